@@ -1,0 +1,84 @@
+"""What every comparison shares: its command line and its resumable data file."""
+
+import argparse
+import json
+import os
+import platform
+import tempfile
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "dynamiqs", "physics-tenpy")
+
+
+def versions() -> dict[str, Any]:
+    """The machine and the installed packages that a figure depends on."""
+    found = {"python": platform.python_version(), "cores": os.cpu_count()}
+    for package in PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+class Study:
+    """A script's results, written as they come so that a stopped run resumes.
+
+    A full run writes `data/<name>.json` and its figures into `docs/figures/`.
+    A quick run writes into a temporary folder, unless `--out` names one.
+    """
+
+    def __init__(self, name: str, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="tiny sizes, to test the script")
+        parser.add_argument("--fresh", action="store_true", help="measure stored points again")
+        parser.add_argument("--only", default="", help="measure only the points containing this")
+        parser.add_argument("--out", type=Path, help="folder for the data and the figures")
+        args = parser.parse_args()
+        self.name, self.quick, self._fresh, self._only = name, args.quick, args.fresh, args.only
+
+        out = args.out or (Path(tempfile.mkdtemp(prefix="vmcs-")) if args.quick else None)
+        self._figures = out or HERE.parent / "docs" / "figures"
+        self._path = (out or HERE / "data") / f"{name}.json"
+        self.points = json.loads(self._path.read_text())["points"] if self._path.exists() else {}
+
+    def point(self, function: Callable[..., dict[str, Any]], **settings: Any) -> dict[str, Any]:
+        """`function(**settings)`, from the file if it is there. Empty if `--only` skips it."""
+        key = " ".join([function.__name__, *(f"{k}={v}" for k, v in settings.items())])
+        if self._only in key and (self._fresh or key not in self.points):
+            print("measuring", key, flush=True)
+            self.points[key] = _plain({**settings, **function(**settings), "versions": versions()})
+            self._write()
+        return self.points.get(key, {})
+
+    def save_figure(self, figure: Any) -> None:
+        self._figures.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self._figures / f"{self.name}.png", dpi=110, bbox_inches="tight")
+
+    def _write(self) -> None:
+        rows = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in self.points.items())
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        partial = self._path.with_suffix(".partial")
+        partial.write_text(f'{{"format": 1, "points": {{\n{rows}\n}}}}\n')
+        partial.replace(self._path)
+
+
+def stored(name: str) -> list[dict[str, Any]]:
+    """The committed points of another script."""
+    return list(json.loads((HERE / "data" / f"{name}.json").read_text())["points"].values())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(np.asarray(value).tolist())
+    return float(f"{value:.7g}") if isinstance(value, float) else value

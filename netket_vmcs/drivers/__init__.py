@@ -1,0 +1,1 @@
+"""Time evolution and steady states: loops, logs and callbacks."""

@@ -1,0 +1,158 @@
+"""A model and a state's layout, bound into an ordinary differential equation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..operators.groups import generators, require_invariant
+from ..operators.liouvillian import Terms, site_rates
+from ..operators.models import Model
+from ..operators.strings import Sites
+from ..operators.windows import nearest_sites
+from ..phase_space import patched, whole
+from ..phase_space.overlaps import TermBatch
+from ..phase_space.projection import TYPICAL_WEIGHT, Settings
+from ..state import defaults
+from ..state.components import Components
+from ..state.tables import TermTables, whole_images
+
+_PROBES = 48
+_PARAMETER_SLACK = 5
+"""How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
+
+
+class Fit(NamedTuple):
+    """How well the ansatz follows the Liouvillian at one instant."""
+
+    residual: float  # ‖Lρ − ∂t ρ‖/‖ρ‖
+    change: float  # ‖Lρ‖/‖ρ‖
+    local_residual: float  # the residual for one site, in units of two-site correlations
+
+
+class Equations(ABC):
+    """θ̇ = `velocity(t, θ)` for the flat parameters of states like `components`."""
+
+    def __init__(
+        self,
+        model: Model,
+        components: Components,
+        metric: tuple[np.ndarray, bool],
+        shift: float,
+        seed: int,
+    ) -> None:
+        self.model, self.template = model, components
+        self.evaluations = 0
+        layout, count = components.layout, components.weights.shape[1]
+        self._generators = generators(layout.group)
+        self._weight = float(metric[0].max())
+        home = np.zeros((*components.weights.shape, components.vectors[0, 0].size + 1))
+        home[0, 0, 0] = layout.is_whole
+        offsets = defaults.idle_offsets(layout, model.distances, count, components.dim, seed)
+        home[..., 1:] = offsets.reshape(*components.weights.shape, -1)
+        self._settings = jax.device_put(Settings(metric[0], float(metric[1]), shift, 0.0, home))  # type: ignore[arg-type]
+        self._loaded: bytes | None = None
+        self._rates = np.array([self._rate(piece) for piece in model.pieces])
+        self._lay_out(model.supports)
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
+        self._load(t)
+        self.evaluations += 1
+        return self._velocity(flat)
+
+    def fit(self, t: float, flat: np.ndarray) -> Fit:
+        self._load(t)
+        residual, change, n_sites = self._squared_norms(flat)
+        residual, change = np.sqrt(np.maximum([residual, change], 0)).tolist()
+        return Fit(residual, change, residual / (self._weight * np.sqrt(n_sites)))
+
+    def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
+        """The size of a step's `error`, by what it does to the state."""
+        state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
+        share, n_orbits = state.layout.share, len(state.layout.orbits[0])
+        importance = (share * state.weights) ** 2 + TYPICAL_WEIGHT**2
+        parameters = np.sum((share * wrong.weights) ** 2) + np.einsum(
+            "pk,pkia,pkia->", importance, wrong.vectors, wrong.vectors
+        )
+        means = self.template.with_flat(flat + error).orbit_means() - state.orbit_means()
+        return float(np.sqrt((parameters / _PARAMETER_SLACK**2 + np.sum(means**2)) / n_orbits))
+
+    def _rate(self, terms: Terms) -> float:
+        _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
+        return float(np.mean(interaction + dissipation))
+
+    def _lay_out(self, supports: Iterable[Sites]) -> None:
+        self._tables = TermTables(supports, self.template.layout, self.template.dim)
+        self._pieces = [self._tables.matrices(piece) for piece in self.model.pieces]
+
+    def _load(self, t: float) -> None:
+        """Put the Liouvillian at time `t` on the device, unless it is there."""
+        factors = self.model.factors(t) if self.model.function is None else np.array([t])
+        if factors.tobytes() == self._loaded:
+            return
+        if self.model.function is None:
+            rate = np.abs(factors) @ self._rates
+            matrices = [np.tensordot(factors, stack, 1) for stack in zip(*self._pieces, strict=True)]
+        else:
+            terms = self.model.terms(t)
+            require_invariant(terms, self._generators)
+            if not terms.keys() <= set(self._tables.supports):
+                self._lay_out([*self._tables.supports, *terms])
+            rate, matrices = self._rate(terms), self._tables.matrices(terms)
+        self._terms: list[TermBatch] = self._tables.batches(matrices)
+        self._settings = self._settings._replace(rate=jax.device_put(np.float64(rate)))
+        self._time, self._loaded = t, factors.tobytes()
+
+    @abstractmethod
+    def _velocity(self, flat: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+        """‖Lρ − ∂t ρ‖² and ‖Lρ‖² over ‖ρ‖², and the number of sites that they cover."""
+
+
+class WholeEquations(Equations):
+    def _lay_out(self, supports: Iterable[Sites]) -> None:
+        super()._lay_out(supports)
+        self._images, self._subsets = whole_images(self.template.layout), self._tables.subsets()
+
+    def _velocity(self, flat: np.ndarray) -> np.ndarray:
+        return np.asarray(whole.motion(flat, self._images, self._terms, self._settings).velocity)
+
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+        group, settings = self._images.source, self._settings
+        _, captured, norm = whole.motion(flat, self._images, self._terms, settings)
+        change = float(whole.squared_change(flat, group, self._terms, self._subsets, settings))
+        return (change - float(captured)) / float(norm), change / float(norm), group.shape[1]
+
+
+class PatchEquations(Equations):
+    """The residual covers twice a patch's sites, so that it sees what the patches cut off."""
+
+    def _lay_out(self, supports: Iterable[Sites]) -> None:
+        super()._lay_out(supports)
+        layout, dim = self.template.layout, self.template.dim
+        self._windows = self._tables.windows()
+        self._n_probed = min(2 * layout.patches.shape[1], layout.n_sites)
+        cores = []
+        for patch in layout.patches:
+            near = nearest_sites(self.model.distances, patch[0], layout.n_sites)
+            cores.append(np.append(patch, near[~np.isin(near, patch)])[: self._n_probed])
+        self._wide = TermTables(self._tables.supports, layout, dim, np.array(cores))
+        self._wide_windows, self._wide_loaded = self._wide.windows(), b""
+        shape = (_PROBES, self._wide_windows.orbit.shape[1], dim**2 - 1)
+        self._probes = np.random.default_rng(0).choice([-1.0, 1.0], size=shape)
+        self._probes[:, self._n_probed :] = 0
+
+    def _velocity(self, flat: np.ndarray) -> np.ndarray:
+        return np.asarray(patched.velocity(flat, self._windows, self._terms, self._settings))
+
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+        if self._loaded and self._wide_loaded != self._loaded:
+            matrices = self._wide.matrices(self.model.terms(self._time))
+            self._wide_terms, self._wide_loaded = self._wide.batches(matrices), self._loaded
+        arrays = (self._wide_windows, self._wide_terms, self._probes, self._settings)
+        residual, change = patched.probed_norms(flat, self._velocity(flat), *arrays)
+        return float(residual), float(change), self._n_probed

@@ -1,0 +1,133 @@
+"""The steady-state driver."""
+
+import warnings
+from typing import Any
+
+import jax
+import netket as nk
+from netket.utils import struct
+from netket.utils.iterators import to_iterable
+
+from ..operators import checks
+from ..operators.models import as_model
+from ..state.metric import MetricName
+from ..state.vmcs_state import VMCSState
+from .base import EvolutionDriver, Progress
+from .evolution import Evolution
+from .monitor import AccuracyWarning
+from .relaxation import MAX_ITERATIONS, Relaxation
+
+
+class SteadyState(EvolutionDriver):
+    """Finds the state with Lρ = 0 that `variational_state` relaxes to.
+
+    It is used like `netket.SteadyState`. An iteration evolves for about one dissipation time.
+    To start warm, pass the state that was found for a neighbouring parameter value.
+
+    Args:
+        lindbladian: A `LocalLiouvillian`.
+        optimizer: Has no effect, nor has `preconditioner`. Both are accepted so that a call to
+            NetKet's driver can stay as it is.
+        variational_state: The state, which is changed in place.
+        tol: Stop when observables are expected to change by less than this. The error of the
+            ansatz comes on top; `steadystate` estimates it.
+        metric: Overrides the state's `metric`.
+        diag_shift: As for `TDVP`.
+    """
+
+    _relaxation: Relaxation = struct.field(pytree_node=False, serialize=False)
+    _iteration: int = struct.field(pytree_node=False, serialize=False, default=0)
+    _log_every: int = struct.field(pytree_node=False, serialize=False, default=1)
+    _last: int = struct.field(pytree_node=False, serialize=False, default=0)
+
+    def __init__(
+        self,
+        lindbladian: Any,
+        optimizer: Any = None,
+        *,
+        variational_state: VMCSState,
+        preconditioner: Any = None,
+        tol: float = 3e-4,
+        metric: MetricName | None = None,
+        diag_shift: float | None = None,
+    ) -> None:
+        model, tol = as_model(lindbladian), checks.positive_number(tol, "tol")
+        model.require_constant()
+        options: Any = {"metric": metric, "diag_shift": diag_shift}
+        super().__init__(Evolution(model, variational_state, warn=False, **options))
+        self._relaxation = Relaxation(self._evolution, tol)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the observables had stopped changing when the last run ended."""
+        return self._relaxation.converged
+
+    @property
+    def ldagl(self) -> nk.stats.Stats:
+        """‖Lρ‖²/‖ρ‖² in the driver's metric, after the last iteration."""
+        return self._loss_stats
+
+    def run(
+        self,
+        n_iter: int | None = None,
+        out: Any = (),
+        obs: Any = None,
+        step_size: int = 1,
+        show_progress: bool = True,
+        *,
+        callback: Any = None,
+        timeit: bool = False,
+    ) -> Any:
+        """Iterate until the observables have converged, or warn that they have not.
+
+        The log has the entries of `TDVP.run`, indexed by iteration.
+
+        Args:
+            n_iter: The most iterations to take, by default 100.
+            out: A logger, several, or a path prefix for a `JsonLog`.
+            obs: A dictionary of operators to measure. They too must converge.
+            step_size: Log after every so many iterations, and after the last.
+            show_progress: Show a progress bar.
+            callback: Functions `(step, log_data, driver) -> bool`, or NetKet callbacks.
+            timeit: Print NetKet's timings.
+
+        Returns:
+            The loggers.
+        """
+        n_iter = MAX_ITERATIONS if n_iter is None else checks.positive_integer(n_iter, "n_iter")
+        self._log_every = checks.positive_integer(step_size, "step_size")
+        self._start(obs)
+        self._last, relaxation = self._iteration + n_iter, self._relaxation
+        relaxation.observables = jax.tree.leaves(self._observables)
+        relaxation.reset()
+        callbacks = list(to_iterable(callback, none_is_empty=True))
+        if show_progress:
+            callbacks.append(Progress(self._iteration - 1, None, desc="Relaxing"))
+        loggers = super().run(n_iter=n_iter, out=out, callback=callbacks, timeit=timeit)
+
+        if not self.converged:
+            warnings.warn(relaxation.failure(), AccuracyWarning, stacklevel=2)
+        elif reason := self._evolution.monitor.present_trouble:
+            warnings.warn(
+                f"The ansatz does not hold this steady state: {reason}. Raise `n_components` or "
+                "`patch_size`, or let vmcs.steadystate estimate the error.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return loggers
+
+    def __repr__(self) -> str:
+        return f"SteadyState(converged={self.converged}, state={self.state})"
+
+    def _log_index(self) -> int:
+        return self._iteration - 1
+
+    def _move(self) -> None:
+        relaxation = self._relaxation
+        if relaxation.is_dissipative:
+            relaxation.iterate()
+        self.t = self._evolution.t
+        self._iteration += 1
+        stuck = not relaxation.is_dissipative or self._iteration == self._last
+        self._finished = relaxation.converged or stuck
+        self._at_output = self._finished or self._log_index() % self._log_every == 0

@@ -1,0 +1,157 @@
+"""The time-evolution driver."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from netket.experimental.dynamics import AbstractSolver
+from netket.utils import struct
+from netket.utils.iterators import to_iterable
+
+from ..operators import checks
+from ..operators.models import as_model
+from ..state.metric import MetricName
+from ..state.vmcs_state import VMCSState
+from .base import EvolutionDriver, Progress
+from .evolution import Evolution
+from .steppers import DEFAULT_TOLERANCE
+
+
+class TDVP(EvolutionDriver):
+    """Evolves a state by the Dirac-Frenkel principle: ∂t ρ minimises ‖Lρ − ∂t ρ‖.
+
+    It is used like `netket.experimental.TDVP`, and warns once with an `AccuracyWarning` if the
+    ansatz stops following the dynamics.
+
+    Args:
+        lindbladian: A `LocalLiouvillian`; or a function of time that returns one; or, faster,
+            a list such as `[L0, (H1, f), (L2, g)]` for L0 − i f(t) [H1, ·] + g(t) L2.
+        state: The state, which is changed in place.
+        ode_solver: One of `netket.experimental.dynamics`' solvers. The default is adaptive.
+        t0: The time of the state.
+        metric: Overrides the state's `metric`.
+        diag_shift: The Tikhonov shift, relative to the weight of a two-site correlation in T.
+        step_tol: The error in a Bloch vector that one step of the default solver may make.
+        propagation_type: Only "real". Accepted, as `error_norm`, `qgt` and `linear_solver`
+            are, so that a call to NetKet's driver can stay as it is. Those three have no effect.
+    """
+
+    _stops: Any = struct.field(pytree_node=False, serialize=False, default=None)
+    _end: float = struct.field(pytree_node=False, serialize=False, default=0.0)
+    _started: bool = struct.field(pytree_node=False, serialize=False, default=False)
+
+    def __init__(
+        self,
+        lindbladian: Any,
+        state: VMCSState,
+        ode_solver: Any = None,
+        *,
+        t0: float = 0.0,
+        metric: MetricName | None = None,
+        diag_shift: float | None = None,
+        step_tol: float = DEFAULT_TOLERANCE,
+        propagation_type: str = "real",
+        error_norm: Any = None,
+        qgt: Any = None,
+        linear_solver: Any = None,
+    ) -> None:
+        if propagation_type != "real":
+            raise ValueError("A Liouvillian evolves in real time only. See vmcs.SteadyState.")
+        if not isinstance(ode_solver, AbstractSolver | None):
+            raise TypeError(
+                f"`ode_solver` must be None or a solver such as nkx.dynamics.RK45(dt=0.01, "
+                f"adaptive=True), got {ode_solver!r}."
+            )
+        t0 = checks.finite_number(t0, "t0")
+        options: Any = {"metric": metric, "diag_shift": diag_shift, "step_tol": step_tol}
+        model = as_model(lindbladian, t0)
+        super().__init__(Evolution(model, state, t0, ode_solver=ode_solver, **options))
+
+    @property
+    def ode_solver(self) -> Any:
+        """The NetKet solver in use, or None for the default."""
+        return self._evolution.ode_solver
+
+    def ode(self) -> dict[str, np.ndarray]:
+        """The rate of change of the state's parameters."""
+        self._start(None)
+        return self._evolution.velocity().as_parameters()
+
+    def run(
+        self,
+        T: float,
+        out: Any = (),
+        obs: Any = None,
+        *,
+        tstops: Any = None,
+        show_progress: bool = True,
+        callback: Any = None,
+        timeit: bool = False,
+    ) -> Any:
+        """Evolve for the time `T`, from where the last run ended.
+
+        Beside the observables, the log gets `residual` (‖Lρ − ∂t ρ‖/‖ρ‖), `LdagL`
+        (‖Lρ‖²/‖ρ‖²), `drift`, `weight_sum` (Σ|c|), `max_bloch_norm`, `min_eigenvalue_one_site`
+        and `min_eigenvalue_two_sites`.
+
+        Args:
+            T: The duration.
+            out: A logger, several, or a path prefix for a `JsonLog`.
+            obs: A dictionary of operators to measure.
+            tstops: The increasing times at which to log. By default, after every step.
+            show_progress: Show a progress bar.
+            callback: Functions `(t, log_data, driver) -> bool` that are called when logging,
+                and NetKet callbacks, which are called at every step.
+            timeit: Print NetKet's timings.
+
+        Returns:
+            The loggers.
+
+        Raises:
+            NonFiniteError: The state and the logs then hold the last good step.
+        """
+        start, duration = float(self.t), checks.finite_number(T, "T")
+        if duration < 0:
+            raise ValueError(f"`T` is a duration, and must not be negative: got {T}.")
+        self._end = start + duration
+        self._stops = _read_stops(tstops, start, self._end)
+        self._start(obs)
+        self._evolution.look_ahead(self._stops or np.linspace(start, self._end), self._end)
+        self._started = False
+        callbacks = list(to_iterable(callback, none_is_empty=True))
+        if show_progress:
+            style = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}<{remaining}{postfix}]"
+            callbacks.append(Progress(start, duration, bar_format=style if duration else None))
+        return super().run(n_iter=sys.maxsize, out=out, callback=callbacks, timeit=timeit)
+
+    def __repr__(self) -> str:
+        return f"TDVP(t={self.t:g}, state={self.state})"
+
+    def _log_index(self) -> float:
+        return float(self.t)
+
+    def _move(self) -> None:
+        evolution, stops = self._evolution, self._stops
+        if self._started:
+            evolution.step(stops[0] if stops else self._end, self._end)
+        self.t = self.state.time = evolution.t
+        self._at_output = stops is None or (bool(stops) and stops[0] == evolution.t)
+        if self._at_output and stops:
+            stops.pop(0)
+        self._finished = evolution.t >= self._end
+        if not self._at_output and (self._finished or not self._started):
+            evolution.diagnose()
+        self._started = True
+
+
+def _read_stops(tstops: Any, start: float, end: float) -> list[float] | None:
+    if tstops is None or np.size(tstops) == 0:
+        return None
+    stops = checks.increasing_times(tstops, "tstops")
+    rounding = 1e-12 * max(abs(start), abs(end))
+    if stops[0] < start - rounding or stops[-1] > end + rounding:
+        raise ValueError(
+            f"`tstops` runs from {stops[0]:g} to {stops[-1]:g}, and this run from {start:g} to "
+            f"{end:g}. Change `T`, or drop the times outside the run."
+        )
+    return np.unique(np.clip(stops, start, end)).tolist()

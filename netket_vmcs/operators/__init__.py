@@ -1,0 +1,1 @@
+"""NetKet and QuTiP operators become real local terms; symmetry groups; input checks."""

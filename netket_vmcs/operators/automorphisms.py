@@ -1,0 +1,90 @@
+"""Find the site permutations that leave a model invariant."""
+
+from collections.abc import Callable, Hashable, Sequence
+from itertools import permutations
+
+import igraph
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .groups import broken_term, closure
+from .liouvillian import Terms, reorder
+
+_CANDIDATES = 1000
+
+
+def find_group(
+    pieces: Sequence[Terms], site_states: np.ndarray, keeps_state: Callable[[np.ndarray], bool]
+) -> np.ndarray:
+    """The symmetries of all `pieces` and of a state, or a subgroup where there are too many.
+
+    Args:
+        pieces: The terms of each part of the Liouvillian.
+        site_states: The mean Bloch vector of each site, (N, A).
+        keeps_state: Whether a permutation leaves the whole state invariant.
+    """
+    n_sites = len(site_states)
+    # Room for the space group of any plane lattice. The cost grows with the group's size.
+    limit = max(12 * n_sites, 120)
+
+    def is_symmetry(element: np.ndarray) -> bool:
+        return not any(broken_term(terms, element) for terms in pieces) and keeps_state(element)
+
+    found = _graph_automorphisms(pieces, site_states)
+    if all(map(is_symmetry, found)) and (group := closure(found, n_sites, limit)) is not None:
+        return group
+
+    # The graph can overlook what tells terms on three sites, or entangled states, apart.
+    # Elements with long cycles come first, since they relate the most sites to each other.
+    rng = np.random.default_rng(0)
+    walk = [np.arange(n_sites)]
+    for choice in rng.integers(len(found), size=(_CANDIDATES, 3)):
+        walk.append(walk[rng.integers(len(walk))][walk[-1]][found[choice[0]]][found[choice[1]]])
+    chosen: list[np.ndarray] = []
+    group = walk[0][None]
+    for element in sorted([np.roll(walk[0], 1), *found, *walk[1:]], key=_count_cycles):
+        larger = closure([*chosen, element], n_sites, limit)
+        if larger is not None and len(larger) > len(group) and is_symmetry(element):
+            chosen, group = [*chosen, element], larger
+        if 2 * len(group) > limit:
+            break
+    return group
+
+
+def _graph_automorphisms(pieces: Sequence[Terms], site_states: np.ndarray) -> list[np.ndarray]:
+    """Generators for a coloured graph, in which each term joins its sites through its legs."""
+    labels: list[Hashable] = [_rounded(state) for state in site_states]
+    edges = []
+    for index, terms in enumerate(pieces):
+        scale = max((np.abs(tensor).max() for tensor in terms.values()), default=1)
+        for sites, tensor in terms.items():
+            hub = len(labels)
+            labels.append(index)
+            for site, label in zip(sites, _leg_labels(tensor / scale), strict=True):
+                edges += [(hub, len(labels)), (len(labels), site)]
+                labels.append((label,))
+    colour = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    graph = igraph.Graph(n=len(labels), edges=edges)
+    found = graph.automorphism_group(color=[colour[label] for label in labels])
+    return [np.array(element[: len(site_states)]) for element in found]
+
+
+def _leg_labels(tensor: np.ndarray) -> list[int]:
+    """How a term looks from each of its sites, whatever the order of the others."""
+    legs = range(tensor.ndim // 2)
+    if len(legs) > 4:
+        return [hash(_rounded(np.sort(tensor, axis=None)))] * len(legs)
+    views = {order: hash(_rounded(reorder(tensor, order))) for order in permutations(legs)}
+    return [min(view for order, view in views.items() if order[0] == leg) for leg in legs]
+
+
+def _rounded(array: np.ndarray) -> bytes:
+    # The odd offset keeps short decimal and binary fractions away from a rounding boundary.
+    return np.floor(array * 1e10 + 0.318).astype(int).tobytes()
+
+
+def _count_cycles(permutation: np.ndarray) -> int:
+    n = len(permutation)
+    graph = sparse.csr_array((np.ones(n), permutation, np.arange(n + 1)))
+    return int(connected_components(graph, directed=False)[0])

@@ -1,0 +1,152 @@
+"""A Lindblad generator as real local terms.
+
+A term on r sites is the tensor M[a₁…a_r, b₁…b_r] = Tr(B_a L(B_b))/dʳ, which acts on the
+sites' vectors (1, m). Whatever part of a term acts on fewer sites is moved to the term on
+those sites. That makes the form unique: generators are equal exactly if their terms are.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import combinations_with_replacement
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from .basis import along_each_axis, pair_indices, site_basis
+from .strings import ROUNDING, Sites, Strings
+
+Terms = dict[Sites, np.ndarray]
+
+MAX_TERM_DIMENSION = 64
+"""A term's sites span at most this dimension: six spins 1/2, three spins 1."""
+
+
+def lindblad_terms(hamiltonian: Strings | None, jumps: Sequence[Strings] = ()) -> Terms:
+    """The terms of −i[H, ρ] + Σ (J ρ J† − ½{J†J, ρ})."""
+    translator = _Translator()
+    if hamiltonian is not None:
+        sites = hamiltonian.non_hermitian_sites()
+        if sites is not None:
+            raise ValueError(
+                f"The Hamiltonian is not Hermitian: see its term on sites {list(sites)}. "
+                "Add the Hermitian conjugate, and write losses as jump operators."
+            )
+        for sites, block in _blocks(hamiltonian).items():
+            translator.add_commutator(sites, block, hamiltonian.dim)
+    for jump in jumps:
+        # A jump on many sites is never assembled: each pair of its blocks makes a local term.
+        for first, second in combinations_with_replacement(_blocks(jump).items(), 2):
+            translator.add_dissipator(first, second, jump.dim)
+    return combine(translator.parts)
+
+
+def combine(parts: Iterable[tuple[Sites, np.ndarray]]) -> Terms:
+    """Add the tensors on equal sites, and drop the ones that cancel."""
+    total: Terms = {}
+    size: dict[Sites, float] = {}
+    for sites, tensor in parts:
+        total[sites] = total.get(sites, 0) + tensor
+        size[sites] = size.get(sites, 0) + np.abs(tensor).max()
+    return {s: total[s] for s in sorted(total) if np.abs(total[s]).max() > ROUNDING * size[s]}
+
+
+def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
+    """How fast one-site terms, interactions and dissipation change each site: (3, N)."""
+    rates = np.zeros((3, n_sites))
+    for sites, tensor in terms.items():
+        size = isqrt(tensor.size)
+        rates[int(len(sites) > 1), sites] += np.abs(tensor).max()
+        # The trace is the sum of the decay rates. A Hamiltonian adds nothing to it.
+        rates[2, sites] -= np.trace(tensor.reshape(size, size)) / size / len(sites)
+    rates[2] = np.maximum(rates[2], 0)
+    return rates
+
+
+def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
+    """The same term, with its sites listed in another order."""
+    return tensor.transpose([*order, *(len(order) + leg for leg in order)])
+
+
+def _require_local(sites: Sites, dim: int) -> None:
+    if dim ** len(sites) > MAX_TERM_DIMENSION:
+        limit = int(np.log(MAX_TERM_DIMENSION + 0.5) / np.log(dim))
+        raise ValueError(
+            f"A term of the Liouvillian acts on the {len(sites)} sites {list(sites)} at once, and "
+            f"the limit is {limit} sites of dimension {dim}. Split it into terms on fewer sites, "
+            "or lower the sites' dimension."
+        )
+
+
+def _blocks(operator: Strings) -> dict[Sites, np.ndarray]:
+    longest = max(operator.terms, key=len, default=())
+    _require_local(tuple(site for site, _ in longest), operator.dim)
+    return operator.blocks()
+
+
+class _Translator:
+    """Collects real terms, working out each distinct superoperator once."""
+
+    def __init__(self) -> None:
+        self.parts: list[tuple[Sites, np.ndarray]] = []
+        self._known: dict[Any, Terms] = {}
+
+    def add_commutator(self, sites: Sites, block: np.ndarray, dim: int) -> None:
+        key = block.tobytes()
+        if key not in self._known:
+            one = np.eye(len(block))
+            self._known[key] = _real_terms([(-1j * block, one), (one, 1j * block)], dim, len(sites))
+        self._place(self._known[key], sites)
+
+    def add_dissipator(
+        self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], dim: int
+    ) -> None:
+        """A ρ B† − ½{B†A, ρ} for two blocks of a jump, plus the same with them exchanged."""
+        sites = tuple(sorted({*first[0], *second[0]}))
+        _require_local(sites, dim)
+        blocks = [(tuple(map(sites.index, on)), block) for on, block in (first, second)]
+        key = tuple((legs, block.tobytes()) for legs, block in blocks)
+        if key not in self._known:
+            a, b = (_embed(block, legs, len(sites), dim) for legs, block in blocks)
+            # The exchanged pair is the complex conjugate in a Hermitian basis.
+            a = a if first[0] == second[0] else 2 * a
+            decay, one = -0.5 * b.conj().T @ a, np.eye(len(a))
+            sandwiches = [(a, b.conj().T), (decay, one), (one, decay)]
+            self._known[key] = _real_terms(sandwiches, dim, len(sites))
+        self._place(self._known[key], sites)
+
+    def _place(self, terms: Terms, sites: Sites) -> None:
+        self.parts += [(tuple(sites[leg] for leg in legs), t) for legs, t in terms.items()]
+
+
+def _embed(block: np.ndarray, legs: Sites, n_sites: int, dim: int) -> np.ndarray:
+    order = np.argsort([*legs, *(leg for leg in range(n_sites) if leg not in legs)])
+    full = np.kron(block, np.eye(dim ** (n_sites - len(legs)))).reshape((dim,) * (2 * n_sites))
+    return reorder(full, order.tolist()).reshape(dim**n_sites, dim**n_sites)
+
+
+def _real_terms(sandwiches: list[tuple[np.ndarray, np.ndarray]], dim: int, n_sites: int) -> Terms:
+    """The real part of ρ → Σ A ρ B, split by the sites that it acts on."""
+    if n_sites == 0:
+        return {}
+    size = dim**n_sites
+    # Tr(B_a A B_b B) is a moment of one operator on two copies of the sites.
+    doubled = sum(np.einsum("ij,kl->iklj", a, b) for a, b in sandwiches).reshape(size**2, size**2)
+    flat = site_basis(dim).reshape(dim**2, dim**2).conj()
+    tensor = along_each_axis(flat, pair_indices(doubled, dim, 2 * n_sites)).real / size
+    floor = ROUNDING * np.abs(doubled).max()
+
+    terms = {tuple(range(n_sites)): tensor}
+    for site in range(n_sites):
+        for legs, whole in list(terms.items()):
+            axes = (legs.index(site), len(legs) + legs.index(site))
+            front = np.moveaxis(whole, axes, (0, 1))
+            idle = front[0, 0]
+            active = front - np.multiply.outer(np.eye(dim**2), idle)
+            del terms[legs]
+            for key, part in (
+                (legs, np.moveaxis(active, (0, 1), axes)),
+                (tuple(leg for leg in legs if leg != site), idle),
+            ):
+                if key and np.abs(part).max() > floor:
+                    terms[key] = np.where(np.abs(part) > floor, part, 0)
+    return terms

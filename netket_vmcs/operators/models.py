@@ -1,0 +1,159 @@
+"""A Liouvillian, constant or driven, translated and ready to be evaluated at any time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import netket as nk
+import numpy as np
+
+from .checks import local_dimension, require_same_space
+from .liouvillian import Terms, combine, lindblad_terms
+from .reading import read_operator
+from .strings import Sites
+from .windows import coupling_distances
+
+Coefficient = Callable[[float], Any]
+
+_SAMPLES = 16
+
+
+@dataclass
+class Model:
+    """L(t) = constant + Σ coefficient(t) × piece, or any function of time.
+
+    Attributes:
+        pieces: The terms of the constant part, then of each driven part. For a function of
+            time, its terms at the times that were looked at in advance.
+        coefficients: A real function of time for each driven part.
+        function: The terms at a given time, if the model is a function of time.
+    """
+
+    hilbert: Any
+    pieces: list[Terms]
+    coefficients: list[Callable[[float], float]] = field(default_factory=list)
+    function: Callable[[float], Terms] | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.function is None and not self.coefficients
+
+    @cached_property
+    def supports(self) -> set[Sites]:
+        return {sites for piece in self.pieces for sites in piece}
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Between the sites, along the couplings: (N, N)."""
+        return coupling_distances(self.pieces, self.hilbert.size)
+
+    def sampled_at(self, times: Any) -> "Model":
+        """The model, having looked at a function of time at some of `times` as well."""
+        if self.function is None:
+            return self
+        chosen = np.unique(np.quantile(times, np.linspace(0, 1, _SAMPLES), method="nearest"))
+        return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
+
+    def factors(self, t: float) -> np.ndarray:
+        """What multiplies each piece at time `t`."""
+        return np.array([1.0, *(coefficient(t) for coefficient in self.coefficients)])
+
+    def terms(self, t: float) -> Terms:
+        if self.function is not None:
+            return self.function(t)
+        pieces = zip(self.factors(t), self.pieces, strict=True)
+        return combine((s, factor * m) for factor, piece in pieces for s, m in piece.items())
+
+    def require_constant(self) -> None:
+        if not self.is_constant:
+            raise TypeError(
+                "A steady state needs a constant Liouvillian, and this one depends on time. "
+                "Pass a single LocalLiouvillian, or follow the dynamics with vmcs.solve."
+            )
+
+
+def as_model(lindbladian: Any, t0: float = 0.0) -> Model:
+    """Translate any accepted form of Liouvillian. A function of time is first looked at at `t0`."""
+    if isinstance(lindbladian, Model):
+        return lindbladian
+    if isinstance(lindbladian, nk.operator.LocalLiouvillian):
+        hilbert = physical_space(lindbladian)
+        return Model(hilbert, [_translate(lindbladian, hilbert)])
+    if isinstance(lindbladian, list | tuple) and lindbladian:
+        return _from_list(lindbladian)
+    if callable(lindbladian) and not isinstance(lindbladian, nk.operator.AbstractOperator):
+        hilbert = physical_space(_call(lindbladian, t0))
+
+        def function(t: float) -> Terms:
+            return _translate(_call(lindbladian, t), hilbert)
+
+        return Model(hilbert, [function(t0)], function=function)
+    raise TypeError(
+        "Expected a nk.operator.LocalLiouvillian, a list of operators with coefficient functions "
+        f"or a function of time, got a {type(lindbladian).__name__}. For a closed system, pass "
+        "LocalLiouvillian(H, [])."
+    )
+
+
+def physical_space(operator: Any) -> Any:
+    if not isinstance(operator, nk.operator.AbstractOperator):
+        raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
+    hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
+    local_dimension(hilbert)
+    return hilbert
+
+
+def list_entries(entries: Sequence[Any]) -> list[tuple[Any, Coefficient | None]]:
+    """The list form of a Liouvillian, as (operator, coefficient or None) pairs."""
+    pairs = [tuple(e) if isinstance(e, list | tuple) else (e, None) for e in entries]
+    if any(len(pair) != 2 or not (pair[1] is None or callable(pair[1])) for pair in pairs):
+        raise TypeError(
+            "Each entry of a time-dependent Liouvillian must be an operator, or a pair "
+            "(operator, function of t)."
+        )
+    return [(operator, coefficient) for operator, coefficient in pairs]
+
+
+def _call(function: Callable[[float], Any], t: float) -> Any:
+    value = function(float(t))
+    if not isinstance(value, nk.operator.LocalLiouvillian):
+        raise TypeError(
+            f"At t = {t:g} the function returned a {type(value).__name__}. "
+            "It must return a nk.operator.LocalLiouvillian."
+        )
+    return value
+
+
+def _translate(operator: Any, hilbert: Any) -> Terms:
+    """The terms of a LocalLiouvillian, or of −i[H, ρ] for any other operator."""
+    if not isinstance(operator, nk.operator.LocalLiouvillian):
+        return lindblad_terms(read_operator(operator, hilbert, "Hamiltonian"))
+    require_same_space(operator.hilbert.physical, hilbert, "Liouvillian")
+    jumps = [read_operator(jump, hilbert, "jump operator") for jump in operator.jump_operators]
+    return lindblad_terms(read_operator(operator.hamiltonian, hilbert, "Hamiltonian"), jumps)
+
+
+def _from_list(entries: Sequence[Any]) -> Model:
+    pairs = list_entries(entries)
+    hilbert = physical_space(pairs[0][0])
+    constant = (_translate(operator, hilbert) for operator, f in pairs if f is None)
+    model = Model(hilbert, [combine(term for terms in constant for term in terms.items())])
+    for operator, coefficient in pairs:
+        if coefficient is not None:
+            model.pieces.append(_translate(operator, hilbert))
+            model.coefficients.append(_real_valued(coefficient))
+    return model
+
+
+def _real_valued(coefficient: Coefficient) -> Callable[[float], float]:
+    def checked(t: float) -> float:
+        value = complex(coefficient(float(t)))
+        if abs(value.imag) > 1e-12 * max(abs(value), 1):
+            raise ValueError(
+                f"A coefficient is {value} at t = {t:g}, which makes the Hamiltonian not "
+                "Hermitian. Write a complex drive as two Hermitian operators with real functions."
+            )
+        return value.real
+
+    return checked

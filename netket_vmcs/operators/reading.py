@@ -1,0 +1,83 @@
+"""Read NetKet's and QuTiP's operators into strings."""
+
+from functools import reduce
+from numbers import Number
+from typing import Any
+
+import netket as nk
+import numpy as np
+from scipy import sparse
+
+from .checks import local_dimension, require_same_space
+from .strings import Strings, add
+
+_LARGEST_OPAQUE = 2**12
+
+
+def read_operator(operator: Any, hilbert: Any, what: str = "operator") -> Strings:
+    """A NetKet operator, a number, or a Qobj or matrix on the whole of `hilbert`."""
+    dim = local_dimension(hilbert)
+    if isinstance(operator, Strings):
+        return operator
+    if isinstance(operator, Number):
+        return Strings.collect(dim, [((), complex(operator))])  # type: ignore[call-overload]
+    if isinstance(operator, nk.operator.AbstractOperator):
+        require_same_space(operator.hilbert, hilbert, what)
+        return _read_netket(operator, dim)
+    if is_qobj(operator):
+        operator = operator.to("csr").data_as("csr_matrix")
+    if not (sparse.issparse(operator) or isinstance(operator, np.ndarray)):
+        raise TypeError(
+            f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, a Qobj or a matrix."
+        )
+    if operator.shape != (dim**hilbert.size,) * 2:
+        raise ValueError(
+            f"The {what} has shape {operator.shape}, which does not fit {hilbert}. "
+            "Give its matrix on all sites, or wrap it in nk.operator.LocalOperator."
+        )
+    return Strings.from_matrix(operator, range(hilbert.size), dim)
+
+
+def is_qobj(value: Any) -> bool:
+    """Recognise a Qobj without importing QuTiP."""
+    return hasattr(value, "dims") and hasattr(value, "data_as")
+
+
+def _read_netket(operator: Any, dim: int) -> Strings:
+    kinds = nk.operator
+    if isinstance(operator, kinds.LocalOperatorJax | kinds.LocalOperatorNumba):
+        terms = zip(operator.operators, operator.acting_on, strict=True)
+        constant = Strings(dim, {(): complex(operator.constant)})
+        return add(dim, [constant, *(Strings.from_matrix(m, sites, dim) for m, sites in terms)])
+    if isinstance(operator, kinds.PauliStringsJax | kinds.PauliStringsNumba):
+        strings = (
+            tuple((site, "IXYZ".index(letter)) for site, letter in enumerate(word) if letter != "I")
+            for word in operator.operators
+        )
+        return Strings.collect(dim, zip(strings, map(complex, operator.weights), strict=True))
+    if isinstance(operator, kinds.SumOperator):
+        parts = zip(operator.operators, operator.coefficients, strict=True)
+        return add(dim, (_read_netket(part, dim) * factor for part, factor in parts))
+    if isinstance(operator, kinds.ProductOperator):
+        factors = (_read_netket(factor, dim) for factor in operator.operators)
+        return reduce(Strings.__matmul__, factors) * operator.coefficient
+    if isinstance(operator, kinds.EmbedOperator):
+        offset = sum(space.size for space in operator.hilbert.subspaces[: operator.subspace])
+        inner = _read_netket(operator.operator, dim).terms
+        return Strings(dim, {tuple((i + offset, a) for i, a in s): c for s, c in inner.items()})
+    if isinstance(operator, kinds.Adjoint):
+        return _read_netket(operator.parent, dim).adjoint()
+    if isinstance(operator, kinds.Transpose):
+        return _read_netket(operator.parent, dim).transpose()
+    if isinstance(operator, kinds.Squared):
+        parent = _read_netket(operator.parent, dim)
+        return parent.adjoint() @ parent
+    if hasattr(operator, "to_local_operator"):
+        return _read_netket(operator.to_local_operator(), dim)
+    n_sites = operator.hilbert.size
+    if hasattr(operator, "to_dense") and dim**n_sites <= _LARGEST_OPAQUE:
+        return Strings.from_matrix(np.asarray(operator.to_dense()), range(n_sites), dim)
+    raise TypeError(
+        f"A {type(operator).__name__} does not show its local terms. "
+        "Write it as a nk.operator.LocalOperator."
+    )

@@ -1,0 +1,99 @@
+"""Index tables that say which terms and which symmetry images each component meets.
+
+The components of a state live on patches of n sites. A patch's window is the patch followed
+by the other sites of the terms that touch it. The paper's ansatz is the case of one patch
+that covers the lattice.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from .liouvillian import Terms
+from .strings import Sites
+
+
+def coupling_distances(pieces: Iterable[Terms], n_sites: int) -> np.ndarray:
+    """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
+    strength = np.zeros((n_sites, n_sites))
+    for terms in pieces:
+        for sites, tensor in terms.items():
+            strength[np.ix_(sites, sites)] += np.abs(tensor).max() * (len(sites) > 1)
+    np.fill_diagonal(strength, 0)
+    graph = sparse.csr_array(strength)
+    graph.data = 1 + np.log(strength.max() / graph.data) / 4
+    return dijkstra(graph)
+
+
+def nearest_sites(distances: np.ndarray, anchor: int, count: int) -> np.ndarray:
+    """The `count` sites nearest to `anchor`. Of equally near ones, the best connected are first."""
+    connection = np.exp(-distances[anchor]) @ np.exp(-distances)
+    return np.lexsort((-connection.round(9), distances[anchor].round(9)))[:count]
+
+
+def window_terms(supports: Sequence[Sites], patches: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """The windows (P, E) and, for each size r of term, the terms that touch each patch.
+
+    Those are given as their indices among the supports of that size (P, T), padded with −1,
+    and their sites' places in the window (P, T, r).
+    """
+    by_size = [np.array([s for s in supports if len(s) == r]) for r in sorted({*map(len, supports)})]
+    windows, indices, places = [], [], []
+    for patch in patches:
+        touching = [np.flatnonzero(np.isin(sites, patch).any(axis=1)) for sites in by_size]
+        reached = [sites[t] for sites, t in zip(by_size, touching, strict=True)]
+        rim = np.setdiff1d(np.concatenate([patch, *(sites.ravel() for sites in reached)]), patch)
+        window = np.concatenate([patch, rim])
+        order = np.argsort(window)
+        windows.append(window)
+        indices.append(touching)
+        places.append([order[np.searchsorted(window, sites, sorter=order)] for sites in reached])
+    tables = [
+        (_stack([i[r] for i in indices], -1), _stack([p[r] for p in places], np.arange(s.shape[1])))
+        for r, s in enumerate(by_size)
+    ]
+    return _stack(windows, -1), tables
+
+
+def window_images(group: np.ndarray, patches: np.ndarray, windows: np.ndarray) -> dict[str, Any]:
+    """For each window, the images of the patches that reach into it: see `phase_space.Images`."""
+    n_patches, size = patches.shape
+    # The last column is for the padding of the windows, which lies in no patch.
+    place = np.full((n_patches, group.shape[1] + 1), size)
+    np.put_along_axis(place, patches, np.arange(size), axis=1)
+    sources, partners = [], []
+    for window in windows:
+        landing = place[:, np.where(window < 0, -1, group[:, window])]
+        reaches = (landing < size).any(axis=2)
+        partners.append(np.flatnonzero(reaches.any(axis=1)))
+        sources.append(_stack([landing[q, reaches[q]] for q in partners[-1]], size))
+    source = _stack(sources, size)
+
+    n_images = source.shape[2]
+    p, q, g, i = np.nonzero(source[..., :size] < size)
+    j = source[p, q, g, i]
+    target = np.full((*source.shape[:3], size), size)
+    target[p, q, g, j] = i
+    pair = np.ravel_multi_index((p, q, i, j), (*source.shape[:2], size, size))
+    order = np.argsort(pair, kind="stable")
+    slot = np.arange(len(pair)) - np.searchsorted(pair[order], pair[order])
+    matches = np.full((slot.max() + 1, source.shape[0] * source.shape[1] * size**2), n_images)
+    matches[slot, pair[order]] = g[order]
+    return {
+        "partner": _stack(partners, 0),
+        "share": (source < size).any(axis=3) / (len(group) if size == group.shape[1] else 1),
+        "source": source,
+        "target": target,
+        "matches": np.moveaxis(matches.reshape(-1, *source.shape[:2], size, size), 0, 2),
+    }
+
+
+def _stack(arrays: Sequence[np.ndarray], padding: Any) -> np.ndarray:
+    """Stack index arrays of unequal shapes."""
+    stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), padding)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked

@@ -1,0 +1,46 @@
+"""The force F = ⟨∂ρ, Lρ⟩."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .overlaps import Metric, TermBatch, covectors, nudges, outer_product, take
+
+
+def force_blocks(
+    left: Array, weights: Array, right: Array, terms: Sequence[TermBatch], metric: Metric
+) -> tuple[Array, Array]:
+    """⟨left_k, Lρ⟩ of shape (K,), and its derivative along the left vectors, (K, E, A).
+
+    These are F for components of unit weight. For two product states the overlap is P Σ_t φ_t,
+    with P the product of the sites' overlaps, and φ_t the matrix element of term t divided by
+    the overlaps of its sites.
+
+    Args:
+        left: The offsets from the metric's centre, (K, E, A).
+        weights: The weights of the R product states that make up ρ.
+        right: Their sites' vectors (1, m), of shape (E, D, R).
+    """
+    bras, through_bras = jax.vjp(lambda x: covectors(x, metric).transpose(1, 2, 0), left)
+    overlaps = sum(bras[:, a, :, None] * right[:, a, None, :] for a in range(right.shape[1]))
+    overlaps += nudges(overlaps, metric)  # (E, K, R)
+    inverse = 1 / overlaps
+    product = weights * jnp.prod(overlaps, axis=0)
+
+    gradient = jnp.zeros_like(bras)
+    # Row e sums the terms that leave site e alone. The last row sums all of them.
+    rates = jnp.zeros((len(right) + 1, *product.shape))
+    for sites, matrices in terms:
+        bra, through_bra = jax.vjp(lambda b, s=sites: outer_product(take(b, s)), bras)
+        ket = outer_product(take(right, sites))
+        others = product
+        for leg in sites.T:
+            others = others * take(inverse, leg)
+        elements = jnp.einsum("tbk,tbr->tkr", matrices.mT @ bra, ket) * others
+        elsewhere = jnp.all(sites != jnp.arange(len(rates))[:, None, None], axis=-1)
+        rates += jnp.tensordot(elsewhere.astype(float), elements, axes=1)
+        gradient += through_bra(matrices @ jnp.einsum("tbr,tkr->tbk", ket, others))[0]
+    gradient += jnp.einsum("ear,ekr->eak", right, rates[:-1] * inverse)
+    return rates[-1].sum(axis=-1), through_bras(gradient)[0]

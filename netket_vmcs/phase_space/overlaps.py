@@ -1,0 +1,88 @@
+"""Overlaps of product states, and the arrays that all the integrals share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Metric(NamedTuple):
+    """The inner product of two sites, o = (1 + Σ_a w_a x_a x′_a)/scale, where x = m − centre.
+
+    The integrals divide by o, so `nudge` is added to an overlap that is smaller than half of
+    it. That errs by about `nudge`, in a rare case; `without_nudge` removes even that.
+    """
+
+    weights: Array  # (A,)
+    centre: Array  # (E, A)
+    scale: Array | float = 1.0
+    nudge: Array | float = 1e-8
+
+
+class Images(NamedTuple):
+    """The symmetry images of the patches that reach into one window. Index n means "outside"."""
+
+    partner: Array  # (Q,) the patch that the images are of
+    share: Array  # (Q, G) the factor on an image's weight, 0 for padding
+    source: Array  # (Q, G, E) the partner's site that lands on each site of the window
+    target: Array  # (Q, G, n) the patch's site on which each site of the partner lands
+    matches: Array  # (Q, S, n, n) the images that put site j on site i, padded with G
+
+
+class TermBatch(NamedTuple):
+    """All the terms on r sites."""
+
+    sites: Array  # (T, r)
+    matrices: Array  # (T, Dʳ, Dʳ)
+
+
+def with_unit(vectors: Array) -> Array:
+    """(…, A) → (…, D): put a 1 in front."""
+    return jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
+
+
+def with_outside(array: Array, axis: int, value: float = 0.0) -> Array:
+    """Append the entry that the tables' padding points to."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, 1)
+    return jnp.pad(array, widths, constant_values=value)
+
+
+def take(array: Array, indices: Array, axis: int = 0) -> Array:
+    """`jnp.take` for indices known to be in range, which compiles to less code."""
+    return jnp.take(array, indices, axis=axis, mode="clip")
+
+
+def outer_product(vectors: Array) -> Array:
+    """(T, r, D, R) → (T, Dʳ, R): the product states of r sites."""
+    product = vectors[:, 0]
+    for leg in range(1, vectors.shape[1]):
+        product = product[:, :, None] * vectors[:, leg, None]
+        product = product.reshape(len(vectors), -1, vectors.shape[-1])
+    return product
+
+
+def covectors(offsets: Array, metric: Metric) -> Array:
+    """(…, E, A) → (…, E, D): the vectors whose dot product with (1, m′) is the overlap."""
+    weighted = offsets * metric.weights
+    first = 1 - jnp.sum(weighted * metric.centre, axis=-1, keepdims=True)
+    return jnp.concatenate([first, weighted], axis=-1) / metric.scale
+
+
+def nudges(overlaps: Array, metric: Metric) -> Array:
+    """What to add to the overlaps to make them safe to divide by."""
+    return jnp.where(jnp.abs(overlaps) < jnp.abs(metric.nudge) / 2, metric.nudge, 0.0)
+
+
+def without_nudge(integral: Callable[[Metric], Any], metric: Metric, nudge: float = 3e-6) -> Any:
+    """Every integral is linear in each overlap, so the errors of opposite nudges cancel."""
+    both = jax.lax.map(lambda x: integral(metric._replace(nudge=x)), jnp.array([nudge, -nudge]))
+    return jax.tree.map(lambda pair: pair.mean(axis=0), both)
+
+
+def product_overlaps(left: Array, right: Array, metric: Metric) -> Array:
+    """The sites' overlaps (E, K, R) of offsets (K, E, A) with vectors (E, D, R)."""
+    bras = covectors(left, metric).transpose(1, 2, 0)
+    return jnp.einsum("eak,ear->ekr", bras, right)

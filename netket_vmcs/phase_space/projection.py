@@ -1,0 +1,61 @@
+"""The regularised Dirac-Frenkel equations, for any layout of the components."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+TYPICAL_WEIGHT = 0.03
+"""The weight per image below which the shift, not T, limits how fast a vector moves."""
+
+_WEIGHT_SHIFT = 0.3
+_PULL = 0.4
+
+
+class Settings(NamedTuple):
+    """The metric and the regularisation. All are traced, so changing them compiles nothing."""
+
+    weights: Array  # (A,) the weight of each entry of a Bloch vector
+    centred: Array  # 1 to measure Bloch vectors from their mean, 0 from the origin
+    shift: Array  # the Tikhonov shift, relative to what a two-site correlation weighs in T
+    rate: Array  # of the interactions and the dissipation, which sets the pace of the pull
+    home: Array  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
+
+
+class Motion(NamedTuple):
+    velocity: Array  # of the flat parameters
+    captured: Array  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
+    norm: Array  # ‖ρ‖²
+
+
+def row_factors(weights: Array, n_columns: int) -> Array:
+    """What turns T and F of unit weights into the true ones: 1 for a weight, c for a vector."""
+    return jnp.where(jnp.arange(n_columns) == 0, 1.0, weights[..., None]).ravel()
+
+
+def regulariser(parameters: Array, share: Array, settings: Settings) -> tuple[Array, Array]:
+    """The diagonal shift ε, and the velocity v₀ of the penalty ε (θ̇ − v₀)².
+
+    Where T is singular the parameters thus drift home. That keeps them bounded, and keeps idle
+    components spread out, ready for correlations that arise later.
+
+    Args:
+        parameters: The weights and the offsets from the mean, (P, K, nA + 1).
+        share: The factor on a component's weight in each of its images.
+    """
+    top = settings.weights.max()
+    n_sites = (parameters.shape[-1] - 1) // len(settings.weights)
+    on_vectors = jnp.tile(settings.weights / top, n_sites) * TYPICAL_WEIGHT**2 / share
+    shift = settings.shift * top**2 * jnp.append(_WEIGHT_SHIFT * share, on_vectors)
+    pace = _PULL * settings.rate * jnp.where(jnp.arange(len(shift)) == 0, 1, 2)
+    drift = pace * (settings.home - parameters)
+    return jnp.broadcast_to(shift, parameters.shape).ravel(), drift.ravel()
+
+
+def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
+    """(T + ε)⁻¹ on the columns of `right_sides`. NaN if rounding makes the matrix indefinite."""
+    # T is symmetric, and its transpose already has the column order that LAPACK wants.
+    shifted = (tensor + jnp.diag(shift)).T
+    factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right_sides)

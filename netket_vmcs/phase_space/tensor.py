@@ -1,0 +1,55 @@
+"""The geometric tensor T = ⟨∂ρ, ∂ρ⟩."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .overlaps import Images, Metric, nudges, take, with_outside, with_unit
+
+
+def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> Array:
+    """T between the components of two patches, for unit weights: (K, nA + 1, K, nA + 1).
+
+    A component's parameters are its weight, then its Bloch vectors. With P the product of the
+    sites' overlaps and U, V its logarithmic derivatives, block (k, l) is Σ_g P_g U_g V_gᵀ, a
+    matrix product. Where g puts site j on site i both derivatives act on one overlap, and an
+    A × A correction is due.
+
+    Args:
+        left: The offsets from the metric's centre, (K, n, A).
+        right: The same for the partner patch.
+        images: The partner's row of the tables.
+    """
+    n_components, n_sites, n_axes = left.shape
+    weights = metric.weights / metric.scale
+    left, right = with_outside(left, 1), with_outside(right, 1)
+    # One table serves all uses: the correction cancels 1/o² only if they round alike.
+    table = 1 / metric.scale + jnp.einsum("kia,lja->klij", left * weights, right)
+    table += nudges(table, metric)
+    left, right = left * weights, right * weights
+
+    sites, source = jnp.arange(n_sites), images.source[:, :n_sites]
+    flat = table.reshape(n_components, n_components, -1)
+    by_left_site = take(flat, sites * (n_sites + 1) + source, axis=2)  # (K, K, G, n)
+    by_right_site = take(flat, images.target * (n_sites + 1) + sites, axis=2)
+    product = images.share * jnp.prod(by_left_site, axis=-1)
+
+    def derivatives(vectors: Array, overlaps: Array) -> Array:
+        return with_unit((vectors * (1 / overlaps)[..., None]).reshape(*product.shape, -1))
+
+    blocks = jnp.einsum(
+        "klgi,klgj->kilj",
+        product[..., None] * derivatives(take(right, source, axis=1)[None], by_left_site),
+        derivatives(take(left, images.target, axis=1)[:, None], by_right_site),
+    )
+
+    def spread(pairs: Array) -> Array:
+        return pairs.transpose(0, 2, 1, 3)[:, :, None, :, :, None]
+
+    matched = take(with_outside(product, 2), images.matches, axis=2).sum(axis=2)  # (K, K, n, n)
+    inverse = 1 / table[:, :, :-1, :-1]
+    crossed = right[:, :-1].transpose(2, 0, 1)[..., None] * left[:, :-1, None, None, None, :]
+    correction = spread(matched * inverse) * (
+        jnp.diag(weights)[:, None, None, :] - spread(inverse) * crossed
+    )
+    correction = correction.reshape((n_components, n_sites * n_axes) * 2)
+    return blocks + jnp.pad(correction, [(0, 0), (1, 0)] * 2)

@@ -1,0 +1,1 @@
+"""The NetKet variational state: its components, its measurements, saving and loading."""

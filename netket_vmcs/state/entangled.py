@@ -1,0 +1,116 @@
+"""Write a state of the whole system exactly as a signed mixture of product states."""
+
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..operators.basis import along_each_axis, bloch_vector, to_moments
+
+MAX_COMPONENTS = 300
+_NEGLIGIBLE = 1e-12
+
+
+def decompose(state: Any, dim: int, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (K,) and Bloch vectors (K, N, A) of a sparse ket or density matrix."""
+    is_ket = state.shape[1] == 1
+    # A ket is a tensor with an index for each site; a density matrix has a pair for each.
+    entries = sparse.coo_array(state)
+    vectors = np.zeros((n_sites, dim**2 - 1))
+    entangled: list[int] = []
+    for site in range(n_sites):
+        stride = dim ** (n_sites - 1 - site)
+        local, rest = _split_off(entries, stride, dim, is_ket)
+        vectors[site] = bloch_vector(local)
+        if rest is None:
+            entangled.append(site)
+        else:
+            entries = rest
+    if not entangled:
+        return np.ones(1), vectors[None]
+
+    if entries.nnz > (MAX_COMPONENTS if is_ket else MAX_COMPONENTS**2):
+        raise _too_entangled(entangled)
+    matrix = sparse.coo_array(entries @ entries.conj().T if is_ket else entries)
+    weights, partial = _from_coherences(matrix, dim, len(entangled))
+    if dim ** (2 * len(entangled)) < len(weights):
+        weights, partial = _from_frame(matrix.toarray(), dim, len(entangled))
+    if len(weights) > MAX_COMPONENTS:
+        raise _too_entangled(entangled)
+    full = np.tile(vectors, (len(weights), 1, 1))
+    full[:, entangled] = partial
+    return weights / weights.sum(), full
+
+
+def _too_entangled(sites: list[int]) -> ValueError:
+    return ValueError(
+        f"The initial state correlates the sites {sites}, and needs more than {MAX_COMPONENTS} "
+        "components. Start from a product, a few basis states, or a Mixture of such states."
+    )
+
+
+def _split_off(
+    entries: sparse.coo_array, stride: int, dim: int, is_ket: bool
+) -> tuple[np.ndarray, sparse.coo_array | None]:
+    """One site's density matrix, and the state of the others if the two form a product."""
+
+    def separate(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = index.astype(int)
+        return index // stride % dim, index // (stride * dim) * stride + index % stride
+
+    (row, other_row), (column, other_column) = separate(entries.row), separate(entries.col)
+    size = entries.shape[0] // dim
+    others, place = np.unique(other_row * size + other_column, return_inverse=True)
+    unfolded = np.zeros((dim, 1 if is_ket else dim, len(others)), dtype=complex)
+    unfolded[row, column, place] = entries.data
+    rows, columns = divmod(others, size)
+    if is_ket:
+        local = unfolded[:, 0] @ unfolded[:, 0].conj().T
+        factor = np.linalg.eigh(local)[1][:, -1:]
+        rest = factor[:, 0].conj() @ unfolded[:, 0]
+    else:
+        factor = local = unfolded[..., rows == columns].sum(axis=-1)
+        rest = np.trace(unfolded)
+    if np.linalg.norm(unfolded - factor[..., None] * rest) > 1e-10:
+        return local, None
+    kept = np.abs(rest) > _NEGLIGIBLE * np.abs(rest).max()
+    shape = (size, 1 if is_ket else size)
+    return local, sparse.coo_array((rest[kept], (rows[kept], columns[kept])), shape=shape)
+
+
+def _from_coherences(
+    matrix: sparse.coo_array, dim: int, n_sites: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One component for each population, and 2h for each coherence |a⟩⟨b| across h sites.
+
+    The product of the states |aᵢ⟩ + exp(iθ)|bᵢ⟩ holds |a⟩⟨b| as its h-th harmonic in θ.
+    """
+    levels = np.eye(dim)
+    weights, vectors = [], []
+    for row, column, value in zip(matrix.row, matrix.col, matrix.data, strict=True):
+        if row > column or abs(value) < _NEGLIGIBLE or len(weights) > MAX_COMPONENTS:
+            continue
+        a, b = (np.array(np.unravel_index(index, (dim,) * n_sites)) for index in (row, column))
+        h = int(np.sum(a != b))
+        for step in range(max(2 * h, 1)):
+            phase = np.exp(1j * (np.pi * step - np.angle(value)) / max(h, 1))
+            kets = levels[a] + phase * levels[b] * (a != b)[:, None]
+            vectors.append([_pure(ket) for ket in kets])
+            weights.append((-1) ** step * abs(value) * 2**h / max(2 * h, 1))
+    return np.array(weights), np.array(vectors)
+
+
+def _from_frame(matrix: np.ndarray, dim: int, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+    """Expand in all products of d² pure states that span the operators of a site."""
+    levels = np.eye(dim)
+    mixed = [a + phase * b for a, b in combinations(levels, 2) for phase in (1, 1j)]
+    frame = np.array([_pure(ket) for ket in [*levels, *mixed]])
+    inverse = np.linalg.inv(np.column_stack([np.ones(len(frame)), frame]).T)
+    weights = along_each_axis(inverse, to_moments(matrix, dim, n_sites).real).ravel()
+    kept = np.abs(weights) > _NEGLIGIBLE
+    return weights[kept], np.array(list(product(frame, repeat=n_sites)))[kept]
+
+
+def _pure(ket: np.ndarray) -> np.ndarray:
+    return bloch_vector(np.outer(ket, ket.conj()) / np.vdot(ket, ket))

@@ -1,0 +1,100 @@
+"""Gradients and the geometric tensor, for NetKet's own optimisation drivers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from netket.optimizer.linear_operator import DenseOperator
+
+from ..operators.groups import generators, require_invariant
+from ..operators.liouvillian import Terms
+from ..phase_space import whole
+from ..phase_space.overlaps import Images, Metric, without_nudge
+from ..phase_space.residual import squared_norm_of_change
+from .components import Components
+from .memory import require_memory
+from .metric import MetricName, site_weights
+from .moments import Observable
+from .tables import TermTables, whole_images
+
+
+def observable_gradient(components: Components, observable: Observable) -> dict[str, Array]:
+    """The gradient of the expectation value, complex if the operator is not Hermitian."""
+    _require_whole(components)
+
+    def value(parameters: dict[str, Array]) -> Array:
+        weights, vectors = _normalised(parameters)
+        padded = jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
+        result = observable(weights, padded)
+        return jnp.array([jnp.real(result), jnp.imag(result)])
+
+    parts = jax.jacrev(value)(components.as_parameters())
+    return jax.tree.map(lambda x: x[0] if observable.is_hermitian else x[0] + 1j * x[1], parts)
+
+
+def steady_state_loss(
+    components: Components, terms: Terms, metric: MetricName
+) -> tuple[Array, dict[str, Array]]:
+    """‖Lρ‖²/‖ρ‖², and its gradient."""
+    _require_whole(components)
+    layout = components.layout
+    require_invariant(terms, generators(layout.group))
+    require_memory(layout, components.weights.size, components.dim, terms)
+    tables = TermTables(terms, layout, components.dim)
+    arrays = (layout.group, tables.batches(tables.matrices(terms)), tables.subsets())
+    return _loss_and_gradient(components.as_parameters(), *arrays, _metric(components, metric))
+
+
+def geometric_tensor(components: Components, metric: MetricName, diag_shift: float) -> Any:
+    """⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
+    _require_whole(components)
+    require_memory(components.layout, components.weights.size, components.dim)
+    images = whole_images(components.layout)
+    matrix = _tensor(components.as_parameters(), images, _metric(components, metric))
+    return DenseOperator(matrix=matrix, diag_shift=diag_shift)
+
+
+def _require_whole(components: Components) -> None:
+    if not components.layout.is_whole:
+        raise ValueError(
+            "Gradients, L†L and the geometric tensor need components that cover the lattice. "
+            "Build the state with patch_size=None, or use vmcs.SteadyState."
+        )
+
+
+def _metric(components: Components, metric: MetricName) -> Metric:
+    """NetKet defines L†L by the Hilbert-Schmidt product, so that is what "auto" means here."""
+    weights = site_weights(metric, components.layout, components.dim)[0]
+    weights = np.ones_like(weights) if metric == "auto" else weights
+    return whole.metric_of(jnp.asarray(components.site_means()), jnp.asarray(weights), 0.0)
+
+
+def _normalised(parameters: dict[str, Array]) -> tuple[Array, Array]:
+    return parameters["weights"] / parameters["weights"].sum(), parameters["bloch_vectors"]
+
+
+@jax.jit
+@jax.value_and_grad
+def _loss_and_gradient(
+    parameters: dict[str, Array], group: Array, terms: Any, subsets: Any, metric: Metric
+) -> Array:
+    weights, vectors = _normalised(parameters)
+    change = without_nudge(
+        lambda m: squared_norm_of_change(weights, vectors, group, terms, subsets, m), metric, 1e-3
+    )
+    return change / whole.squared_norm(weights, vectors, group, metric)
+
+
+@jax.jit
+def _tensor(parameters: dict[str, Array], images: Images, metric: Metric) -> Array:
+    weights, vectors = _normalised(parameters)
+    tensor = without_nudge(lambda m: whole.geometric_tensor(weights, vectors, images, m), metric)
+    index = jnp.arange(len(tensor)).reshape(len(weights), -1)
+    order, k = jnp.append(index[:, 1:], index[:, 0]), len(weights)
+    tensor = tensor[order][:, order]
+    normalising = jnp.eye(k) - weights[:, None]
+    tensor = tensor.at[:, -k:].set(tensor[:, -k:] @ normalising)
+    tensor = tensor.at[-k:].set(normalising.T @ tensor[-k:])
+    return tensor / whole.squared_norm(weights, vectors, images.source, metric)

@@ -1,0 +1,185 @@
+"""Read an initial state into an exact signed mixture of product states."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import netket as nk
+import numpy as np
+from scipy import sparse
+
+from ..operators.basis import bloch_vector, coherent_ket
+from ..operators.checks import finite_number
+from ..operators.reading import is_qobj
+from .entangled import decompose
+from .moments import image_overlaps
+
+_TOLERANCE = 1e-6
+
+
+@dataclass
+class Mixture:
+    """An initial state Σ pᵢ ρᵢ.
+
+    Attributes:
+        parts: Pairs (pᵢ, ρᵢ), with each state in any form that `initial_state` takes.
+    """
+
+    parts: Iterable[tuple[float, Any]]
+
+    def __post_init__(self) -> None:
+        self.parts = [(finite_number(p, "probability"), state) for p, state in self.parts]
+        probabilities = [p for p, _ in self.parts]
+        if abs(sum(probabilities) - 1) > _TOLERANCE or min(probabilities) < 0:
+            raise ValueError(
+                f"The probabilities {probabilities} must not be negative, and must sum to 1."
+            )
+
+
+def read_initial_state(state: Any, hilbert: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights (K,) and the Bloch vectors (K, N, A) of any accepted form of state."""
+    n_sites, bosons = hilbert.size, isinstance(hilbert, nk.hilbert.Fock) and dim > 2
+    if isinstance(state, Mixture):
+        parts = [(p, *read_initial_state(part, hilbert, dim)) for p, part in state.parts if p > 0]
+        weights = np.concatenate([p * c for p, c, _ in parts])
+        return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
+    if state is None:
+        state = np.eye(dim, dtype=complex)[0 if bosons else -1]
+    array = _as_array(state)
+    shape = () if array is None else array.shape
+    size = dim**n_sites
+
+    # A matrix can have the shape of one row for each site. A density matrix has trace 1 and
+    # rows that cannot all have length 1, which tells the two apart.
+    could_be_rows = shape[:1] == (n_sites,) and len(shape) == 2 and shape[1] in (3, dim)
+    is_rows = could_be_rows and (shape != (dim, dim) or _has_unit_rows(array))
+    if not is_rows and n_sites > 1 and shape in ((size,), (size, 1), (size, size)):
+        return decompose(_density_matrix(array), dim, n_sites)
+    if not is_rows and shape in ((3,), (dim,), (dim, 1), (dim, dim)):
+        return np.ones(1), np.tile(_site_vector(array, dim, bosons), (1, n_sites, 1))
+    if len(shape) == 1 or is_qobj(state) or sparse.issparse(state) or len(state) != n_sites:
+        raise ValueError(
+            f"`initial_state` does not fit {n_sites} sites of dimension {dim}. Give a Bloch "
+            "vector, a ket or a density matrix: for one site, as a list with one for each site, "
+            "or for the whole system."
+        )
+    return np.ones(1), np.array([[_site_vector(_as_array(s), dim, bosons) for s in state]])
+
+
+def asymmetry(weights: np.ndarray, vectors: np.ndarray, permutation: np.ndarray) -> str | None:
+    """In words, how `permutation` changes a mixture of product states. None if it does not."""
+    means = np.tensordot(weights, vectors, axes=1)
+    for site in np.flatnonzero(np.abs(means - means[permutation]).max(axis=1) > 1e-9):
+        return f"site {site} and site {permutation[site]} start in different states"
+    if len(weights) == 1:
+        return None
+    # Few-site correlations must count even where a mixed state's purity is minute.
+    sites, damping = np.arange(len(permutation)), min(1, 4 / len(permutation)) ** 0.5
+    padded = np.concatenate([np.ones((*vectors.shape[:2], 1)), damping * vectors], axis=-1)
+    same, moved = image_overlaps(weights, padded, np.array([sites, permutation]))
+    if same - moved > 1e-13 * np.abs(weights).sum() ** 2 * same:
+        site = np.flatnonzero(sites != permutation)[0]
+        return f"its correlations change when site {site} moves to site {permutation[site]}"
+    return None
+
+
+def require_symmetric(
+    weights: np.ndarray, vectors: np.ndarray, permutations: Iterable[np.ndarray]
+) -> None:
+    for permutation in permutations:
+        if reason := asymmetry(weights, vectors, permutation):
+            raise ValueError(
+                f"The initial state is not invariant under `symmetries`: {reason}. Pass the "
+                "subgroup that keeps it, which vmcs.find_symmetries finds."
+            )
+
+
+def _as_array(state: Any) -> Any:
+    """A dense or sparse array, or None for a list whose entries are of different kinds."""
+    if is_qobj(state):
+        state = state.to("csr").data_as("csr_matrix")
+    if sparse.issparse(state):
+        array = state.toarray() if state.shape[0] <= 64 else sparse.csr_array(state)
+    elif isinstance(state, list | tuple) and (
+        any(map(is_qobj, state)) or len({np.shape(entry) for entry in state}) > 1
+    ):
+        return None
+    else:
+        array = np.asarray(state)
+    if array.dtype.kind not in "iufc" or array.ndim == 0:
+        raise TypeError(
+            f"`initial_state` must hold Bloch vectors, kets or density matrices, got {state!r}."
+        )
+    if not np.isfinite(array.data if sparse.issparse(array) else array).all():
+        raise ValueError("`initial_state` holds NaN or infinity. Give finite numbers.")
+    return array
+
+
+def _has_unit_rows(array: np.ndarray) -> bool:
+    return np.allclose(np.linalg.norm(array, axis=1), 1, atol=_TOLERANCE)
+
+
+def _site_vector(array: Any, dim: int, bosons: bool) -> np.ndarray:
+    shape = np.shape(array)
+    if shape == (3,) and not (dim == 3 and (bosons or np.iscomplexobj(array))):
+        return _from_direction(array, dim)
+    if shape not in ((dim,), (dim, 1), (dim, dim)):
+        raise ValueError(
+            f"A site's initial state has the shape {shape}. Give a Bloch vector (3,), "
+            f"a ket ({dim},) or a density matrix ({dim}, {dim})."
+        )
+    return bloch_vector(_density_matrix(array).toarray())
+
+
+def _from_direction(vector: np.ndarray, dim: int) -> np.ndarray:
+    if np.any(vector.imag):
+        raise ValueError(f"The Bloch vector {vector} is complex. Give three real numbers.")
+    vector = vector.real.astype(float)
+    length = np.linalg.norm(vector)
+    if length > 1 + _TOLERANCE:
+        raise ValueError(
+            f"The Bloch vector {vector} has length {length:.7g}, and no state is longer than 1. "
+            "Divide it by its length."
+        )
+    if dim == 2:
+        return vector
+    if length < 1 - _TOLERANCE:
+        raise ValueError(
+            f"Beyond spin 1/2 a vector names a coherent state, so {vector} must have length 1. "
+            "For a mixed state, give a density matrix."
+        )
+    if dim == 3:
+        warnings.warn(
+            "Three real numbers are read as the direction of a spin 1, not as a ket. To be "
+            "unambiguous, give a ket as a Qobj, a column or a complex array.",
+            stacklevel=2,
+        )
+    x, y, z = vector
+    ket = coherent_ket(dim, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
+    return bloch_vector(np.outer(ket, ket.conj()))
+
+
+def _density_matrix(array: Any) -> Any:
+    """A checked and normalised ket (a sparse column) or density matrix (sparse)."""
+    matrix = sparse.csr_array(array.reshape(array.shape[0], -1), dtype=complex)
+    is_ket = matrix.shape[1] == 1
+    trace = np.sum(np.abs(matrix.data) ** 2) if is_ket else matrix.trace()
+    if abs(trace - 1) > _TOLERANCE:
+        raise ValueError(
+            f"An initial {'ket has the squared norm' if is_ket else 'matrix has the trace'} "
+            f"{trace.real:.7g}. Normalise it to 1."
+        )
+    if is_ket:
+        matrix = matrix / np.sqrt(trace)
+        return matrix @ matrix.conj().T if matrix.shape[0] <= 64 else matrix
+    occupied = np.unique(matrix.nonzero()[0])
+    if abs(matrix - matrix.conj().T).max() > _TOLERANCE or (
+        len(occupied) <= 1024
+        and np.linalg.eigvalsh(matrix[occupied][:, occupied].toarray())[0] < -_TOLERANCE
+    ):
+        raise ValueError(
+            "An initial density matrix is not Hermitian, or has a negative eigenvalue. "
+            "Give a physical state."
+        )
+    return matrix / trace

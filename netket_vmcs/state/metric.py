@@ -1,0 +1,35 @@
+"""What the `metric` argument means."""
+
+from typing import Any
+
+import numpy as np
+
+from ..operators.basis import husimi_weights
+from ..operators.checks import positive_number
+from .components import Layout
+from .defaults import metric_weight
+
+MetricName = str | float
+
+
+def check_metric(metric: Any) -> MetricName:
+    if not isinstance(metric, str):
+        return positive_number(metric, "metric")
+    if metric not in ("auto", "husimi"):
+        raise ValueError(f"`metric` must be 'auto', 'husimi' or a weight w > 0, got {metric!r}.")
+    return metric
+
+
+def site_weights(metric: MetricName, layout: Layout, dim: int) -> tuple[np.ndarray, bool]:
+    """The weight of each entry of a Bloch vector, and whether vectors count from their mean."""
+    if metric == "auto":
+        return np.full(dim**2 - 1, metric_weight(layout) / (dim - 1)), True
+    husimi = husimi_weights(dim)
+    if metric != "husimi":
+        return husimi * float(metric) / husimi[0], not layout.is_whole
+    if not layout.is_whole:
+        raise ValueError(
+            "The Husimi metric needs components that cover the lattice, and this state has "
+            "patches. Build it with patch_size=None, or use another `metric`."
+        )
+    return husimi, False
