@@ -1,9 +1,41 @@
+"""Open spin lattices by the variational multi-coherent-state (vMCS) method, for NetKet."""
+
+from importlib import metadata as _metadata
+
+from . import plot, reference
 from .drivers.monitor import AccuracyWarning
 from .drivers.steady_state import SteadyState
 from .drivers.steppers import NonFiniteError
 from .drivers.tdvp import TDVP
+from .reference import cross_validate
+from .solving.mesolve import mesolve
+from .solving.results import Result
+from .solving.solve import solve, steadystate
+from .solving.sweep import SweepResult, sweep
+from .solving.symmetries import find_symmetries
 from .state import serialization as _serialization
 from .state.initial import Mixture
 from .state.vmcs_state import VMCSState
+
+__version__ = _metadata.version("netket-vmcs")
+
+__all__ = [
+    "TDVP",
+    "AccuracyWarning",
+    "Mixture",
+    "NonFiniteError",
+    "Result",
+    "SteadyState",
+    "SweepResult",
+    "VMCSState",
+    "cross_validate",
+    "find_symmetries",
+    "mesolve",
+    "plot",
+    "reference",
+    "solve",
+    "steadystate",
+    "sweep",
+]
 
 _serialization.register()

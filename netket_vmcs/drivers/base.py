@@ -19,6 +19,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     """
 
     _evolution: Evolution = struct.field(pytree_node=False, serialize=False)
+    _time: float = struct.field(serialize=True, default=0.0)
     _observables: Any = struct.field(pytree_node=False, serialize=False, default=None)
     _diagnostics: Any = struct.field(pytree_node=False, serialize=False, default=None)
     _at_output: bool = struct.field(pytree_node=False, serialize=False, default=True)
@@ -26,7 +27,16 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
 
     def __init__(self, evolution: Evolution) -> None:
         super().__init__(evolution.state, t0=evolution.t, minimized_quantity_name="LdagL")
-        self._evolution = evolution
+        self._evolution, self._time = evolution, evolution.t
+
+    @property
+    def t(self) -> float:
+        """The time of the state."""
+        return self._time
+
+    @t.setter
+    def t(self, value: float) -> None:
+        self._time = float(value)
 
     @property
     def dt(self) -> float:
@@ -43,7 +53,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         if self._step_attempt == 0:
             self._move()
             if self._at_output:
-                self._diagnostics = self._evolution.diagnose()
+                self._diagnostics = self._evolution.diagnose(self._needs_new_fit())
         return exact_stats(self._evolution.fit.change**2), None
 
     def update_parameters(self, dp: None) -> None:
@@ -51,6 +61,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
 
     def _move(self) -> None:
         raise NotImplementedError
+
+    def _needs_new_fit(self) -> bool:
+        return True
 
     def _log_index(self) -> float:
         raise NotImplementedError

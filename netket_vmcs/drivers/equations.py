@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..operators.groups import generators, require_invariant
 from ..operators.liouvillian import Terms, site_rates
@@ -20,8 +23,14 @@ from ..state.components import Components
 from ..state.tables import TermTables, whole_images
 
 _PROBES = 48
+_THREADED_CHOLESKY = 2000
 _PARAMETER_SLACK = 5
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 class Fit(NamedTuple):
@@ -60,11 +69,13 @@ class Equations(ABC):
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
         self._load(t)
         self.evaluations += 1
-        return self._velocity(flat)
+        with self._blas_threads():
+            return self._velocity(flat)
 
     def fit(self, t: float, flat: np.ndarray) -> Fit:
         self._load(t)
-        residual, change, n_sites = self._squared_norms(flat)
+        with self._blas_threads():
+            residual, change, n_sites = self._squared_norms(flat)
         residual, change = np.sqrt(np.maximum([residual, change], 0)).tolist()
         return Fit(residual, change, residual / (self._weight * np.sqrt(n_sites)))
 
@@ -78,6 +89,11 @@ class Equations(ABC):
         )
         means = self.template.with_flat(flat + error).orbit_means() - state.orbit_means()
         return float(np.sqrt((parameters / _PARAMETER_SLACK**2 + np.sum(means**2)) / n_orbits))
+
+    def _blas_threads(self) -> Any:
+        """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
+        is_large = self.template.vectors.size > _THREADED_CHOLESKY
+        return _blas().limit(limits=None if is_large else 1)
 
     def _rate(self, terms: Terms) -> float:
         _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
@@ -123,8 +139,11 @@ class WholeEquations(Equations):
 
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
         group, settings = self._images.source, self._settings
-        _, captured, norm = whole.motion(flat, self._images, self._terms, settings)
-        change = float(whole.squared_change(flat, group, self._terms, self._subsets, settings))
+        # The first call compiles both functions, which two threads do side by side.
+        with ThreadPoolExecutor(1) as pool:
+            job = pool.submit(whole.squared_change, flat, group, self._terms, self._subsets, settings)
+            _, captured, norm = whole.motion(flat, self._images, self._terms, settings)
+            change = float(job.result())
         return (change - float(captured)) / float(norm), change / float(norm), group.shape[1]
 
 

@@ -1,5 +1,6 @@
 """A state moving under a model: what the drivers and `solve` share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .equations import Equations, Fit, PatchEquations, WholeEquations
 from .monitor import Monitor
 from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper
 
-_STEPS_BETWEEN_CHECKS = 8
+RESIDUAL_EVERY = 8
 _LOOKS_AT_A_DRIVE = 50
 
 
@@ -41,6 +42,7 @@ class Evolution:
         metric: MetricName | None = None,
         diag_shift: float | None = None,
         step_tol: float = DEFAULT_TOLERANCE,
+        residual_every: int = RESIDUAL_EVERY,
         weight_factor: float = 1.0,
         warn: bool = True,
     ) -> None:
@@ -58,9 +60,10 @@ class Evolution:
         self._shift = checks.positive_number(
             defaults.SHIFT if diag_shift is None else diag_shift, "diag_shift"
         )
-        self._weight_factor = weight_factor
+        self._weight_factor, self._residual_every = weight_factor, residual_every
 
         self._max_step = np.inf
+        self.after_step: Callable[[], None] = lambda: None
         self.fit = Fit(np.nan, np.nan, np.nan)
         self._stepper: Stepper | None = None
         self._bind(model)
@@ -111,19 +114,24 @@ class Evolution:
         self.t = min(float(stepper.t), stop)
         self._components = self._components.with_flat(stepper.at(self.t))
         self.state._adopt(self._components)
-        if self._unchecked >= _STEPS_BETWEEN_CHECKS and self.t < stop:
+        if self._unchecked >= max(self._residual_every, 1) and self.t < stop:
             self.diagnose()
+        self.after_step()
 
     def advance_to(self, stop: float, end: float) -> None:
         while self.t < stop:
             self.step(stop, end)
 
-    def diagnose(self) -> dict[str, float]:
-        """Check the state now, and return the entries for a log."""
+    def diagnose(self, new_fit: bool = False) -> dict[str, float]:
+        """Check the state now, and return the entries for a log.
+
+        The residual costs as much as a step, so it is renewed only when due or asked for.
+        """
         self._follow_state()
-        self.fit, entries = self.monitor.diagnose(self.t, self._components)
-        self._unchecked = 0
-        return entries
+        if new_fit or self._unchecked >= self._residual_every:
+            self.fit, self._unchecked = self.equations.fit(self.t, self._components.flat()), 0
+            self.monitor.record(self.t, self.fit)
+        return {"residual": self.fit.residual, **self.monitor.diagnose(self.t, self._components)}
 
     def _follow_state(self) -> None:
         """Start afresh if anything else has changed the state."""
@@ -155,7 +163,7 @@ class Evolution:
         # A drive can be off, so only what is always there counts as dissipation.
         self.dissipation = rates[:, 2].min(axis=0) if model.function else rates[0, 2]
         self.pace = float(rates.sum(axis=1).max()) or 1.0
-        self.monitor.bind(self.equations, float(self.dissipation.mean()))
+        self.monitor.bind(layout, model.supports, float(self.dissipation.mean()))
         self._components: Components = components
         self._stepper = None
         state._adopt(components, n_idle)

@@ -1,13 +1,16 @@
 """Watch a run for signs that the ansatz has stopped following the dynamics."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
+from scipy.special import exprel
 
 from ..operators.basis import site_basis
-from ..state.components import Components
+from ..operators.strings import Sites
+from ..state.components import Components, Layout
 from ..state.moments import pair_moments
-from .equations import Equations, Fit
+from .equations import Fit
 
 DRIFT_LIMIT = 0.1
 EIGENVALUE_LIMIT = -0.02
@@ -30,25 +33,24 @@ class Monitor:
         self.drift = 0.0
         self.present_trouble: str | None = None
         self._warn = warn
-        self._last: tuple[float, float] | None = None
+        self._last: float | None = None
 
-    def bind(self, equations: Equations, dissipation: float) -> None:
-        self._equations, self._dissipation = equations, dissipation
-        layout = equations.template.layout
-        coupled = {(sites[0], other) for sites in equations.model.supports for other in sites[1:]}
+    def bind(self, layout: Layout, supports: Iterable[Sites], dissipation: float) -> None:
+        self._dissipation = dissipation
+        coupled = {(sites[0], other) for sites in supports for other in sites[1:]}
         pairs = np.array(sorted(coupled) or [(0, layout.n_sites - 1)])
         self.pairs = np.unique(layout.representatives(pairs), axis=0)
 
-    def diagnose(self, t: float, state: Components) -> tuple[Fit, dict[str, float]]:
-        """The fit at time `t`, and the entries for the log."""
-        fit = self._equations.fit(t, state.flat())
-        if self._last is not None and t > self._last[0]:
-            elapsed, mean = t - self._last[0], (fit.local_residual + self._last[1]) / 2
-            decay = self._dissipation * elapsed
-            self.drift *= np.exp(-decay)
-            self.drift += mean * elapsed * (-np.expm1(-decay) / decay if decay > 0 else 1)
-        self._last = (t, fit.local_residual)
+    def record(self, t: float, fit: Fit) -> None:
+        """Add the residual since the last call to the drift."""
+        elapsed = 0.0 if self._last is None else max(t - self._last, 0.0)
+        decay = self._dissipation * elapsed
+        self.drift *= np.exp(-decay)
+        self.drift += fit.local_residual * elapsed * exprel(-decay)
+        self._last = t
 
+    def diagnose(self, t: float, state: Components) -> dict[str, float]:
+        """Judge the state at time `t`, and return the entries for the log."""
         one_site, two_sites = self._lowest_eigenvalues(state)
         lowest = min(one_site, two_sites)
         self.present_trouble = None
@@ -66,8 +68,7 @@ class Monitor:
                 stacklevel=2,
             )
         lengths = np.linalg.norm(state.products[1][..., 1:], axis=-1)
-        return fit, {
-            "residual": fit.residual,
+        return {
             "drift": float(self.drift),
             "weight_sum": float(np.abs(state.weights).sum()),
             "max_bloch_norm": float(lengths.max()),

@@ -50,6 +50,10 @@ class Relaxation:
             ratio = min(recent / earlier, 0.9) if earlier else 0.0
             self.remaining = recent * max(ratio / (1 - ratio), self._hidden)
 
+    def is_wandering(self, below: float) -> bool:
+        """Whether changes have stopped shrinking while small, as with too few components."""
+        return len(self._changes) >= 30 and self._hidden == 1 and max(self._changes[-10:]) < below
+
     def failure(self) -> str:
         """Why the state has not settled, and what to do."""
         if not self.is_dissipative:

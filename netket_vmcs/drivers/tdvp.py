@@ -13,7 +13,7 @@ from ..operators.models import as_model
 from ..state.metric import MetricName
 from ..state.vmcs_state import VMCSState
 from .base import EvolutionDriver, Progress
-from .evolution import Evolution
+from .evolution import RESIDUAL_EVERY, Evolution
 from .steppers import DEFAULT_TOLERANCE
 
 
@@ -32,12 +32,16 @@ class TDVP(EvolutionDriver):
         metric: Overrides the state's `metric`.
         diag_shift: The Tikhonov shift, relative to the weight of a two-site correlation in T.
         step_tol: The error in a Bloch vector that one step of the default solver may make.
+        residual_every: The residual costs as much as a step, so it is renewed after this many
+            steps and at both ends of a run; log entries in between repeat it. With 0 it is
+            renewed for every entry.
         propagation_type: Only "real". Accepted, as `error_norm`, `qgt` and `linear_solver`
             are, so that a call to NetKet's driver can stay as it is. Those three have no effect.
     """
 
     _stops: Any = struct.field(pytree_node=False, serialize=False, default=None)
     _end: float = struct.field(pytree_node=False, serialize=False, default=0.0)
+    _is_first: bool = struct.field(pytree_node=False, serialize=False, default=True)
     _started: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
     def __init__(
@@ -50,6 +54,7 @@ class TDVP(EvolutionDriver):
         metric: MetricName | None = None,
         diag_shift: float | None = None,
         step_tol: float = DEFAULT_TOLERANCE,
+        residual_every: int = RESIDUAL_EVERY,
         propagation_type: str = "real",
         error_norm: Any = None,
         qgt: Any = None,
@@ -64,6 +69,9 @@ class TDVP(EvolutionDriver):
             )
         t0 = checks.finite_number(t0, "t0")
         options: Any = {"metric": metric, "diag_shift": diag_shift, "step_tol": step_tol}
+        options["residual_every"] = residual_every and checks.positive_integer(
+            residual_every, "residual_every"
+        )
         model = as_model(lindbladian, t0)
         super().__init__(Evolution(model, state, t0, ode_solver=ode_solver, **options))
 
@@ -132,16 +140,19 @@ class TDVP(EvolutionDriver):
 
     def _move(self) -> None:
         evolution, stops = self._evolution, self._stops
-        if self._started:
+        self._is_first, self._started = not self._started, True
+        if not self._is_first:
             evolution.step(stops[0] if stops else self._end, self._end)
         self.t = self.state.time = evolution.t
         self._at_output = stops is None or (bool(stops) and stops[0] == evolution.t)
         if self._at_output and stops:
             stops.pop(0)
         self._finished = evolution.t >= self._end
-        if not self._at_output and (self._finished or not self._started):
-            evolution.diagnose()
-        self._started = True
+        if not self._at_output and self._needs_new_fit():
+            evolution.diagnose(new_fit=True)
+
+    def _needs_new_fit(self) -> bool:
+        return self._is_first or self._finished
 
 
 def _read_stops(tstops: Any, start: float, end: float) -> list[float] | None:

@@ -31,6 +31,11 @@ def site_basis(dim: int) -> np.ndarray:
     return np.array([b * np.sqrt(dim) / np.linalg.norm(b) for b in basis], dtype=complex)
 
 
+def spin_scale(dim: int) -> float:
+    """σ = 2S over the basis operator that it is a multiple of."""
+    return float(np.sqrt((dim**2 - 1) / 3))
+
+
 def ranks(dim: int) -> np.ndarray:
     """The tensor rank of each entry of a Bloch vector, (D − 1,)."""
     return np.repeat(np.arange(1, dim), 2 * np.arange(1, dim) + 1)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .basis import along_each_axis, pair_indices, site_basis
-from .strings import ROUNDING, Sites, Strings
+from .strings import ROUNDING, Sites, Strings, sites_of
 
 Terms = dict[Sites, np.ndarray]
 
@@ -25,12 +25,7 @@ def lindblad_terms(hamiltonian: Strings | None, jumps: Sequence[Strings] = ()) -
     """The terms of −i[H, ρ] + Σ (J ρ J† − ½{J†J, ρ})."""
     translator = _Translator()
     if hamiltonian is not None:
-        sites = hamiltonian.non_hermitian_sites()
-        if sites is not None:
-            raise ValueError(
-                f"The Hamiltonian is not Hermitian: see its term on sites {list(sites)}. "
-                "Add the Hermitian conjugate, and write losses as jump operators."
-            )
+        require_hermitian(hamiltonian)
         for sites, block in _blocks(hamiltonian).items():
             translator.add_commutator(sites, block, hamiltonian.dim)
     for jump in jumps:
@@ -38,6 +33,17 @@ def lindblad_terms(hamiltonian: Strings | None, jumps: Sequence[Strings] = ()) -
         for first, second in combinations_with_replacement(_blocks(jump).items(), 2):
             translator.add_dissipator(first, second, jump.dim)
     return combine(translator.parts)
+
+
+def require_hermitian(hamiltonian: Strings) -> None:
+    # Single-precision input is Hermitian only up to its own rounding.
+    floor = 1e-12 * max(map(abs, hamiltonian.terms.values()), default=0)
+    for string, coefficient in hamiltonian.terms.items():
+        if abs(coefficient.imag) > 1e-6 * abs(coefficient) + floor:
+            raise ValueError(
+                f"The Hamiltonian is not Hermitian: see its term on sites {list(sites_of(string))}. "
+                "Add the Hermitian conjugate, and write losses as jump operators."
+            )
 
 
 def combine(parts: Iterable[tuple[Sites, np.ndarray]]) -> Terms:
@@ -79,7 +85,7 @@ def _require_local(sites: Sites, dim: int) -> None:
 
 def _blocks(operator: Strings) -> dict[Sites, np.ndarray]:
     longest = max(operator.terms, key=len, default=())
-    _require_local(tuple(site for site, _ in longest), operator.dim)
+    _require_local(sites_of(longest), operator.dim)
     return operator.blocks()
 
 

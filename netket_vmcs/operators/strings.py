@@ -75,14 +75,9 @@ class Strings:
         sign = np.where(site_basis(self.dim).imag.any(axis=(1, 2)), -1, 1)
         return Strings(self.dim, {s: c * prod(sign[a] for _, a in s) for s, c in self.terms.items()})
 
-    def non_hermitian_sites(self) -> Sites | None:
-        """The sites of the first string whose coefficient is not real, or None."""
-        # Single-precision input is Hermitian only up to its own rounding.
-        floor = 1e-12 * max(map(abs, self.terms.values()), default=0)
-        for string, coefficient in self.terms.items():
-            if abs(coefficient.imag) > 1e-6 * abs(coefficient) + floor:
-                return sites_of(string)
-        return None
+    @property
+    def is_hermitian(self) -> bool:
+        return all(abs(c.imag) <= ROUNDING * abs(c) for c in self.terms.values())
 
     def blocks(self) -> dict[Sites, np.ndarray]:
         """The matrix of all strings on exactly the same sites, for each set of sites."""

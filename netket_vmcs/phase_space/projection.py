@@ -56,6 +56,6 @@ def regulariser(parameters: Array, share: Array, settings: Settings) -> tuple[Ar
 def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
     """(T + ε)⁻¹ on the columns of `right_sides`. NaN if rounding makes the matrix indefinite."""
     # T is symmetric, and its transpose already has the column order that LAPACK wants.
-    shifted = (tensor + jnp.diag(shift)).T
+    shifted = tensor.at[jnp.diag_indices_from(tensor)].add(shift).T
     factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), right_sides)

@@ -1,6 +1,7 @@
 """The geometric tensor T = ⟨∂ρ, ∂ρ⟩."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .overlaps import Images, Metric, nudges, take, with_outside, with_unit
@@ -37,19 +38,18 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
         return with_unit((vectors * (1 / overlaps)[..., None]).reshape(*product.shape, -1))
 
     blocks = jnp.einsum(
-        "klgi,klgj->kilj",
+        "klgi,klgj->klij",
         product[..., None] * derivatives(take(right, source, axis=1)[None], by_left_site),
         derivatives(take(left, images.target, axis=1)[:, None], by_right_site),
     )
 
-    def spread(pairs: Array) -> Array:
-        return pairs.transpose(0, 2, 1, 3)[:, :, None, :, :, None]
-
+    # Columns are spread out by products with 0s and 1s, which keeps the last axis contiguous.
+    site_of = np.pad(np.repeat(np.eye(n_sites), n_axes, axis=1), [(0, 0), (1, 0)])
+    axis_of = np.pad(np.tile(np.eye(n_axes), n_sites), [(0, 0), (1, 0)])
     matched = take(with_outside(product, 2), images.matches, axis=2).sum(axis=2)  # (K, K, n, n)
     inverse = 1 / table[:, :, :-1, :-1]
-    crossed = right[:, :-1].transpose(2, 0, 1)[..., None] * left[:, :-1, None, None, None, :]
-    correction = spread(matched * inverse) * (
-        jnp.diag(weights)[:, None, None, :] - spread(inverse) * crossed
-    )
-    correction = correction.reshape((n_components, n_sites * n_axes) * 2)
-    return blocks + jnp.pad(correction, [(0, 0), (1, 0)] * 2)
+    once, twice = ((matched * inverse**power @ site_of)[:, :, :, None] for power in (1, 2))
+    crossed = (right[:, :-1].mT @ site_of)[None, :, None] * (left[:, :-1] @ axis_of)[:, None, :, None]
+    correction = once * (weights[:, None] * axis_of) - twice * crossed
+    correction = correction.reshape(n_components, n_components, n_sites * n_axes, -1)
+    return (blocks + jnp.pad(correction, [(0, 0), (0, 0), (1, 0), (0, 0)])).swapaxes(1, 2)

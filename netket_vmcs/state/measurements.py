@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.basis import coherent_ket, raising_operator, site_basis
+from ..operators.basis import coherent_ket, site_basis, spin_scale
 from .components import Components
 from .moments import all_pair_moments, image_overlaps, reduced_matrix
 
@@ -27,7 +27,7 @@ class Measurements:
 
     def magnetization(self) -> np.ndarray:
         """⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
-        return self._components.site_means()[:, :3] * self._spin_scale()
+        return self._components.site_means()[:, :3] * spin_scale(self._components.dim)
 
     def correlations(self, connected: bool = False) -> np.ndarray:
         """All ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
@@ -46,7 +46,7 @@ class Measurements:
         result[sites, sites] = on_site[..., 0] + np.einsum("abc,ic->iab", on_site[..., 1:], means)
         if connected:
             result -= np.einsum("ia,jb->ijab", means[:, :3], means[:, :3])
-        return result * self._spin_scale() ** 2
+        return result * spin_scale(self._components.dim) ** 2
 
     def structure_factor(
         self, wavevectors: Any, positions: Any, axis: str = "z", connected: bool = False
@@ -121,11 +121,6 @@ class Measurements:
         weights, vectors = components.products
         images = (np.einsum("...ia,kia->...ki", symbols, vectors[:, g]) for g in layout.group)
         return np.mean([image.prod(axis=-1) @ weights for image in images], axis=0)
-
-    def _spin_scale(self) -> float:
-        """σ over the basis operator that it is a multiple of."""
-        dim = self._components.dim
-        return float(np.linalg.norm(raising_operator(dim)) * np.sqrt(2 / dim))
 
     def _check_sites(self, sites: Any) -> list[int]:
         array, n_sites = np.atleast_1d(sites), self._components.layout.n_sites

@@ -22,7 +22,7 @@ class Observable:
     """An operator, prepared for being measured often on states with one symmetry group."""
 
     def __init__(self, strings: Strings, layout: Layout) -> None:
-        self.is_hermitian = all(abs(c.imag) <= 1e-14 * abs(c) for c in strings.terms.values())
+        self.is_hermitian = strings.is_hermitian
         self.constant = strings.terms.get((), 0j)
         self._group = layout.group
         by_length = defaultdict(list)

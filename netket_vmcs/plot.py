@@ -1,0 +1,145 @@
+"""Pictures of results and states. Install the extra `plot` to get Matplotlib.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .solving.results import Result
+from .solving.sweep import SweepResult
+from .state.measurements import axis_index
+from .state.vmcs_state import VMCSState
+
+__all__ = ["correlations", "dynamics", "husimi", "sweep"]
+
+
+def dynamics(result: Any, reference: Any = None, *, ax: Any = None) -> Any:
+    """Observables against time, with bands for their errors.
+
+    Args:
+        result: From `solve`, `mesolve` or `cross_validate`.
+        reference: A result with the same observables, drawn as points.
+    """
+    if hasattr(result, "reference"):
+        result, reference = result.result, result.reference
+    if not isinstance(result, Result) or result.times is None:
+        raise TypeError("`result` must hold dynamics: pass what vmcs.solve returns.")
+    ax = ax or _new_axes()
+    errors = _by_name(result.error)
+    for position, (name, values) in enumerate(_by_name(result.expect).items()):
+        colour = _curve(ax, result.times, values, errors[name], str(name))
+        if reference is not None:
+            key = name if isinstance(reference.expect, dict) else position
+            every = slice(None, None, max(1, len(reference.times) // 35))
+            spread = np.asarray(reference.error[key])[every] if hasattr(reference, "error") else None
+            points = np.asarray(reference.times)[every], np.real(reference.expect[key])[every]
+            ax.errorbar(*points, spread, fmt="o", ms=4, mfc="none", color=colour)
+    if reference is not None:
+        solver = getattr(reference, "solver", None)
+        ax.plot([], [], "ko", ms=4, mfc="none", label=f"QuTiP {solver}" if solver else "reference")
+    ax.set(xlabel="time", ylabel="expectation value")
+    ax.legend()
+    return ax
+
+
+def sweep(result: SweepResult, name: Any = None, *, ax: Any = None) -> Any:
+    """Curves for a sweep over one parameter, or a map for two. Crosses mark unconverged points.
+
+    Args:
+        result: From `sweep`. Of dynamics, the last time is drawn.
+        name: The observable. By default all of them as curves, or the first as a map.
+    """
+    if len(result.grid) > 2:
+        raise ValueError("Only sweeps over one or two parameters can be drawn. Slice `expect`.")
+    if name is not None and name not in result.expect:
+        raise ValueError(f"`name` must be one of {list(result.expect)}, got {name!r}.")
+    ax = ax or _new_axes()
+    labels, axes, doubtful = list(result.grid), list(result.grid.values()), ~result.converged
+    last = ... if result.times is None else (..., -1)
+    names = list(result.expect) if name is None else [name]
+    if len(axes) == 2:
+        mesh = ax.pcolormesh(*axes, result.expect[names[0]][last].real.T, shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label=str(names[0]))
+        ax.plot(*(axis[i] for axis, i in zip(axes, np.nonzero(doubtful), strict=True)), "rx")
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        return ax
+    for key in names:
+        values = result.expect[key][last].real
+        _curve(ax, axes[0], values, result.error[key][last], str(key), marker=".")
+        ax.plot(axes[0][doubtful], values[doubtful], "kx")
+    ax.set(xlabel=labels[0], ylabel="expectation value")
+    ax.legend()
+    return ax
+
+
+def correlations(
+    state: VMCSState,
+    graph: Any = None,
+    *,
+    axis: str = "z",
+    site: int = 0,
+    connected: bool = True,
+    ax: Any = None,
+) -> Any:
+    """⟨σᵢ σⱼ⟩ as a matrix, or around `site` on a plane lattice `graph`. Equal sites are left out."""
+    a = axis_index(axis)
+    matrix = state.correlations(connected)[:, :, a, a]
+    np.fill_diagonal(matrix, np.nan)
+    limit = np.abs(np.nan_to_num(matrix)).max() or 1
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    ax = ax or _new_axes()
+    if graph is None or graph.positions.shape[1] != 2:
+        image = ax.imshow(matrix, origin="lower", **colours)
+        ax.set(xlabel="site j", ylabel="site i")
+    else:
+        area = 16000 / len(matrix)
+        image = ax.scatter(*graph.positions.T, area, matrix[site], edgecolors="0.7", **colours)
+        ax.scatter(*graph.positions[site], area, "k", marker="*")
+        ax.set(xlabel="x", ylabel="y", aspect="equal")
+        ax.margins(0.08)
+    label = rf"$\langle\sigma^{axis}_i\sigma^{axis}_j\rangle{'_c' * connected}$"
+    ax.figure.colorbar(image, ax=ax, label=label)
+    return ax
+
+
+def husimi(state: VMCSState, site: int = 0, *, ax: Any = None) -> Any:
+    """The Husimi function of one site on its sphere. `ax` must have the projection "3d"."""
+    theta, phi = np.meshgrid(np.linspace(0, np.pi, 61), np.linspace(0, 2 * np.pi, 121))
+    q = state.husimi(theta, phi, site)
+    ax = ax or _new_axes(projection="3d")
+    scale = _pyplot().cm.ScalarMappable(_pyplot().Normalize(min(0, q.min()), q.max()))
+    points = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
+    colours = scale.to_rgba(q)
+    ax.plot_surface(*points, facecolors=colours, rstride=1, cstride=1, shade=False, antialiased=False)
+    peak = np.unravel_index(q.argmax(), q.shape)
+    ax.view_init(np.clip(90 - np.degrees(theta[peak]), -35, 35), np.degrees(phi[peak]) - 30)
+    ticks = [-1, 0, 1]
+    ax.set(xlabel="x", ylabel="y", zlabel="z", xticks=ticks, yticks=ticks, zticks=ticks)
+    ax.set_box_aspect((1, 1, 1))
+    ax.figure.colorbar(scale, ax=ax, label=f"Q of site {site}", shrink=0.7, pad=0.12)
+    return ax
+
+
+def _curve(ax: Any, x: Any, values: Any, error: Any, label: str, **style: Any) -> Any:
+    label, values = f"Re {label}" if np.iscomplexobj(values) else label, np.real(values)
+    colour = ax.plot(x, values, label=label, **style)[0].get_color()
+    ax.fill_between(x, values - error, values + error, color=colour, alpha=0.3, lw=0)
+    return colour
+
+
+def _by_name(values: Any) -> dict[Any, Any]:
+    return values if isinstance(values, dict) else dict(enumerate(values))
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("vmcs.plot needs Matplotlib: `pip install matplotlib`.") from error
+    return matplotlib.pyplot
+
+
+def _new_axes(**options: Any) -> Any:
+    return _pyplot().figure(figsize=(5.5, 3.8), layout="constrained").add_subplot(**options)

@@ -1,0 +1,187 @@
+"""Run a NetKet Liouvillian through QuTiP.
+
+The operators' matrices come from NetKet itself, so a reference does not depend on the
+translation into local terms that it is meant to check.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import netket as nk
+import numpy as np
+import qutip
+from scipy import sparse
+
+from ..operators.basis import site_basis
+from ..operators.checks import increasing_times, positive_integer
+from ..operators.models import as_model, list_entries
+from ..operators.reading import is_qobj, read_operator
+from ..solving.refinement import read_observables
+from ..state.initial import read_initial_state
+
+MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
+
+
+@dataclass
+class Reference:
+    """A result from QuTiP.
+
+    Attributes:
+        solver: The name of QuTiP's function.
+        times: The output times, or None for a steady state.
+        expect: For each observable, its values.
+        error: Their standard errors, which are 0 for the exact solvers.
+        state: The final density matrix, from the exact solvers.
+    """
+
+    solver: str
+    times: np.ndarray | None
+    expect: dict[Any, Any]
+    error: dict[Any, Any]
+    state: qutip.Qobj | None = None
+
+
+def to_qutip(lindbladian: nk.operator.LocalLiouvillian) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
+    """The Hamiltonian and the collapse operators, as sparse `Qobj`s."""
+    hilbert = lindbladian.hilbert.physical
+    require_small(hilbert, "mcsolve")
+    jumps = [_qobj(jump, hilbert) for jump in lindbladian.jump_operators]
+    return _qobj(lindbladian.hamiltonian, hilbert), jumps
+
+
+def mesolve(
+    lindbladian: Any, initial_state: Any, times: Any, obs: Any = None, **options: Any
+) -> Reference:
+    """`qutip.mesolve`, for the arguments of `vmcs.solve`. `options` are QuTiP's."""
+    times = increasing_times(times, "times")
+    model = as_model(lindbladian, times[0])
+    require_small(model.hilbert, "mesolve")
+    operators = _observables(obs, model.hilbert)
+    if not model.is_constant and len(times) > 1:
+        options.setdefault("max_step", np.diff(times).min() / 2)
+    result = qutip.mesolve(
+        _superoperator(lindbladian, model.hilbert),
+        _density_matrix(initial_state, model.hilbert),
+        times,
+        e_ops=operators,
+        options={"store_final_state": True, "nsteps": 10**6, **options},
+    )
+    expect = {name: np.asarray(result.e_data[name]) for name in operators}
+    zeros = {name: np.zeros(len(times)) for name in operators}
+    return Reference("mesolve", times, expect, zeros, result.final_state)
+
+
+def steadystate(lindbladian: Any, obs: Any = None, **options: Any) -> Reference:
+    """`qutip.steadystate`, for the arguments of `vmcs.steadystate`. `options` are QuTiP's."""
+    model = as_model(lindbladian)
+    model.require_constant()
+    require_small(model.hilbert, "steadystate")
+    operators = _observables(obs, model.hilbert)
+    state = qutip.steadystate(_superoperator(lindbladian, model.hilbert), **options)
+    expect = {name: qutip.expect(operator, state) for name, operator in operators.items()}
+    return Reference("steadystate", None, expect, dict.fromkeys(operators, 0.0), state)
+
+
+def mcsolve(
+    lindbladian: nk.operator.LocalLiouvillian,
+    initial_state: Any,
+    times: Any,
+    obs: Any = None,
+    ntraj: int = 100,
+    seed: int = 0,
+    **options: Any,
+) -> Reference:
+    """`qutip.mcsolve` with standard errors, for a constant Liouvillian. `options` are QuTiP's."""
+    if not isinstance(lindbladian, nk.operator.LocalLiouvillian):
+        raise TypeError("`mcsolve` takes a constant LocalLiouvillian. For a drive, use `mesolve`.")
+    if positive_integer(ntraj, "ntraj") < 2:
+        raise ValueError("A standard error needs `ntraj` of at least 2.")
+    times, hilbert = increasing_times(times, "times"), as_model(lindbladian).hilbert
+    hamiltonian, jumps = to_qutip(lindbladian)
+    operators = _observables(obs, hilbert)
+    solver = qutip.MCSolver(
+        hamiltonian,
+        jumps or [0 * hamiltonian],
+        options={"progress_bar": False, "nsteps": 10**6, **options},
+    )
+    rng, samples = np.random.default_rng(seed), []
+    draw = _ket_sampler(initial_state, hilbert, rng)
+    for trajectory_seed in rng.integers(2**62, size=ntraj).tolist():
+        result = solver.run(draw(), times, 1, e_ops=operators, seeds=trajectory_seed)
+        samples.append(result.e_data)
+    columns = {name: np.array([sample[name] for sample in samples]) for name in operators}
+    expect = {name: column.mean(axis=0) for name, column in columns.items()}
+    error = {name: column.std(axis=0, ddof=1) / np.sqrt(ntraj) for name, column in columns.items()}
+    return Reference("mcsolve", times, expect, error)
+
+
+def require_small(hilbert: Any, solver: str) -> None:
+    if hilbert.shape[0] ** hilbert.size > MAX_DIMENSION[solver]:
+        raise ValueError(
+            f"{hilbert} is too large for qutip.{solver}, which is run on up to "
+            f"{MAX_DIMENSION[solver]} basis states. Check the same model on a smaller lattice."
+        )
+
+
+def _qobj(operator: Any, hilbert: Any) -> qutip.Qobj:
+    if is_qobj(operator):
+        return operator
+    if isinstance(operator, nk.operator.AbstractOperator) and hasattr(operator, "to_sparse"):
+        matrix = operator.to_sparse()
+    else:
+        matrix = read_operator(operator, hilbert).to_sparse(hilbert.size)
+    return qutip.Qobj(sparse.csr_matrix(matrix, dtype=complex), dims=[list(hilbert.shape)] * 2)
+
+
+def _observables(obs: Any, hilbert: Any) -> dict[Any, qutip.Qobj]:
+    checked = read_observables(obs, hilbert)
+    return {name: _qobj(operator, hilbert) for name, operator in (obs or checked).items()}
+
+
+def _superoperator(lindbladian: Any, hilbert: Any) -> Any:
+    if isinstance(lindbladian, nk.operator.LocalLiouvillian):
+        return qutip.liouvillian(*to_qutip(lindbladian))
+    if isinstance(lindbladian, nk.operator.AbstractOperator):
+        return qutip.liouvillian(_qobj(lindbladian, hilbert))
+    if callable(lindbladian):
+        return qutip.QobjEvo(lambda t: _superoperator(lindbladian(t), hilbert))
+    parts = [(_superoperator(operator, hilbert), f) for operator, f in list_entries(lindbladian)]
+    total = qutip.QobjEvo([part if f is None else [part, _of_time(f)] for part, f in parts])
+    return total(0) if total.isconstant else total
+
+
+def _of_time(function: Any) -> Any:
+    """Hide the function's other arguments, which QuTiP would try to fill."""
+    return lambda t: complex(function(t))
+
+
+def _site_matrices(initial_state: Any, hilbert: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The initial state, as weights (K,) and the sites' density matrices (K, N, d, d)."""
+    basis = site_basis(hilbert.shape[0])
+    weights, vectors = read_initial_state(initial_state, hilbert, hilbert.shape[0])
+    return weights, (basis[0] + np.tensordot(vectors, basis[1:], axes=1)) / hilbert.shape[0]
+
+
+def _density_matrix(initial_state: Any, hilbert: Any) -> qutip.Qobj:
+    products = zip(*_site_matrices(initial_state, hilbert), strict=True)
+    matrix = sum(weight * reduce(np.kron, sites) for weight, sites in products)
+    return qutip.Qobj(matrix, dims=[list(hilbert.shape)] * 2)
+
+
+def _ket_sampler(initial_state: Any, hilbert: Any, rng: np.random.Generator) -> Any:
+    """A function that draws kets whose mixture is the initial state."""
+    weights, matrices = _site_matrices(initial_state, hilbert)
+    if weights.min() < 0:
+        require_small(hilbert, "mesolve")
+        weights, matrices = np.ones(1), _density_matrix(initial_state, hilbert).full()[None, None]
+    populations, kets = np.linalg.eigh(matrices)
+    populations = np.maximum(populations, 0)
+
+    def draw() -> qutip.Qobj:
+        k = rng.choice(len(weights), p=weights)
+        sites = zip(populations[k], kets[k], strict=True)
+        ket = reduce(np.kron, [v[:, rng.choice(len(p), p=p / p.sum())] for p, v in sites])
+        return qutip.Qobj(ket, dims=[list(hilbert.shape), [1] * hilbert.size])
+
+    return draw

@@ -1,0 +1,1 @@
+"""One call that picks the settings, refines them, and returns values with their errors."""

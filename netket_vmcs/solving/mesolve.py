@@ -1,0 +1,53 @@
+"""`solve` with QuTiP's arguments."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..operators.checks import increasing_times
+from ..operators.qobjs import qutip_model
+from .results import Result
+from .solve import solve
+
+
+def mesolve(
+    H: Any,
+    rho0: Any,
+    tlist: Any,
+    c_ops: Any = None,
+    e_ops: Any = None,
+    args: dict[str, Any] | None = None,
+    options: dict[str, Any] | None = None,
+    **settings: Any,
+) -> Result:
+    """Solve the master equation as `qutip.mesolve` does, by vMCS.
+
+    The local terms are found from the sparse matrices, which is practical up to about 20 spins.
+
+    Args:
+        H: A `Qobj`, a list `[H0, [H1, f], …]` with any of QuTiP's kinds of coefficient,
+            a `QobjEvo`, or a function of time that returns a `Qobj`.
+        rho0: A ket or a density matrix, or any other form that `VMCSState` takes.
+        tlist: The increasing output times.
+        c_ops: The collapse operators, each in any of the forms of `H`.
+        e_ops: An operator, a list or a dictionary of operators.
+        args: The parameters of the coefficients.
+        options: Only `progress_bar` is read. QuTiP's other options concern its own integrators.
+        **settings: Passed on to `solve`: `tol`, `max_parameters` and so on.
+
+    Returns:
+        A `Result` whose `expect` and `error` are lists in the order of `e_ops`, as in QuTiP.
+        `e_data` holds the same values by key.
+    """
+    times = increasing_times(tlist, "tlist")
+    if e_ops is None or (isinstance(e_ops, list | tuple | Mapping) and not e_ops):
+        raise ValueError("Pass `e_ops`: the states at each time are too large to be returned.")
+    if not isinstance(e_ops, Mapping):
+        e_ops = dict(enumerate(e_ops if isinstance(e_ops, list | tuple | np.ndarray) else [e_ops]))
+    model = qutip_model(H, c_ops, times, args)
+    settings.setdefault("show_progress", bool((options or {}).get("progress_bar")))
+    result = solve(model, rho0, times, e_ops, **settings)
+    result.e_data = result.expect
+    result.expect, result.error = list(result.expect.values()), list(result.error.values())
+    return result

@@ -1,0 +1,47 @@
+"""Share independent work among the processes and devices of JAX's runtime."""
+
+import json
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def own_share(items: Sequence[T]) -> list[T]:
+    """This process's stretch of `items`."""
+    return _stretches(items, jax.process_count())[jax.process_index()]
+
+
+def map_over_devices(function: Callable[[list[T]], R], items: Sequence[T]) -> list[R]:
+    """Give a stretch of `items` to each device of this process, each in a thread of its own."""
+
+    def on_device(device: Any, stretch: list[T]) -> R:
+        with jax.default_device(device):
+            return function(stretch)
+
+    devices = jax.local_devices()
+    if len(devices) == 1:
+        return [function(list(items))]
+    with ThreadPoolExecutor(len(devices)) as pool:
+        return list(pool.map(on_device, devices, _stretches(items, len(devices))))
+
+
+def gather(items: list[Any]) -> list[Any]:
+    """The lists of all processes, joined. The items must be fit for JSON."""
+    if jax.process_count() == 1:
+        return items
+    data = np.frombuffer(json.dumps(items).encode(), dtype=np.uint8)
+    lengths = process_allgather(np.array(len(data)))
+    rows = process_allgather(np.pad(data, (0, lengths.max() - len(data))))
+    parts = (json.loads(row[:n].tobytes()) for row, n in zip(rows, lengths, strict=True))
+    return [item for part in parts for item in part]
+
+
+def _stretches(items: Sequence[T], count: int) -> list[list[T]]:
+    return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), count)]

@@ -1,0 +1,89 @@
+"""The finished points of a sweep, on disk."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..state.files import read_record, write_record
+from ..state.initial import read_initial_state
+from ..state.vmcs_state import VMCSState
+from .refinement import Problem
+from .results import Result
+
+
+@dataclass
+class Point:
+    """The values and errors of M observables, (M,) or (M, T), or why there are none."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    converged: bool
+    failure: str = ""
+
+    @classmethod
+    def of(cls, result: Result) -> "Point":
+        values, errors = (np.array(list(x.values())) for x in (result.expect, result.error))
+        return cls(values, errors, result.converged)
+
+    @classmethod
+    def failed(cls, message: str) -> "Point":
+        return cls(np.zeros(0), np.zeros(0), False, message)
+
+    def to_plain(self) -> list[Any]:
+        arrays = (self.values.real, self.values.imag, self.errors)
+        return [*(array.tolist() for array in arrays), self.converged, self.failure]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Point":
+        real, imaginary, errors = map(np.array, plain[:3])
+        return cls(real + 1j * imaginary, errors, *plain[3:])
+
+
+class PointStore:
+    """A folder with two files for each point: its numbers, and its final state."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        self._folder = None if folder is None else Path(folder)
+        if self._folder is not None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+
+    def load(self, key: str) -> Point | None:
+        if self._folder is None or not (path := self._folder / f"{key}.point").exists():
+            return None
+        record = read_record(path, "sweep point")
+        return Point(record["values"], record["errors"], record["converged"])
+
+    def save(self, key: str, point: Point, state: VMCSState) -> None:
+        if self._folder is not None:
+            state.save(self._folder / f"{key}.vmcs")
+            record = {"values": point.values, "errors": point.errors, "converged": point.converged}
+            write_record(self._folder / f"{key}.point", "sweep point", record)
+
+
+def fingerprint(problem: Problem, warm_start: bool) -> str:
+    """A name for what is asked at a point, so that a changed model never meets old results."""
+    digest = hashlib.sha256()
+
+    def feed(*items: Any) -> None:
+        for item in items:
+            # Nine digits, so that another machine's rounding gives the same name.
+            numbers = np.ravel(np.asarray(item, dtype=complex)).view(float)
+            mantissas, exponents = np.frexp(numbers * 1.2345678912345)
+            digest.update(np.round(mantissas * 1e9).astype("<i8").tobytes())
+            digest.update(exponents.astype("<i8").tobytes() + b"|")
+
+    model, times = problem.model, () if problem.times is None else problem.times
+    feed(times, problem.tol, problem.max_parameters, problem.seed, warm_start)
+    feed(min(problem.max_seconds, 1e18))
+    feed(*read_initial_state(problem.initial_state, model.hilbert, model.hilbert.shape[0]))
+    for piece in model.pieces:
+        feed((), *(item for term in sorted(piece.items()) for item in term))
+    if model.coefficients:
+        feed([model.factors(t) for t in np.union1d(times, np.linspace(times[0], times[-1], 257))])
+    for strings in problem.obs.values():
+        feed((), *(item for term in sorted(strings.terms.items()) for item in term))
+    return digest.hexdigest()[:20]

@@ -1,0 +1,69 @@
+"""Dynamics and steady states to a given tolerance."""
+
+from typing import Any
+
+from ..operators.checks import increasing_times
+from ..operators.models import as_model
+from .refinement import MAX_PARAMETERS, MAX_SECONDS, Problem
+from .results import Result
+
+
+def solve(
+    lindbladian: Any,
+    initial_state: Any,
+    times: Any,
+    obs: Any = None,
+    tol: float = 1e-3,
+    *,
+    symmetries: Any = "auto",
+    max_parameters: int = MAX_PARAMETERS,
+    max_seconds: float = MAX_SECONDS,
+    seed: int = 0,
+    show_progress: bool = True,
+) -> Result:
+    """Solve ∂t ρ = Lρ, refining the ansatz until the observables are accurate to `tol`.
+
+    If the budget runs out first, it issues an `AccuracyWarning` and returns its best result
+    with `converged=False`.
+
+    Args:
+        lindbladian: In any form that `TDVP` takes.
+        initial_state: The state at `times[0]`, in any form that `VMCSState` takes.
+        times: The increasing output times.
+        obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
+        tol: The absolute error to aim for, in every observable and at every time. Divide
+            sums over the lattice by the number of sites, or scale `tol` with them.
+        symmetries: A permutation group, or None. By default `find_symmetries` finds it.
+        max_parameters: The largest ansatz to try. A run's time grows like its cube.
+        max_seconds: Give up a run after this total time. The first run always finishes.
+        seed: The seed of the first run.
+        show_progress: Show a progress bar for each run.
+    """
+    times = increasing_times(times, "times")
+    model = as_model(lindbladian, times[0]).sampled_at(times)
+    options = (tol, max_parameters, max_seconds, seed, show_progress)
+    return Problem(model, initial_state, times, obs, symmetries, *options).solve_or_warn()
+
+
+def steadystate(
+    lindbladian: Any,
+    obs: Any = None,
+    tol: float = 1e-3,
+    *,
+    initial_state: Any = None,
+    symmetries: Any = "auto",
+    max_parameters: int = MAX_PARAMETERS,
+    max_seconds: float = MAX_SECONDS,
+    seed: int = 0,
+    show_progress: bool = True,
+) -> Result:
+    """Solve Lρ = 0, refining the ansatz until the observables are accurate to `tol`.
+
+    The arguments are those of `solve`. The result is the state that `initial_state` relaxes
+    to, which matters where there is more than one. If it does not relax, `converged` is False
+    and an `AccuracyWarning` says why.
+    """
+    model = as_model(lindbladian)
+    model.require_constant()
+    options = (tol, max_parameters, max_seconds, seed, show_progress)
+    return Problem(model, initial_state, None, obs, symmetries, *options).solve_or_warn()

@@ -1,0 +1,176 @@
+"""Solve a model on a grid of parameter values."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..drivers.monitor import AccuracyWarning
+from ..operators.checks import increasing_times
+from ..operators.models import Model, as_model
+from .parallel import gather, map_over_devices, own_share
+from .points import Point, PointStore, fingerprint
+from .refinement import MAX_PARAMETERS, MAX_SECONDS, Problem
+
+
+@dataclass
+class SweepResult:
+    """The results on a grid. Every array has the grid's shape, then an axis of times if any.
+
+    Attributes:
+        grid: The values of each parameter.
+        times: The output times, or None for steady states.
+        expect: For each observable, its values. They are NaN where a point failed.
+        error: Their estimated errors.
+        converged: Whether each point met `tol`.
+        failures: The error message of each point that failed, by its index on the grid.
+    """
+
+    grid: dict[str, np.ndarray]
+    times: np.ndarray | None
+    expect: dict[Any, np.ndarray]
+    error: dict[Any, np.ndarray]
+    converged: np.ndarray
+    failures: dict[tuple[int, ...], str]
+
+
+def sweep(
+    model: Callable[..., Any],
+    grid: Any,
+    obs: Any = None,
+    tol: float = 1e-3,
+    *,
+    times: Any = None,
+    initial_state: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    warm_start: bool = True,
+    symmetries: Any = "auto",
+    max_parameters: int = MAX_PARAMETERS,
+    max_seconds: float = MAX_SECONDS,
+    seed: int = 0,
+    show_progress: bool = True,
+) -> SweepResult:
+    """Run `steadystate`, or `solve` if `times` are given, at every point of a grid.
+
+    Points whose terms act on the same sites share their compiled code. The points are spread
+    over JAX's devices and processes, and every process gets the whole result. A point that
+    raises an exception is reported and skipped. The other arguments are those of `solve`.
+
+    Args:
+        model: A function from parameters to a Liouvillian.
+        grid: A list of values for the model's one argument, or a dictionary of such lists for
+            its keyword arguments, of which every combination is solved.
+        out: A folder in which each point is saved when it is done. A sweep that finds its
+            points there does not solve them again.
+        warm_start: Start each steady state from the one at the point before. In a bistable
+            model, that follows one branch.
+    """
+    axes = _read_grid(model, grid)
+    times = None if times is None else increasing_times(times, "times")
+    shape = tuple(map(len, axes.values()))
+    path = _snake(shape)
+
+    def translate(index: tuple[int, ...]) -> Model:
+        values = {name: axes[name][i].item() for name, i in zip(axes, index, strict=True)}
+        lindbladian = model(**values) if isinstance(grid, Mapping) else model(*values.values())
+        if times is not None:
+            return as_model(lindbladian, times[0]).sampled_at(times)
+        translated = as_model(lindbladian)
+        translated.require_constant()
+        return translated
+
+    # Settings that are wrong for every point should fail now, not be reported for each.
+    options = (tol, max_parameters, max_seconds, seed, False)
+    template = Problem(_first_model(translate, path), initial_state, times, obs, None, *options)
+    store = PointStore(out)
+
+    def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
+        points, warm, previous = {}, {}, None
+        for index in indices:
+            try:
+                problem = replace(template, model=translate(index), symmetries=symmetries)
+                key = fingerprint(problem, warm_start)
+                if (point := store.load(key)) is None:
+                    if warm_start and previous is not None and problem.resembles(previous):
+                        problem.warm = warm
+                    else:
+                        problem.warm = warm = {}
+                    result, previous = problem.solve()[0], problem
+                    point = Point.of(result)
+                    store.save(key, point, result.state)
+            except Exception as error:
+                point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
+            points[index] = point
+            bar.update()
+        return points
+
+    mine = own_share(path)
+    with tqdm(total=len(mine), disable=not show_progress or jax.process_index() != 0) as bar:
+        chains = map_over_devices(solve_chain, mine)
+    found = gather([(index, point.to_plain()) for chain in chains for index, point in chain.items()])
+    points = {tuple(index): Point.from_plain(plain) for index, plain in found}
+    return _assemble(points, axes, template)
+
+
+def _read_grid(model: Any, grid: Any) -> dict[str, np.ndarray]:
+    if not callable(model) or hasattr(model, "hilbert"):
+        raise TypeError("`model` must be a function from parameters to a Liouvillian.")
+    named = grid if isinstance(grid, Mapping) else {"parameter": grid}
+    axes = {name: np.asarray(values) for name, values in named.items()}
+    if not axes or any(a.ndim != 1 or a.size == 0 or a.dtype == object for a in axes.values()):
+        raise ValueError("`grid` must be a list of values, or a dictionary of such lists.")
+    return axes
+
+
+def _snake(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """All indices, in an order in which each is a neighbour of the one before."""
+    path: list[tuple[int, ...]] = [()]
+    for size in shape:
+        rows = product(enumerate(path), range(size))
+        path = [(*index, size - 1 - i if row % 2 else i) for (row, index), i in rows]
+    return path
+
+
+def _first_model(translate: Callable[[Any], Model], path: list[tuple[int, ...]]) -> Model:
+    errors = []
+    for index in path:
+        try:
+            return translate(index)
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _assemble(
+    points: dict[tuple[int, ...], Point], axes: dict[str, np.ndarray], template: Problem
+) -> SweepResult:
+    shape = tuple(map(len, axes.values()))
+    full = (len(template.obs), *shape, *np.shape(template.times))
+    values, errors = np.full(full, np.nan, dtype=complex), np.full(full, np.nan)
+    converged = np.zeros(shape, dtype=bool)
+    failures = {index: point.failure for index, point in sorted(points.items()) if point.failure}
+    for index in points.keys() - failures.keys():
+        point = points[index]
+        values[:, *index], errors[:, *index] = point.values, point.errors
+        converged[index] = point.converged
+    if not converged.all():
+        example = f" The first failure was {next(iter(failures.values()))}" if failures else ""
+        warnings.warn(
+            f"Of {converged.size} points, {len(failures)} failed and "
+            f"{np.sum(~converged) - len(failures)} did not reach tol = {template.tol:g}. "
+            f"See `failures`, `converged` and `error` in the result.{example}",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    expect = {
+        name: row.real if strings.is_hermitian else row
+        for (name, strings), row in zip(template.obs.items(), values, strict=True)
+    }
+    error = dict(zip(template.obs, errors, strict=True))
+    return SweepResult(axes, template.times, expect, error, converged, failures)
