@@ -69,6 +69,19 @@ class Study:
         partial.replace(self._path)
 
 
+def largest_error(values: dict[str, Any], exact: dict[str, Any], length: int = 0) -> float:
+    """Over the times and the observables that both have, or those with names of `length`."""
+    names = [name for name in values.keys() & exact.keys() if length in (0, len(name))]
+    return max(float(np.abs(np.subtract(values[name], exact[name])).max()) for name in names)
+
+
+def table(header: list[str], rows: list[list[Any]]) -> None:
+    """Print a Markdown table."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row), "|")
+
+
 def stored(name: str) -> list[dict[str, Any]]:
     """The committed points of another script."""
     return list(json.loads((HERE / "data" / f"{name}.json").read_text())["points"].values())

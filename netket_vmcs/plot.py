@@ -33,7 +33,9 @@ def dynamics(result: Any, reference: Any = None, *, ax: Any = None) -> Any:
         if reference is not None:
             key = name if isinstance(reference.expect, dict) else position
             every = slice(None, None, max(1, len(reference.times) // 35))
-            spread = np.asarray(reference.error[key])[every] if hasattr(reference, "error") else None
+            spread = (
+                np.asarray(reference.error[key])[every] if hasattr(reference, "error") else None
+            )
             points = np.asarray(reference.times)[every], np.real(reference.expect[key])[every]
             ax.errorbar(*points, spread, fmt="o", ms=4, mfc="none", color=colour)
     if reference is not None:
@@ -112,7 +114,9 @@ def husimi(state: VMCSState, site: int = 0, *, ax: Any = None) -> Any:
     scale = _pyplot().cm.ScalarMappable(_pyplot().Normalize(min(0, q.min()), q.max()))
     points = np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)
     colours = scale.to_rgba(q)
-    ax.plot_surface(*points, facecolors=colours, rstride=1, cstride=1, shade=False, antialiased=False)
+    ax.plot_surface(
+        *points, facecolors=colours, rstride=1, cstride=1, shade=False, antialiased=False
+    )
     peak = np.unravel_index(q.argmax(), q.shape)
     ax.view_init(np.clip(90 - np.degrees(theta[peak]), -35, 35), np.degrees(phi[peak]) - 30)
     ticks = [-1, 0, 1]

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from ..state.vmcs_state import exact_stats, prepare_observables
 from .evolution import Evolution
+from .monitor import ENTRIES
 
 
 class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
@@ -72,6 +73,8 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         """Get ready for a run, in a driver that may have been restored or given a new time."""
         evolution = self._evolution
         self._observables = prepare_observables(obs, self.state)
+        for name in self._observables.keys() & {"t", "wallclock", "LdagL", "residual", *ENTRIES}:
+            raise ValueError(f"The driver itself logs {name!r}. Give the observable another name.")
         if evolution.state is not self.state or evolution.t != self.t:
             evolution.state, evolution.t = self.state, float(self.t)
             evolution.restart()
@@ -87,7 +90,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     def _default_callbacks(self, callbacks: Any, *, loggers: Any, **options: Any) -> Any:
         """Loggers and plain functions see the output times; NetKet's callbacks see every step."""
         hooks = [callback for callback in callbacks if isinstance(callback, AbstractCallback)]
-        functions = [callback for callback in callbacks if not isinstance(callback, AbstractCallback)]
+        functions = [
+            callback for callback in callbacks if not isinstance(callback, AbstractCallback)
+        ]
         at_outputs = _AtOutputs(super()._default_callbacks(functions, loggers=loggers, **options))
         return super()._default_callbacks([*hooks, at_outputs, _Finish()], loggers=(), **options)
 

@@ -15,7 +15,7 @@ from ..operators.liouvillian import Terms, site_rates
 from ..operators.models import Model
 from ..operators.strings import Sites
 from ..operators.windows import nearest_sites
-from ..phase_space import patched, whole
+from ..phase_space import collective, patched, whole
 from ..phase_space.overlaps import TermBatch
 from ..phase_space.projection import TYPICAL_WEIGHT, Settings
 from ..state import defaults
@@ -23,6 +23,8 @@ from ..state.components import Components
 from ..state.tables import TermTables, whole_images
 
 _PROBES = 48
+_LINKED_SHARE = 0.5
+"""About half of a patch's residual is products of separate correlations, which harm no others."""
 _THREADED_CHOLESKY = 2000
 _PARAMETER_SLACK = 5
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
@@ -53,7 +55,7 @@ class Equations(ABC):
         seed: int,
     ) -> None:
         self.model, self.template = model, components
-        self.evaluations = 0
+        self.evaluations, self.damping, self._shift = 0, 1.0, shift
         layout, count = components.layout, components.weights.shape[1]
         self._generators = generators(layout.group)
         self._weight = float(metric[0].max())
@@ -79,6 +81,10 @@ class Equations(ABC):
         residual, change = np.sqrt(np.maximum([residual, change], 0)).tolist()
         return Fit(residual, change, residual / (self._weight * np.sqrt(n_sites)))
 
+    def set_damping(self, damping: float) -> None:
+        """Multiply the shift by `damping`, and leave the force of the pull as it is."""
+        self.damping, self._loaded = damping, None
+
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         """The size of a step's `error`, by what it does to the state."""
         state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
@@ -92,7 +98,8 @@ class Equations(ABC):
 
     def _blas_threads(self) -> Any:
         """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
-        is_large = self.template.vectors.size > _THREADED_CHOLESKY
+        state = self.template
+        is_large = state.weights.shape[1] * state.layout.n_free(state.dim) > _THREADED_CHOLESKY
         return _blas().limit(limits=None if is_large else 1)
 
     def _rate(self, terms: Terms) -> float:
@@ -110,7 +117,9 @@ class Equations(ABC):
             return
         if self.model.function is None:
             rate = np.abs(factors) @ self._rates
-            matrices = [np.tensordot(factors, stack, 1) for stack in zip(*self._pieces, strict=True)]
+            matrices = [
+                np.tensordot(factors, stack, 1) for stack in zip(*self._pieces, strict=True)
+            ]
         else:
             terms = self.model.terms(t)
             require_invariant(terms, self._generators)
@@ -118,14 +127,15 @@ class Equations(ABC):
                 self._lay_out([*self._tables.supports, *terms])
             rate, matrices = self._rate(terms), self._tables.matrices(terms)
         self._terms: list[TermBatch] = self._tables.batches(matrices)
-        self._settings = self._settings._replace(rate=jax.device_put(np.float64(rate)))
+        shift, rate = jax.device_put([self._shift * self.damping, float(rate / self.damping)])
+        self._settings = self._settings._replace(shift=shift, rate=rate)
         self._time, self._loaded = t, factors.tobytes()
 
     @abstractmethod
     def _velocity(self, flat: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         """‖Lρ − ∂t ρ‖² and ‖Lρ‖² over ‖ρ‖², and the number of sites that they cover."""
 
 
@@ -137,14 +147,35 @@ class WholeEquations(Equations):
     def _velocity(self, flat: np.ndarray) -> np.ndarray:
         return np.asarray(whole.motion(flat, self._images, self._terms, self._settings).velocity)
 
-    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         group, settings = self._images.source, self._settings
         # The first call compiles both functions, which two threads do side by side.
         with ThreadPoolExecutor(1) as pool:
-            job = pool.submit(whole.squared_change, flat, group, self._terms, self._subsets, settings)
+            job = pool.submit(
+                whole.squared_change, flat, group, self._terms, self._subsets, settings
+            )
             _, captured, norm = whole.motion(flat, self._images, self._terms, settings)
             change = float(job.result())
         return (change - float(captured)) / float(norm), change / float(norm), group.shape[1]
+
+
+class CollectiveEquations(Equations):
+    """Solves for one site of each component, and copies the result to the others."""
+
+    def _velocity(self, flat: np.ndarray) -> np.ndarray:
+        rows = np.reshape(self._motion(flat)[0].velocity, (self.template.weights.size, -1))
+        return np.column_stack([rows[:, 0], np.tile(rows[:, 1:], self.model.hilbert.size)]).ravel()
+
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
+        (_, captured, norm), change = jax.device_get(self._motion(flat))
+        return (change - captured) / norm, change / norm, self.model.hilbert.size
+
+    def _motion(self, flat: np.ndarray) -> Any:
+        size = self.template.dim**2
+        rows = flat.reshape(self.template.weights.size, -1)[:, :size]
+        settings = self._settings._replace(home=self._settings.home[..., :size])
+        matrices = (batch.matrices[0] for batch in self._terms)
+        return collective.motion(rows, *matrices, settings, n=self.model.hilbert.size)
 
 
 class PatchEquations(Equations):
@@ -168,10 +199,17 @@ class PatchEquations(Equations):
     def _velocity(self, flat: np.ndarray) -> np.ndarray:
         return np.asarray(patched.velocity(flat, self._windows, self._terms, self._settings))
 
-    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, int]:
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         if self._loaded and self._wide_loaded != self._loaded:
             matrices = self._wide.matrices(self.model.terms(self._time))
             self._wide_terms, self._wide_loaded = self._wide.batches(matrices), self._loaded
         arrays = (self._wide_windows, self._wide_terms, self._probes, self._settings)
         residual, change = patched.probed_norms(flat, self._velocity(flat), *arrays)
-        return float(residual), float(change), self._n_probed
+        return float(residual), float(change), self._n_probed / _LINKED_SHARE**2
+
+
+def equations_for(model: Model, components: Components, *settings: Any) -> Equations:
+    if components.layout.collective:
+        return CollectiveEquations(model, components, *settings)
+    kind = WholeEquations if components.layout.is_whole else PatchEquations
+    return kind(model, components, *settings)

@@ -14,7 +14,7 @@ from ..state.components import Components
 from ..state.memory import require_memory
 from ..state.metric import MetricName, check_metric, site_weights
 from ..state.vmcs_state import VMCSState
-from .equations import Equations, Fit, PatchEquations, WholeEquations
+from .equations import Equations, Fit, equations_for
 from .monitor import Monitor
 from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper
 
@@ -80,9 +80,13 @@ class Evolution:
         """Forget the integrator's look ahead, after the time or the settings have changed."""
         self._first_step, self._stepper = min(self.dt, 0.1 / self.pace), None
 
-    def set_step_tol(self, step_tol: float) -> None:
+    def adjust(self, step_tol: float, damping: float) -> None:
+        """Set the default solver's tolerance, and a factor on the shift."""
         self.step_tol = step_tol
-        if isinstance(self._stepper, AdaptiveStepper):
+        if damping != self.equations.damping:
+            self.equations.set_damping(damping)
+            self._first_step, self._stepper = self.dt, None
+        elif isinstance(self._stepper, AdaptiveStepper):
             self._stepper.tolerance = step_tol
 
     def look_ahead(self, times: Any, end: float) -> None:
@@ -141,7 +145,8 @@ class Evolution:
     def _new_stepper(self) -> Stepper:
         start = (self.equations, self.t, self._components.flat())
         if self.ode_solver is not None:
-            return NetKetStepper(*start, self.ode_solver)
+            careful_until = self.t + bool(self.state._n_idle) * 2 / self.pace
+            return NetKetStepper(*start, self.ode_solver, careful_until)
         return AdaptiveStepper(*start, self._first_step, self.step_tol, self._max_step)
 
     def _bind(self, model: Model) -> None:
@@ -150,14 +155,15 @@ class Evolution:
         permutations = generators(state._components.layout.group)
         for piece in model.pieces:
             require_invariant(piece, permutations)
-        components, n_idle = state._arranged(model.distances, self._metric)
+        components, n_idle = state._arranged(model, self._metric)
         layout, dim = components.layout, components.dim
         weights, centred = site_weights(self._metric, layout, dim)
         require_memory(layout, components.weights.shape[1], dim, model.supports)
 
-        kind = WholeEquations if layout.is_whole else PatchEquations
         metric = (weights * self._weight_factor, centred)
-        self.equations: Equations = kind(model, components, metric, self._shift, state._seed)
+        self.equations: Equations = equations_for(
+            model, components, metric, self._shift, state._seed
+        )
         self.model: Model = model
         rates = np.array([site_rates(piece, layout.n_sites) for piece in model.pieces])
         # A drive can be off, so only what is always there counts as dissipation.

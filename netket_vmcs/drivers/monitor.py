@@ -14,6 +14,13 @@ from .equations import Fit
 
 DRIFT_LIMIT = 0.1
 EIGENVALUE_LIMIT = -0.02
+ENTRIES = (
+    "drift",
+    "weight_sum",
+    "max_bloch_norm",
+    "min_eigenvalue_one_site",
+    "min_eigenvalue_two_sites",
+)
 
 
 class AccuracyWarning(UserWarning):
@@ -68,13 +75,8 @@ class Monitor:
                 stacklevel=2,
             )
         lengths = np.linalg.norm(state.products[1][..., 1:], axis=-1)
-        return {
-            "drift": float(self.drift),
-            "weight_sum": float(np.abs(state.weights).sum()),
-            "max_bloch_norm": float(lengths.max()),
-            "min_eigenvalue_one_site": one_site,
-            "min_eigenvalue_two_sites": two_sites,
-        }
+        values = (self.drift, np.abs(state.weights).sum(), lengths.max(), one_site, two_sites)
+        return dict(zip(ENTRIES, map(float, values), strict=True))
 
     def _lowest_eigenvalues(self, state: Components) -> tuple[float, float]:
         """Over all sites, and over all coupled pairs of sites."""

@@ -6,6 +6,7 @@ from ..state.moments import Observable, pair_moments
 from .evolution import Evolution
 
 MAX_ITERATIONS = 100
+_STRONGEST_DAMPING = 300.0
 
 
 class Relaxation:
@@ -23,7 +24,8 @@ class Relaxation:
         self.evolution, self.tol = evolution, tol
         self.observables: list[Observable] = []
         self.remaining = np.inf
-        self._changes: list[float] = []
+        self._changes: list[np.ndarray] = []
+        self._damping = 1.0
         self._coarsest = evolution.step_tol
         rates = evolution.dissipation[evolution.dissipation > 1e-12 * evolution.pace]
         self.is_dissipative = rates.size > 0
@@ -37,22 +39,32 @@ class Relaxation:
         return self.remaining <= self.tol
 
     def reset(self) -> None:
-        self._changes, self.remaining = [], np.inf
+        self._changes, self.remaining, self._damping = [], np.inf, 1.0
+        self.evolution.adjust(self._coarsest, self._damping)
 
     def iterate(self) -> None:
         evolution, before = self.evolution, self._watched()
         evolution.advance_to(evolution.t + self._window, np.inf)
-        self._changes.append(float(np.abs(self._watched() - before).max()))
+        self._changes.append(self._watched() - before)
+        sizes = np.abs(self._changes[-4:]).max(axis=1)
+        if len(sizes) == 4:
+            recent, earlier = sizes[2:].sum(), sizes[:2].sum()
+            ratio = min(recent / earlier, 0.8) if earlier else 0.0
+            self.remaining = float(recent * max(ratio / (1 - ratio), self._hidden))
+            if self._damping > 1 or (ratio > 0.5 and self._wanders()):
+                self._damping = min(6 * self._damping, _STRONGEST_DAMPING)
         # An explicit method jitters at its tolerance, so that must stay below the change.
-        evolution.set_step_tol(min(self._coarsest, max(self._changes[-1], self.tol) / 10))
-        if len(self._changes) >= 4:
-            recent, earlier = sum(self._changes[-2:]), sum(self._changes[-4:-2])
-            ratio = min(recent / earlier, 0.9) if earlier else 0.0
-            self.remaining = recent * max(ratio / (1 - ratio), self._hidden)
+        evolution.adjust(min(self._coarsest, max(sizes[-1], self.tol) / 15), self._damping)
 
-    def is_wandering(self, below: float) -> bool:
-        """Whether changes have stopped shrinking while small, as with too few components."""
-        return len(self._changes) >= 30 and self._hidden == 1 and max(self._changes[-10:]) < below
+    def _wanders(self) -> bool:
+        """Whether the changes are within the error of the ansatz, and have no lasting direction.
+
+        The residual keeps pushing the parameters that T hardly fixes, which moves observables
+        to and fro for ever. A larger shift stills them.
+        """
+        old, new = self._changes[-4], self._changes[-1]
+        is_aimless = old @ new < 0.9 * np.linalg.norm(old) * np.linalg.norm(new)
+        return bool(is_aimless and np.abs(new).max() < 0.03 * self.evolution.monitor.drift)
 
     def failure(self) -> str:
         """Why the state has not settled, and what to do."""
@@ -61,7 +73,7 @@ class Relaxation:
                 "The Liouvillian has no dissipation, so no state relaxes to a steady one. "
                 "Add jump operators, or follow the dynamics with vmcs.solve."
             )
-        change = f"{self._changes[-1]:.1e}" if self._changes else "an unknown amount"
+        change = f"{np.abs(self._changes[-1]).max():.1e}" if self._changes else "an unknown amount"
         return (
             f"No steady state by t = {self.evolution.t:.4g}: observables still change by {change} "
             f"in a time of {self._window:.3g}. Relaxation may be slow (run on), or there is a "
@@ -72,4 +84,6 @@ class Relaxation:
         components = self.evolution.state._components
         values = [o(*components.products) / max(o.size, 1e-300) for o in self.observables]
         pairs = pair_moments(components, self.evolution.monitor.pairs)
-        return np.concatenate([components.orbit_means().ravel(), pairs.ravel(), values])
+        return np.concatenate(
+            [components.orbit_means().ravel(), pairs.ravel(), np.real(values), np.imag(values)]
+        )

@@ -47,7 +47,7 @@ class SteadyState(EvolutionDriver):
         *,
         variational_state: VMCSState,
         preconditioner: Any = None,
-        tol: float = 3e-4,
+        tol: float = 5e-4,
         metric: MetricName | None = None,
         diag_shift: float | None = None,
     ) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from netket.experimental.dynamics import Integrator
@@ -64,6 +65,8 @@ class AdaptiveStepper(RK23):
         return float(self.h_abs)
 
     def advance(self, limit: float) -> None:
+        if not np.isfinite(self.f).all():
+            raise NonFiniteError(self.t)
         self.t_bound, self.status = limit, "running"
         self.step()
         if self.status == "failed":
@@ -79,33 +82,57 @@ class AdaptiveStepper(RK23):
 
 
 class NetKetStepper:
-    """One of `netket.experimental.dynamics`' solvers, which lands on every output time."""
+    """One of `netket.experimental.dynamics`' solvers, which lands on every output time.
+
+    Components that have just been given weight move very fast. Up to the time `careful_until`,
+    each step of a fixed size is therefore taken in adaptive pieces.
+    """
 
     interpolates = False
 
-    def __init__(self, equations: Equations, t: float, y: np.ndarray, solver: Any) -> None:
-        self.t, self.y = t, y
-
-        def velocity(t: float, y: Any, stage: int = 0) -> Any:
-            return jnp.asarray(equations.velocity(float(t), np.asarray(y)))
-
-        self._integrator = Integrator(
-            velocity, solver, t, jnp.asarray(y), solver.adaptive, solver.integrator_params
-        )
+    def __init__(
+        self, equations: Equations, t: float, y: np.ndarray, solver: Any, careful_until: float
+    ) -> None:
+        self._equations, self._solver = equations, solver
+        self._careful_until = t if solver.adaptive else careful_until
+        self._start_from(t, y)
 
     @property
     def dt(self) -> float:
         return float(self._integrator.dt)
 
     def advance(self, limit: float) -> None:
+        if self.t < self._careful_until:
+            end = self._snap(min(self.t + self.dt, limit), limit)
+            pieces = AdaptiveStepper(self._equations, self.t, self.y, self.dt / 10, 2e-5)
+            while pieces.t < end:
+                pieces.advance(end)
+            self._start_from(end, pieces.y)
+            return
         accepted = False
         while not accepted:
-            accepted = self._integrator.step(max_dt=limit - self.t)
+            # NetKet's step control would otherwise be compiled anew at every step.
+            with jax.disable_jit():
+                accepted = self._integrator.step(max_dt=limit - self.t)
             if self._integrator.errors or not np.isfinite(self._integrator.y).all():
                 raise NonFiniteError(self.t)
-        t = float(self._integrator.t)
-        self.t = limit if limit - t < 1e-9 * self.dt else t
-        self.y = np.asarray(self._integrator.y)
+        self.t, self.y = (
+            self._snap(float(self._integrator.t), limit),
+            np.asarray(self._integrator.y),
+        )
 
     def at(self, t: float) -> np.ndarray:
         return self.y
+
+    def _snap(self, t: float, limit: float) -> float:
+        return limit if limit - t < 1e-9 * self.dt else t
+
+    def _start_from(self, t: float, y: np.ndarray) -> None:
+        def velocity(t: float, y: Any, stage: int = 0) -> Any:
+            with jax.disable_jit(False):
+                return jnp.asarray(self._equations.velocity(float(t), np.asarray(y)))
+
+        solver, self.t, self.y = self._solver, t, y
+        self._integrator = Integrator(
+            velocity, solver, t, jnp.asarray(y), solver.adaptive, solver.integrator_params
+        )

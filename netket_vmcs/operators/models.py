@@ -9,6 +9,7 @@ import netket as nk
 import numpy as np
 
 from .checks import local_dimension, require_same_space
+from .groups import broken_term
 from .liouvillian import Terms, combine, lindblad_terms
 from .reading import read_operator
 from .strings import Sites
@@ -47,6 +48,15 @@ class Model:
     def distances(self) -> np.ndarray:
         """Between the sites, along the couplings: (N, N)."""
         return coupling_distances(self.pieces, self.hilbert.size)
+
+    @cached_property
+    def is_collective(self) -> bool:
+        """Whether many sites all interact alike, in pairs."""
+        n = self.hilbert.size
+        if self.function or n < 6 or max(map(len, self.supports), default=0) != 2:
+            return False
+        swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
+        return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
 
     def sampled_at(self, times: Any) -> "Model":
         """The model, having looked at a function of time at some of `times` as well."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import netket as nk
 import numpy as np
+from jax import Array
 from scipy import sparse
 
 from .checks import local_dimension, require_same_space
@@ -55,6 +56,13 @@ def _read_netket(operator: Any, dim: int) -> Strings:
             for word in operator.operators
         )
         return Strings.collect(dim, zip(strings, map(complex, operator.weights), strict=True))
+    if isinstance(operator, kinds.IsingJax | kinds.IsingNumba):
+        # Its `to_local_operator` fails for h = 0, and is slow on large lattices.
+        field = -complex(operator.h) if isinstance(operator.h, Number | Array | np.ndarray) else 0
+        fields = [(((site, 1),), field) for site in range(operator.hilbert.size)]
+        edges = np.sort(np.reshape(operator.edges, (-1, 2))).tolist()
+        bonds = [(((i, 3), (j, 3)) if i != j else (), complex(operator.J)) for i, j in edges]
+        return Strings.collect(dim, [*fields, *bonds])
     if isinstance(operator, kinds.SumOperator):
         parts = zip(operator.operators, operator.coefficients, strict=True)
         return add(dim, (_read_netket(part, dim) * factor for part, factor in parts))

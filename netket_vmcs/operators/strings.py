@@ -73,7 +73,9 @@ class Strings:
 
     def transpose(self) -> "Strings":
         sign = np.where(site_basis(self.dim).imag.any(axis=(1, 2)), -1, 1)
-        return Strings(self.dim, {s: c * prod(sign[a] for _, a in s) for s, c in self.terms.items()})
+        return Strings(
+            self.dim, {s: c * prod(sign[a] for _, a in s) for s, c in self.terms.items()}
+        )
 
     @property
     def is_hermitian(self) -> bool:

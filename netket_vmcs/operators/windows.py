@@ -40,7 +40,9 @@ def window_terms(supports: Sequence[Sites], patches: np.ndarray) -> tuple[np.nda
     Those are given as their indices among the supports of that size (P, T), padded with −1,
     and their sites' places in the window (P, T, r).
     """
-    by_size = [np.array([s for s in supports if len(s) == r]) for r in sorted({*map(len, supports)})]
+    by_size = [
+        np.array([s for s in supports if len(s) == r]) for r in sorted({*map(len, supports)})
+    ]
     windows, indices, places = [], [], []
     for patch in patches:
         touching = [np.flatnonzero(np.isin(sites, patch).any(axis=1)) for sites in by_size]

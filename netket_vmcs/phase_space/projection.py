@@ -9,7 +9,7 @@ from jax import Array
 TYPICAL_WEIGHT = 0.03
 """The weight per image below which the shift, not T, limits how fast a vector moves."""
 
-_WEIGHT_SHIFT = 0.3
+_WEIGHT_SHIFT = 0.8
 _PULL = 0.4
 
 
@@ -54,8 +54,22 @@ def regulariser(parameters: Array, share: Array, settings: Settings) -> tuple[Ar
 
 
 def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
-    """(T + ε)⁻¹ on the columns of `right_sides`. NaN if rounding makes the matrix indefinite."""
+    """(T + ε)⁻¹ on the columns of `right_sides`."""
+    # Rounding errs in proportion to T's entries, and must not make it indefinite.
+    shift += 1e-12 * jnp.diag(tensor)
     # T is symmetric, and its transpose already has the column order that LAPACK wants.
     shifted = tensor.at[jnp.diag_indices_from(tensor)].add(shift).T
     factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), right_sides)
+
+
+def keep_trace(
+    tensor: Array, force: Array, shift: Array, drift: Array, n_components: int
+) -> tuple[Array, Array]:
+    """Solve (T + ε) θ̇ = F + ε v₀ with a Lagrange multiplier for Σċ = 0: θ̇ and `Motion.captured`."""
+    is_weight = (jnp.arange(len(force)) % (len(force) // n_components) == 0).astype(float)
+    target = force + shift * drift
+    free, along = solve_shifted(tensor, shift, jnp.column_stack([target, is_weight])).T
+    velocity = free - along * (is_weight @ free) / (is_weight @ along)
+    # The equations themselves give θ̇ᵀTθ̇, without another pass over T.
+    return velocity, velocity @ (2 * force - target + shift * velocity)

@@ -49,7 +49,9 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
     matched = take(with_outside(product, 2), images.matches, axis=2).sum(axis=2)  # (K, K, n, n)
     inverse = 1 / table[:, :, :-1, :-1]
     once, twice = ((matched * inverse**power @ site_of)[:, :, :, None] for power in (1, 2))
-    crossed = (right[:, :-1].mT @ site_of)[None, :, None] * (left[:, :-1] @ axis_of)[:, None, :, None]
+    crossed = (right[:, :-1].mT @ site_of)[None, :, None] * (left[:, :-1] @ axis_of)[
+        :, None, :, None
+    ]
     correction = once * (weights[:, None] * axis_of) - twice * crossed
     correction = correction.reshape(n_components, n_components, n_sites * n_axes, -1)
     return (blocks + jnp.pad(correction, [(0, 0), (0, 0), (1, 0), (0, 0)])).swapaxes(1, 2)

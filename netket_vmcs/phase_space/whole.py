@@ -12,7 +12,7 @@ from jax import Array
 
 from .force import force_blocks
 from .overlaps import Images, Metric, TermBatch, product_overlaps, take, with_unit
-from .projection import Motion, Settings, regulariser, row_factors, solve_shifted
+from .projection import Motion, Settings, keep_trace, regulariser, row_factors
 from .residual import squared_norm_of_change
 from .tensor import tensor_blocks
 
@@ -50,10 +50,8 @@ def metric_of(mean: Array, weights: Array, centred: Array | float) -> Metric:
 
 
 @jax.jit
-def motion(
-    flat: Array, images: Images, terms: Sequence[TermBatch], settings: Settings
-) -> Motion:
-    """Solve (T + ε) θ̇ = F + ε v₀, with a Lagrange multiplier that keeps the trace."""
+def motion(flat: Array, images: Images, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+    """The regularised Dirac-Frenkel velocity."""
     weights, vectors, mean = _unpack(flat, images.source, settings)
     metric = metric_of(mean, settings.weights, settings.centred)
     tensor = geometric_tensor(weights, vectors, images, metric)
@@ -62,13 +60,7 @@ def motion(
     offsets = jnp.column_stack([weights, (vectors - mean).reshape(len(weights), -1)])
     norm = squared_norm(weights, vectors, images.source, metric)
     shift, drift = regulariser(offsets, images.share[0], settings)
-    shift *= norm
-    is_weight = (jnp.arange(len(flat)) % offsets.shape[1] == 0).astype(float)
-    target = drive + shift * drift
-    free, along = solve_shifted(tensor, shift, jnp.column_stack([target, is_weight])).T
-    velocity = free - along * (is_weight @ free) / (is_weight @ along)
-    # The equations themselves give θ̇ᵀTθ̇, without another pass over T.
-    return Motion(velocity, velocity @ (2 * drive - target + shift * velocity), norm)
+    return Motion(*keep_trace(tensor, drive, shift * norm, drift, len(weights)), norm)
 
 
 @jax.jit

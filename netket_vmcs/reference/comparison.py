@@ -34,7 +34,9 @@ class Comparison:
 
     def __str__(self) -> str:
         solver = f"qutip.{self.reference.solver}"
-        rows = [("", "final vMCS", f"final {solver}", "max difference", "vMCS estimate", "std. error")]
+        rows = [
+            ("", "final vMCS", f"final {solver}", "max difference", "vMCS estimate", "std. error")
+        ]
         for name, difference in self.difference.items():
             finals = (np.ravel(r.expect[name])[-1] for r in (self.result, self.reference))
             errors = (difference, self.result.error[name], self.reference.error[name])
@@ -67,7 +69,9 @@ def cross_validate(
         **settings: Passed on to `solve` or `steadystate`.
     """
     allowed = ("steadystate",) if times is None else ("mesolve", "mcsolve")
-    hilbert = as_model(lindbladian, 0.0 if times is None else increasing_times(times, "times")[0]).hilbert
+    hilbert = as_model(
+        lindbladian, 0.0 if times is None else increasing_times(times, "times")[0]
+    ).hilbert
     if solver == "auto":
         solver = allowed[-1 if hilbert.shape[0] ** hilbert.size > _LARGEST_DENSITY_MATRIX else 0]
     if solver not in allowed:

@@ -36,7 +36,10 @@ def estimate_error(runs: Sequence[Run], times: np.ndarray, memory: float) -> np.
     if len(runs) == 1:
         return np.full(last.values.shape, np.inf)
     own = np.maximum(_DRIFT * last.drift, -_NEGATIVITY * last.lowest_eigenvalue)
-    signs = [last.sizes[:, None] * np.maximum(own, last.floor), np.abs(last.values - runs[-2].values)]
+    signs = [
+        last.sizes[:, None] * np.maximum(own, last.floor),
+        np.abs(last.values - runs[-2].values),
+    ]
     if len(runs) > 2:
         signs.append(_EARLIER_RUN * np.abs(last.values - runs[-3].values))
     error = np.max(signs, axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..operators.models import Model
 from ..state import defaults
-from ..state.components import Layout
+from ..state.arrangement import choose_layout
 from ..state.memory import available_bytes, estimate_bytes
 
 _FIRST_FRACTION = 0.6
@@ -28,28 +28,25 @@ class Rung:
     seed: int
     weight_factor: float
     diag_shift: float
-    step_tol: float
 
 
 def rungs(
-    model: Model, group: np.ndarray, n_initial: int, tol: float, max_parameters: int, seed: int
+    model: Model, group: np.ndarray, initial: np.ndarray, tol: float, max_parameters: int, seed: int
 ) -> Iterator[Rung]:
     """Rungs within the budget and the memory; the first in any case.
 
     Args:
-        n_initial: The number of components that the initial state takes.
+        initial: The vectors (K, N, A) of the components that the initial state takes.
     """
-    dim, n_sites = model.hilbert.shape[0], model.hilbert.size
-    layout = Layout.whole(group)
-    if n_initial == 1:
-        layout = defaults.choose_layout(group, model.distances, dim, None)
+    dim = model.hilbert.shape[0]
+    layout, n_initial = choose_layout(model, group, initial), len(initial)
     size, previous = layout.patches.shape[1], 0
     for level in count():
         if not layout.is_whole and level % 2:
             size = _wider(model.distances, layout.patches[:, 0], size)
             layout = defaults.patch_layout(group, model.distances, size)
-        each = len(layout.patches) * (min(size, n_sites) * (dim**2 - 1) + 1)
-        growth = _GROWTH ** (level if layout.is_whole else level // 2 + 0.5)
+        each = layout.n_free(dim)
+        growth = _GROWTH ** (level if layout.is_whole else level // 2 + 1.3)
         wanted = ceil(_FIRST_FRACTION * growth * defaults.component_count(layout, dim))
         affordable = max_parameters // each
         if level == 0:
@@ -66,8 +63,7 @@ def rungs(
             previous,
             seed + level,
             _WEIGHT_FACTORS[level % 2],
-            defaults.SHIFT * min(1.0, tol / 1e-3) / 1.5**level,
-            min(tol / 10, 2e-4),
+            defaults.SHIFT * min(1.0, tol / 1e-3) / 1.3**level,
         )
 
 

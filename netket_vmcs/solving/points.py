@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..state.files import read_record, write_record
-from ..state.initial import read_initial_state
 from ..state.vmcs_state import VMCSState
 from .refinement import Problem
 from .results import Result
@@ -79,7 +78,7 @@ def fingerprint(problem: Problem, warm_start: bool) -> str:
     model, times = problem.model, () if problem.times is None else problem.times
     feed(times, problem.tol, problem.max_parameters, problem.seed, warm_start)
     feed(min(problem.max_seconds, 1e18))
-    feed(*read_initial_state(problem.initial_state, model.hilbert, model.hilbert.shape[0]))
+    feed(*problem.mixture)
     for piece in model.pieces:
         feed((), *(item for term in sorted(piece.items()) for item in term))
     if model.coefficients:

@@ -30,7 +30,8 @@ from .results import Result
 from .symmetries import find_symmetries
 
 MAX_PARAMETERS = 2500
-MAX_SECONDS = 600.0
+MAX_SECONDS = 180.0
+_STEP_SHARE = 2e-3
 
 
 class _OutOfTime(Exception):
@@ -60,26 +61,32 @@ class Problem:
         self.max_parameters = checks.positive_integer(self.max_parameters, "max_parameters")
         if self.max_seconds != np.inf:
             self.max_seconds = checks.positive_number(self.max_seconds, "max_seconds")
-        self.obs = read_observables(self.obs, self.model.hilbert)
+        hilbert = self.model.hilbert
+        self.obs = read_observables(self.obs, hilbert)
+        self.mixture = read_initial_state(self.initial_state, hilbert, hilbert.shape[0])
         if isinstance(self.symmetries, str) and self.symmetries == "auto":
             self.symmetries = find_symmetries(self.model, self.initial_state)
 
     def solve(self) -> tuple[Result, str | None]:
         """The best result within the budget, and why it has not converged if it has not."""
-        hilbert = self.model.hilbert
-        n_initial = len(read_initial_state(self.initial_state, hilbert, hilbert.shape[0])[0])
-        start = VMCSState(hilbert, n_initial, self.initial_state, self.symmetries, self.seed)
+        hilbert, initial = self.model.hilbert, self.mixture[1]
+        start = VMCSState(hilbert, len(initial), self.initial_state, self.symmetries, self.seed)
         ladder = rungs(
-            self.model, start.symmetries, n_initial, self.tol, self.max_parameters, start._seed
+            self.model, start.symmetries, initial, self.tol, self.max_parameters, start._seed
         )
         deadline = time.monotonic() + self.max_seconds
         runs: list[Run] = []
-        records = []
+        records: list[dict[str, Any]] = []
         limit = f"`max_parameters` (now {self.max_parameters})"
         for rung in ladder:
             began = time.monotonic()
+            # Time steps need only be as good as the ansatz, of which the last run tells.
+            step_tol = _STEP_SHARE * runs[-1].drift.max() if runs else self.tol / 5
+            step_tol = float(np.clip(step_tol, self.tol / 50, self.tol / 2.5))
             try:
-                run, memory = self._run(rung, deadline if runs else np.inf)
+                if len(runs) > 1 and began + 2 * records[-1]["seconds"] > deadline:
+                    raise _OutOfTime
+                run, memory = self._run(rung, step_tol, deadline if runs else np.inf)
             except _OutOfTime:
                 limit = f"`max_seconds` (now {self.max_seconds:g})"
                 break
@@ -118,7 +125,7 @@ class Problem:
             warnings.warn(reason, AccuracyWarning, stacklevel=3)
         return result
 
-    def _run(self, rung: Rung, deadline: float) -> tuple[Run, float]:
+    def _run(self, rung: Rung, step_tol: float, deadline: float) -> tuple[Run, float]:
         """One rung's outcome, and the time for which the model remembers an error."""
         state = copy(self.warm[rung]) if rung in self.warm else self._new_state(rung)
         evolution = Evolution(
@@ -126,7 +133,7 @@ class Problem:
             state,
             0.0 if self.times is None else float(self.times[0]),
             diag_shift=rung.diag_shift,
-            step_tol=rung.step_tol,
+            step_tol=min(step_tol, 4e-4),
             weight_factor=rung.weight_factor,
             warn=False,
         )
@@ -161,7 +168,9 @@ class Problem:
         arguments = (rung.n_components, self.initial_state, self.symmetries, rung.seed)
         return VMCSState(self.model.hilbert, *arguments, patch_size=rung.patch_size)
 
-    def _follow(self, evolution: Evolution, times: np.ndarray, measure: Callable[[], None]) -> float:
+    def _follow(
+        self, evolution: Evolution, times: np.ndarray, measure: Callable[[], None]
+    ) -> float:
         evolution.look_ahead(times, times[-1])
         for t in times:
             evolution.advance_to(t, times[-1])
@@ -172,15 +181,14 @@ class Problem:
     def _relax(
         self, evolution: Evolution, observables: list[Observable], measure: Callable[[], None]
     ) -> tuple[float, str | None]:
-        relaxation = Relaxation(evolution, self.tol / 3)
+        relaxation = Relaxation(evolution, self.tol / 2)
         relaxation.observables = observables
         for _ in range(MAX_ITERATIONS * relaxation.is_dissipative):
             relaxation.iterate()
-            if relaxation.converged or relaxation.is_wandering(self.tol):
+            if relaxation.converged:
                 break
         measure()
-        settled = relaxation.converged or relaxation.is_wandering(self.tol)
-        return relaxation.remaining, None if settled else relaxation.failure()
+        return relaxation.remaining, None if relaxation.converged else relaxation.failure()
 
 
 class _Recorder:
@@ -205,5 +213,7 @@ def read_observables(obs: Any, hilbert: Any) -> dict[Any, Strings]:
             for axis, name in enumerate("xyz", start=1)
         }
     if not isinstance(obs, Mapping) or not obs:
-        raise TypeError(f"`obs` must be a dictionary of operators such as {{'x': sx}}, got {obs!r}.")
+        raise TypeError(
+            f"`obs` must be a dictionary of operators such as {{'x': sx}}, got {obs!r}."
+        )
     return {name: read_operator(o, hilbert, f"observable {name!r}") for name, o in obs.items()}

@@ -33,4 +33,6 @@ class Result:
     def __repr__(self) -> str:
         named = self.error if isinstance(self.error, dict) else dict(enumerate(self.error))
         errors = ", ".join(f"{name}: {np.max(error):.1e}" for name, error in named.items())
-        return f"Result(converged={self.converged}, largest errors {{{errors}}}, state={self.state})"
+        return (
+            f"Result(converged={self.converged}, largest errors {{{errors}}}, state={self.state})"
+        )

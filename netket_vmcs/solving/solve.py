@@ -35,7 +35,8 @@ def solve(
             sums over the lattice by the number of sites, or scale `tol` with them.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. A run's time grows like its cube.
-        max_seconds: Give up a run after this total time. The first run always finishes.
+        max_seconds: Give up a run that would end after this total time. The first run always
+            finishes.
         seed: The seed of the first run.
         show_progress: Show a progress bar for each run.
     """

@@ -113,7 +113,9 @@ def sweep(
     mine = own_share(path)
     with tqdm(total=len(mine), disable=not show_progress or jax.process_index() != 0) as bar:
         chains = map_over_devices(solve_chain, mine)
-    found = gather([(index, point.to_plain()) for chain in chains for index, point in chain.items()])
+    found = gather(
+        [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
+    )
     points = {tuple(index): Point.from_plain(plain) for index, plain in found}
     return _assemble(points, axes, template)
 

@@ -17,10 +17,12 @@ class Layout:
     Attributes:
         group: The site permutations, (|G|, N).
         patches: The sites of each patch, (P, n). The paper's ansatz has one, with all sites.
+        collective: Whether each component is alike on all sites, and the model keeps it so.
     """
 
     group: np.ndarray
     patches: np.ndarray
+    collective: bool = False
 
     @classmethod
     def whole(cls, group: np.ndarray) -> "Layout":
@@ -38,6 +40,11 @@ class Layout:
     def share(self) -> float:
         """The factor on a component's weight in each of its images."""
         return 1 / len(self.group) if self.is_whole else 1.0
+
+    def n_free(self, dim: int) -> int:
+        """The number of independent parameters that one more component adds."""
+        n_patches, size = (1, 1) if self.collective else self.patches.shape
+        return n_patches * (size * (dim**2 - 1) + 1)
 
     @cached_property
     def orbits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,6 +97,12 @@ class Components:
     @property
     def dim(self) -> int:
         return isqrt(self.vectors.shape[-1] + 1)
+
+    def resized(self, count: int) -> "Components":
+        """With the first `count` components, filled up with zeros."""
+        more = [(0, 0), (0, max(count - self.weights.shape[1], 0))]
+        weights, vectors = np.pad(self.weights, more), np.pad(self.vectors, [*more, (0, 0), (0, 0)])
+        return replace(self, weights=weights[:, :count], vectors=vectors[:, :count])
 
     def flat(self) -> np.ndarray:
         rows = self.vectors.reshape(*self.weights.shape, -1)

@@ -10,34 +10,38 @@ import numpy as np
 from ..operators.windows import nearest_sites
 from .components import Layout
 
-SHIFT = 2e-4
-IDLE_AMPLITUDE = 1.6
-IDLE_RANGE = 2.5
+SHIFT = 5e-4
+IDLE_AMPLITUDE = 0.8
+IDLE_RANGE = 1.8
 LARGEST_STAR = 13
 """A site with more strong couplings than this has no useful neighbourhood."""
 
-_PATCH_WEIGHT = 0.1
-_WEIGHT_TIMES_SITES = 1.3
+_PATCH_WEIGHT = 0.15
+_WEIGHT_TIMES_SITES = 1.6
+_COLLECTIVE_WEIGHT_TIMES_SITES = 5.5
+_COLLECTIVE_COMPONENTS = 100
 _COMFORTABLE_PARAMETERS = 3300
 
 
 def metric_weight(layout: Layout) -> float:
     """For spins 1/2. Falling like 1/N, it keeps the many long strings from swamping the fit."""
+    if layout.collective:
+        return min(1 / 3, _COLLECTIVE_WEIGHT_TIMES_SITES / layout.n_sites)
     return min(1 / 3, _WEIGHT_TIMES_SITES / layout.n_sites) if layout.is_whole else _PATCH_WEIGHT
 
 
 def component_count(layout: Layout, dim: int) -> int:
     """The number of components on each patch."""
-    n_patches, size = layout.patches.shape
+    size = layout.patches.shape[1]
     # Each symmetry that fixes a site gives a component one more image there.
     images = len(layout.group) / layout.n_sites
-    if layout.is_whole:
+    if layout.collective:
+        wanted = float(_COLLECTIVE_COMPONENTS)
+    elif layout.is_whole:
         wanted = min(16 * images**-0.3 if images >= 1 else 16 * images**-0.5, 2.5 * size**1.5)
     else:
-        wanted = 20 * (size / 5 / np.max([images * len(layout.orbits[0]), 1])) ** 0.5
-    affordable = _COMFORTABLE_PARAMETERS / 2 / (size * (dim**2 - 1) + 1)
-    if not layout.is_whole:
-        affordable *= 2 / n_patches
+        wanted = 22 * (size / 5) ** 0.8 / max(images * len(layout.orbits[0]), 1) ** 0.5
+    affordable = _COMFORTABLE_PARAMETERS / layout.n_free(dim) / (2 if layout.is_whole else 1)
     return max(4, ceil(min(wanted * dim / 2, affordable)))
 
 
@@ -58,7 +62,7 @@ def patch_layout(group: np.ndarray, distances: np.ndarray, size: int) -> Layout:
     return Layout(group, np.array(list(patches.values())))
 
 
-def choose_layout(
+def layout_by_size(
     group: np.ndarray, distances: np.ndarray, dim: int, n_components: int | None
 ) -> Layout:
     """Patches on large lattices with short-range couplings, else the paper's ansatz."""
@@ -93,9 +97,8 @@ def idle_offsets(
     else:
         offsets[0] = 0
         reach = distances[np.resize(layout.orbits[0], n_components), None]
-        if size > 5 and distances.max() < 1.3:
-            # Collective couplings correlate all sites alike.
-            offsets = np.repeat(offsets[:, :, :1], size, axis=2) * (2 / size) ** 0.5
-            reach = np.zeros_like(reach)
+    if layout.collective:
+        # The mean of N spins fluctuates by 1/√N.
+        return np.repeat(offsets[:, :, :1], size, axis=2).swapaxes(0, 1) * (8 / size) ** 0.5
     envelope = np.exp(-((reach / IDLE_RANGE) ** 2))
     return (offsets * envelope[..., None]).swapaxes(0, 1)

@@ -62,7 +62,12 @@ def describe_space(hilbert: Any) -> dict[str, Any]:
     """A Hilbert space as plain data."""
     if isinstance(hilbert, nk.hilbert.Spin):
         inverted = bool(hilbert.local_states[0] < 0)
-        return {"kind": "Spin", "sites": hilbert.size, "dim": hilbert.shape[0], "inverted": inverted}
+        return {
+            "kind": "Spin",
+            "sites": hilbert.size,
+            "dim": hilbert.shape[0],
+            "inverted": inverted,
+        }
     if isinstance(hilbert, nk.hilbert.Qubit | nk.hilbert.Fock):
         kind = "Qubit" if isinstance(hilbert, nk.hilbert.Qubit) else "Fock"
         return {"kind": kind, "sites": hilbert.size, "dim": hilbert.shape[0]}

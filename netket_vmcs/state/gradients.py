@@ -13,7 +13,7 @@ from ..operators.liouvillian import Terms
 from ..phase_space import whole
 from ..phase_space.overlaps import Images, Metric, without_nudge
 from ..phase_space.residual import squared_norm_of_change
-from .components import Components
+from .components import Components, Layout
 from .memory import require_memory
 from .metric import MetricName, site_weights
 from .moments import Observable
@@ -39,7 +39,7 @@ def steady_state_loss(
 ) -> tuple[Array, dict[str, Array]]:
     """‖Lρ‖²/‖ρ‖², and its gradient."""
     _require_whole(components)
-    layout = components.layout
+    layout = Layout.whole(components.layout.group)
     require_invariant(terms, generators(layout.group))
     require_memory(layout, components.weights.size, components.dim, terms)
     tables = TermTables(terms, layout, components.dim)
@@ -50,7 +50,7 @@ def steady_state_loss(
 def geometric_tensor(components: Components, metric: MetricName, diag_shift: float) -> Any:
     """⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
     _require_whole(components)
-    require_memory(components.layout, components.weights.size, components.dim)
+    require_memory(Layout.whole(components.layout.group), components.weights.size, components.dim)
     images = whole_images(components.layout)
     matrix = _tensor(components.as_parameters(), images, _metric(components, metric))
     return DenseOperator(matrix=matrix, diag_shift=diag_shift)

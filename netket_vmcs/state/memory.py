@@ -18,6 +18,8 @@ def estimate_bytes(
     layout: Layout, n_components: int, dim: int, supports: Collection[Sites] = ()
 ) -> float:
     """The peak memory of a run, from the sizes of its largest arrays."""
+    if layout.collective:
+        return _RUNTIME_BYTES + 8.0 * 8 * (n_components * dim**2) ** 2
     n_patches, size = layout.patches.shape
     columns = size * (dim**2 - 1) + 1
     patch = set(layout.patches[0].tolist())

@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -13,9 +12,10 @@ import numpy as np
 
 from ..operators import checks
 from ..operators.groups import as_group, generators
-from ..operators.models import as_model
+from ..operators.models import Model, as_model
 from ..operators.reading import read_operator
 from . import defaults, files, gradients
+from .arrangement import arrange, place_idle
 from .components import Components, Layout
 from .initial import read_initial_state, require_symmetric
 from .measurements import Measurements
@@ -199,32 +199,14 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         old = self._components
         if 100 * count * old.vectors[:, 0].size > 1e9:
             require_memory(old.layout, self.n_components + count, old.dim)
-        grown = replace(
-            old,
-            weights=np.pad(old.weights, [(0, 0), (0, count)]),
-            vectors=np.pad(old.vectors, [(0, 0), (0, count), (0, 0), (0, 0)]),
-        )
         # Until a driver shows the couplings, sites are taken to be as close as their numbers.
-        sites = np.arange(old.layout.n_sites)
-        n_idle = self._n_idle + count
-        self._adopt(_place_idle(grown, n_idle, abs(sites[:, None] - sites), self._seed), n_idle)
+        sites, n_idle = np.arange(old.layout.n_sites), self._n_idle + count
+        grown = old.resized(self.n_components + count)
+        self._adopt(place_idle(grown, n_idle, abs(sites[:, None] - sites), self._seed), n_idle)
 
-    def _arranged(self, distances: np.ndarray, metric: MetricName) -> tuple[Components, int]:
-        """The same density matrix laid out for these couplings, and how many components idle."""
-        components, n_idle = self._components, self._n_idle
-        group, dim = components.layout.group, components.dim
-        count, size = self._requested["n_components"], self._requested["patch_size"]
-        if components.layout.is_whole and n_idle == self.n_components - 1 and size is not None:
-            layout = components.layout
-            if size != "auto":
-                layout = defaults.patch_layout(group, distances, size)
-            elif metric != "husimi":
-                layout = defaults.choose_layout(group, distances, dim, count)
-            if not layout.is_whole:
-                n_idle = count or defaults.component_count(layout, dim)
-                blank = Components.zeros(layout, n_idle, dim)
-                components = replace(blank, background=components.orbit_means())
-        return _place_idle(components, n_idle, distances, self._seed), n_idle
+    def _arranged(self, model: Model, metric: MetricName) -> tuple[Components, int]:
+        """The same density matrix laid out for `model`, and how many of its components idle."""
+        return arrange(self._components, self._n_idle, model, metric, self._seed, **self._requested)
 
     def _to_record(self) -> dict[str, Any]:
         components = self._components
@@ -268,7 +250,9 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 def prepare_observables(obs: Any, state: VMCSState) -> dict[str, Any]:
     """Translate a dictionary of operators once, for measuring it many times on `state`."""
     if not isinstance(obs, Mapping | None):
-        raise TypeError(f"`obs` must be a dictionary such as {{'x': sx}}, got {type(obs).__name__}.")
+        raise TypeError(
+            f"`obs` must be a dictionary such as {{'x': sx}}, got {type(obs).__name__}."
+        )
     return {
         name: prepare_observables(o, state) if isinstance(o, Mapping) else state._observable(o)
         for name, o in (obs or {}).items()
@@ -277,16 +261,6 @@ def prepare_observables(obs: Any, state: VMCSState) -> dict[str, Any]:
 
 def exact_stats(value: complex) -> nk.stats.Stats:
     return nk.stats.Stats(mean=np.asarray(value)[()], error_of_mean=0.0)
-
-
-def _place_idle(
-    components: Components, n_idle: int, distances: np.ndarray, seed: int
-) -> Components:
-    layout, count = components.layout, components.weights.shape[1]
-    waiting = defaults.idle_offsets(layout, distances, count, components.dim, seed)
-    waiting += components.site_means() if layout.is_whole else 0
-    is_idle = np.arange(count)[:, None, None] >= count - n_idle
-    return replace(components, vectors=np.where(is_idle, waiting, components.vectors))
 
 
 def _is_squared_liouvillian(operator: Any) -> bool:

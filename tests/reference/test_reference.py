@@ -1,0 +1,48 @@
+import netket as nk
+import numpy as np
+import pytest
+from helpers import TIMES, ising, space
+from netket.operator.spin import sigmaz
+
+import netket_vmcs as vmcs
+
+QUIET = {"show_progress": False}
+
+
+def test_exact_solvers_match_closed_forms():
+    decay = vmcs.reference.mesolve(ising(3, g=0, V=0), [0.6, 0, 0.8], TIMES).expect
+    np.testing.assert_allclose(decay["x"], 0.6 * np.exp(-TIMES / 2), atol=1e-5)
+    np.testing.assert_allclose(decay["z"], 1.8 * np.exp(-TIMES) - 1, atol=1e-5)
+    steady = vmcs.reference.steadystate(ising(3, g=2, V=0)).expect
+    assert steady == pytest.approx({"x": 0, "y": 4 / 9, "z": -1 / 9})
+
+
+def test_trajectories_scatter_by_their_standard_error():
+    lind = ising(3, g=0, V=0)
+    sampled = vmcs.reference.mcsolve(
+        lind, [0, 0, 0.5], [0, 0.5], {"z": sigmaz(space(lind), 0)}, 300
+    )
+    exact = 1.5 * np.exp(-sampled.times) - 1
+    np.testing.assert_allclose(sampled.error["z"], np.sqrt((1 - exact**2) / 300), rtol=0.15)
+    assert (np.abs(sampled.expect["z"] - exact) < 4 * sampled.error["z"]).all()
+
+
+@pytest.mark.parametrize(
+    ("times", "solver", "used", "bound"),
+    [
+        (TIMES, "auto", "mesolve", 1e-3),
+        (None, "auto", "steadystate", 1e-3),
+        (TIMES, "mcsolve", "mcsolve", 0.2),
+    ],
+)
+def test_cross_validate(times, solver, used, bound):
+    comparison = vmcs.cross_validate(ising(3), [1, 0, 0], times, solver=solver, **QUIET)
+    assert 0 < comparison.max_difference < bound
+    header, *rows = str(comparison).splitlines()
+    assert f"qutip.{used}" in header
+    assert [row.split()[0] for row in rows] == ["x", "y", "z"]
+
+
+def test_a_lattice_too_large_for_qutip_is_refused_before_anything_runs():
+    with pytest.raises(ValueError, match="smaller lattice"):
+        vmcs.cross_validate(ising(nk.graph.Square(6)), None, TIMES)

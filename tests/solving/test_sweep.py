@@ -1,0 +1,111 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import TIMES, ising
+
+import netket_vmcs as vmcs
+
+FIELDS = [0.5, 1.0, 1.5, 2.0]
+QUIET = {"show_progress": False}
+WORKER = """
+import sys, jax
+folder, rank, port = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+if port != "none":
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+import numpy as np, netket_vmcs as vmcs
+from helpers import ising
+asked = []
+def model(g):
+    asked.append(g)
+    return ising(3, g)
+result = vmcs.sweep(model, [0.5, 1.0, 1.5, 2.0], out=folder, show_progress=False)
+np.savez(f"{folder}/rank{rank}", x=result.expect["x"], asked=asked, devices=jax.device_count())
+"""
+
+
+def model(g, V=2.0):
+    return ising(3, g, V)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return vmcs.sweep(model, FIELDS, **QUIET)
+
+
+def test_a_sweep_matches_qutip(serial):
+    exact = [vmcs.reference.steadystate(model(g)).expect["x"] for g in FIELDS]
+    assert serial.converged.all()
+    np.testing.assert_allclose(serial.expect["x"], exact, atol=1e-3)
+
+
+def test_dynamics_on_a_grid_compile_nothing_new(serial, compilations):
+    grid = {"g": [1.0, 2.0], "V": [0.5, 1.0, 1.5]}
+    result = vmcs.sweep(model, grid, times=TIMES, initial_state=[1, 0, 0], **QUIET)
+    assert compilations == []
+    assert result.expect["y"].shape == (2, 3, len(TIMES))
+    exact = vmcs.reference.mesolve(model(2.0, 0.5), [1, 0, 0], TIMES).expect["y"]
+    np.testing.assert_allclose(result.expect["y"][1, 0], exact, atol=1e-3)
+
+
+def test_a_killed_sweep_resumes_and_a_changed_model_does_not(serial, tmp_path):
+    def killed(g):
+        if g > 1.2:
+            raise KeyboardInterrupt
+        return model(g)
+
+    with pytest.raises(KeyboardInterrupt):
+        vmcs.sweep(killed, FIELDS, out=tmp_path, **QUIET)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.point")}
+    result = vmcs.sweep(model, FIELDS, out=tmp_path, **QUIET)
+    assert len(written) == 2
+    assert written == {path: path.stat().st_mtime_ns for path in written}
+    np.testing.assert_allclose(result.expect["x"], serial.expect["x"], atol=1e-3)
+    changed = vmcs.sweep(lambda g: model(g, V=1.0), FIELDS[:1], out=tmp_path, **QUIET)
+    assert abs(changed.expect["x"][0] - result.expect["x"][0]) > 0.01
+
+
+def test_a_failed_point_loses_no_other(serial):
+    with pytest.warns(vmcs.AccuracyWarning, match="1 failed"):
+        result = vmcs.sweep(lambda g: model(g if g > 0.5 else 1 / 0), FIELDS, **QUIET)
+    assert list(result.failures) == [(0,)]
+    assert result.converged.tolist() == [False, True, True, True]
+    np.testing.assert_allclose(result.expect["x"], [np.nan, *serial.expect["x"][1:]], atol=1e-3)
+
+
+def test_mistakes_that_hold_for_every_point_are_raised_at_once():
+    with pytest.raises(TypeError, match="function from parameters"):
+        vmcs.sweep(model(1.0), FIELDS)
+    with pytest.raises(ValueError, match="list of values"):
+        vmcs.sweep(model, [])
+    with pytest.raises(ValueError, match="longer than 1"):
+        vmcs.sweep(model, FIELDS, initial_state=[2, 0, 0])
+    with pytest.raises(TypeError, match="unexpected keyword"):
+        vmcs.sweep(model, {"h": FIELDS})
+
+
+@pytest.mark.parametrize("processes", [2, 1], ids=["two processes", "two devices"])
+def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1]) if processes == 2 else "none"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
+    environment["JAX_NUM_CPU_DEVICES"] = str(2 // processes)
+    commands = ([sys.executable, "-c", WORKER, tmp_path, str(r), port] for r in range(processes))
+    workers = [subprocess.Popen(command, env=environment) for command in commands]
+    try:
+        assert [worker.wait(timeout=240) for worker in workers] == [0] * processes
+    finally:
+        for worker in workers:
+            worker.kill()
+    results = [np.load(tmp_path / f"rank{rank}.npz") for rank in range(processes)]
+    for result in results:
+        assert result["devices"] == 2
+        np.testing.assert_allclose(result["x"], serial.expect["x"], atol=1e-3)
+    assert (2.0 in results[0]["asked"]) == (processes == 1)
