@@ -2,10 +2,15 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
+import resource
+import sys
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import wraps
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,7 +23,10 @@ PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "dynamiqs
 
 def versions() -> dict[str, Any]:
     """The machine and the installed packages that a figure depends on."""
-    found = {"python": platform.python_version(), "cores": os.cpu_count()}
+    found = {
+        "python": platform.python_version(),
+        "cores": len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count(),
+    }
     for package in PACKAGES:
         try:
             found[package] = metadata.version(package)
@@ -67,6 +75,23 @@ class Study:
         partial = self._path.with_suffix(".partial")
         partial.write_text(f'{{"format": 1, "points": {{\n{rows}\n}}}}\n')
         partial.replace(self._path)
+
+
+def isolated(function: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
+    """Run `function` in a new process, with nothing compiled, and add its peak memory."""
+
+    @wraps(function)
+    def wrapper(**settings: Any) -> dict[str, Any]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_with_peak_memory, wrapper, settings).result()
+
+    return wrapper
+
+
+def _with_peak_memory(wrapper: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    result = wrapper.__wrapped__(**settings)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {**result, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
 
 
 def largest_error(values: dict[str, Any], exact: dict[str, Any], length: int = 0) -> float:

@@ -38,6 +38,20 @@ def curves(shape: tuple[int, ...], g: float, duration: float) -> dict[str, np.nd
     return {k: np.array(v[: len(output_times(duration))]) for k, v in point["expect"].items()}
 
 
+def steady_values(shape: tuple[int, ...], g: float) -> dict[str, float]:
+    """⟨σ⟩ in the steady state. On a ring, the exponential tail of the curves is extrapolated."""
+    if shape == (4, 4):
+        return STEADY_4X4
+    if np.prod(shape) < 9:
+        return vmcs.reference.steadystate(models.ising(shape, g).lind).expect
+    values, steady = curves(shape, g, 12 if len(shape) == 1 else 21), {}
+    for name in "xyz":
+        a, b, c = values[name][-11::5]
+        ratio = (c - b) / (b - a) if abs(b - a) > 1e-5 else 0
+        steady[name] = c + (c - b) * ratio / (1 - ratio) * (0 < ratio < 0.9)
+    return steady
+
+
 def without_field(neighbours: int, t: np.ndarray) -> dict[str, np.ndarray]:
     """For g = 0 each neighbour turns ⟨σ⁺⟩ one way while it is up, and the other way once down."""
     turn = 2j / neighbours

@@ -1,9 +1,10 @@
-"""The two drivers, run on a case and timed."""
+"""The drivers and `solve`, run on a case and timed. With `cold`, compilation is included."""
 
 import time
 import warnings
 from typing import Any
 
+import jax
 import netket as nk
 import numpy as np
 from models import Case
@@ -23,10 +24,14 @@ def dynamics(
     patch_size: Any = "auto",
     symmetries: Any = "translations",
     correlations: bool = True,
+    obs: dict[str, Any] | None = None,
+    cold: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """`TDVP` at five outputs per unit of time. The clock includes the state and the driver."""
-    obs, times = case.observables(correlations), output_times(duration)
+    obs, times = obs or case.observables(correlations), output_times(duration)
+    if cold:
+        jax.clear_caches()
     if isinstance(symmetries, str):
         symmetries = np.asarray(case.graph.translation_group().to_array())
     log, start = nk.logging.RuntimeLog(), time.perf_counter()
@@ -48,9 +53,13 @@ def dynamics(
     }
 
 
-def steady(case: Case, K: int | None = None, seed: int = 0, **options: Any) -> dict[str, Any]:
+def steady(
+    case: Case, K: int | None = None, seed: int = 0, cold: bool = False, **options: Any
+) -> dict[str, Any]:
     """`SteadyState` with the translations, from the case's initial state."""
     obs, group = case.observables(), np.asarray(case.graph.translation_group().to_array())
+    if cold:
+        jax.clear_caches()
     start = time.perf_counter()
     state = vmcs.VMCSState(case.hilbert, K, case.initial_state, group, seed)
     driver = vmcs.SteadyState(case.lind, variational_state=state, **options)

@@ -48,15 +48,17 @@ def trajectory(shape: tuple[int, ...], g: float, blocks: int, seed: int) -> dict
     }
 
 
+def block_means(shape: tuple[int, ...], g: float) -> np.ndarray:
+    """The committed means of all blocks, (B, 3)."""
+    points = [p for p in stored("trajectories") if (tuple(p["shape"]), p["g"]) == (shape, g)]
+    return np.concatenate([point["means"] for point in points])
+
+
 def steady_values(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The committed fields (G,), with the means and their standard errors (G, 3)."""
-    points = [point for point in stored("trajectories") if tuple(point["shape"]) == shape]
-    blocks = [
-        np.concatenate([point["means"] for point in points if point["g"] == g])
-        for g in FIELDS[shape]
-    ]
-    errors = [b.std(axis=0, ddof=1) / np.sqrt(len(b)) for b in blocks]
-    return np.array(FIELDS[shape]), np.array([b.mean(axis=0) for b in blocks]), np.array(errors)
+    blocks = np.array([block_means(shape, g) for g in FIELDS[shape]])
+    errors = blocks.std(axis=1, ddof=1) / np.sqrt(blocks.shape[1])
+    return np.array(FIELDS[shape]), blocks.mean(axis=1), errors
 
 
 if __name__ == "__main__":

@@ -3,10 +3,9 @@
 from importlib import metadata as _metadata
 
 from . import plot, reference
-from .drivers.monitor import AccuracyWarning
 from .drivers.steady_state import SteadyState
-from .drivers.steppers import NonFiniteError
 from .drivers.tdvp import TDVP
+from .errors import AccuracyWarning, NonFiniteError
 from .reference import cross_validate
 from .solving.mesolve import mesolve
 from .solving.results import Result

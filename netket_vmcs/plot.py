@@ -85,7 +85,7 @@ def correlations(
     connected: bool = True,
     ax: Any = None,
 ) -> Any:
-    """⟨σᵢ σⱼ⟩ as a matrix, or around `site` on a plane lattice `graph`. Equal sites are left out."""
+    """⟨σᵢ σⱼ⟩ as a matrix, or around `site` on a plane lattice `graph`. It leaves out i = j."""
     a = axis_index(axis)
     matrix = state.correlations(connected)[:, :, a, a]
     np.fill_diagonal(matrix, np.nan)

@@ -7,7 +7,6 @@ import netket as nk
 import numpy as np
 import qutip
 from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
-
 from scipy.sparse import csr_matrix
 
 import netket_vmcs as vmcs

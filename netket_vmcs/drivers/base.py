@@ -75,6 +75,8 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         self._observables = prepare_observables(obs, self.state)
         for name in self._observables.keys() & {"t", "wallclock", "LdagL", "residual", *ENTRIES}:
             raise ValueError(f"The driver itself logs {name!r}. Give the observable another name.")
+        for observable in jax.tree.leaves(self._observables):
+            observable.warn_if_long()
         if evolution.state is not self.state or evolution.t != self.t:
             evolution.state, evolution.t = self.state, float(self.t)
             evolution.restart()

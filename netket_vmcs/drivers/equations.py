@@ -23,8 +23,8 @@ from ..state.components import Components
 from ..state.tables import TermTables, whole_images
 
 _PROBES = 48
-_LINKED_SHARE = 0.5
-"""About half of a patch's residual is products of separate correlations, which harm no others."""
+_LINKED_SHARE = 0.7
+"""The rest of a patch's residual is products of separate correlations, which do no harm."""
 _THREADED_CHOLESKY = 2000
 _PARAMETER_SLACK = 5
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""

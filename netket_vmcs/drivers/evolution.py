@@ -32,6 +32,8 @@ class Evolution:
         fit: The fit when it was last looked at.
     """
 
+    _components: Components
+
     def __init__(
         self,
         model: Model,
@@ -170,6 +172,6 @@ class Evolution:
         self.dissipation = rates[:, 2].min(axis=0) if model.function else rates[0, 2]
         self.pace = float(rates.sum(axis=1).max()) or 1.0
         self.monitor.bind(layout, model.supports, float(self.dissipation.mean()))
-        self._components: Components = components
+        self._components = components
         self._stepper = None
         state._adopt(components, n_idle)

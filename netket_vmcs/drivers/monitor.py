@@ -6,13 +6,14 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import exprel
 
+from ..errors import AccuracyWarning
 from ..operators.basis import site_basis
 from ..operators.strings import Sites
 from ..state.components import Components, Layout
 from ..state.moments import pair_moments
 from .equations import Fit
 
-DRIFT_LIMIT = 0.1
+DRIFT_LIMIT = 0.12
 EIGENVALUE_LIMIT = -0.02
 ENTRIES = (
     "drift",
@@ -21,10 +22,6 @@ ENTRIES = (
     "min_eigenvalue_one_site",
     "min_eigenvalue_two_sites",
 )
-
-
-class AccuracyWarning(UserWarning):
-    """A result may be less accurate than it looks."""
 
 
 class Monitor:

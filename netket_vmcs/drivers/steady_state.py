@@ -8,13 +8,13 @@ import netket as nk
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
 
+from ..errors import AccuracyWarning
 from ..operators import checks
 from ..operators.models import as_model
 from ..state.metric import MetricName
 from ..state.vmcs_state import VMCSState
 from .base import EvolutionDriver, Progress
 from .evolution import Evolution
-from .monitor import AccuracyWarning
 from .relaxation import MAX_ITERATIONS, Relaxation
 
 

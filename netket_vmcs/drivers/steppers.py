@@ -8,23 +8,10 @@ import numpy as np
 from netket.experimental.dynamics import Integrator
 from scipy.integrate import RK23
 
+from ..errors import NonFiniteError
 from .equations import Equations
 
 DEFAULT_TOLERANCE = 2e-4
-
-
-class NonFiniteError(FloatingPointError, RuntimeError):
-    """The integration met NaN or infinity. The state and the logs hold the last good step."""
-
-    def __init__(self, t: float) -> None:
-        super().__init__(t)
-
-    def __str__(self) -> str:
-        return (
-            f"The equations are not finite beyond t = {self.args[0]:.6g}. The state and the logs "
-            "hold the last good step. Check time-dependent coefficients; if they are finite, use "
-            "the default `ode_solver` and `metric`, or raise `diag_shift`."
-        )
 
 
 class Stepper(Protocol):
@@ -89,6 +76,9 @@ class NetKetStepper:
     """
 
     interpolates = False
+    t: float
+    y: np.ndarray
+    _integrator: Any
 
     def __init__(
         self, equations: Equations, t: float, y: np.ndarray, solver: Any, careful_until: float

@@ -42,7 +42,7 @@ def as_group(symmetries: Any, n_sites: int) -> np.ndarray:
             if product.tobytes() not in members:
                 raise ValueError(
                     f"`symmetries` is not a group: it lacks {_show(product)}, the product of "
-                    f"{_show(element)} and {_show(generator)}. Pass every element, the identity too."
+                    f"{_show(element)} and {_show(generator)}. Pass all the elements."
                 )
     return group
 

@@ -41,8 +41,8 @@ def require_hermitian(hamiltonian: Strings) -> None:
     for string, coefficient in hamiltonian.terms.items():
         if abs(coefficient.imag) > 1e-6 * abs(coefficient) + floor:
             raise ValueError(
-                f"The Hamiltonian is not Hermitian: see its term on sites {list(sites_of(string))}. "
-                "Add the Hermitian conjugate, and write losses as jump operators."
+                f"The Hamiltonian is not Hermitian: see its term on sites {list(sites_of(string))}."
+                " Add the Hermitian conjugate, and write losses as jump operators."
             )
 
 
@@ -136,7 +136,7 @@ def _real_terms(sandwiches: list[tuple[np.ndarray, np.ndarray]], dim: int, n_sit
         return {}
     size = dim**n_sites
     # Tr(B_a A B_b B) is a moment of one operator on two copies of the sites.
-    doubled = sum(np.einsum("ij,kl->iklj", a, b) for a, b in sandwiches).reshape(size**2, size**2)
+    doubled = np.einsum("sij,skl->iklj", *zip(*sandwiches, strict=True)).reshape(size**2, size**2)
     flat = site_basis(dim).reshape(dim**2, dim**2).conj()
     tensor = along_each_axis(flat, pair_indices(doubled, dim, 2 * n_sites)).real / size
     floor = ROUNDING * np.abs(doubled).max()

@@ -17,7 +17,7 @@ from .windows import coupling_distances
 
 Coefficient = Callable[[float], Any]
 
-_SAMPLES = 16
+_SAMPLES = 64
 
 
 @dataclass

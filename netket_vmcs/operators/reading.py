@@ -29,7 +29,7 @@ def read_operator(operator: Any, hilbert: Any, what: str = "operator") -> String
         operator = operator.to("csr").data_as("csr_matrix")
     if not (sparse.issparse(operator) or isinstance(operator, np.ndarray)):
         raise TypeError(
-            f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, a Qobj or a matrix."
+            f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, Qobj or matrix."
         )
     if operator.shape != (dim**hilbert.size,) * 2:
         raise ValueError(
@@ -58,7 +58,8 @@ def _read_netket(operator: Any, dim: int) -> Strings:
         return Strings.collect(dim, zip(strings, map(complex, operator.weights), strict=True))
     if isinstance(operator, kinds.IsingJax | kinds.IsingNumba):
         # Its `to_local_operator` fails for h = 0, and is slow on large lattices.
-        field = -complex(operator.h) if isinstance(operator.h, Number | Array | np.ndarray) else 0
+        is_number = isinstance(operator.h, Number | Array | np.ndarray)
+        field = -complex(operator.h) if is_number else 0
         fields = [(((site, 1),), field) for site in range(operator.hilbert.size)]
         edges = np.sort(np.reshape(operator.edges, (-1, 2))).tolist()
         bonds = [(((i, 3), (j, 3)) if i != j else (), complex(operator.J)) for i, j in edges]

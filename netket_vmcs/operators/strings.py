@@ -135,7 +135,7 @@ def _expand(
     cuts = [slice(i * size // dim, (i + 1) * size // dim) for i in range(dim)]
     quadrants = [[band[:, cut] for cut in cuts] for band in (matrix[cut] for cut in cuts)]
     for index, operator in enumerate(site_basis(dim)):
-        rest = sum(operator[j, i] / dim * quadrants[i][j] for j, i in np.argwhere(operator))
+        rest: Any = sum(operator[j, i] / dim * quadrants[i][j] for j, i in np.argwhere(operator))
         if np.abs(rest.data).max(initial=0) > floor:
             factor = ((sites[0], index),) if index else ()
             _expand(rest, sites[1:], dim, prefix + factor, floor, found)

@@ -1,6 +1,7 @@
 """The force F = ⟨∂ρ, Lρ⟩."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def force_blocks(
         right: Their sites' vectors (1, m), of shape (E, D, R).
     """
     bras, through_bras = jax.vjp(lambda x: covectors(x, metric).transpose(1, 2, 0), left)
-    overlaps = sum(bras[:, a, :, None] * right[:, a, None, :] for a in range(right.shape[1]))
+    overlaps: Any = sum(bras[:, a, :, None] * right[:, a, None, :] for a in range(right.shape[1]))
     overlaps += nudges(overlaps, metric)  # (E, K, R)
     inverse = 1 / overlaps
     product = weights * jnp.prod(overlaps, axis=0)

@@ -37,7 +37,9 @@ def velocity(
     centres = take(background, windows.orbit)
     n_patches, n_components, n_sites, _ = offsets.shape
 
-    def mean_motion(weights: Array, right: Array, batches: list[TermBatch], centre: Array) -> Array:
+    def mean_motion(
+        weights: Array, right: Array, batches: Sequence[TermBatch], centre: Array
+    ) -> Array:
         metric = Metric(jnp.ones_like(settings.weights), centre)
         _, exact = force_blocks(jnp.zeros_like(centre)[None], weights, right, batches, metric)
         return exact[0] + settings.rate / 2 * (right[:, 1:] @ weights - centre)
@@ -46,7 +48,7 @@ def velocity(
     drift = drift[windows.place[:, 0], windows.place[:, 1]]
 
     def one_patch(
-        left: Array, weights: Array, right: Array, batches: list[TermBatch], images: Images,
+        left: Array, weights: Array, right: Array, batches: Sequence[TermBatch], images: Images,
         orbit: Array,
     ) -> tuple[Array, Array]:  # fmt: skip
         metric = Metric(settings.weights, take(background, orbit))
@@ -97,7 +99,7 @@ def probed_norms(
         metric = Metric(settings.weights, centre)
         return jnp.prod(product_overlaps(left, right, metric), axis=0) @ weights
 
-    def exact(weights: Array, right: Array, batches: list[TermBatch], centre: Array) -> Array:
+    def exact(weights: Array, right: Array, batches: Sequence[TermBatch], centre: Array) -> Array:
         return force_blocks(left, weights, right, batches, Metric(settings.weights, centre))[0]
 
     _, fitted = jax.jvp(

@@ -67,7 +67,7 @@ def mesolve(
         e_ops=operators,
         options={"store_final_state": True, "nsteps": 10**6, **options},
     )
-    expect = {name: np.asarray(result.e_data[name]) for name in operators}
+    expect = {name: _values(result.e_data[name], o) for name, o in operators.items()}
     zeros = {name: np.zeros(len(times)) for name in operators}
     return Reference("mesolve", times, expect, zeros, result.final_state)
 
@@ -79,7 +79,7 @@ def steadystate(lindbladian: Any, obs: Any = None, **options: Any) -> Reference:
     require_small(model.hilbert, "steadystate")
     operators = _observables(obs, model.hilbert)
     state = qutip.steadystate(_superoperator(lindbladian, model.hilbert), **options)
-    expect = {name: qutip.expect(operator, state) for name, operator in operators.items()}
+    expect = {name: _values(qutip.expect(o, state), o) for name, o in operators.items()}
     return Reference("steadystate", None, expect, dict.fromkeys(operators, 0.0), state)
 
 
@@ -110,7 +110,7 @@ def mcsolve(
     for trajectory_seed in rng.integers(2**62, size=ntraj).tolist():
         result = solver.run(draw(), times, 1, e_ops=operators, seeds=trajectory_seed)
         samples.append(result.e_data)
-    columns = {name: np.array([sample[name] for sample in samples]) for name in operators}
+    columns = {name: _values([s[name] for s in samples], o) for name, o in operators.items()}
     expect = {name: column.mean(axis=0) for name, column in columns.items()}
     error = {name: column.std(axis=0, ddof=1) / np.sqrt(ntraj) for name, column in columns.items()}
     return Reference("mcsolve", times, expect, error)
@@ -132,6 +132,10 @@ def _qobj(operator: Any, hilbert: Any) -> qutip.Qobj:
     else:
         matrix = read_operator(operator, hilbert).to_sparse(hilbert.size)
     return qutip.Qobj(sparse.csr_matrix(matrix, dtype=complex), dims=[list(hilbert.shape)] * 2)
+
+
+def _values(values: Any, operator: qutip.Qobj) -> Any:
+    return (np.asarray(values).real if operator.isherm else np.asarray(values))[()]
 
 
 def _observables(obs: Any, hilbert: Any) -> dict[Any, qutip.Qobj]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +11,8 @@ from jax.experimental.multihost_utils import process_allgather
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_SECONDS_BETWEEN_MEETINGS = 10
 
 
 def own_share(items: Sequence[T]) -> list[T]:
@@ -30,6 +32,17 @@ def map_over_devices(function: Callable[[list[T]], R], items: Sequence[T]) -> li
         return [function(list(items))]
     with ThreadPoolExecutor(len(devices)) as pool:
         return list(pool.map(on_device, devices, _stretches(items, len(devices))))
+
+
+def until_all_are_done(work: Callable[[], R]) -> R:
+    """Do `work` while the processes meet regularly, since a long wait at `gather` times out."""
+    if jax.process_count() == 1:
+        return work()
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(work)
+        while not process_allgather(np.array(job.done())).all():
+            wait([job], _SECONDS_BETWEEN_MEETINGS)
+        return job.result()
 
 
 def gather(items: list[Any]) -> list[Any]:

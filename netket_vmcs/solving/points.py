@@ -75,7 +75,7 @@ def fingerprint(problem: Problem, warm_start: bool) -> str:
             digest.update(np.round(mantissas * 1e9).astype("<i8").tobytes())
             digest.update(exponents.astype("<i8").tobytes() + b"|")
 
-    model, times = problem.model, () if problem.times is None else problem.times
+    model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
     feed(times, problem.tol, problem.max_parameters, problem.seed, warm_start)
     feed(min(problem.max_seconds, 1e18))
     feed(*problem.mixture)

@@ -12,9 +12,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..drivers.evolution import Evolution
-from ..drivers.monitor import AccuracyWarning
+from ..drivers.monitor import DRIFT_LIMIT
 from ..drivers.relaxation import MAX_ITERATIONS, Relaxation
-from ..drivers.steppers import NonFiniteError
+from ..errors import AccuracyWarning, NonFiniteError
 from ..operators import checks
 from ..operators.basis import spin_scale
 from ..operators.groups import as_group
@@ -98,7 +98,9 @@ class Problem:
             error = estimate_error(runs, np.zeros(1) if self.times is None else self.times, memory)
             seconds = time.monotonic() - began
             records.append({**asdict(rung), "error": float(error.max()), "seconds": seconds})
-            if error.max() <= self.tol or (run.failure and len(runs) > 1):
+            # A state that will not settle although the ansatz follows it has no steady value.
+            hopeless = run.failure and len(runs) > 1 and run.drift.max() < DRIFT_LIMIT / 2
+            if error.max() <= self.tol or hopeless:
                 break
 
         reason = runs[-1].failure

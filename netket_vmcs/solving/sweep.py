@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..drivers.monitor import AccuracyWarning
+from ..errors import AccuracyWarning
 from ..operators.checks import increasing_times
 from ..operators.models import Model, as_model
-from .parallel import gather, map_over_devices, own_share
+from .parallel import gather, map_over_devices, own_share, until_all_are_done
 from .points import Point, PointStore, fingerprint
 from .refinement import MAX_PARAMETERS, MAX_SECONDS, Problem
 
@@ -91,16 +91,14 @@ def sweep(
     store = PointStore(out)
 
     def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
-        points, warm, previous = {}, {}, None
+        points, previous = {}, None
         for index in indices:
             try:
-                problem = replace(template, model=translate(index), symmetries=symmetries)
+                problem = replace(template, model=translate(index), symmetries=symmetries, warm={})
                 key = fingerprint(problem, warm_start)
                 if (point := store.load(key)) is None:
                     if warm_start and previous is not None and problem.resembles(previous):
-                        problem.warm = warm
-                    else:
-                        problem.warm = warm = {}
+                        problem.warm = previous.warm
                     result, previous = problem.solve()[0], problem
                     point = Point.of(result)
                     store.save(key, point, result.state)
@@ -112,7 +110,7 @@ def sweep(
 
     mine = own_share(path)
     with tqdm(total=len(mine), disable=not show_progress or jax.process_index() != 0) as bar:
-        chains = map_over_devices(solve_chain, mine)
+        chains = until_all_are_done(lambda: map_over_devices(solve_chain, mine))
     found = gather(
         [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
     )
@@ -153,13 +151,14 @@ def _assemble(
     points: dict[tuple[int, ...], Point], axes: dict[str, np.ndarray], template: Problem
 ) -> SweepResult:
     shape = tuple(map(len, axes.values()))
-    full = (len(template.obs), *shape, *np.shape(template.times))
+    full = (len(template.obs), *shape, *(() if template.times is None else template.times.shape))
     values, errors = np.full(full, np.nan, dtype=complex), np.full(full, np.nan)
     converged = np.zeros(shape, dtype=bool)
     failures = {index: point.failure for index, point in sorted(points.items()) if point.failure}
     for index in points.keys() - failures.keys():
         point = points[index]
-        values[:, *index], errors[:, *index] = point.values, point.errors
+        where: Any = (slice(None), *index)
+        values[where], errors[where] = point.values, point.errors
         converged[index] = point.converged
     if not converged.all():
         example = f" The first failure was {next(iter(failures.values()))}" if failures else ""

@@ -20,12 +20,14 @@ def choose_layout(
 ) -> Layout:
     """The layout for a state whose components with weight have the vectors `occupied` (K, N, A)."""
     whole, dim = Layout.whole(group), model.hilbert.shape[0]
+    one_of_each = occupied[:, whole.orbits[0][whole.orbits[1]]]
+    is_product = len(occupied) == 1 and np.abs(occupied - one_of_each).max() < 1e-9
     if isinstance(patch_size, int):
         patched = defaults.patch_layout(group, model.distances, patch_size)
-        return patched if len(occupied) == 1 else whole
-    if not np.ptp(occupied, axis=1).max() > 1e-14 and model.is_collective:
+        return patched if is_product else whole
+    if np.ptp(occupied, axis=1).max() < 1e-10 and model.is_collective:
         return replace(whole, collective=True)
-    if patch_size is None or len(occupied) > 1:
+    if patch_size is None or not is_product or n_components == 1:
         return whole
     return defaults.layout_by_size(group, model.distances, dim, n_components)
 
@@ -40,6 +42,12 @@ def arrange(
     patch_size: Any,
 ) -> tuple[Components, int]:
     """The components and the number of idle ones, given the user's last two arguments."""
+    if not components.layout.is_whole and n_idle == components.weights.shape[1]:
+        # Still the bare background, so patches that were laid for other couplings can go.
+        product = Components.whole(
+            components.layout.group, np.ones(1), components.site_means()[None]
+        )
+        components, n_idle = product.resized(n_idle), n_idle - 1
     if components.layout.is_whole:
         count, dim = components.weights.shape[1], components.dim
         occupied = components.vectors[0, : count - n_idle]

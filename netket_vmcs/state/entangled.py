@@ -87,7 +87,8 @@ def _from_coherences(
     The product of the states |aᵢ⟩ + exp(iθ)|bᵢ⟩ holds |a⟩⟨b| as its h-th harmonic in θ.
     """
     levels = np.eye(dim)
-    weights, vectors = [], []
+    weights: list[float] = []
+    vectors = []
     for row, column, value in zip(matrix.row, matrix.col, matrix.data, strict=True):
         if row > column or abs(value) < _NEGLIGIBLE or len(weights) > MAX_COMPONENTS:
             continue

@@ -47,7 +47,7 @@ def read_initial_state(state: Any, hilbert: Any, dim: int) -> tuple[np.ndarray, 
     if state is None:
         state = np.eye(dim, dtype=complex)[0 if bosons else -1]
     array = _as_array(state)
-    shape = () if array is None else array.shape
+    shape: tuple[int, ...] = () if array is None else array.shape
     size = dim**n_sites
 
     # A matrix can have the shape of one row for each site. A density matrix has trace 1 and

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import AccuracyWarning
 from ..operators.basis import coherent_ket, site_basis, spin_scale
 from .components import Components
-from .moments import all_pair_moments, image_overlaps, reduced_matrix
-
-_LARGEST_FITTED_SYSTEM = 8
+from .moments import FITTED_SITES, all_pair_moments, image_overlaps, reduced_matrix
 
 
 class Measurements:
@@ -74,10 +73,11 @@ class Measurements:
         """Tr ρ² of `sites`, or of the whole system. It is well fitted for a few sites only."""
         layout = self._components.layout
         chosen = range(layout.n_sites) if sites is None else self._check_sites(sites)
-        if len(chosen) > _LARGEST_FITTED_SYSTEM and np.count_nonzero(self._components.weights) > 1:
+        if len(chosen) > FITTED_SITES and np.count_nonzero(self._components.weights) > 1:
             warnings.warn(
                 f"The purity of {len(chosen)} sites depends on correlations among all of them, "
                 "which the method does not fit closely. Pass a few `sites` for a reliable value.",
+                AccuracyWarning,
                 stacklevel=2,
             )
         if sites is None:

@@ -4,17 +4,21 @@ They are so cheap that NumPy evaluates them before JAX could compile them. `Obse
 JAX arrays too, for gradients.
 """
 
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..errors import AccuracyWarning
 from ..operators.basis import from_coefficients
 from ..operators.strings import Strings
 from .components import Components, Layout
 
 MAX_MATRIX_DIMENSION = 4096
+FITTED_SITES = 6
+"""The default metric fits correlations among more sites than this only loosely."""
 _CHUNK = 2**22
 
 
@@ -37,6 +41,16 @@ class Observable:
             coefficients = np.zeros(len(distinct), dtype=complex)
             np.add.at(coefficients, index.ravel(), [strings.terms[string] for string in batch])
             self._batches.append((distinct, coefficients))
+
+    def warn_if_long(self) -> None:
+        length = max((factors.shape[1] for factors, _ in self._batches), default=0)
+        if length > FITTED_SITES:
+            warnings.warn(
+                f"An observable is a product over {length} sites, and the method fits correlations "
+                "among a few. Its value may be far off; vmcs.solve estimates by how much.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
     @property
     def size(self) -> float:

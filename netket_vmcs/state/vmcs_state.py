@@ -71,7 +71,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             n_components = checks.positive_integer(n_components, "n_components")
         if patch_size not in ("auto", None):
             patch_size = checks.positive_integer(patch_size, "patch_size")
-        self._requested = {"n_components": n_components, "patch_size": patch_size}
+        self._requested: dict[str, Any] = {"n_components": n_components, "patch_size": patch_size}
 
         group = as_group(symmetries, hilbert.size)
         weights, vectors = read_initial_state(initial_state, hilbert, dim)
@@ -135,7 +135,10 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         """
         if _is_squared_liouvillian(operator):
             return self.expect_and_grad(operator)[0]
-        return exact_stats(self._observable(operator)(*self._components.products))
+        observable = self._observable(operator)
+        if not self._n_idle and self.n_components > 1:
+            observable.warn_if_long()
+        return exact_stats(observable(*self._components.products))
 
     def expect_and_grad(self, operator: Any, **_sampling_options: Any) -> tuple[Any, Any]:
         """`expect`, and its gradient with respect to `parameters`."""

@@ -138,7 +138,7 @@ def test_initial_states(initial, stride):
 
 
 def test_collective_decay_against_piqs():
-    n = 12
+    n = 20
     hi = nk.hilbert.Spin(1 / 2, n)
     jumps = [sum(sigmam(hi, i) for i in range(n)) / np.sqrt(n), *(sigmam(hi, i) for i in range(n))]
     lind = nk.operator.LocalLiouvillian(sum(sigmax(hi, i) for i in range(n)), jumps)

@@ -46,3 +46,10 @@ def test_the_husimi_metric_keeps_the_papers_ansatz():
     assert state.patches is None
     with pytest.raises(ValueError, match="patch_size=None"):
         vmcs.TDVP(lind, vmcs.VMCSState(space(lind), patch_size=3, metric="husimi"))
+
+
+def test_patches_are_laid_for_couplings_that_are_switched_on_later():
+    free, coupled = ising(24, V=0.0), ising(24)
+    state = vmcs.VMCSState(space(free), symmetries=rotations(24))
+    vmcs.TDVP(lambda t: coupled if t > 0.05 else free, state).run(0.1, show_progress=False)
+    assert sorted(state.patches[0]) == [0, 1, 2, 22, 23]

@@ -67,6 +67,8 @@ def test_doubtful_requests_are_not_answered_quietly():
     state = random_state(nk.hilbert.Spin(1 / 2, 12))
     with pytest.warns(UserWarning, match="purity of 12 sites"):
         state.purity()
+    with pytest.warns(vmcs.AccuracyWarning, match="product over 12 sites"):
+        state.expect(nk.operator.PauliStrings(state.hilbert_physical, ["Z" * 12], [1.0]))
     for sites in ([0, 0], [12], [-1], [], [0.5]):
         with pytest.raises(ValueError, match="distinct sites"):
             state.reduced_density_matrix(sites)

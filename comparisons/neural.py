@@ -1,0 +1,77 @@
+"""NetKet's neural density matrix on the same Liouvillian: error against wall time.
+
+The network's observables are summed exactly over its 512 × 512 matrix, off the clock, so that
+sampling noise in the measurement does not count against it.
+"""
+
+import time
+import warnings
+from typing import Any
+
+import exact
+import matplotlib.pyplot as plt
+import models
+import netket as nk
+import numpy as np
+import runs
+from common import Study, largest_error, table
+
+import netket_vmcs as vmcs
+
+# (hidden units per site, samples, learning rate, diagonal shift); the first is NetKet's example.
+SETTINGS = [(1, 2000, 0.01, 0.01), (1, 1000, 0.05, 0.001), (2, 1000, 0.03, 0.01)]
+
+
+def network(
+    shape: tuple[int, ...], density: int, samples: int, rate: float, shift: float, seconds: float
+) -> dict[str, Any]:
+    case, truth = models.ising(shape, 2.0), exact.steady_values(shape, 2.0)
+    state = nk.vqs.MCMixedState(
+        nk.sampler.MetropolisLocal(case.lind.hilbert, n_chains=50),
+        nk.models.NDM(alpha=density, beta=density),
+        n_samples=samples,
+        n_discard_per_chain=2,
+        seed=0,
+        sampler_seed=0,
+    )
+    sr = nk.optimizer.SR(nk.optimizer.qgt.QGTJacobianDense, diag_shift=shift)
+    optimizer = nk.optimizer.Sgd(rate)
+    driver = nk.SteadyState(case.lind, optimizer, variational_state=state, preconditioner=sr)
+    matrices = {name: o.to_dense() for name, o in case.observables().items()}
+    elapsed, curve = 0.0, []
+    while elapsed < seconds:
+        start = time.perf_counter()
+        driver.run(1 + driver.step_count // 4, show_progress=False)
+        elapsed += time.perf_counter() - start
+        rho = np.asarray(state.to_matrix())
+        values = {name: np.sum(matrix.T * rho).real for name, matrix in matrices.items()}
+        curve.append([elapsed, largest_error(values, truth)])
+    return {"curve": curve, "iterations": driver.step_count}
+
+
+def mixture(shape: tuple[int, ...], K: int, metric: str) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
+        run = runs.steady(models.ising(shape, 2.0), K, metric=metric, cold=True)
+    return {"error": largest_error(run["expect"], exact.steady_values(shape, 2.0)), **run}
+
+
+if __name__ == "__main__":
+    study = Study("neural", __doc__)
+    shape, seconds = ((3,), 0.1) if study.quick else ((3, 3), 120)
+    (figure, ax), rows = plt.subplots(figsize=(6, 4)), []
+    for density, samples, rate, shift in SETTINGS[: 1 if study.quick else None]:
+        settings = {"density": density, "samples": samples, "rate": rate, "shift": shift}
+        curve = np.array(study.point(network, shape=shape, seconds=seconds, **settings)["curve"])
+        label = f"NDM α = β = {density}, rate {rate}, shift {shift}"
+        ax.loglog(*curve.T, label=label)
+        rows.append([label, *curve[np.nanargmin(curve[:, 1])]])
+    for metric, style in (("auto", "ko-"), ("husimi", "ks:")):
+        counts = (6,) if study.quick else (2, 4, 10, 20)
+        points = [study.point(mixture, shape=shape, K=K, metric=metric) for K in counts]
+        curve = [[point["seconds"], point["error"]] for point in points]
+        ax.loglog(*np.transpose(curve), style, mfc="none", label=f"vMCS, {metric}, K = 2 to 20")
+        rows += [[f"vMCS, {metric}, K = {K}", *x] for K, x in zip(counts, curve, strict=True)]
+    ax.set(xlabel="seconds, with compilation", ylabel="largest error in the steady ⟨σ⟩")
+    ax.legend(fontsize=8)
+    study.save_figure(figure)
+    table(["method", "seconds", "smallest error"], rows)

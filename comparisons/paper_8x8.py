@@ -1,0 +1,47 @@
+"""The dynamics of the 8×8 lattice at K = 2, 4 and 6.
+
+No exact solver reaches it. The errors are estimated as the distance from `vmcs.solve`, which
+refines components on patches until its own estimate is below 2e-3.
+"""
+
+from typing import Any
+
+import models
+import numpy as np
+import runs
+from common import Study, largest_error, table
+from figures import panels
+
+
+def dynamics(shape: tuple[int, ...], K: int, metric: str, seed: int) -> dict[str, Any]:
+    return runs.dynamics(models.ising(shape, 2.0), 12, K, seed, correlations=False, metric=metric)
+
+
+def refined(shape: tuple[int, ...], seed: int) -> dict[str, Any]:
+    return runs.solved(models.ising(shape, 2.0), 12, tol=2e-3, seed=seed)
+
+
+if __name__ == "__main__":
+    study = Study("paper_8x8", __doc__)
+    shape, times, rows = (4,) if study.quick else (8, 8), runs.output_times(12), []
+    best = study.point(refined, shape=shape, seed=0)
+    figure, grid = panels(3)
+    for metric in grid[0]:
+        for K in (6,) if study.quick else (2, 4, 6):
+            point = study.point(dynamics, shape=shape, K=K, metric=metric, seed=0)
+            values = point["expect"]
+            error = largest_error(values, best["expect"])
+            rows.append([metric, K, error, values["x"][-1], point["warned"], point["seconds"]])
+            for a, axes in zip("xyz", grid, strict=True):
+                axes[metric].plot(times, values[a], label=f"K = {K}, error ≈ {error:.0e}")
+        for a, axes in zip("xyz", grid, strict=True):
+            centre, error = np.array(best["expect"][a]), np.array(best["error"][a])
+            axes[metric].plot(times, centre, "k--", lw=0.9, label="vmcs.solve")
+            axes[metric].fill_between(times, centre - error, centre + error, color="k", alpha=0.2)
+            axes["auto"].set_ylabel(f"⟨σ{a}⟩")
+        grid[0][metric].legend()
+        grid[-1][metric].set_xlabel("γt")
+    study.save_figure(figure)
+    table(["metric", "K", "estimated error", "σx at t = 12", "warned", "seconds"], rows)
+    estimate = max(map(max, best["error"].values()))
+    print(f"\nvmcs.solve: σx = {best['expect']['x'][-1]:.4f} at t = 12, error {estimate:.1e}")

@@ -1,0 +1,42 @@
+site_name: netket-vmcs
+theme: readthedocs
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/first_steps.md
+      - tutorials/from_netket.md
+      - tutorials/from_qutip.md
+      - tutorials/large_lattice.md
+      - tutorials/xyz_sweep.md
+      - tutorials/rydberg_pulse.md
+  - Manual:
+      - method.md
+      - conventions.md
+      - limits.md
+      - sweeps.md
+      - files.md
+      - api.md
+      - architecture.md
+  - Measurements:
+      - accuracy.md
+      - benchmarks.md
+      - paper.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - fenced_code
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            filters: ["!^_", "!^(compute_loss_and_update|update_parameters)$"]
+            inherited_members: true
+            members_order: source
