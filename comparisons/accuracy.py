@@ -81,10 +81,10 @@ def main(study: Study) -> None:
     fields, rows = exact.FIELDS[: 1 if study.quick else 3], []
 
     def row(label: str, target: float, function: Any, cases: list[dict], seeds: int = 1) -> None:
-        """The default on several seeds, and the paper's metric on the first."""
+        """The default on several seeds, and the paper's metric (K = 6 unless given) on the first."""
         seeds = 1 if study.quick else seeds
         ours = [study.point(function, **c, seed=s) for c in cases for s in range(seeds)]
-        papers = [study.point(function, **c, seed=0, metric="husimi") for c in cases]
+        papers = [study.point(function, **{"K": 6, **c}, seed=0, metric="husimi") for c in cases]
         warned = [sum(p.get("warned", 0) for p in points) for points in (ours, papers)]
         figures = [worst(p, key) for p in (ours, papers) for key in ("error", "pair_error")]
         rows.append([label, target, len(ours), *figures, warned])

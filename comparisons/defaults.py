@@ -68,7 +68,7 @@ def main(study: Study) -> None:
         "K = 6, default metric": {"K": 6},
         "all defaults": {},
     }
-    sizes, rows = (12, 16, 32, 64), []
+    sizes, rows = (16, 32, 64), []
     for label, settings in variants.items():
         errors = [error((n,), **settings)["error"] for n in sizes]
         by_size.loglog(sizes, errors, "o-", label=label)
@@ -90,7 +90,7 @@ def main(study: Study) -> None:
         ax.legend(fontsize=8)
     study.save_figure(figure)
 
-    keys, shifts = ["error", "evaluations", "max_bloch_norm", "weight_sum"], (5e-7, 5e-4, 5e-2)
+    keys, shifts = ["error", "evaluations", "max_bloch_norm", "weight_sum"], (1e-7, 1e-4, 1e-2)
     points = [error((3, 3), K=6 if study.quick else 10, diag_shift=shift) for shift in shifts]
     table(["diag_shift", *keys], [[p[key] for key in ["diag_shift", *keys]] for p in points])
 

@@ -57,7 +57,7 @@ def mixture(shape: tuple[int, ...], K: int, metric: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     study = Study("neural", __doc__)
-    shape, seconds = ((3,), 0.1) if study.quick else ((3, 3), 120)
+    shape, seconds = ((3,), 0.1) if study.quick else ((3, 3), 80)
     (figure, ax), rows = plt.subplots(figsize=(6, 4)), []
     for density, samples, rate, shift in SETTINGS[: 1 if study.quick else None]:
         settings = {"density": density, "samples": samples, "rate": rate, "shift": shift}

@@ -26,7 +26,7 @@ _PROBES = 48
 _LINKED_SHARE = 0.7
 """The rest of a patch's residual is products of separate correlations, which do no harm."""
 _THREADED_CHOLESKY = 2000
-_PARAMETER_SLACK = 5
+_PARAMETER_SLACK = 7
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
 
 
@@ -89,7 +89,7 @@ class Equations(ABC):
         """The size of a step's `error`, by what it does to the state."""
         state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
         share, n_orbits = state.layout.share, len(state.layout.orbits[0])
-        importance = (share * state.weights) ** 2 + TYPICAL_WEIGHT**2
+        importance = (share * state.weights) ** 2 + (TYPICAL_WEIGHT / 3) ** 2
         parameters = np.sum((share * wrong.weights) ** 2) + np.einsum(
             "pk,pkia,pkia->", importance, wrong.vectors, wrong.vectors
         )

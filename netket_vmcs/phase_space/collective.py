@@ -16,7 +16,7 @@ from .overlaps import with_unit
 from .projection import Motion, Settings, keep_trace, regulariser
 
 # Collective dynamics can amplify fluctuations of size 1/N, so the regularisation is gentler.
-_SHIFT, _PULL = 0.02, 0.05
+_SHIFT, _PULL = 0.1, 0.05
 
 
 @partial(jax.jit, static_argnames="n")
@@ -68,7 +68,7 @@ def motion(
     tensor = all_pairs(jax.jacfwd(jax.grad(overlap), 1)).swapaxes(1, 2).reshape(rows.size, -1)
     force = all_pairs(jax.grad(element)).sum(axis=1).ravel()
     shift, drift = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
-    shift = shift.reshape(rows.shape).at[:, 1:].multiply(n).ravel()
+    shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
     norm = all_pairs(overlap).sum()
     fitted = keep_trace(tensor, force, _SHIFT * shift * norm, _PULL * drift, len(rows))
     return Motion(*fitted, norm), all_pairs(squared_element).sum()

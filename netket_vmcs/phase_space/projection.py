@@ -9,7 +9,7 @@ from jax import Array
 TYPICAL_WEIGHT = 0.03
 """The weight per image below which the shift, not T, limits how fast a vector moves."""
 
-_WEIGHT_SHIFT = 0.8
+_WEIGHT_SHIFT = 3.0
 _PULL = 0.4
 
 

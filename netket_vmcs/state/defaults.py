@@ -10,12 +10,13 @@ import numpy as np
 from ..operators.windows import nearest_sites
 from .components import Layout
 
-SHIFT = 5e-4
+SHIFT = 1e-4
 IDLE_AMPLITUDE = 0.8
-IDLE_RANGE = 1.8
+IDLE_RANGE = 1.5
 LARGEST_STAR = 13
 """A site with more strong couplings than this has no useful neighbourhood."""
 
+_LONGEST_OFFSET = 3.0
 _PATCH_WEIGHT = 0.15
 _WEIGHT_TIMES_SITES = 1.6
 _COLLECTIVE_WEIGHT_TIMES_SITES = 5.5
@@ -91,14 +92,16 @@ def idle_offsets(
     n_patches, size = layout.patches.shape
     # With the components as the slowest axis, a larger K leaves the earlier ones as they are.
     offsets = np.random.default_rng(seed).normal(size=(n_components, n_patches, size, dim**2 - 1))
-    offsets *= IDLE_AMPLITUDE * np.sqrt(dim - 1) / np.linalg.norm(offsets, axis=-1, keepdims=True)
+    offsets *= np.sqrt(dim - 1) / np.linalg.norm(offsets, axis=-1, keepdims=True)
+    offsets[0] *= not layout.is_whole
+    if layout.collective:
+        # The mean of N spins fluctuates by 1/√N.
+        return np.repeat(offsets[:, :, :1], size, axis=2).swapaxes(0, 1) * (5 / size) ** 0.5
+    # Long vectors with small weights reach correlations among more sites than short ones.
+    offsets *= min(IDLE_AMPLITUDE / np.sqrt(metric_weight(layout)), _LONGEST_OFFSET)
     if not layout.is_whole:
         reach = distances[layout.patches[:, :1], layout.patches]
     else:
-        offsets[0] = 0
         reach = distances[np.resize(layout.orbits[0], n_components), None]
-    if layout.collective:
-        # The mean of N spins fluctuates by 1/√N.
-        return np.repeat(offsets[:, :, :1], size, axis=2).swapaxes(0, 1) * (8 / size) ** 0.5
     envelope = np.exp(-((reach / IDLE_RANGE) ** 2))
     return (offsets * envelope[..., None]).swapaxes(0, 1)
