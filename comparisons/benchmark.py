@@ -78,8 +78,8 @@ def first_and_later_runs(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 @isolated
-def lattice(shape: tuple[int, ...], K: int | None) -> dict[str, Any]:
-    return runs.dynamics(models.ising(shape, 2.0), 12, K, correlations=False)
+def lattice(shape: tuple[int, ...], K: int | None, patch_size: Any) -> dict[str, Any]:
+    return runs.dynamics(models.ising(shape, 2.0), 12, K, 0, patch_size, correlations=False)
 
 
 @isolated
@@ -100,7 +100,8 @@ def trajectory_batch(shape: tuple[int, ...]) -> dict[str, Any]:
 @isolated
 def right_hand_side(shape: tuple[int, ...], K: int) -> dict[str, Any]:
     case = models.ising(shape, 2.0)
-    state = vmcs.VMCSState(case.hilbert, K, case.initial_state, case.graph.translation_group())
+    group = case.graph.translation_group()
+    state = vmcs.VMCSState(case.hilbert, K, case.initial_state, group, patch_size=None)
     driver = vmcs.TDVP(case.lind, state)
     driver.run(0.1, show_progress=False)
     matrix, cholesky = jax.numpy.eye(state.n_parameters) + 1, jax.jit(jax.numpy.linalg.cholesky)
@@ -148,16 +149,12 @@ def main(study: Study) -> None:
             label = f"one right-hand side / Cholesky, {point['n_parameters']} parameters"
             ratios.append([label, point["seconds"] / point["cholesky"]])
         (finest,) = (point["expect"] for point in stored("paper_8x8") if "runs" in point)
-        for shape, K in (
-            ((8, 8), 6),
-            ((8, 8), None),
-            ((16, 16), None),
-            ((32, 32), None),
-            ((1024,), None),
-        ):
-            point = study.point(lattice, shape=shape, K=K)
+        defaults = [(shape, None, "auto") for shape in ((8, 8), (16, 16), (32, 32), (1024,))]
+        for shape, K, patch_size in [((8, 8), 6, "auto"), ((8, 8), 6, None), *defaults]:
+            point = study.point(lattice, shape=shape, K=K, patch_size=patch_size)
             truth = finest if len(shape) == 2 else exact.curves(shape, 2.0, 12)
             label = "×".join(map(str, shape)) + (f", K = {K}" if K else "")
+            label += "" if patch_size else ", patch_size=None"
             seconds = row(label, point, error=largest_error(point["expect"], truth))
             if shape == (8, 8):
                 ratios.append([f"{label} / qutip.mesolve on 3×3", seconds / peers["qutip.mesolve"]])

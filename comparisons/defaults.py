@@ -64,8 +64,9 @@ def main(study: Study) -> None:
     figure, (by_size, by_count) = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True)
     variants = {
         "K = 6, the paper's metric": {"K": 6, "metric": "husimi"},
-        "K = 6, w = 0.03": {"K": 6, "metric": 0.03},
-        "K = 6, default metric": {"K": 6},
+        "K = 6, w = 0.03": {"K": 6, "metric": 0.03, "patch_size": None},
+        "K = 6, default metric": {"K": 6, "patch_size": None},
+        "K = 6, patches of 5": {"K": 6, "patch_size": 5},
         "all defaults": {},
     }
     sizes, rows = (16, 32, 64), []

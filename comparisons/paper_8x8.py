@@ -1,7 +1,7 @@
-"""The dynamics of the 8×8 lattice at K = 2, 4 and 6.
+"""The dynamics of the 8×8 lattice with the paper's ansatz, at K = 2, 4 and 6.
 
 No exact solver reaches it. The errors are estimated as the distance from `vmcs.solve`, which
-refines components on patches until its own estimate is below 2e-3.
+refines components on patches and estimates its own error.
 """
 
 from typing import Any
@@ -14,11 +14,13 @@ from figures import panels
 
 
 def dynamics(shape: tuple[int, ...], K: int, metric: str, seed: int) -> dict[str, Any]:
-    return runs.dynamics(models.ising(shape, 2.0), 12, K, seed, correlations=False, metric=metric)
+    return runs.dynamics(
+        models.ising(shape, 2.0), 12, K, seed, None, correlations=False, metric=metric
+    )
 
 
 def refined(shape: tuple[int, ...], seed: int) -> dict[str, Any]:
-    return runs.solved(models.ising(shape, 2.0), 12, tol=2e-3, seed=seed)
+    return runs.solved(models.ising(shape, 2.0), 12, tol=1.5e-3, max_seconds=400, seed=seed)
 
 
 if __name__ == "__main__":

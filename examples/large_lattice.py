@@ -13,7 +13,7 @@ hamiltonian = nk.operator.Ising(hilbert, graph, h=-1.0, J=0.25)
 lind = nk.operator.LocalLiouvillian(hamiltonian, [sigmam(hilbert, i) for i in graph.nodes()])
 times, obs = np.linspace(0, 8, 41), {"x": sigmax(hilbert, 0)}
 
-result = vmcs.solve(lind, [1, 0, 0], times, obs, tol=3e-3)
+result = vmcs.solve(lind, [1, 0, 0], times, obs, tol=5e-3)
 for run in result.runs:
     print({key: run[key] for key in ("n_components", "patch_size", "error")})
 

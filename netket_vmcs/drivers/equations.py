@@ -22,10 +22,11 @@ from ..state import defaults
 from ..state.components import Components
 from ..state.tables import TermTables, whole_images
 
-_PROBES = 48
+_PROBES = 24
 _LINKED_SHARE = 0.7
 """The rest of a patch's residual is products of separate correlations, which do no harm."""
 _THREADED_CHOLESKY = 2000
+_COLLECTIVE_STRICTNESS = 10
 _PARAMETER_SLACK = 7
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
 
@@ -161,6 +162,10 @@ class WholeEquations(Equations):
 
 class CollectiveEquations(Equations):
     """Solves for one site of each component, and copies the result to the others."""
+
+    def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
+        """Collective dynamics can amplify an error in the fluctuations N-fold."""
+        return _COLLECTIVE_STRICTNESS * super().error_norm(flat, error)
 
     def _velocity(self, flat: np.ndarray) -> np.ndarray:
         rows = np.reshape(self._motion(flat)[0].velocity, (self.template.weights.size, -1))

@@ -18,7 +18,7 @@ from .equations import Equations, Fit, equations_for
 from .monitor import Monitor
 from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper
 
-RESIDUAL_EVERY = 8
+RESIDUAL_EVERY = 12
 _LOOKS_AT_A_DRIVE = 50
 
 

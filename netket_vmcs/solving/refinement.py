@@ -32,6 +32,7 @@ from .symmetries import find_symmetries
 MAX_PARAMETERS = 2500
 MAX_SECONDS = 180.0
 _STEP_SHARE = 2e-3
+_SMALL_RUN = 300
 
 
 class _OutOfTime(Exception):
@@ -100,7 +101,9 @@ class Problem:
             records.append({**asdict(rung), "error": float(error.max()), "seconds": seconds})
             # A state that will not settle although the ansatz follows it has no steady value.
             hopeless = run.failure and len(runs) > 1 and run.drift.max() < DRIFT_LIMIT / 2
-            if error.max() <= self.tol or hopeless:
+            # Two small runs can agree by chance, and a third costs little.
+            is_enough = len(runs) > 2 or rung.n_parameters > _SMALL_RUN
+            if (error.max() <= self.tol and is_enough) or hopeless:
                 break
 
         reason = runs[-1].failure

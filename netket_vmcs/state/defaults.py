@@ -40,6 +40,8 @@ def component_count(layout: Layout, dim: int) -> int:
         wanted = float(_COLLECTIVE_COMPONENTS)
     elif layout.is_whole:
         wanted = min(16 * images**-0.3 if images >= 1 else 16 * images**-0.5, 2.5 * size**1.5)
+        # With hardly any symmetry, the strings to be fitted outgrow that.
+        wanted *= max(1, len(layout.orbits[0]) / 6) ** 1.3
     else:
         wanted = 22 * (size / 5) ** 0.8 / max(images * len(layout.orbits[0]), 1) ** 0.5
     affordable = _COMFORTABLE_PARAMETERS / layout.n_free(dim) / (2 if layout.is_whole else 1)
@@ -72,7 +74,7 @@ def layout_by_size(
     if n_components is None:
         large = n_sites > (16 if len(whole.orbits[0]) <= 2 else 9) / (dim - 1)
     else:
-        large = n_sites > 100 or n_components * (n_sites * n_axes + 1) > _COMFORTABLE_PARAMETERS
+        large = n_sites > 50 or n_components * (n_sites * n_axes + 1) > _COMFORTABLE_PARAMETERS
     if not large or star > LARGEST_STAR:
         return whole
     few_orbits = dim == 2 and len(whole.orbits[0]) <= 16
