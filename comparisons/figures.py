@@ -50,7 +50,7 @@ def steady_state_against_field(study: Study, shape: tuple[int, ...], names: str)
         rows.append(
             [metric, np.sqrt(np.mean(pulls**2)), pulls.max(), sum(settled), np.median(seconds)]
         )
-    axes["auto"].legend()
+    axes["auto"].legend(fontsize=7)
     study.save_figure(figure)
     table(["metric", "rms of difference/error bar", "largest", "converged", "median seconds"], rows)
     print(f"\nThe error bars reach {errors.max():.1e}.")

@@ -20,7 +20,7 @@ def dynamics(shape: tuple[int, ...], K: int, metric: str, seed: int) -> dict[str
 
 
 def refined(shape: tuple[int, ...], seed: int) -> dict[str, Any]:
-    return runs.solved(models.ising(shape, 2.0), 12, tol=1.5e-3, max_seconds=400, seed=seed)
+    return runs.solved(models.ising(shape, 2.0), 12, tol=1.5e-3, max_seconds=150, seed=seed)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import psutil
 from ..operators.strings import Sites
 from .components import Layout
 
-_RUNTIME_BYTES = 0.6e9
+_RUNTIME_BYTES = 1.0e9
 
 
 def estimate_bytes(
