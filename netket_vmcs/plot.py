@@ -27,9 +27,10 @@ def dynamics(result: Any, reference: Any = None, *, ax: Any = None) -> Any:
     if not isinstance(result, Result) or result.times is None:
         raise TypeError("`result` must hold dynamics: pass what vmcs.solve returns.")
     ax = ax or _new_axes()
-    errors = _by_name(result.error)
-    for position, (name, values) in enumerate(_by_name(result.expect).items()):
-        colour = _curve(ax, result.times, values, errors[name], str(name))
+    expect = result.e_data or result.expect
+    errors = result.error.values() if isinstance(result.error, dict) else result.error
+    for position, (name, error) in enumerate(zip(expect, errors, strict=True)):
+        colour = _curve(ax, result.times, expect[name], error, str(name))
         if reference is not None:
             key = name if isinstance(reference.expect, dict) else position
             every = slice(None, None, max(1, len(reference.times) // 35))
@@ -131,10 +132,6 @@ def _curve(ax: Any, x: Any, values: Any, error: Any, label: str, **style: Any) -
     colour = ax.plot(x, values, label=label, **style)[0].get_color()
     ax.fill_between(x, values - error, values + error, color=colour, alpha=0.3, lw=0)
     return colour
-
-
-def _by_name(values: Any) -> dict[Any, Any]:
-    return values if isinstance(values, dict) else dict(enumerate(values))
 
 
 def _pyplot() -> Any:

@@ -14,6 +14,7 @@ from ..state.moments import pair_moments
 from .equations import Fit
 
 DRIFT_LIMIT = 0.12
+DRIFT_LIMIT_ON_PATCHES = 0.1
 EIGENVALUE_LIMIT = -0.02
 ENTRIES = (
     "drift",
@@ -60,7 +61,7 @@ class Monitor:
         self.present_trouble = None
         if lowest < EIGENVALUE_LIMIT:
             self.present_trouble = f"a reduced density matrix has the eigenvalue {lowest:.2g}"
-        elif self.drift > DRIFT_LIMIT:
+        elif self.drift > (DRIFT_LIMIT if state.layout.is_whole else DRIFT_LIMIT_ON_PATCHES):
             self.present_trouble = "it leaves out too much of the change that the Liouvillian makes"
         if self.present_trouble and self._warn:
             self._warn = False
