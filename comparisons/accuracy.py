@@ -81,7 +81,7 @@ def main(study: Study) -> None:
     fields, rows = exact.FIELDS[: 1 if study.quick else 3], []
 
     def row(label: str, target: float, function: Any, cases: list[dict], seeds: int = 1) -> None:
-        """The default on several seeds, and the paper's metric (K = 6 unless given) on the first."""
+        """The default on several seeds; the paper's metric (K = 6 unless given) on one."""
         seeds = 1 if study.quick else seeds
         ours = [study.point(function, **c, seed=s) for c in cases for s in range(seeds)]
         papers = [study.point(function, **{"K": 6, **c}, seed=0, metric="husimi") for c in cases]
