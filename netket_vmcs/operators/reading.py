@@ -6,7 +6,6 @@ from typing import Any
 
 import netket as nk
 import numpy as np
-from jax import Array
 from scipy import sparse
 
 from .checks import local_dimension, require_same_space
@@ -58,8 +57,8 @@ def _read_netket(operator: Any, dim: int) -> Strings:
         return Strings.collect(dim, zip(strings, map(complex, operator.weights), strict=True))
     if isinstance(operator, kinds.IsingJax | kinds.IsingNumba):
         # Its `to_local_operator` fails for h = 0, and is slow on large lattices.
-        is_number = isinstance(operator.h, Number | Array | np.ndarray)
-        field = -complex(operator.h) if is_number else 0
+        # The operator may hold h = 0 as a placeholder, which only NumPy can convert.
+        field = -complex(np.asarray(operator.h))
         fields = [(((site, 1),), field) for site in range(operator.hilbert.size)]
         edges = np.sort(np.reshape(operator.edges, (-1, 2))).tolist()
         bonds = [(((i, 3), (j, 3)) if i != j else (), complex(operator.J)) for i, j in edges]
