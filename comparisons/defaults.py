@@ -22,7 +22,7 @@ def steady_by(method: str, shape: tuple[int, ...], K: int) -> dict[str, Any]:
     state = vmcs.VMCSState(case.hilbert, K, case.initial_state, case.graph.translation_group())
     driver = vmcs.TDVP(case.lind, state)
     driver.run(4, show_progress=False)
-    equations, flat = driver._evolution.equations, state._components.flat()
+    equations, flat = driver._evolution.equations, state.core.ansatz.flat()
     equations.evaluations, start = 0, time.perf_counter()
 
     def velocity(y: np.ndarray) -> np.ndarray:
@@ -34,13 +34,13 @@ def steady_by(method: str, shape: tuple[int, ...], K: int) -> dict[str, Any]:
         if method == "explicit":
             relaxing = vmcs.SteadyState(case.lind, variational_state=state)
             relaxing.run(show_progress=False)
-            equations.evaluations, flat = relaxing.n_evaluations, state._components.flat()
+            equations.evaluations, flat = relaxing.n_evaluations, state.core.ansatz.flat()
         elif method == "Newton-Krylov":
             flat = optimize.newton_krylov(velocity, flat, f_tol=1e-3)
         else:
             options = {"method": method, "rtol": 1e-3, "atol": 1e-3}
             flat = integrate.solve_ivp(lambda t, y: velocity(y), (0, 16), flat, **options).y[:, -1]
-        values = dict(zip("xyz", state._components.with_flat(flat).orbit_means()[0], strict=True))
+        values = dict(zip("xyz", state.core.ansatz.with_flat(flat).site_means()[0], strict=True))
         error = largest_error(values, exact.steady_values(shape, 2.0))
     except (StopIteration, ValueError, optimize.NoConvergence):
         error = None

@@ -11,7 +11,6 @@ from common import Study, isolated, table
 
 import netket_vmcs as vmcs
 from netket_vmcs.operators.models import as_model
-from netket_vmcs.state.memory import estimate_bytes
 
 
 @isolated
@@ -24,7 +23,7 @@ def ring(n: int, K: int, n_images: int, patch_size: int | None) -> dict[str, Any
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
         driver.run(0, show_progress=False)
     laps = np.diff([(driver.ode(), time.perf_counter())[1] for _ in range(8)])
-    estimate = estimate_bytes(state._components.layout, K, 2, as_model(case.lind).supports)
+    estimate = state.core.ansatz.components.layout.peak_bytes(K, 2, as_model(case.lind).supports)
     return {
         "ms": 1e3 * np.median(laps),
         "n_parameters": state.n_parameters,

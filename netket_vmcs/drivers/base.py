@@ -1,16 +1,33 @@
 """What makes an `Evolution` a NetKet driver: logs indexed by time, callbacks, progress."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from os import PathLike
+from types import SimpleNamespace
+from typing import Any, TypeAlias
 
 import jax
 import netket as nk
-from netket.callbacks import AbstractCallback, RunFinished
+from netket.callbacks import AbstractCallback
 from netket.utils import struct
-from tqdm.auto import tqdm
 
-from ..state.vmcs_state import exact_stats, prepare_observables
-from .evolution import Evolution
-from .monitor import ENTRIES
+from ..ansatz.interface import Options
+from ..ansatz.observables import Observables
+from ..coherent.metric import check_metric
+from ..operators import checks
+from ..operators.models import Model
+from ..operators.reading import read_operator
+from ..operators.types import MetricName, NamedOperators
+from ..state.core import warn_if_long
+from ..state.vmcs_state import VMCSState, exact_stats
+from .callbacks import AtOutputs, Finish
+from .evolution import Evolution, Stepping
+from .monitor import ENTRIES, Monitor
+
+Logger: TypeAlias = nk.logging.AbstractLog | AbstractCallback
+Loggers: TypeAlias = Logger | Iterable[Logger] | str | PathLike[str] | None
+"""A logger, several, or a path prefix for a `JsonLog`."""
+Callback: TypeAlias = Callable[[Any, dict[str, Any], Any], bool] | AbstractCallback
+Callbacks: TypeAlias = Callback | Iterable[Callback] | None
 
 
 class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
@@ -20,15 +37,34 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     """
 
     _evolution: Evolution = struct.field(pytree_node=False, serialize=False)
+    _options: Options = struct.field(pytree_node=False, serialize=False)
     _time: float = struct.field(serialize=True, default=0.0)
-    _observables: Any = struct.field(pytree_node=False, serialize=False, default=None)
-    _diagnostics: Any = struct.field(pytree_node=False, serialize=False, default=None)
+    _observables: Observables = struct.field(pytree_node=False, serialize=False, default=None)
+    _names: Any = struct.field(pytree_node=False, serialize=False, default=None)
+    _diagnostics: dict = struct.field(pytree_node=False, serialize=False, default=None)
     _at_output: bool = struct.field(pytree_node=False, serialize=False, default=True)
     _finished: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
-    def __init__(self, evolution: Evolution) -> None:
-        super().__init__(evolution.state, t0=evolution.t, minimized_quantity_name="LdagL")
-        self._evolution, self._time = evolution, evolution.t
+    def __init__(
+        self, model: Model, state: VMCSState, t: float, stepping: Stepping, monitor: Monitor,
+        metric: MetricName | None, diag_shift: float | None,
+    ) -> None:  # fmt: skip
+        checks.require_float64()
+        if not isinstance(state, VMCSState):
+            raise TypeError(
+                f"The state must be a vmcs.VMCSState, got a {type(state).__name__}. "
+                "Build one with vmcs.VMCSState(hilbert)."
+            )
+        checks.require_same_space(model.hilbert, state.hilbert_physical, "Liouvillian")
+        # NetKet would copy the state's parameters, for which it may first have to be converted.
+        super().__init__(SimpleNamespace(parameters={}), t0=t, minimized_quantity_name="LdagL")
+        self._variational_state, self._time = state, t
+        self._options = Options(
+            state.metric if metric is None else check_metric(metric),
+            None if diag_shift is None else checks.positive_number(diag_shift, "diag_shift"),
+        )
+        state.core, equations = state.core.bound(model, self._options)
+        self._evolution = Evolution(equations, t, stepping, monitor)
 
     @property
     def t(self) -> float:
@@ -49,10 +85,14 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         """How often the integrator has evaluated the equations of motion."""
         return self._evolution.equations.evaluations
 
-    def compute_loss_and_update(self) -> tuple[Any, None]:
+    def compute_loss_and_update(self) -> tuple[nk.stats.Stats, None]:
         """:meta private:"""
         if self._step_attempt == 0:
-            self._move()
+            self._follow_state()
+            try:
+                self._move()
+            finally:
+                self._update_state()
             if self._at_output:
                 self._diagnostics = self._evolution.diagnose(self._needs_new_fit())
         return exact_stats(self._evolution.fit.change**2), None
@@ -69,96 +109,69 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     def _log_index(self) -> float:
         raise NotImplementedError
 
-    def _start(self, obs: Any) -> None:
-        """Get ready for a run, in a driver that may have been restored or given a new time."""
+    def _bind(self, model: Model) -> None:
+        self.state.core, equations = self.state.core.bound(model, self._options)
+        self._evolution.bind(equations)
+
+    def _follow_state(self) -> None:
+        """Start afresh if anything else has changed the state or the time."""
         evolution = self._evolution
-        self._observables = prepare_observables(obs, self.state)
-        for name in self._observables.keys() & {"t", "wallclock", "LdagL", "residual", *ENTRIES}:
-            raise ValueError(f"The driver itself logs {name!r}. Give the observable another name.")
-        for observable in jax.tree.leaves(self._observables):
-            observable.warn_if_long()
-        if evolution.state is not self.state or evolution.t != self.t:
-            evolution.state, evolution.t = self.state, float(self.t)
+        if self.state.core.ansatz is not evolution.ansatz:
+            self._bind(evolution.equations.model)
+        if evolution.t != self.t:
+            evolution.t = float(self.t)
             evolution.restart()
+
+    def _update_state(self) -> None:
+        if self.state.core.ansatz is not self._evolution.ansatz:
+            self.state.core = self.state.core.holding(self._evolution.ansatz)
+        self.t = self._evolution.t
+
+    def _start(self, obs: NamedOperators | None) -> None:
+        """Get ready for a run that measures `obs`, in which dictionaries may be nested."""
+        if not isinstance(obs, Mapping | None):
+            raise TypeError(
+                f"`obs` must be a dictionary such as {{'x': sx}}, got {type(obs).__name__}."
+            )
+        for name in (obs or {}).keys() & {"t", "wallclock", "LdagL", "residual", *ENTRIES}:
+            raise ValueError(f"The driver itself logs {name!r}. Give the observable another name.")
+        operators = []
+
+        def numbered(named: NamedOperators) -> dict[Any, Any]:
+            return {
+                k: numbered(o) if isinstance(o, Mapping) else number(o) for k, o in named.items()
+            }
+
+        def number(operator: Any) -> int:
+            operators.append(read_operator(operator, self.state.hilbert_physical, "observable"))
+            return len(operators) - 1
+
+        self._names = numbered(obs or {})
+        self._observables = Observables(operators, self.state.core.ansatz.group)
+        warn_if_long(self._observables)
+        self._follow_state()
         self._finished = False
 
     def _log_additional_data(self, log_dict: dict[str, Any]) -> None:
         super()._log_additional_data(log_dict)
         if self._at_output:
-            products = self.state._components.products
+            ansatz = self.state.core.able_to_measure(self._observables.longest)
+            values = self._observables.numbers(ansatz.measure(self._observables))
             log_dict.update(self._diagnostics)
-            log_dict.update(jax.tree.map(lambda o: exact_stats(o(*products)), self._observables))
+            log_dict.update(jax.tree.map(lambda row: exact_stats(values[row]), self._names))
 
-    def _default_callbacks(self, callbacks: Any, *, loggers: Any, **options: Any) -> Any:
+    def _default_callbacks(
+        self, callbacks: Iterable[Callback], *, loggers: Iterable[Logger], **options: object
+    ) -> AbstractCallback:
         """Loggers and plain functions see the output times; NetKet's callbacks see every step."""
         hooks = [callback for callback in callbacks if isinstance(callback, AbstractCallback)]
         functions = [
             callback for callback in callbacks if not isinstance(callback, AbstractCallback)
         ]
-        at_outputs = _AtOutputs(super()._default_callbacks(functions, loggers=loggers, **options))
-        return super()._default_callbacks([*hooks, at_outputs, _Finish()], loggers=(), **options)
+        inner = super()._default_callbacks(functions, loggers=loggers, **options)
+        at_outputs = AtOutputs(inner, self._log_index, lambda: self._at_output)
+        hooks += [at_outputs, Finish(lambda: self._finished)]
+        return super()._default_callbacks(hooks, loggers=(), **options)
 
-
-class Progress(AbstractCallback):
-    """A bar that follows the driver's log index from `start`, for `length` if that is known."""
-
-    _start: float = struct.field(pytree_node=False)
-    _options: Any = struct.field(pytree_node=False)
-    _bar: Any = struct.field(pytree_node=False, serialize=False, default=None)
-
-    def __init__(self, start: float, length: float | None, **options: Any) -> None:
-        self._start, self._options = start, {"total": length, **options}
-
-    def on_run_start(self, step: int, driver: Any) -> None:
-        self._bar = tqdm(disable=jax.process_index() != 0, dynamic_ncols=True, **self._options)
-
-    def on_step_end(self, step: int, log_data: Any, driver: Any) -> None:
-        self._bar.set_postfix_str(f"residual={driver._evolution.fit.residual:.1e}", refresh=False)
-        self._bar.n = min(driver._log_index() - self._start, self._bar.total or float("inf"))
-        self._bar.update(0)
-
-    def on_run_end(self, step: int, driver: Any) -> None:
-        self._bar.close()
-
-    def on_run_error(self, step: int, error: Any, driver: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-
-class _AtOutputs(AbstractCallback):
-    inner: Any
-
-    def __init__(self, inner: AbstractCallback) -> None:
-        self.inner = inner
-
-    @property
-    def callback_order(self) -> int:
-        """After the callbacks that add to the log, and before those that stop the run."""
-        return 10
-
-    def on_run_start(self, step: int, driver: Any) -> None:
-        self.inner.on_run_start(driver._log_index(), driver)
-
-    def before_parameter_update(self, step: int, log_data: Any, driver: Any) -> None:
-        if driver._at_output:
-            self.inner.before_parameter_update(driver._log_index(), log_data, driver)
-
-    def on_step_end(self, step: int, log_data: Any, driver: Any) -> None:
-        if driver._at_output:
-            self.inner.on_step_end(driver._log_index(), log_data, driver)
-
-    def on_run_end(self, step: int, driver: Any) -> None:
-        self.inner.on_run_end(driver._log_index(), driver)
-
-    def on_run_error(self, step: int, error: Any, driver: Any) -> None:
-        self.inner.on_run_error(driver._log_index(), error, driver)
-
-
-class _Finish(AbstractCallback):
-    @property
-    def callback_order(self) -> int:
-        return 1000
-
-    def on_step_end(self, step: int, log_data: Any, driver: Any) -> None:
-        if driver._finished:
-            raise RunFinished
+    def _progress(self) -> tuple[float, float]:
+        return self._log_index(), self._evolution.fit.residual

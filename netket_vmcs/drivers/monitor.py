@@ -1,20 +1,15 @@
 """Watch a run for signs that the ansatz has stopped following the dynamics."""
 
 import warnings
-from collections.abc import Iterable
 
 import numpy as np
+from scipy import sparse
 from scipy.special import exprel
 
+from ..ansatz.interface import Ansatz, Equations, Fit
 from ..errors import AccuracyWarning
 from ..operators.basis import site_basis
-from ..operators.strings import Sites
-from ..state.components import Components, Layout
-from ..state.moments import pair_moments
-from .equations import Fit
 
-DRIFT_LIMIT = 0.12
-DRIFT_LIMIT_ON_PATCHES = 0.1
 EIGENVALUE_LIMIT = -0.02
 ENTRIES = (
     "drift",
@@ -40,11 +35,13 @@ class Monitor:
         self._warn = warn
         self._last: float | None = None
 
-    def bind(self, layout: Layout, supports: Iterable[Sites], dissipation: float) -> None:
-        self._dissipation = dissipation
-        coupled = {(sites[0], other) for sites in supports for other in sites[1:]}
-        pairs = np.array(sorted(coupled) or [(0, layout.n_sites - 1)])
-        self.pairs = np.unique(layout.representatives(pairs), axis=0)
+    def bind(self, equations: Equations) -> None:
+        model, group = equations.model, equations.start.group
+        self._dissipation, self._equations = float(model.dissipation.mean()), equations
+        pairs = np.transpose(sparse.triu(model.couplings).nonzero())
+        if not len(pairs) and group.n_sites > 1:
+            pairs = np.array([(0, group.n_sites - 1)])
+        self.pairs = np.unique(group.to_first(pairs), axis=0)
 
     def record(self, t: float, fit: Fit) -> None:
         """Add the residual since the last call to the drift."""
@@ -54,36 +51,35 @@ class Monitor:
         self.drift += fit.local_residual * elapsed * exprel(-decay)
         self._last = t
 
-    def diagnose(self, t: float, state: Components) -> dict[str, float]:
+    def diagnose(self, t: float, state: Ansatz) -> dict[str, float]:
         """Judge the state at time `t`, and return the entries for the log."""
         one_site, two_sites = self._lowest_eigenvalues(state)
         lowest = min(one_site, two_sites)
         self.present_trouble = None
         if lowest < EIGENVALUE_LIMIT:
             self.present_trouble = f"a reduced density matrix has the eigenvalue {lowest:.2g}"
-        elif self.drift > (DRIFT_LIMIT if state.layout.is_whole else DRIFT_LIMIT_ON_PATCHES):
+        elif self.drift > self._equations.drift_limit:
             self.present_trouble = "it leaves out too much of the change that the Liouvillian makes"
         if self.present_trouble and self._warn:
             self._warn = False
             warnings.warn(
                 f"By t = {t:.3g} the ansatz has stopped following the dynamics: "
-                f"{self.present_trouble}. Errors may reach 0.01 or more. Raise `n_components` or "
-                "`patch_size`, or let vmcs.solve estimate the error.",
+                f"{self.present_trouble}. Errors may reach 0.01 or more. "
+                f"{self._equations.remedy}, or let vmcs.solve estimate the error.",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        lengths = np.linalg.norm(state.products[1][..., 1:], axis=-1)
-        values = (self.drift, np.abs(state.weights).sum(), lengths.max(), one_site, two_sites)
+        values = (self.drift, *state.extremes(), one_site, two_sites)
         return dict(zip(ENTRIES, map(float, values), strict=True))
 
-    def _lowest_eigenvalues(self, state: Components) -> tuple[float, float]:
+    def _lowest_eigenvalues(self, state: Ansatz) -> tuple[float, float]:
         """Over all sites, and over all coupled pairs of sites."""
         dim, basis = state.dim, site_basis(state.dim)
-        sites = basis[0] + np.tensordot(state.orbit_means(), basis[1:], axes=1)
+        sites = basis[0] + np.tensordot(state.site_means()[state.group.first], basis[1:], axes=1)
         one_site = float(np.linalg.eigvalsh(sites).min() / dim)
-        if state.layout.n_sites == 1:
+        if not len(self.pairs):
             return one_site, one_site
         flat = basis.reshape(dim**2, dim**2)
-        pairs = (flat.T @ pair_moments(state, self.pairs) @ flat).reshape(-1, *(dim,) * 4)
+        pairs = (flat.T @ state.pair_moments(self.pairs) @ flat).reshape(-1, *(dim,) * 4)
         pairs = pairs.swapaxes(2, 3).reshape(-1, dim**2, dim**2)
         return one_site, float(np.linalg.eigvalsh(pairs).min() / dim**2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..state.moments import Observable, pair_moments
+from ..ansatz.observables import Observables
 from .evolution import Evolution
 
 MAX_ITERATIONS = 100
@@ -20,17 +20,18 @@ class Relaxation:
     """
 
     def __init__(self, evolution: Evolution, tol: float) -> None:
-        evolution.model.require_constant()
+        model = evolution.equations.model
+        model.require_constant()
         self.evolution, self.tol = evolution, tol
-        self.observables: list[Observable] = []
+        self.observables = Observables([], evolution.ansatz.group)
         self.remaining = np.inf
         self._changes: list[np.ndarray] = []
         self._damping = 1.0
         self._coarsest = evolution.step_tol
-        rates = evolution.dissipation[evolution.dissipation > 1e-12 * evolution.pace]
+        rates = model.dissipation[model.dissipation > 1e-12 * model.pace]
         self.is_dissipative = rates.size > 0
         if self.is_dissipative:
-            self._window = min(0.75 / evolution.dissipation.mean(), 50 / evolution.pace)
+            self._window = min(0.75 / model.dissipation.mean(), 50 / model.pace)
             # A slow decay hides behind the fast ones, changing little in each window.
             self._hidden = max(1.0, 0.25 / (rates.min() * self._window))
 
@@ -77,13 +78,14 @@ class Relaxation:
         return (
             f"No steady state by t = {self.evolution.t:.4g}: observables still change by {change} "
             f"in a time of {self._window:.3g}. Relaxation may be slow (run on), or there is a "
-            "limit cycle (look at the dynamics), or the ansatz is too small (raise `n_components`)."
+            "limit cycle (look at the dynamics), or the ansatz is too small. "
+            f"{self.evolution.equations.remedy} for that."
         )
 
     def _watched(self) -> np.ndarray:
-        components = self.evolution.state._components
-        values = [o(*components.products) / max(o.size, 1e-300) for o in self.observables]
-        pairs = pair_moments(components, self.evolution.monitor.pairs)
-        return np.concatenate(
-            [components.orbit_means().ravel(), pairs.ravel(), np.real(values), np.imag(values)]
-        )
+        state, observables = self.evolution.ansatz, self.observables
+        values = state.measure(observables) / np.maximum(observables.sizes, 1e-300)
+        parts = [state.site_means()[state.group.first], values.real, values.imag]
+        if len(pairs := self.evolution.monitor.pairs):
+            parts.append(state.pair_moments(pairs))
+        return np.concatenate([part.ravel() for part in parts])

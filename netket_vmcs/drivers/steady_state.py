@@ -1,9 +1,8 @@
 """The steady-state driver."""
 
 import warnings
-from typing import Any
+from collections.abc import Iterable
 
-import jax
 import netket as nk
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
@@ -11,10 +10,12 @@ from netket.utils.iterators import to_iterable
 from ..errors import AccuracyWarning
 from ..operators import checks
 from ..operators.models import as_model
-from ..state.metric import MetricName
+from ..operators.types import MetricName, NamedOperators
 from ..state.vmcs_state import VMCSState
-from .base import EvolutionDriver, Progress
-from .evolution import Evolution
+from .base import Callbacks, EvolutionDriver, Logger, Loggers
+from .callbacks import Progress
+from .evolution import Stepping
+from .monitor import Monitor
 from .relaxation import MAX_ITERATIONS, Relaxation
 
 
@@ -42,19 +43,19 @@ class SteadyState(EvolutionDriver):
 
     def __init__(
         self,
-        lindbladian: Any,
-        optimizer: Any = None,
+        lindbladian: nk.operator.LocalLiouvillian,
+        optimizer: object = None,
         *,
         variational_state: VMCSState,
-        preconditioner: Any = None,
+        preconditioner: object = None,
         tol: float = 5e-4,
         metric: MetricName | None = None,
         diag_shift: float | None = None,
     ) -> None:
         model, tol = as_model(lindbladian), checks.positive_number(tol, "tol")
         model.require_constant()
-        options: Any = {"metric": metric, "diag_shift": diag_shift}
-        super().__init__(Evolution(model, variational_state, warn=False, **options))
+        monitor = Monitor(warn=False)
+        super().__init__(model, variational_state, 0.0, Stepping(), monitor, metric, diag_shift)
         self._relaxation = Relaxation(self._evolution, tol)
 
     @property
@@ -70,14 +71,14 @@ class SteadyState(EvolutionDriver):
     def run(
         self,
         n_iter: int | None = None,
-        out: Any = (),
-        obs: Any = None,
+        out: Loggers = (),
+        obs: NamedOperators | None = None,
         step_size: int = 1,
         show_progress: bool = True,
         *,
-        callback: Any = None,
+        callback: Callbacks = None,
         timeit: bool = False,
-    ) -> Any:
+    ) -> Iterable[Logger]:
         """Iterate until the observables have converged, or warn that they have not.
 
         The log has the entries of `TDVP.run`, indexed by iteration.
@@ -98,19 +99,19 @@ class SteadyState(EvolutionDriver):
         self._log_every = checks.positive_integer(step_size, "step_size")
         self._start(obs)
         self._last, relaxation = self._iteration + n_iter, self._relaxation
-        relaxation.observables = jax.tree.leaves(self._observables)
+        relaxation.observables = self._observables
         relaxation.reset()
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
-            callbacks.append(Progress(self._iteration - 1, None, desc="Relaxing"))
+            callbacks.append(Progress(self._progress, self._iteration - 1, None, desc="Relaxing"))
         loggers = super().run(n_iter=n_iter, out=out, callback=callbacks, timeit=timeit)
 
         if not self.converged:
             warnings.warn(relaxation.failure(), AccuracyWarning, stacklevel=2)
         elif reason := self._evolution.monitor.present_trouble:
             warnings.warn(
-                f"The ansatz does not hold this steady state: {reason}. Raise `n_components` or "
-                "`patch_size`, or let vmcs.steadystate estimate the error.",
+                f"The ansatz does not hold this steady state: {reason}. "
+                f"{self._evolution.equations.remedy}, or let vmcs.steadystate estimate the error.",
                 AccuracyWarning,
                 stacklevel=2,
             )
@@ -126,7 +127,6 @@ class SteadyState(EvolutionDriver):
         relaxation = self._relaxation
         if relaxation.is_dissipative:
             relaxation.iterate()
-        self.t = self._evolution.t
         self._iteration += 1
         stuck = not relaxation.is_dissipative or self._iteration == self._last
         self._finished = relaxation.converged or stuck

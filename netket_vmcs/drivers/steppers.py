@@ -1,15 +1,15 @@
 """SciPy's and NetKet's ODE solvers, behind one interface."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from netket.experimental.dynamics import Integrator
+from netket.experimental.dynamics import AbstractSolver, Integrator
 from scipy.integrate import RK23
 
+from ..ansatz.interface import Equations
 from ..errors import NonFiniteError
-from .equations import Equations
 
 DEFAULT_TOLERANCE = 2e-4
 
@@ -78,10 +78,15 @@ class NetKetStepper:
     interpolates = False
     t: float
     y: np.ndarray
-    _integrator: Any
+    _integrator: Integrator
 
     def __init__(
-        self, equations: Equations, t: float, y: np.ndarray, solver: Any, careful_until: float
+        self,
+        equations: Equations,
+        t: float,
+        y: np.ndarray,
+        solver: AbstractSolver,
+        careful_until: float,
     ) -> None:
         self._equations, self._solver = equations, solver
         self._careful_until = t if solver.adaptive else careful_until
@@ -118,7 +123,7 @@ class NetKetStepper:
         return limit if limit - t < 1e-9 * self.dt else t
 
     def _start_from(self, t: float, y: np.ndarray) -> None:
-        def velocity(t: float, y: Any, stage: int = 0) -> Any:
+        def velocity(t: float, y: jax.Array, stage: int = 0) -> jax.Array:
             with jax.disable_jit(False):
                 return jnp.asarray(self._equations.velocity(float(t), np.asarray(y)))
 

@@ -1,7 +1,7 @@
 """The time-evolution driver."""
 
 import sys
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from netket.experimental.dynamics import AbstractSolver
@@ -10,10 +10,12 @@ from netket.utils.iterators import to_iterable
 
 from ..operators import checks
 from ..operators.models import as_model
-from ..state.metric import MetricName
+from ..operators.types import LiouvillianLike, MetricName, NamedOperators, Times
 from ..state.vmcs_state import VMCSState
-from .base import EvolutionDriver, Progress
-from .evolution import RESIDUAL_EVERY, Evolution
+from .base import Callbacks, EvolutionDriver, Logger, Loggers
+from .callbacks import Progress
+from .evolution import RESIDUAL_EVERY, Stepping
+from .monitor import Monitor
 from .steppers import DEFAULT_TOLERANCE
 
 
@@ -39,16 +41,16 @@ class TDVP(EvolutionDriver):
             are, so that a call to NetKet's driver can stay as it is. Those three have no effect.
     """
 
-    _stops: Any = struct.field(pytree_node=False, serialize=False, default=None)
+    _stops: list[float] | None = struct.field(pytree_node=False, serialize=False, default=None)
     _end: float = struct.field(pytree_node=False, serialize=False, default=0.0)
     _is_first: bool = struct.field(pytree_node=False, serialize=False, default=True)
     _started: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
     def __init__(
         self,
-        lindbladian: Any,
+        lindbladian: LiouvillianLike,
         state: VMCSState,
-        ode_solver: Any = None,
+        ode_solver: AbstractSolver | None = None,
         *,
         t0: float = 0.0,
         metric: MetricName | None = None,
@@ -56,9 +58,9 @@ class TDVP(EvolutionDriver):
         step_tol: float = DEFAULT_TOLERANCE,
         residual_every: int = RESIDUAL_EVERY,
         propagation_type: str = "real",
-        error_norm: Any = None,
-        qgt: Any = None,
-        linear_solver: Any = None,
+        error_norm: object = None,
+        qgt: object = None,
+        linear_solver: object = None,
     ) -> None:
         if propagation_type != "real":
             raise ValueError("A Liouvillian evolves in real time only. See vmcs.SteadyState.")
@@ -68,34 +70,34 @@ class TDVP(EvolutionDriver):
                 f"adaptive=True), got {ode_solver!r}."
             )
         t0 = checks.finite_number(t0, "t0")
-        options: Any = {"metric": metric, "diag_shift": diag_shift, "step_tol": step_tol}
-        options["residual_every"] = residual_every and checks.positive_integer(
-            residual_every, "residual_every"
-        )
+        every = residual_every and checks.positive_integer(residual_every, "residual_every")
+        stepping = Stepping(checks.positive_number(step_tol, "step_tol"), ode_solver, every)
         model = as_model(lindbladian, t0)
-        super().__init__(Evolution(model, state, t0, ode_solver=ode_solver, **options))
+        super().__init__(model, state, t0, stepping, Monitor(), metric, diag_shift)
 
     @property
-    def ode_solver(self) -> Any:
+    def ode_solver(self) -> AbstractSolver | None:
         """The NetKet solver in use, or None for the default."""
-        return self._evolution.ode_solver
+        return self._evolution.stepping.ode_solver
 
     def ode(self) -> dict[str, np.ndarray]:
         """The rate of change of the state's parameters."""
-        self._start(None)
-        return self._evolution.velocity().as_parameters()
+        self._follow_state()
+        evolution = self._evolution
+        velocity = evolution.equations.velocity(evolution.t, evolution.ansatz.flat())
+        return evolution.ansatz.with_flat(velocity).as_parameters()
 
     def run(
         self,
         T: float,
-        out: Any = (),
-        obs: Any = None,
+        out: Loggers = (),
+        obs: NamedOperators | None = None,
         *,
-        tstops: Any = None,
+        tstops: Times | None = None,
         show_progress: bool = True,
-        callback: Any = None,
+        callback: Callbacks = None,
         timeit: bool = False,
-    ) -> Any:
+    ) -> Iterable[Logger]:
         """Evolve for the time `T`, from where the last run ended.
 
         Beside the observables, the log gets `residual` (‖Lρ − ∂t ρ‖/‖ρ‖), `LdagL`
@@ -124,12 +126,17 @@ class TDVP(EvolutionDriver):
         self._end = start + duration
         self._stops = _read_stops(tstops, start, self._end)
         self._start(obs)
-        self._evolution.look_ahead(self._stops or np.linspace(start, self._end), self._end)
+        model = self._evolution.equations.model
+        if model.function is not None and duration:
+            self._bind(model.sampled_at(self._stops or np.linspace(start, self._end)))
+        self._evolution.look_ahead(self._end)
         self._started = False
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
             style = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}<{remaining}{postfix}]"
-            callbacks.append(Progress(start, duration, bar_format=style if duration else None))
+            callbacks.append(
+                Progress(self._progress, start, duration, bar_format=style if duration else None)
+            )
         return super().run(n_iter=sys.maxsize, out=out, callback=callbacks, timeit=timeit)
 
     def __repr__(self) -> str:
@@ -143,7 +150,7 @@ class TDVP(EvolutionDriver):
         self._is_first, self._started = not self._started, True
         if not self._is_first:
             evolution.step(stops[0] if stops else self._end, self._end)
-        self.t = self.state.time = evolution.t
+        self.state.time = evolution.t
         self._at_output = stops is None or (bool(stops) and stops[0] == evolution.t)
         if self._at_output and stops:
             stops.pop(0)
@@ -155,7 +162,7 @@ class TDVP(EvolutionDriver):
         return self._is_first or self._finished
 
 
-def _read_stops(tstops: Any, start: float, end: float) -> list[float] | None:
+def _read_stops(tstops: Times | None, start: float, end: float) -> list[float] | None:
     if tstops is None or np.size(tstops) == 0:
         return None
     stops = checks.increasing_times(tstops, "tstops")

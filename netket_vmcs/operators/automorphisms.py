@@ -10,19 +10,24 @@ from scipy.sparse.csgraph import connected_components
 
 from .groups import broken_term, closure
 from .liouvillian import Terms, reorder
+from .symmetry import Group
 
 _CANDIDATES = 1000
 
 
 def find_group(
-    pieces: Sequence[Terms], site_states: np.ndarray, keeps_state: Callable[[np.ndarray], bool]
-) -> np.ndarray:
+    pieces: Sequence[Terms],
+    site_states: np.ndarray,
+    keeps_state: Callable[[np.ndarray], bool],
+    images_per_site: int,
+) -> Group:
     """The symmetries of all `pieces` and of a state, or a subgroup where there are too many.
 
     Args:
         pieces: The terms of each part of the Liouvillian.
         site_states: The mean Bloch vector of each site, (N, A).
         keeps_state: Whether a permutation leaves the whole state invariant.
+        images_per_site: The whole group is taken if it has at most so many elements for each site.
     """
     n_sites = len(site_states)
     # Room for the space group of any plane lattice. The cost grows with the group's size.
@@ -31,9 +36,9 @@ def find_group(
     def is_symmetry(element: np.ndarray) -> bool:
         return not any(broken_term(terms, element) for terms in pieces) and keeps_state(element)
 
-    found = _graph_automorphisms(pieces, site_states)
-    if all(map(is_symmetry, found)) and (group := closure(found, n_sites, limit)) is not None:
-        return group
+    found, order = _graph_automorphisms(pieces, site_states)
+    if order <= max(images_per_site * n_sites, limit) and all(map(is_symmetry, found)):
+        return Group(found, order, n_sites)
 
     # The graph can overlook what tells terms on three sites, or entangled states, apart.
     # Elements with long cycles come first, since they relate the most sites to each other.
@@ -49,11 +54,13 @@ def find_group(
             chosen, group = [*chosen, element], larger
         if 2 * len(group) > limit:
             break
-    return group
+    return Group(chosen, len(group), n_sites)
 
 
-def _graph_automorphisms(pieces: Sequence[Terms], site_states: np.ndarray) -> list[np.ndarray]:
-    """Generators for a coloured graph, in which each term joins its sites through its legs."""
+def _graph_automorphisms(
+    pieces: Sequence[Terms], site_states: np.ndarray
+) -> tuple[list[np.ndarray], int]:
+    """Generators and their group's order, for a graph in which terms join their sites by legs."""
     labels: list[Hashable] = [_rounded(state) for state in site_states]
     edges = []
     for index, terms in enumerate(pieces):
@@ -66,8 +73,9 @@ def _graph_automorphisms(pieces: Sequence[Terms], site_states: np.ndarray) -> li
                 labels.append((label,))
     colour = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     graph = igraph.Graph(n=len(labels), edges=edges)
-    found = graph.automorphism_group(color=[colour[label] for label in labels])
-    return [np.array(element[: len(site_states)]) for element in found]
+    colours = [colour[label] for label in labels]
+    found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
+    return found, graph.count_automorphisms(color=colours)
 
 
 def _leg_labels(tensor: np.ndarray) -> list[int]:

@@ -1,11 +1,12 @@
 """Checks of the arguments that several entry points share."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import jax
 import netket as nk
 import numpy as np
+
+from .types import Hilbert, Seed, Times
 
 
 def require_float64() -> None:
@@ -17,7 +18,7 @@ def require_float64() -> None:
         )
 
 
-def local_dimension(hilbert: Any) -> int:
+def local_dimension(hilbert: Hilbert) -> int:
     """The dimension of each site of a space that products of site states can describe."""
     if not isinstance(hilbert, nk.hilbert.DiscreteHilbert):
         raise TypeError(
@@ -45,7 +46,7 @@ def local_dimension(hilbert: Any) -> int:
     return int(dims[0])
 
 
-def require_same_space(found: Any, expected: Any, what: str) -> None:
+def require_same_space(found: Hilbert, expected: Hilbert, what: str) -> None:
     if found != expected:
         raise ValueError(
             f"The {what} acts on {found}, but {expected} is in use. "
@@ -53,17 +54,17 @@ def require_same_space(found: Any, expected: Any, what: str) -> None:
         )
 
 
-def positive_integer(value: Any, name: str) -> int:
+def positive_integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a whole number, got {value!r}.")
-    if value < 1:
+    if int(value) < 1:
         raise ValueError(f"`{name}` must be at least 1, got {value}.")
     return int(value)
 
 
-def finite_number(value: Any, name: str) -> float:
+def finite_number(value: object, name: str) -> float:
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"`{name}` must be a real number, got {value!r}.")
     if not np.isfinite(float(value)):
@@ -71,14 +72,14 @@ def finite_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     number = finite_number(value, name)
     if number <= 0:
         raise ValueError(f"`{name}` must be positive, got {value}.")
     return number
 
 
-def increasing_times(times: Any, name: str) -> np.ndarray:
+def increasing_times(times: Times, name: str) -> np.ndarray:
     array = np.asarray(times, dtype=float)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"`{name}` must be a list of times, such as np.linspace(0, 10, 51).")
@@ -87,3 +88,15 @@ def increasing_times(times: Any, name: str) -> np.ndarray:
     if np.any(np.diff(array) <= 0):
         raise ValueError(f"`{name}` is unsorted or repeats a time. Pass np.unique({name}).")
     return array
+
+
+def read_seed(seed: Seed) -> int:
+    if isinstance(seed, jax.Array) and (
+        seed.ndim == 1 or not jax.numpy.isdtype(seed.dtype, "integral")
+    ):
+        return int(jax.random.bits(seed, dtype=jax.numpy.uint32))
+    if seed is None:
+        return int(np.random.default_rng().integers(2**32))
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ValueError(f"`seed` must be a whole number from 0 up, a JAX key or None: {seed!r}.")
+    return int(seed)

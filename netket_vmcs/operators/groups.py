@@ -1,17 +1,17 @@
 """Groups of site permutations, as arrays of shape (|G|, N), and checks of invariance."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .liouvillian import Terms, reorder
 from .strings import Sites
+from .types import Symmetries
 
 TOLERANCE = 1e-9
 
 
-def as_group(symmetries: Any, n_sites: int) -> np.ndarray:
+def as_group(symmetries: Symmetries, n_sites: int) -> np.ndarray:
     """The distinct permutations of a NetKet group or an array, sorted, once proved a group."""
     if symmetries is None:
         return np.arange(n_sites)[None]
@@ -76,12 +76,6 @@ def generators(group: np.ndarray) -> list[np.ndarray]:
     return chosen
 
 
-def orbits(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first site of each orbit, and the index of each site's orbit."""
-    first, index = np.unique(group.min(axis=0), return_inverse=True)
-    return first, index
-
-
 def broken_term(terms: Terms, permutation: np.ndarray) -> tuple[Sites, Sites] | None:
     """The sites of a term that `permutation` does not map onto an equal one, and their image."""
     floor = 1e-13 * max((np.abs(tensor).max() for tensor in terms.values()), default=0)
@@ -96,7 +90,7 @@ def broken_term(terms: Terms, permutation: np.ndarray) -> tuple[Sites, Sites] | 
     return None
 
 
-def require_invariant(terms: Terms, permutations: Sequence[np.ndarray]) -> None:
+def require_invariant(terms: Terms, permutations: Iterable[np.ndarray]) -> None:
     for permutation in permutations:
         if broken := broken_term(terms, permutation):
             raise ValueError(

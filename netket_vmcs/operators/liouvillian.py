@@ -5,12 +5,12 @@ sites' vectors (1, m). Whatever part of a term acts on fewer sites is moved to t
 those sites. That makes the form unique: generators are equal exactly if their terms are.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import combinations_with_replacement
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import combinations_with_replacement, permutations
 from math import isqrt
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .basis import along_each_axis, pair_indices, site_basis
 from .strings import ROUNDING, Sites, Strings, sites_of
@@ -68,6 +68,19 @@ def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
     return rates
 
 
+def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_array:
+    """For each pair of sites, the sum of the largest elements of the terms that hold both."""
+    entries = [
+        (i, j, size)
+        for terms in pieces
+        for sites, tensor in terms.items()
+        for size in [np.abs(tensor).max()]
+        for i, j in permutations(sites, 2)
+    ]
+    rows, columns, sizes = np.reshape(entries, (-1, 3)).T
+    return sparse.csr_array((sizes, (rows.astype(int), columns.astype(int))), (n_sites, n_sites))
+
+
 def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
     """The same term, with its sites listed in another order."""
     return tensor.transpose([*order, *(len(order) + leg for leg in order)])
@@ -94,7 +107,7 @@ class _Translator:
 
     def __init__(self) -> None:
         self.parts: list[tuple[Sites, np.ndarray]] = []
-        self._known: dict[Any, Terms] = {}
+        self._known: dict[Hashable, Terms] = {}
 
     def add_commutator(self, sites: Sites, block: np.ndarray, dim: int) -> None:
         key = block.tobytes()

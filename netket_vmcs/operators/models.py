@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import netket as nk
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from .checks import local_dimension, require_same_space
-from .groups import broken_term
-from .liouvillian import Terms, combine, lindblad_terms
+from .groups import broken_term, require_invariant
+from .liouvillian import Terms, combine, coupling_strengths, lindblad_terms, site_rates
 from .reading import read_operator
 from .strings import Sites
-from .windows import coupling_distances
-
-Coefficient = Callable[[float], Any]
+from .symmetry import Group
+from .types import Coefficient, Hilbert, LiouvillianLike, Times
 
 _SAMPLES = 64
 
@@ -31,10 +31,11 @@ class Model:
         function: The terms at a given time, if the model is a function of time.
     """
 
-    hilbert: Any
+    hilbert: Hilbert
     pieces: list[Terms]
     coefficients: list[Callable[[float], float]] = field(default_factory=list)
     function: Callable[[float], Terms] | None = None
+    _kept_by: set[bytes] = field(default_factory=set, init=False, repr=False)
 
     @property
     def is_constant(self) -> bool:
@@ -45,9 +46,28 @@ class Model:
         return {sites for piece in self.pieces for sites in piece}
 
     @cached_property
+    def rates(self) -> np.ndarray:
+        """The `site_rates` of each piece, (pieces, 3, N)."""
+        return np.array([site_rates(piece, self.hilbert.size) for piece in self.pieces])
+
+    @property
+    def pace(self) -> float:
+        """The fastest rate."""
+        return float(self.rates.sum(axis=1).max()) or 1.0
+
+    @property
+    def dissipation(self) -> np.ndarray:
+        """The rate at which each site decays. A drive can be off, so it does not count."""
+        return self.rates[:, 2].min(axis=0) if self.function else self.rates[0, 2]
+
+    @cached_property
+    def couplings(self) -> sparse.csr_array:
+        return coupling_strengths(self.pieces, self.hilbert.size)
+
+    @cached_property
     def distances(self) -> np.ndarray:
         """Between the sites, along the couplings: (N, N)."""
-        return coupling_distances(self.pieces, self.hilbert.size)
+        return coupling_distances(self.couplings)
 
     @cached_property
     def is_collective(self) -> bool:
@@ -58,11 +78,11 @@ class Model:
         swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
         return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
 
-    def sampled_at(self, times: Any) -> "Model":
+    def sampled_at(self, times: Times) -> "Model":
         """The model, having looked at a function of time at some of `times` as well."""
         if self.function is None:
             return self
-        chosen = np.unique(np.quantile(times, np.linspace(0, 1, _SAMPLES), method="nearest"))
+        chosen = np.unique(np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest"))
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
 
     def factors(self, t: float) -> np.ndarray:
@@ -75,6 +95,12 @@ class Model:
         pieces = zip(self.factors(t), self.pieces, strict=True)
         return combine((s, factor * m) for factor, piece in pieces for s, m in piece.items())
 
+    def require_invariant(self, group: Group) -> None:
+        if group.generators.tobytes() not in self._kept_by:
+            for piece in self.pieces:
+                require_invariant(piece, group.generators)
+            self._kept_by.add(group.generators.tobytes())
+
     def require_constant(self) -> None:
         if not self.is_constant:
             raise TypeError(
@@ -83,7 +109,14 @@ class Model:
             )
 
 
-def as_model(lindbladian: Any, t0: float = 0.0) -> Model:
+def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
+    """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
+    graph = couplings.copy()
+    graph.data = 1 + np.log(graph.data.max(initial=0) / graph.data) / 4
+    return dijkstra(graph)
+
+
+def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:
     """Translate any accepted form of Liouvillian. A function of time is first looked at at `t0`."""
     if isinstance(lindbladian, Model):
         return lindbladian
@@ -106,7 +139,7 @@ def as_model(lindbladian: Any, t0: float = 0.0) -> Model:
     )
 
 
-def physical_space(operator: Any) -> Any:
+def physical_space(operator: object) -> Hilbert:
     if not isinstance(operator, nk.operator.AbstractOperator):
         raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
     hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
@@ -114,7 +147,9 @@ def physical_space(operator: Any) -> Any:
     return hilbert
 
 
-def list_entries(entries: Sequence[Any]) -> list[tuple[Any, Coefficient | None]]:
+def list_entries(
+    entries: Sequence[object],
+) -> list[tuple[nk.operator.AbstractOperator, Coefficient | None]]:
     """The list form of a Liouvillian, as (operator, coefficient or None) pairs."""
     pairs = [tuple(e) if isinstance(e, list | tuple) else (e, None) for e in entries]
     if any(len(pair) != 2 or not (pair[1] is None or callable(pair[1])) for pair in pairs):
@@ -125,7 +160,7 @@ def list_entries(entries: Sequence[Any]) -> list[tuple[Any, Coefficient | None]]
     return [(operator, coefficient) for operator, coefficient in pairs]
 
 
-def _call(function: Callable[[float], Any], t: float) -> Any:
+def _call(function: Callable[[float], object], t: float) -> nk.operator.LocalLiouvillian:
     value = function(float(t))
     if not isinstance(value, nk.operator.LocalLiouvillian):
         raise TypeError(
@@ -135,7 +170,7 @@ def _call(function: Callable[[float], Any], t: float) -> Any:
     return value
 
 
-def _translate(operator: Any, hilbert: Any) -> Terms:
+def _translate(operator: nk.operator.AbstractOperator, hilbert: Hilbert) -> Terms:
     """The terms of a LocalLiouvillian, or of −i[H, ρ] for any other operator."""
     if not isinstance(operator, nk.operator.LocalLiouvillian):
         return lindblad_terms(read_operator(operator, hilbert, "Hamiltonian"))
@@ -144,7 +179,7 @@ def _translate(operator: Any, hilbert: Any) -> Terms:
     return lindblad_terms(read_operator(operator.hamiltonian, hilbert, "Hamiltonian"), jumps)
 
 
-def _from_list(entries: Sequence[Any]) -> Model:
+def _from_list(entries: Sequence[object]) -> Model:
     pairs = list_entries(entries)
     hilbert = physical_space(pairs[0][0])
     constant = (_translate(operator, hilbert) for operator, f in pairs if f is None)

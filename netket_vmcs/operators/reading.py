@@ -1,20 +1,25 @@
 """Read NetKet's and QuTiP's operators into strings."""
 
+from collections.abc import Mapping
 from functools import reduce
 from numbers import Number
-from typing import Any
+from typing import TypeGuard
 
 import netket as nk
 import numpy as np
 from scipy import sparse
 
+from .basis import spin_scale
 from .checks import local_dimension, require_same_space
 from .strings import Strings, add
+from .types import Hilbert, Name, NamedOperators, OperatorLike, QobjLike
 
 _LARGEST_OPAQUE = 2**12
 
 
-def read_operator(operator: Any, hilbert: Any, what: str = "operator") -> Strings:
+def read_operator(
+    operator: OperatorLike | Strings, hilbert: Hilbert, what: str = "operator"
+) -> Strings:
     """A NetKet operator, a number, or a Qobj or matrix on the whole of `hilbert`."""
     dim = local_dimension(hilbert)
     if isinstance(operator, Strings):
@@ -24,26 +29,41 @@ def read_operator(operator: Any, hilbert: Any, what: str = "operator") -> String
     if isinstance(operator, nk.operator.AbstractOperator):
         require_same_space(operator.hilbert, hilbert, what)
         return _read_netket(operator, dim)
-    if is_qobj(operator):
-        operator = operator.to("csr").data_as("csr_matrix")
-    if not (sparse.issparse(operator) or isinstance(operator, np.ndarray)):
+    matrix = operator.to("csr").data_as("csr_matrix") if is_qobj(operator) else operator
+    if not isinstance(matrix, sparse.sparray | sparse.spmatrix | np.ndarray):
         raise TypeError(
             f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, Qobj or matrix."
         )
-    if operator.shape != (dim**hilbert.size,) * 2:
+    if matrix.shape != (dim**hilbert.size,) * 2:
         raise ValueError(
-            f"The {what} has shape {operator.shape}, which does not fit {hilbert}. "
+            f"The {what} has shape {matrix.shape}, which does not fit {hilbert}. "
             "Give its matrix on all sites, or wrap it in nk.operator.LocalOperator."
         )
-    return Strings.from_matrix(operator, range(hilbert.size), dim)
+    return Strings.from_matrix(matrix, range(hilbert.size), dim)
 
 
-def is_qobj(value: Any) -> bool:
+def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name, Strings]:
+    """By default, the site averages of σx, σy and σz."""
+    if obs is None:
+        dim, n_sites = hilbert.shape[0], hilbert.size
+        share = complex(spin_scale(dim) / n_sites)
+        return {
+            name: Strings(dim, {((site, axis),): share for site in range(n_sites)})
+            for axis, name in enumerate("xyz", start=1)
+        }
+    if not isinstance(obs, Mapping) or not obs:
+        raise TypeError(
+            f"`obs` must be a dictionary of operators such as {{'x': sx}}, got {obs!r}."
+        )
+    return {name: read_operator(o, hilbert, f"observable {name!r}") for name, o in obs.items()}
+
+
+def is_qobj(value: object) -> TypeGuard[QobjLike]:
     """Recognise a Qobj without importing QuTiP."""
     return hasattr(value, "dims") and hasattr(value, "data_as")
 
 
-def _read_netket(operator: Any, dim: int) -> Strings:
+def _read_netket(operator: nk.operator.AbstractOperator, dim: int) -> Strings:
     kinds = nk.operator
     if isinstance(operator, kinds.LocalOperatorJax | kinds.LocalOperatorNumba):
         terms = zip(operator.operators, operator.acting_on, strict=True)

@@ -16,8 +16,7 @@ from scipy import sparse
 from ..operators.basis import site_basis
 from ..operators.checks import increasing_times, positive_integer
 from ..operators.models import as_model, list_entries
-from ..operators.reading import is_qobj, read_operator
-from ..solving.refinement import read_observables
+from ..operators.reading import is_qobj, read_observables, read_operator
 from ..state.initial import read_initial_state
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
@@ -163,7 +162,7 @@ def _of_time(function: Any) -> Any:
 def _site_matrices(initial_state: Any, hilbert: Any) -> tuple[np.ndarray, np.ndarray]:
     """The initial state, as weights (K,) and the sites' density matrices (K, N, d, d)."""
     basis = site_basis(hilbert.shape[0])
-    weights, vectors = read_initial_state(initial_state, hilbert, hilbert.shape[0])
+    weights, vectors = read_initial_state(initial_state, hilbert)
     return weights, (basis[0] + np.tensordot(vectors, basis[1:], axes=1)) / hilbert.shape[0]
 
 

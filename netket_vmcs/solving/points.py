@@ -10,7 +10,7 @@ import numpy as np
 
 from ..state.files import read_record, write_record
 from ..state.vmcs_state import VMCSState
-from .refinement import Problem
+from .problem import Effort, Problem
 from .results import Result
 
 
@@ -60,10 +60,10 @@ class PointStore:
         if self._folder is not None:
             state.save(self._folder / f"{key}.vmcs")
             record = {"values": point.values, "errors": point.errors, "converged": point.converged}
-            write_record(self._folder / f"{key}.point", "sweep point", record)
+            write_record(self._folder / f"{key}.point", "sweep point", record | {"version": 1})
 
 
-def fingerprint(problem: Problem, warm_start: bool) -> str:
+def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     """A name for what is asked at a point, so that a changed model never meets old results."""
     digest = hashlib.sha256()
 
@@ -76,9 +76,9 @@ def fingerprint(problem: Problem, warm_start: bool) -> str:
             digest.update(exponents.astype("<i8").tobytes() + b"|")
 
     model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
-    feed(times, problem.tol, problem.max_parameters, problem.seed, warm_start)
-    feed(min(problem.max_seconds, 1e18))
-    feed(*problem.mixture)
+    feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
+    feed(min(effort.max_seconds, 1e18))
+    feed(*problem.start)
     for piece in model.pieces:
         feed((), *(item for term in sorted(piece.items()) for item in term))
     if model.coefficients:

@@ -1,24 +1,26 @@
 """Dynamics and steady states to a given tolerance."""
 
-from typing import Any
+import netket as nk
 
 from ..operators.checks import increasing_times
-from ..operators.models import as_model
-from .refinement import MAX_PARAMETERS, MAX_SECONDS, Problem
+from ..operators.types import LiouvillianLike, NamedOperators, Seed, Times
+from ..state.initial import StateLike
+from .outcome import solve_problem
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice
 from .results import Result
 
 
 def solve(
-    lindbladian: Any,
-    initial_state: Any,
-    times: Any,
-    obs: Any = None,
+    lindbladian: LiouvillianLike,
+    initial_state: StateLike,
+    times: Times,
+    obs: NamedOperators | None = None,
     tol: float = 1e-3,
     *,
-    symmetries: Any = "auto",
-    max_parameters: int = MAX_PARAMETERS,
+    symmetries: SymmetryChoice = "auto",
+    max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
-    seed: int = 0,
+    seed: Seed = 0,
     show_progress: bool = True,
 ) -> Result:
     """Solve ∂t ρ = Lρ, refining the ansatz until the observables are accurate to `tol`.
@@ -40,22 +42,22 @@ def solve(
         seed: The seed of the first run.
         show_progress: Show a progress bar for each run.
     """
+    effort = Effort.read(tol, max_parameters, max_seconds, seed)
     times = increasing_times(times, "times")
-    model = as_model(lindbladian, times[0]).sampled_at(times)
-    options = (tol, max_parameters, max_seconds, seed, show_progress)
-    return Problem(model, initial_state, times, obs, symmetries, *options).solve_or_warn()
+    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries)
+    return solve_problem(problem, effort, show_progress).result_or_warning()
 
 
 def steadystate(
-    lindbladian: Any,
-    obs: Any = None,
+    lindbladian: nk.operator.LocalLiouvillian,
+    obs: NamedOperators | None = None,
     tol: float = 1e-3,
     *,
-    initial_state: Any = None,
-    symmetries: Any = "auto",
-    max_parameters: int = MAX_PARAMETERS,
+    initial_state: StateLike = None,
+    symmetries: SymmetryChoice = "auto",
+    max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
-    seed: int = 0,
+    seed: Seed = 0,
     show_progress: bool = True,
 ) -> Result:
     """Solve Lρ = 0, refining the ansatz until the observables are accurate to `tol`.
@@ -64,7 +66,6 @@ def steadystate(
     to, which matters where there is more than one. If it does not relax, `converged` is False
     and an `AccuracyWarning` says why.
     """
-    model = as_model(lindbladian)
-    model.require_constant()
-    options = (tol, max_parameters, max_seconds, seed, show_progress)
-    return Problem(model, initial_state, None, obs, symmetries, *options).solve_or_warn()
+    effort = Effort.read(tol, max_parameters, max_seconds, seed)
+    problem = Problem.read(lindbladian, initial_state, None, obs, symmetries)
+    return solve_problem(problem, effort, show_progress).result_or_warning()

@@ -3,20 +3,26 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from ..errors import AccuracyWarning
 from ..operators.checks import increasing_times
-from ..operators.models import Model, as_model
+from ..operators.models import Model
+from ..operators.types import LiouvillianLike, Name, NamedOperators, Seed, Times
+from ..state.initial import StateLike
+from .outcome import solve_problem
 from .parallel import gather, map_over_devices, own_share, until_all_are_done
 from .points import Point, PointStore, fingerprint
-from .refinement import MAX_PARAMETERS, MAX_SECONDS, Problem
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model
+
+Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 
 @dataclass
@@ -34,26 +40,26 @@ class SweepResult:
 
     grid: dict[str, np.ndarray]
     times: np.ndarray | None
-    expect: dict[Any, np.ndarray]
-    error: dict[Any, np.ndarray]
+    expect: dict[Name, np.ndarray]
+    error: dict[Name, np.ndarray]
     converged: np.ndarray
     failures: dict[tuple[int, ...], str]
 
 
 def sweep(
-    model: Callable[..., Any],
-    grid: Any,
-    obs: Any = None,
+    model: Callable[..., LiouvillianLike],
+    grid: Grid,
+    obs: NamedOperators | None = None,
     tol: float = 1e-3,
     *,
-    times: Any = None,
-    initial_state: Any = None,
+    times: Times | None = None,
+    initial_state: StateLike = None,
     out: str | os.PathLike[str] | None = None,
     warm_start: bool = True,
-    symmetries: Any = "auto",
-    max_parameters: int = MAX_PARAMETERS,
+    symmetries: SymmetryChoice = "auto",
+    max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
-    seed: int = 0,
+    seed: Seed = 0,
     show_progress: bool = True,
 ) -> SweepResult:
     """Run `steadystate`, or `solve` if `times` are given, at every point of a grid.
@@ -72,36 +78,31 @@ def sweep(
             model, that follows one branch.
     """
     axes = _read_grid(model, grid)
-    times = None if times is None else increasing_times(times, "times")
+    effort = Effort.read(tol, max_parameters, max_seconds, seed)
+    stops = None if times is None else increasing_times(times, "times")
     shape = tuple(map(len, axes.values()))
     path = _snake(shape)
 
     def translate(index: tuple[int, ...]) -> Model:
         values = {name: axes[name][i].item() for name, i in zip(axes, index, strict=True)}
         lindbladian = model(**values) if isinstance(grid, Mapping) else model(*values.values())
-        if times is not None:
-            return as_model(lindbladian, times[0]).sampled_at(times)
-        translated = as_model(lindbladian)
-        translated.require_constant()
-        return translated
+        return read_model(lindbladian, stops)
 
     # Settings that are wrong for every point should fail now, not be reported for each.
-    options = (tol, max_parameters, max_seconds, seed, False)
-    template = Problem(_first_model(translate, path), initial_state, times, obs, None, *options)
+    template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
     store = PointStore(out)
 
     def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
         points, previous = {}, None
         for index in indices:
             try:
-                problem = replace(template, model=translate(index), symmetries=symmetries, warm={})
-                key = fingerprint(problem, warm_start)
+                problem = Problem.read(translate(index), initial_state, stops, obs, symmetries)
+                key = fingerprint(problem, effort, warm_start)
                 if (point := store.load(key)) is None:
-                    if warm_start and previous is not None and problem.resembles(previous):
-                        problem.warm = previous.warm
-                    result, previous = problem.solve()[0], problem
-                    point = Point.of(result)
-                    store.save(key, point, result.state)
+                    outcome = solve_problem(problem, effort, False, previous)
+                    point = Point.of(outcome.result)
+                    previous = outcome.ladder if warm_start else None
+                    store.save(key, point, outcome.result.state)
             except Exception as error:
                 point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
             points[index] = point
@@ -115,10 +116,10 @@ def sweep(
         [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
     )
     points = {tuple(index): Point.from_plain(plain) for index, plain in found}
-    return _assemble(points, axes, template)
+    return _assemble(points, axes, template, effort.tol)
 
 
-def _read_grid(model: Any, grid: Any) -> dict[str, np.ndarray]:
+def _read_grid(model: object, grid: Grid) -> dict[str, np.ndarray]:
     if not callable(model) or hasattr(model, "hilbert"):
         raise TypeError("`model` must be a function from parameters to a Liouvillian.")
     named = grid if isinstance(grid, Mapping) else {"parameter": grid}
@@ -137,7 +138,9 @@ def _snake(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
     return path
 
 
-def _first_model(translate: Callable[[Any], Model], path: list[tuple[int, ...]]) -> Model:
+def _first_model(
+    translate: Callable[[tuple[int, ...]], Model], path: list[tuple[int, ...]]
+) -> Model:
     errors = []
     for index in path:
         try:
@@ -148,7 +151,7 @@ def _first_model(translate: Callable[[Any], Model], path: list[tuple[int, ...]])
 
 
 def _assemble(
-    points: dict[tuple[int, ...], Point], axes: dict[str, np.ndarray], template: Problem
+    points: dict[tuple[int, ...], Point], axes: dict[str, np.ndarray], template: Problem, tol: float
 ) -> SweepResult:
     shape = tuple(map(len, axes.values()))
     full = (len(template.obs), *shape, *(() if template.times is None else template.times.shape))
@@ -164,7 +167,7 @@ def _assemble(
         example = f" The first failure was {next(iter(failures.values()))}" if failures else ""
         warnings.warn(
             f"Of {converged.size} points, {len(failures)} failed and "
-            f"{np.sum(~converged) - len(failures)} did not reach tol = {template.tol:g}. "
+            f"{np.sum(~converged) - len(failures)} did not reach tol = {tol:g}. "
             f"See `failures`, `converged` and `error` in the result.{example}",
             AccuracyWarning,
             stacklevel=3,

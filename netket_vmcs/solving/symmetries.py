@@ -1,16 +1,16 @@
 """The symmetries that a Liouvillian and an initial state share."""
 
-from typing import Any
-
 import numpy as np
 
+from ..ansatz.interface import Products
 from ..operators.automorphisms import find_group
-from ..operators.checks import local_dimension
-from ..operators.models import as_model
-from ..state.initial import asymmetry, read_initial_state
+from ..operators.models import Model, as_model
+from ..operators.symmetry import Group
+from ..operators.types import LiouvillianLike
+from ..state.initial import StateLike, asymmetry, read_initial_state
 
 
-def find_symmetries(lindbladian: Any, initial_state: Any = None) -> np.ndarray:
+def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = None) -> np.ndarray:
     """The site permutations that leave a Liouvillian and an initial state invariant.
 
     Where there are more than 12 for each site, as for all-to-all couplings, the result is a
@@ -24,7 +24,9 @@ def find_symmetries(lindbladian: Any, initial_state: Any = None) -> np.ndarray:
         An array (|G|, N), to be passed as `symmetries`.
     """
     model = as_model(lindbladian)
-    dim = local_dimension(model.hilbert)
-    weights, vectors = read_initial_state(initial_state, model.hilbert, dim)
-    means = np.tensordot(weights, vectors, axes=1)
-    return find_group(model.pieces, means, lambda g: asymmetry(weights, vectors, g) is None)
+    return symmetry_group(model, read_initial_state(initial_state, model.hilbert), 12).elements
+
+
+def symmetry_group(model: Model, start: Products, images_per_site: int) -> Group:
+    means = np.tensordot(*start, axes=1)
+    return find_group(model.pieces, means, lambda g: not asymmetry(*start, g), images_per_site)

@@ -11,7 +11,10 @@ from typing import Any
 import netket as nk
 import numpy as np
 
+from ..operators.types import Hilbert
+
 FORMAT_VERSION = 1
+"""The newest format. A record is written in the oldest one that can hold it."""
 
 
 def write_record(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> None:
@@ -19,7 +22,7 @@ def write_record(path: str | os.PathLike[str], kind: str, record: dict[str, Any]
     path = Path(path)
     arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
     header = {name: value for name, value in record.items() if name not in arrays}
-    text = json.dumps({**header, "format": f"netket-vmcs {kind}", "version": FORMAT_VERSION})
+    text = json.dumps({**header, "format": f"netket-vmcs {kind}"})
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial-") as folder:
         partial = Path(folder) / "file"
@@ -50,7 +53,7 @@ def read_record(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     return record
 
 
-def require_known_version(version: Any, source: str) -> None:
+def require_known_version(version: object, source: str) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{source} has the format version {version}, and this release reads up to "
@@ -58,7 +61,7 @@ def require_known_version(version: Any, source: str) -> None:
         )
 
 
-def describe_space(hilbert: Any) -> dict[str, Any]:
+def describe_space(hilbert: Hilbert) -> dict[str, Any]:
     """A Hilbert space as plain data."""
     if isinstance(hilbert, nk.hilbert.Spin):
         inverted = bool(hilbert.local_states[0] < 0)
@@ -76,7 +79,7 @@ def describe_space(hilbert: Any) -> dict[str, Any]:
     raise TypeError(f"Cannot save a state on {hilbert}. Use Spin, Qubit, Fock or their products.")
 
 
-def build_space(description: dict[str, Any]) -> Any:
+def build_space(description: dict[str, Any]) -> Hilbert:
     match description:
         case {"kind": "Spin", "sites": n, "dim": dim, "inverted": inverted}:
             return nk.hilbert.Spin((dim - 1) / 2, n, inverted_ordering=inverted)

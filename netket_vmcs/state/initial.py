@@ -1,21 +1,27 @@
 """Read an initial state into an exact signed mixture of product states."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import netket as nk
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..ansatz.interface import Products
+from ..coherent.moments import image_overlaps
 from ..operators.basis import bloch_vector, coherent_ket
-from ..operators.checks import finite_number
+from ..operators.checks import finite_number, local_dimension
 from ..operators.reading import is_qobj
+from ..operators.types import Hilbert, Matrix
 from .entangled import decompose
-from .moments import image_overlaps
 
 _TOLERANCE = 1e-6
+
+StateLike: TypeAlias = "ArrayLike | Matrix | Sequence[ArrayLike | Matrix] | Mixture | None"
+"""A Bloch vector, ket or density matrix: for all sites, for each, or for the whole system."""
 
 
 @dataclass
@@ -26,7 +32,7 @@ class Mixture:
         parts: Pairs (pᵢ, ρᵢ), with each state in any form that `initial_state` takes.
     """
 
-    parts: Iterable[tuple[float, Any]]
+    parts: Iterable[tuple[float, StateLike]]
 
     def __post_init__(self) -> None:
         self.parts = [(finite_number(p, "probability"), state) for p, state in self.parts]
@@ -37,11 +43,14 @@ class Mixture:
             )
 
 
-def read_initial_state(state: Any, hilbert: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (K,) and the Bloch vectors (K, N, A) of any accepted form of state."""
+def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
+    return Products(*_read(state, hilbert, local_dimension(hilbert)))
+
+
+def _read(state: Any, hilbert: Hilbert, dim: int) -> tuple[np.ndarray, np.ndarray]:
     n_sites, bosons = hilbert.size, isinstance(hilbert, nk.hilbert.Fock) and dim > 2
     if isinstance(state, Mixture):
-        parts = [(p, *read_initial_state(part, hilbert, dim)) for p, part in state.parts if p > 0]
+        parts = [(p, *_read(part, hilbert, dim)) for p, part in state.parts if p > 0]
         weights = np.concatenate([p * c for p, c, _ in parts])
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
     if state is None:

@@ -1,15 +1,19 @@
 """What can be asked of a state beyond `expect`."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
+import netket as nk
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import AccuracyWarning
-from ..operators.basis import coherent_ket, site_basis, spin_scale
-from .components import Components
-from .moments import FITTED_SITES, all_pair_moments, image_overlaps, reduced_matrix
+from ..operators.basis import coherent_ket, from_coefficients, site_basis, spin_scale
+from .core import Core
+
+MAX_MATRIX_DIMENSION = 4096
+_PAIRS = 2**18
+"""How many pairs of sites are handled at once."""
 
 
 class Measurements:
@@ -18,15 +22,22 @@ class Measurements:
     Spin operators are normalised as NetKet's `sigmax`, `sigmay` and `sigmaz` are: σ = 2S.
     """
 
-    _components: Components
+    core: Core
 
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
         """The density matrix of `sites`, in the order given. The first is the slowest index."""
-        return reduced_matrix(self._components, self._check_sites(sites))
+        chosen, dim = self._check_sites(sites), self.core.ansatz.dim
+        if dim ** len(chosen) > MAX_MATRIX_DIMENSION:
+            raise ValueError(
+                f"A density matrix on {len(chosen)} sites has {dim}^{len(chosen)} rows, and the "
+                f"limit is {MAX_MATRIX_DIMENSION}. Use `expect`, or `reduced_density_matrix` on "
+                "fewer sites."
+            )
+        return from_coefficients(self.core.ansatz.site_moments(chosen), dim) / dim ** len(chosen)
 
     def magnetization(self) -> np.ndarray:
         """⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
-        return self._components.site_means()[:, :3] * spin_scale(self._components.dim)
+        return self.core.ansatz.site_means()[:, :3] * spin_scale(self.core.ansatz.dim)
 
     def correlations(self, connected: bool = False) -> np.ndarray:
         """All ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
@@ -36,19 +47,17 @@ class Measurements:
         Args:
             connected: Subtract ⟨σᵢᵃ⟩⟨σⱼᵇ⟩.
         """
-        components = self._components
-        dim, sites = components.dim, np.arange(components.layout.n_sites)
-        basis = site_basis(dim)
-        on_site = np.einsum("aij,bjk,cki->abc", basis[1:4], basis[1:4], basis).real / dim
-        result = all_pair_moments(components)[..., 1:4, 1:4].copy()
-        means = components.site_means()
-        result[sites, sites] = on_site[..., 0] + np.einsum("abc,ic->iab", on_site[..., 1:], means)
-        if connected:
-            result -= np.einsum("ia,jb->ijab", means[:, :3], means[:, :3])
-        return result * spin_scale(self._components.dim) ** 2
+        result = np.empty((self.core.hilbert.size,) * 2 + (3, 3))
+        for rows, block in self._rows(connected):
+            result[rows] = block
+        return result
 
     def structure_factor(
-        self, wavevectors: Any, positions: Any, axis: str = "z", connected: bool = False
+        self,
+        wavevectors: ArrayLike,
+        positions: ArrayLike | nk.graph.Lattice,
+        axis: str = "z",
+        connected: bool = False,
     ) -> np.ndarray:
         """S(k) = Σᵢⱼ exp(ik·(rᵢ − rⱼ)) ⟨σᵢ σⱼ⟩ / N.
 
@@ -59,46 +68,43 @@ class Measurements:
             connected: Subtract ⟨σᵢ⟩⟨σⱼ⟩.
         """
         points = np.asarray(getattr(positions, "positions", positions), dtype=float)
-        waves, n_sites = np.atleast_1d(wavevectors), self._components.layout.n_sites
+        waves, n_sites = np.atleast_1d(wavevectors), self.core.hilbert.size
         if points.shape != (n_sites, waves.shape[-1]):
             raise ValueError(
                 f"Expected positions of shape ({n_sites}, dimensions) and wavevectors of shape "
                 f"(…, dimensions), got {points.shape} and {waves.shape}."
             )
         phases, a = np.exp(1j * waves @ points.T), axis_index(axis)
-        weighted = phases @ self.correlations(connected)[:, :, a, a]
+        weighted = sum(phases[..., rows] @ c[:, :, a, a] for rows, c in self._rows(connected))
         return np.sum(weighted * phases.conj(), axis=-1).real / n_sites
 
     def purity(self, sites: int | Sequence[int] | None = None) -> float:
         """Tr ρ² of `sites`, or of the whole system. It is well fitted for a few sites only."""
-        layout = self._components.layout
-        chosen = range(layout.n_sites) if sites is None else self._check_sites(sites)
-        if len(chosen) > FITTED_SITES and np.count_nonzero(self._components.weights) > 1:
+        n_sites = self.core.hilbert.size if sites is None else len(self._check_sites(sites))
+        ansatz = self.core.able_to_measure(n_sites)
+        if n_sites > ansatz.reliable_sites:
             warnings.warn(
-                f"The purity of {len(chosen)} sites depends on correlations among all of them, "
+                f"The purity of {n_sites} sites depends on correlations among all of them, "
                 "which the method does not fit closely. Pass a few `sites` for a reliable value.",
                 AccuracyWarning,
                 stacklevel=2,
             )
         if sites is None:
-            weights, vectors = self._components.products
-            scaled = vectors / np.sqrt(self._components.dim)
-            return float(image_overlaps(weights, scaled, layout.group).mean())
-        return float(np.sum(np.abs(reduced_matrix(self._components, chosen)) ** 2))
+            return ansatz.purity()
+        return float(np.sum(np.abs(self.reduced_density_matrix(sites)) ** 2))
 
     def spin_squeezing(self) -> float:
         """Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state."""
-        components = self._components
         total = self.magnetization().sum(axis=0)
-        n_halves = components.layout.n_sites * (components.dim - 1)
+        n_halves = self.core.hilbert.size * (self.core.ansatz.dim - 1)
         if np.linalg.norm(total) < 1e-9 * n_halves:
             raise ValueError("The mean spin is 0, so ξ² is undefined. Use `correlations` instead.")
         transverse = np.linalg.svd(total[None])[2][1:]
-        covariance = self.correlations(connected=True).sum(axis=(0, 1))
+        covariance = sum(block.sum(axis=(0, 1)) for _, block in self._rows(connected=True))
         variance = np.linalg.eigvalsh(transverse @ covariance @ transverse.T)[0]
         return float(n_halves * variance / (total @ total))
 
-    def husimi(self, theta: Any, phi: Any, site: int | None = None) -> np.ndarray:
+    def husimi(self, theta: ArrayLike, phi: ArrayLike, site: int | None = None) -> np.ndarray:
         """The Husimi function Q, normalised to 1 over the spheres.
 
         Args:
@@ -106,24 +112,43 @@ class Measurements:
             phi: Azimuths, likewise.
             site: Return the marginal of this site.
         """
-        components = self._components
-        dim, layout = components.dim, components.layout
+        dim, n_sites = self.core.ansatz.dim, self.core.hilbert.size
         kets = coherent_ket(dim, *np.broadcast_arrays(theta, phi))
         symbols = np.einsum("...i,aij,...j->...a", kets.conj(), site_basis(dim), kets).real
         symbols /= 4 * np.pi
         if site is not None:
-            return symbols @ np.append(1, components.site_means()[self._check_sites(site)[0]])
-        if symbols.shape[-2:-1] != (layout.n_sites,):
+            return symbols @ np.append(1, self.core.ansatz.site_means()[self._check_sites(site)[0]])
+        if symbols.shape[-2:-1] != (n_sites,):
             raise ValueError(
-                f"The last axis of the angles must run over the {layout.n_sites} sites. "
+                f"The last axis of the angles must run over the {n_sites} sites. "
                 "For the marginal of one site, pass `site`."
             )
-        weights, vectors = components.products
-        images = (np.einsum("...ia,kia->...ki", symbols, vectors[:, g]) for g in layout.group)
-        return np.mean([image.prod(axis=-1) @ weights for image in images], axis=0)
+        factors = symbols.reshape(-1, n_sites, dim**2)
+        values = self.core.able_to_measure(n_sites).product_values(factors)
+        return values.reshape(symbols.shape[:-2])[()]
 
-    def _check_sites(self, sites: Any) -> list[int]:
-        array, n_sites = np.atleast_1d(sites), self._components.layout.n_sites
+    def _rows(self, connected: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """`correlations`, a few rows at a time: their sites, and the rows."""
+        ansatz = self.core.ansatz
+        group, basis, means = ansatz.group, site_basis(ansatz.dim), ansatz.site_means()
+        on_site = np.einsum("aij,bjk,cki->abc", basis[1:4], basis[1:4], basis).real / ansatz.dim
+        sites = np.arange(group.n_sites)
+        for orbit, first in enumerate(group.first):
+            row = np.empty((len(sites), 3, 3))
+            pairs = np.column_stack(np.broadcast_arrays(first, sites[sites != first]))
+            if len(pairs):
+                row[sites != first] = ansatz.pair_moments(pairs)[:, 1:4, 1:4]
+            row[first] = on_site @ np.append(1, means[first])
+            if connected:
+                row -= np.einsum("a,jb->jab", means[first, :3], means[:, :3])
+            row *= spin_scale(ansatz.dim) ** 2
+            members = np.flatnonzero(group.orbit == orbit)
+            for rows in np.array_split(members, len(members) * len(sites) // _PAIRS + 1):
+                moved = group.to_first(np.column_stack([rows, np.tile(sites, (len(rows), 1))]))
+                yield rows, row[moved[:, 1:]]
+
+    def _check_sites(self, sites: int | Sequence[int]) -> list[int]:
+        array, n_sites = np.atleast_1d(sites), self.core.hilbert.size
         chosen = array.tolist() if array.ndim == 1 and array.dtype.kind in "iu" else []
         if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
             raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")

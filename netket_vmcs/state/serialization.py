@@ -6,27 +6,32 @@ from typing import Any
 from flax import serialization
 
 from ..operators.checks import require_same_space
+from .core import Core
 from .vmcs_state import VMCSState
 
 
 def register() -> None:
-    serialization.register_serialization_state(VMCSState, VMCSState._to_record, _restore)
+    serialization.register_serialization_state(VMCSState, _record, _restore)
     if importlib.util.find_spec("nqxpack") is not None:
         from nqxpack.registry import register_serialization
 
         register_serialization(VMCSState, _pack, _unpack)
 
 
+def _record(state: VMCSState) -> dict[str, Any]:
+    return state.core.to_record(state.time)
+
+
 def _restore(target: VMCSState, record: dict[str, Any]) -> VMCSState:
-    state = VMCSState._from_record(record, "The serialised state")
+    state = VMCSState.from_core(*Core.from_record(record, "The serialised state"))
     require_same_space(state.hilbert_physical, target.hilbert_physical, "serialised state")
     return state
 
 
 def _pack(state: VMCSState) -> dict[str, Any]:
-    record = state._to_record()
+    record = _record(state)
     return {name: x.tolist() if hasattr(x, "tolist") else x for name, x in record.items()}
 
 
 def _unpack(record: dict[str, Any]) -> VMCSState:
-    return VMCSState._from_record(record, "The nqxpack file")
+    return VMCSState.from_core(*Core.from_record(record, "The nqxpack file"))

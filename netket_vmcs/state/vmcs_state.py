@@ -1,27 +1,30 @@
 """The variational state."""
 
-import json
 import os
 from collections.abc import Mapping
-from typing import Any, Literal
+from dataclasses import replace
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 import netket as nk
 import numpy as np
+from netket.optimizer.linear_operator import LinearOperator
+from numpy.typing import ArrayLike
 
+from ..ansatz.observables import Observables
+from ..coherent import gradients
+from ..coherent.ansatz import Coherent
+from ..coherent.metric import check_metric
 from ..operators import checks
-from ..operators.groups import as_group, generators
-from ..operators.models import Model, as_model
+from ..operators.models import as_model
 from ..operators.reading import read_operator
-from . import defaults, files, gradients
-from .arrangement import arrange, place_idle
-from .components import Components, Layout
-from .initial import read_initial_state, require_symmetric
+from ..operators.symmetry import Group
+from ..operators.types import Hilbert, MetricName, OperatorLike, PatchSize, Seed, Symmetries
+from . import files
+from .core import Core, warn_if_long
+from .initial import StateLike, read_initial_state, require_symmetric
 from .measurements import Measurements
-from .memory import require_memory
-from .metric import MetricName, check_metric
-from .moments import Observable, reduced_matrix
 
 
 class VMCSState(Measurements, nk.vqs.VariationalMixedState):
@@ -47,46 +50,45 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 
     Attributes:
         time: The time up to which `TDVP` has evolved the state. It is saved with it.
+        core: Internal.
     """
 
     def __init__(
         self,
-        hilbert: Any,
+        hilbert: Hilbert,
         n_components: int | None = None,
-        initial_state: Any = None,
-        symmetries: Any = None,
-        seed: Any = 0,
+        initial_state: StateLike = None,
+        symmetries: Symmetries = None,
+        seed: Seed = 0,
         *,
         metric: MetricName = "auto",
-        patch_size: int | Literal["auto"] | None = "auto",
+        patch_size: PatchSize = "auto",
     ) -> None:
         checks.require_float64()
-        dim = checks.local_dimension(hilbert)
-        super().__init__(hilbert, nk.hilbert.DoubledHilbert(hilbert))
-        self.mutable = False
-        self.time = 0.0
-        self._metric = check_metric(metric)
-        self._seed = _read_seed(seed)
+        checks.local_dimension(hilbert)
+        metric, seed = check_metric(metric), checks.read_seed(seed)
         if n_components is not None:
             n_components = checks.positive_integer(n_components, "n_components")
         if patch_size not in ("auto", None):
             patch_size = checks.positive_integer(patch_size, "patch_size")
-        self._requested: dict[str, Any] = {"n_components": n_components, "patch_size": patch_size}
+        group, start = (
+            Group.of(symmetries, hilbert.size),
+            read_initial_state(initial_state, hilbert),
+        )
+        require_symmetric(*start, group.generators)
+        ansatz = Coherent.starting_from(start, group, seed, n_components, patch_size)
+        self._hold(Core(hilbert, ansatz, metric, seed))
 
-        group = as_group(symmetries, hilbert.size)
-        weights, vectors = read_initial_state(initial_state, hilbert, dim)
-        require_symmetric(weights, vectors, generators(group))
-        if n_components is not None and n_components < len(weights):
-            raise ValueError(
-                f"The initial state needs {len(weights)} components, and `n_components` is "
-                f"{n_components}. Raise it, or leave it out."
-            )
-        if len(weights) > 1 and isinstance(patch_size, int) and patch_size < hilbert.size:
-            raise ValueError("Patches need a product as the initial state. Set patch_size=None.")
-        self._components = Components.whole(group, weights, vectors)
-        self._n_idle = 0
-        default = defaults.component_count(self._components.layout, dim) - 1
-        self._extend(default if n_components is None else n_components - len(weights))
+    def _hold(self, core: Core, time: float = 0.0) -> None:
+        super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
+        self.mutable, self.core, self.time = False, core, time
+
+    @classmethod
+    def from_core(cls, core: Core, time: float = 0.0) -> "VMCSState":
+        """:meta private:"""
+        state = cls.__new__(cls)
+        state._hold(core, time)
+        return state
 
     @property
     def parameters(self) -> dict[str, jax.Array]:
@@ -95,39 +97,38 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         On P patches of n sites they are `weights` (P, K), `offsets` (P, K, n, d² − 1) and
         `background`, with a Bloch vector for each orbit of sites.
         """
-        return {name: jnp.array(x) for name, x in self._components.as_parameters().items()}
+        return {name: jnp.array(x) for name, x in self.core.shown.as_parameters().items()}
 
     @parameters.setter
-    def parameters(self, parameters: Any) -> None:
-        self._adopt(self._components.with_parameters(parameters))
+    def parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
+        self.core = self.core.with_parameters(parameters)
 
     @property
     def n_components(self) -> int:
         """K, for each patch if there are patches."""
-        return self._components.weights.shape[1]
+        return self.core.coherent.components.count
 
     @property
     def symmetries(self) -> np.ndarray:
         """The group's permutations, (|G|, N)."""
-        return self._components.layout.group.copy()
+        return self.core.ansatz.group.elements.copy()
 
     @property
     def patches(self) -> np.ndarray | None:
         """The sites of each patch (P, n), or None if the components cover the lattice."""
-        layout = self._components.layout
-        return None if layout.is_whole else layout.patches.copy()
+        return self.core.coherent.patches
 
     @property
     def metric(self) -> MetricName:
         """The inner product that drivers use unless they are given another."""
-        return self._metric
+        return self.core.metric
 
     def add_components(self, count: int = 1) -> None:
         """Add `count` components without weight, which leaves the density matrix as it is."""
-        self._extend(checks.positive_integer(count, "count"))
-        self._requested = {**self._requested, "n_components": self.n_components}
+        grown = self.core.coherent.extended(checks.positive_integer(count, "count"))
+        self.core = self.core.holding(replace(grown, n_components=grown.components.count))
 
-    def expect(self, operator: Any) -> nk.stats.Stats:
+    def expect(self, operator: OperatorLike) -> nk.stats.Stats:
         """Tr(ρ O), or ‖Lρ‖²/‖ρ‖² for `Squared(L)`.
 
         Nothing is sampled, so `error_of_mean` is 0 and the other statistics are NaN. That says
@@ -136,25 +137,29 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         if _is_squared_liouvillian(operator):
             return self.expect_and_grad(operator)[0]
         observable = self._observable(operator)
-        if not self._n_idle and self.n_components > 1:
-            observable.warn_if_long()
-        return exact_stats(observable(*self._components.products))
+        ansatz = self.core.able_to_measure(observable.longest)
+        warn_if_long(observable, ansatz.reliable_sites)
+        return exact_stats(observable.numbers(ansatz.measure(observable))[0])
 
-    def expect_and_grad(self, operator: Any, **_sampling_options: Any) -> tuple[Any, Any]:
+    def expect_and_grad(
+        self, operator: OperatorLike, **_sampling_options: object
+    ) -> tuple[nk.stats.Stats, dict[str, jax.Array]]:
         """`expect`, and its gradient with respect to `parameters`."""
         checks.require_float64()
+        components = self.core.coherent.components
         if _is_squared_liouvillian(operator):
             model = as_model(operator.parent)
             checks.require_same_space(model.hilbert, self.hilbert_physical, "Liouvillian")
-            loss, grad = gradients.steady_state_loss(self._components, model.pieces[0], self.metric)
+            loss, grad = gradients.steady_state_loss(components, model.pieces[0], self.metric)
             return exact_stats(float(loss)), grad
         observable = self._observable(operator)
-        value = exact_stats(observable(*self._components.products))
-        return value, gradients.observable_gradient(self._components, observable)
+        value = self.core.able_to_measure(observable.longest).measure(observable)
+        gradient = gradients.observable_gradient(components, observable)
+        return exact_stats(observable.numbers(value)[0]), gradient
 
     def quantum_geometric_tensor(
-        self, qgt_T: Any = None, *, diag_shift: float = 0.0, diag_scale: None = None
-    ) -> Any:
+        self, qgt_T: object = None, *, diag_shift: float = 0.0, diag_scale: None = None
+    ) -> LinearOperator:
         """⟨∂ρ, ∂ρ⟩/‖ρ‖², as a NetKet linear operator on `parameters`.
 
         Like L†L, it is in the Hilbert-Schmidt product unless `metric` names another. Use it
@@ -164,11 +169,11 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         checks.require_float64()
         if diag_scale is not None:
             raise ValueError("`diag_scale` is not supported. Use `diag_shift`.")
-        return gradients.geometric_tensor(self._components, self.metric, diag_shift)
+        return gradients.geometric_tensor(self.core.coherent.components, self.metric, diag_shift)
 
     def to_matrix(self, normalize: bool = True) -> jax.Array:
         """The density matrix, for up to 4096 basis states. Its trace is always 1."""
-        return jnp.asarray(reduced_matrix(self._components, range(self.hilbert_physical.size)))
+        return jnp.asarray(self.reduced_density_matrix(range(self.hilbert_physical.size)))
 
     def to_array(self, normalize: bool = True) -> jax.Array:
         """The density matrix as a vector, by default of unit length as in NetKet."""
@@ -177,106 +182,31 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that `load` needs to `path`, replacing any old file atomically."""
-        files.write_record(path, "state", self._to_record())
+        files.write_record(path, "state", self.core.to_record(self.time))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "VMCSState":
         """Read a file that `save` wrote."""
-        return cls._from_record(files.read_record(path, "state"), str(path))
+        return cls.from_core(*Core.from_record(files.read_record(path, "state"), str(path)))
 
     def __repr__(self) -> str:
-        patches = "" if self.patches is None else f", patch_size={self.patches.shape[1]}"
+        ansatz = self.core.ansatz
+        size = sum(array.size for array in ansatz.as_parameters().values())
         return (
-            f"VMCSState({self.hilbert_physical}, n_components={self.n_components}{patches}, "
-            f"{len(self._components.layout.group)} symmetries, {self.n_parameters} parameters)"
+            f"VMCSState({self.hilbert_physical}, {ansatz.describe()}, "
+            f"{ansatz.group.order} symmetries, {size} parameters)"
         )
 
-    def _observable(self, operator: Any) -> Observable:
+    def _observable(self, operator: OperatorLike) -> Observables:
         strings = read_operator(operator, self.hilbert_physical, "observable")
-        return Observable(strings, self._components.layout)
-
-    def _adopt(self, components: Components, n_idle: int = 0) -> None:
-        self._components, self._n_idle = components, n_idle
-
-    def _extend(self, count: int) -> None:
-        old = self._components
-        if 100 * count * old.vectors[:, 0].size > 1e9:
-            require_memory(old.layout, self.n_components + count, old.dim)
-        # Until a driver shows the couplings, sites are taken to be as close as their numbers.
-        sites, n_idle = np.arange(old.layout.n_sites), self._n_idle + count
-        grown = old.resized(self.n_components + count)
-        self._adopt(place_idle(grown, n_idle, abs(sites[:, None] - sites), self._seed), n_idle)
-
-    def _arranged(self, model: Model, metric: MetricName) -> tuple[Components, int]:
-        """The same density matrix laid out for `model`, and how many of its components idle."""
-        return arrange(self._components, self._n_idle, model, metric, self._seed, **self._requested)
-
-    def _to_record(self) -> dict[str, Any]:
-        components = self._components
-        settings = {
-            "hilbert": files.describe_space(self.hilbert_physical),
-            "metric": self._metric,
-            "seed": self._seed,
-            "time": float(self.time),
-            "n_idle": self._n_idle,
-            "requested": self._requested,
-        }
-        return {
-            "version": files.FORMAT_VERSION,
-            "settings": json.dumps(settings),
-            "symmetries": components.layout.group.astype(np.int32),
-            "patches": components.layout.patches.astype(np.int32),
-            **components.as_parameters(),
-        }
-
-    @classmethod
-    def _from_record(cls, record: dict[str, Any], source: str) -> "VMCSState":
-        checks.require_float64()
-        files.require_known_version(record.get("version"), source)
-        try:
-            settings = json.loads(record["settings"])
-            hilbert = files.build_space(settings["hilbert"])
-            state = cls(hilbert, 1, seed=settings["seed"], metric=settings["metric"])
-            group = as_group(record["symmetries"], hilbert.size)
-            layout = Layout(group, np.asarray(record["patches"], dtype=int))
-            blank = Components.zeros(layout, np.shape(record["weights"])[-1], hilbert.shape[0])
-            parameters = {name: record[name] for name in blank.as_parameters()}
-            state._adopt(blank.with_parameters(parameters), settings["n_idle"])
-            state._requested, state.time = settings["requested"], settings["time"]
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{source} is not a complete netket-vmcs state ({error!r}). Restore it from a copy."
-            ) from error
-        return state
+        return Observables([strings], self.core.ansatz.group)
 
 
-def prepare_observables(obs: Any, state: VMCSState) -> dict[str, Any]:
-    """Translate a dictionary of operators once, for measuring it many times on `state`."""
-    if not isinstance(obs, Mapping | None):
-        raise TypeError(
-            f"`obs` must be a dictionary such as {{'x': sx}}, got {type(obs).__name__}."
-        )
-    return {
-        name: prepare_observables(o, state) if isinstance(o, Mapping) else state._observable(o)
-        for name, o in (obs or {}).items()
-    }
-
-
-def exact_stats(value: complex) -> nk.stats.Stats:
+def exact_stats(value: complex | np.ndarray) -> nk.stats.Stats:
     return nk.stats.Stats(mean=np.asarray(value)[()], error_of_mean=0.0)
 
 
-def _is_squared_liouvillian(operator: Any) -> bool:
+def _is_squared_liouvillian(operator: object) -> TypeGuard[nk.operator.Squared]:
     return isinstance(operator, nk.operator.Squared) and isinstance(
         operator.parent, nk.operator.LocalLiouvillian
     )
-
-
-def _read_seed(seed: Any) -> int:
-    if isinstance(seed, jax.Array) and (seed.ndim == 1 or not jnp.isdtype(seed.dtype, "integral")):
-        return int(jax.random.bits(seed, dtype=jnp.uint32))
-    if seed is None:
-        return int(np.random.default_rng().integers(2**32))
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"`seed` must be a whole number from 0 up, a JAX key or None: {seed!r}.")
-    return int(seed)

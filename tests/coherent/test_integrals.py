@@ -20,18 +20,19 @@ from helpers import (
 from netket.operator.spin import sigmam, sigmax, sigmaz
 
 import netket_vmcs as vmcs
+from netket_vmcs.coherent.integrals import whole
+from netket_vmcs.coherent.integrals.overlaps import Metric, without_nudge
+from netket_vmcs.coherent.integrals.residual import squared_norm_of_change
+from netket_vmcs.coherent.tables import TermTables
+from netket_vmcs.coherent.whole import Whole, whole_images
 from netket_vmcs.operators.basis import husimi_weights, site_basis
 from netket_vmcs.operators.models import as_model
-from netket_vmcs.phase_space import whole
-from netket_vmcs.phase_space.overlaps import Metric, without_nudge
-from netket_vmcs.phase_space.residual import squared_norm_of_change
-from netket_vmcs.state.components import Layout
-from netket_vmcs.state.tables import TermTables, whole_images
+from netket_vmcs.operators.symmetry import Group
 
 
 def integrals(lind, weights, vectors, group, metric):
     """T, F and ‖Lρ‖² from the package."""
-    layout, terms = Layout.whole(group), as_model(lind).pieces[0]
+    layout, terms = Whole.of(Group.of(group, group.shape[1])), as_model(lind).pieces[0]
     tables = TermTables(terms, layout, space(lind).shape[0])
     batches, images = tables.batches(tables.matrices(terms)), whole_images(layout)
     subsets, offsets = tables.subsets(), vectors - metric.centre

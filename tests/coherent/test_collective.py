@@ -18,7 +18,7 @@ def test_the_closed_forms_equal_dense_linear_algebra():
     }
     state.parameters = start
     driver, rho = vmcs.TDVP(lind, state), np.asarray(state.to_matrix())
-    assert state._components.layout.collective
+    assert type(state.core.ansatz.components.layout).__name__ == "Collective"
     driver.run(0, out=log, show_progress=False)
 
     velocity, ends = driver.ode(), []

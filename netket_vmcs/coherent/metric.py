@@ -1,18 +1,14 @@
 """What the `metric` argument means."""
 
-from typing import Any
-
 import numpy as np
 
 from ..operators.basis import husimi_weights
 from ..operators.checks import positive_number
+from ..operators.types import MetricName
 from .components import Layout
-from .defaults import metric_weight
-
-MetricName = str | float
 
 
-def check_metric(metric: Any) -> MetricName:
+def check_metric(metric: MetricName) -> MetricName:
     if not isinstance(metric, str):
         return positive_number(metric, "metric")
     if metric not in ("auto", "husimi"):
@@ -23,11 +19,11 @@ def check_metric(metric: Any) -> MetricName:
 def site_weights(metric: MetricName, layout: Layout, dim: int) -> tuple[np.ndarray, bool]:
     """The weight of each entry of a Bloch vector, and whether vectors count from their mean."""
     if metric == "auto":
-        return np.full(dim**2 - 1, metric_weight(layout) / (dim - 1)), True
+        return np.full(dim**2 - 1, layout.metric_weight / (dim - 1)), True
     husimi = husimi_weights(dim)
     if metric != "husimi":
-        return husimi * float(metric) / husimi[0], not layout.is_whole
-    if not layout.is_whole:
+        return husimi * float(metric) / husimi[0], not layout.covers_lattice
+    if not layout.covers_lattice:
         raise ValueError(
             "The Husimi metric needs components that cover the lattice, and this state has "
             "patches. Build it with patch_size=None, or use another `metric`."

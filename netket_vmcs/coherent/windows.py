@@ -5,27 +5,11 @@ by the other sites of the terms that touch it. The paper's ansatz is the case of
 that covers the lattice.
 """
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
-from .liouvillian import Terms
-from .strings import Sites
-
-
-def coupling_distances(pieces: Iterable[Terms], n_sites: int) -> np.ndarray:
-    """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
-    strength = np.zeros((n_sites, n_sites))
-    for terms in pieces:
-        for sites, tensor in terms.items():
-            strength[np.ix_(sites, sites)] += np.abs(tensor).max() * (len(sites) > 1)
-    np.fill_diagonal(strength, 0)
-    graph = sparse.csr_array(strength)
-    graph.data = 1 + np.log(strength.max() / graph.data) / 4
-    return dijkstra(graph)
+from ..operators.strings import Sites
 
 
 def nearest_sites(distances: np.ndarray, anchor: int, count: int) -> np.ndarray:
@@ -34,7 +18,9 @@ def nearest_sites(distances: np.ndarray, anchor: int, count: int) -> np.ndarray:
     return np.lexsort((-connection.round(9), distances[anchor].round(9)))[:count]
 
 
-def window_terms(supports: Sequence[Sites], patches: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+def window_terms(
+    supports: Sequence[Sites], patches: np.ndarray
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """The windows (P, E) and, for each size r of term, the terms that touch each patch.
 
     Those are given as their indices among the supports of that size (P, T), padded with −1,
@@ -60,8 +46,10 @@ def window_terms(supports: Sequence[Sites], patches: np.ndarray) -> tuple[np.nda
     return _stack(windows, -1), tables
 
 
-def window_images(group: np.ndarray, patches: np.ndarray, windows: np.ndarray) -> dict[str, Any]:
-    """For each window, the images of the patches that reach into it: see `phase_space.Images`."""
+def window_images(
+    group: np.ndarray, patches: np.ndarray, windows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each window, the images of the patches that reach into it: the fields of `Images`."""
     n_patches, size = patches.shape
     # The last column is for the padding of the windows, which lies in no patch.
     place = np.full((n_patches, group.shape[1] + 1), size)
@@ -93,7 +81,7 @@ def window_images(group: np.ndarray, patches: np.ndarray, windows: np.ndarray) -
     }
 
 
-def _stack(arrays: Sequence[np.ndarray], padding: Any) -> np.ndarray:
+def _stack(arrays: Sequence[np.ndarray], padding: int | np.ndarray) -> np.ndarray:
     """Stack index arrays of unequal shapes."""
     stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), padding)
     for row, array in zip(stacked, arrays, strict=True):

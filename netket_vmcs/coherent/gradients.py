@@ -1,6 +1,6 @@
 """Gradients and the geometric tensor, for NetKet's own optimisation drivers."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,60 +8,67 @@ import numpy as np
 from jax import Array
 from netket.optimizer.linear_operator import DenseOperator
 
-from ..operators.groups import generators, require_invariant
+from ..ansatz.observables import Observables
+from ..operators.groups import require_invariant
 from ..operators.liouvillian import Terms
-from ..phase_space import whole
-from ..phase_space.overlaps import Images, Metric, without_nudge
-from ..phase_space.residual import squared_norm_of_change
-from .components import Components, Layout
-from .memory import require_memory
-from .metric import MetricName, site_weights
-from .moments import Observable
-from .tables import TermTables, whole_images
+from ..operators.types import MetricName
+from .components import Components
+from .integrals import whole
+from .integrals.overlaps import Images, Metric, TermBatch, without_nudge
+from .integrals.residual import squared_norm_of_change
+from .metric import site_weights
+from .moments import string_values
+from .tables import TermTables
+from .whole import Whole, whole_images
 
 
-def observable_gradient(components: Components, observable: Observable) -> dict[str, Array]:
+def observable_gradient(components: Components, observable: Observables) -> dict[str, Array]:
     """The gradient of the expectation value, complex if the operator is not Hermitian."""
-    _require_whole(components)
+    layout = _whole_layout(components)
 
     def value(parameters: dict[str, Array]) -> Array:
         weights, vectors = _normalised(parameters)
         padded = jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
-        result = observable(weights, padded)
+        values = [string_values(weights, padded, layout.group, *b) for b in observable.batches]
+        result = observable.matrix.toarray()[0] @ jnp.concatenate([jnp.zeros(0), *values])
         return jnp.array([jnp.real(result), jnp.imag(result)])
 
-    parts = jax.jacrev(value)(components.as_parameters())
-    return jax.tree.map(lambda x: x[0] if observable.is_hermitian else x[0] + 1j * x[1], parts)
+    parts = jax.jacrev(value)(layout.as_parameters(components))
+    return jax.tree.map(lambda x: x[0] if observable.is_hermitian[0] else x[0] + 1j * x[1], parts)
 
 
 def steady_state_loss(
     components: Components, terms: Terms, metric: MetricName
 ) -> tuple[Array, dict[str, Array]]:
     """‖Lρ‖²/‖ρ‖², and its gradient."""
-    _require_whole(components)
-    layout = Layout.whole(components.layout.group)
-    require_invariant(terms, generators(layout.group))
-    require_memory(layout, components.weights.size, components.dim, terms)
+    layout = _whole_layout(components)
+    require_invariant(terms, layout.symmetry.generators)
+    layout.require_memory(components.count, components.dim, terms)
     tables = TermTables(terms, layout, components.dim)
     arrays = (layout.group, tables.batches(tables.matrices(terms)), tables.subsets())
-    return _loss_and_gradient(components.as_parameters(), *arrays, _metric(components, metric))
+    return _loss_and_gradient(
+        layout.as_parameters(components), *arrays, _metric(components, metric)
+    )
 
 
-def geometric_tensor(components: Components, metric: MetricName, diag_shift: float) -> Any:
+def geometric_tensor(
+    components: Components, metric: MetricName, diag_shift: float
+) -> DenseOperator:
     """⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
-    _require_whole(components)
-    require_memory(Layout.whole(components.layout.group), components.weights.size, components.dim)
-    images = whole_images(components.layout)
-    matrix = _tensor(components.as_parameters(), images, _metric(components, metric))
+    layout = _whole_layout(components)
+    layout.require_memory(components.count, components.dim)
+    images = whole_images(layout)
+    matrix = _tensor(layout.as_parameters(components), images, _metric(components, metric))
     return DenseOperator(matrix=matrix, diag_shift=diag_shift)
 
 
-def _require_whole(components: Components) -> None:
-    if not components.layout.is_whole:
+def _whole_layout(components: Components) -> Whole:
+    if not components.layout.covers_lattice:
         raise ValueError(
             "Gradients, L†L and the geometric tensor need components that cover the lattice. "
             "Build the state with patch_size=None, or use vmcs.SteadyState."
         )
+    return Whole.of(components.layout.symmetry)
 
 
 def _metric(components: Components, metric: MetricName) -> Metric:
@@ -78,7 +85,11 @@ def _normalised(parameters: dict[str, Array]) -> tuple[Array, Array]:
 @jax.jit
 @jax.value_and_grad
 def _loss_and_gradient(
-    parameters: dict[str, Array], group: Array, terms: Any, subsets: Any, metric: Metric
+    parameters: dict[str, Array],
+    group: Array,
+    terms: Sequence[TermBatch],
+    subsets: Sequence[tuple[Array, Array]],
+    metric: Metric,
 ) -> Array:
     weights, vectors = _normalised(parameters)
     change = without_nudge(

@@ -1,0 +1,1 @@
+"""What the state, the drivers and `solve` know of an ansatz."""

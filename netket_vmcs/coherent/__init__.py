@@ -1,0 +1,1 @@
+"""The paper's ansatz, a signed mixture of product states, and its variant on patches."""

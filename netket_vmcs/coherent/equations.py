@@ -1,0 +1,127 @@
+"""A model and a mixture's layout, bound into an ordinary differential equation."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..ansatz.interface import Equations, Fit
+from ..operators.groups import require_invariant
+from ..operators.liouvillian import Terms, site_rates
+from ..operators.models import Model
+from ..operators.strings import Sites
+from .integrals.overlaps import TermBatch
+from .integrals.projection import TYPICAL_WEIGHT, Settings
+from .tables import TermTables
+
+if TYPE_CHECKING:
+    from .ansatz import Coherent
+
+_THREADED_CHOLESKY = 2000
+_PARAMETER_SLACK = 7
+"""How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class ComponentEquations(Equations):
+    """What the equations of all layouts share. The regularised velocity is not smooth."""
+
+    is_smooth = False
+    drift_limit = 0.12
+    remedy = "Raise `n_components` or `patch_size`"
+
+    def __init__(
+        self, model: Model, start: "Coherent", metric: tuple[np.ndarray, bool], shift: float
+    ) -> None:
+        super().__init__(model, start)
+        components = self.template = start.components
+        self.rough_start, self._shift = start.n_idle > 0, shift
+        self._weight = float(metric[0].max())
+        layout, shape = components.layout, components.weights.shape
+        home = np.zeros((*shape, components.vectors[0, 0].size + 1))
+        home[0, 0, 0] = layout.covers_lattice
+        offsets = layout.idle_offsets(model.distances, components.count, start.dim, start.seed)
+        home[..., 1:] = offsets.reshape(*shape, -1)
+        self._settings = jax.device_put(Settings(metric[0], float(metric[1]), shift, 0.0, home))  # type: ignore[arg-type]
+        self._loaded: bytes | None = None
+        self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
+        self._lay_out(model.supports)
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
+        self._load(t)
+        self.evaluations += 1
+        with self._blas_threads():
+            return self._velocity(flat)
+
+    def fit(self, t: float, flat: np.ndarray) -> Fit:
+        self._load(t)
+        with self._blas_threads():
+            residual, change, n_sites = self._squared_norms(flat)
+        residual, change = np.sqrt(np.maximum([residual, change], 0)).tolist()
+        return Fit(residual, change, residual / (self._weight * np.sqrt(n_sites)))
+
+    def set_damping(self, damping: float) -> None:
+        """Multiply the shift by `damping`, and leave the force of the pull as it is."""
+        self.damping, self._loaded = damping, None
+
+    def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
+        """The size of a step's `error`, by what it does to the state."""
+        state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
+        share, n_orbits = state.layout.share, len(state.layout.symmetry.first)
+        importance = (share * state.weights) ** 2 + (TYPICAL_WEIGHT / 3) ** 2
+        parameters = np.sum((share * wrong.weights) ** 2) + np.einsum(
+            "pk,pkia,pkia->", importance, wrong.vectors, wrong.vectors
+        )
+        means = self.template.with_flat(flat + error).orbit_means() - state.orbit_means()
+        return float(np.sqrt((parameters / _PARAMETER_SLACK**2 + np.sum(means**2)) / n_orbits))
+
+    def _blas_threads(self) -> AbstractContextManager[object]:
+        """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
+        state = self.template
+        is_large = state.count * state.layout.n_free(state.dim) > _THREADED_CHOLESKY
+        return _blas().limit(limits=None if is_large else 1)
+
+    def _rate(self, terms: Terms) -> float:
+        _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
+        return float(np.mean(interaction + dissipation))
+
+    def _lay_out(self, supports: Iterable[Sites]) -> None:
+        self._tables = TermTables(supports, self.template.layout, self.template.dim)
+        self._pieces = [self._tables.matrices(piece) for piece in self.model.pieces]
+
+    def _load(self, t: float) -> None:
+        """Put the Liouvillian at time `t` on the device, unless it is there."""
+        factors = self.model.factors(t) if self.model.function is None else np.array([t])
+        if factors.tobytes() == self._loaded:
+            return
+        if self.model.function is None:
+            rate = np.abs(factors) @ self._rates
+            matrices = [
+                np.tensordot(factors, stack, 1) for stack in zip(*self._pieces, strict=True)
+            ]
+        else:
+            terms = self.model.terms(t)
+            require_invariant(terms, self.start.group.generators)
+            if not terms.keys() <= set(self._tables.supports):
+                self._lay_out([*self._tables.supports, *terms])
+            rate, matrices = self._rate(terms), self._tables.matrices(terms)
+        self._terms: list[TermBatch] = self._tables.batches(matrices)
+        shift, rate = jax.device_put([self._shift * self.damping, float(rate / self.damping)])
+        self._settings = self._settings._replace(shift=shift, rate=rate)
+        self._time, self._loaded = t, factors.tobytes()
+
+    @abstractmethod
+    def _velocity(self, flat: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
+        """‖Lρ − ∂t ρ‖² and ‖Lρ‖² over ‖ρ‖², and the number of sites that they cover."""

@@ -1,0 +1,103 @@
+"""The sequence of ever larger mixtures that a problem is run with."""
+
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ansatz.interface import Ansatz, Ladder, Options, Rung, Task, Verdict
+from ..ansatz.memory import available_bytes
+from .ansatz import SHIFT, Coherent
+from .arrangement import choose_layout
+from .patches import Patches
+
+MAX_PARAMETERS = 2500
+_FIRST_FRACTION = 0.6
+_GROWTH = 1.5
+_WEIGHT_FACTORS = (0.8, 1.25)
+_STEP_SHARE = 2e-3
+_SMALL_RUN = 300
+# `comparisons/calibration.py` measures how well these two serve.
+_EARLIER_RUN = 0.4
+_DRIFT = 0.01
+
+
+class _Settings(NamedTuple):
+    """Successive rungs differ in K, the seed, the metric, the shift and the patch, so that they
+    do not share an error of any one of them."""
+
+    n_components: int
+    patch_size: int | None
+    n_parameters: int
+    seed: int
+    weight_factor: float
+    diag_shift: float
+
+
+class CoherentLadder(Ladder):
+    """Attributes: `settled` holds the steady state that each setting last led to."""
+
+    name = Coherent.name
+    images_per_site = 12
+
+    def __init__(self, task: Task, neighbour: Ladder | None = None) -> None:
+        super().__init__(task)
+        self.settled: dict[_Settings, Coherent] = {}
+        if isinstance(neighbour, CoherentLadder):
+            self.settled = neighbour.settled
+        self._budget = task.max_parameters or MAX_PARAMETERS
+        self.limit = f"`max_parameters` (now {self._budget})"
+        self._layout = choose_layout(task.model, task.group, task.start.vectors)
+        self._tried: list[_Settings] = []
+        self._drifts: list[float] = []
+
+    def next_rung(self) -> Rung | None:
+        task, settings = self.task, self._next_settings()
+        if settings is None:
+            return None
+        self._tried.append(settings)
+        state = self.settled.get(settings) or Coherent.starting_from(
+            task.start, task.group, settings.seed, settings.n_components, settings.patch_size
+        )
+        options = Options(diag_shift=settings.diag_shift)
+        # Time steps need only be as good as the ansatz, of which the last run tells.
+        step_tol = _STEP_SHARE * self._drifts[-1] if self._drifts else task.tol / 5
+        step_tol = min(max(step_tol, task.tol / 50), task.tol / 2.5, 4e-4)
+        equations = state.equations(task.model, options, settings.weight_factor)
+        return Rung(equations, step_tol, settings._asdict())
+
+    def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
+        if self.task.times is None and isinstance(end, Coherent):
+            self.settled[self._tried[-1]] = end
+        self._drifts.append(float(drift.max()))
+        # Two small runs can agree by chance, and a third costs little.
+        is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
+        error = _DRIFT * drift if len(self._drifts) > 1 else np.full(len(drift), np.inf)
+        return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
+
+    def _next_settings(self) -> _Settings | None:
+        task, level, layout = self.task, len(self._tried), self._layout
+        dim, n_initial = task.model.hilbert.shape[0], len(task.start.weights)
+        if isinstance(layout, Patches) and level % 2:
+            layout = self._layout = layout.widened(task.model.distances)
+        each = layout.n_free(dim)
+        growth = _GROWTH ** (level if layout.covers_lattice else level // 2 + 1.3)
+        wanted = ceil(_FIRST_FRACTION * growth * layout.component_count(dim))
+        affordable = self._budget // each
+        if level == 0:
+            # Leave room for a second run, without which there is no estimate of the error.
+            affordable = int(affordable / _GROWTH)
+        count = max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
+        fits = layout.peak_bytes(count, dim, task.model.supports) < available_bytes()
+        if level and not (
+            fits and 1.2 * self._tried[-1].n_parameters < count * each <= self._budget
+        ):
+            return None
+        return _Settings(
+            count,
+            None if layout.covers_lattice else layout.patches.shape[1],
+            count * each,
+            task.seed + level,
+            _WEIGHT_FACTORS[level % 2],
+            SHIFT * min(1.0, task.tol / 1e-3) / 1.3**level,
+        )

@@ -1,0 +1,91 @@
+"""The callbacks that fit NetKet's loop to a driver whose log is indexed by time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from netket.callbacks import AbstractCallback, RunFinished
+from netket.utils import struct
+from tqdm.auto import tqdm
+
+
+class Progress(AbstractCallback):
+    """A bar that follows a log index from `start`, for `length` if that is known."""
+
+    _status: Callable[[], tuple[float, float]] = struct.field(pytree_node=False, serialize=False)
+    _start: float = struct.field(pytree_node=False)
+    _options: dict[str, Any] = struct.field(pytree_node=False)
+    _bar: tqdm = struct.field(pytree_node=False, serialize=False, default=None)
+
+    def __init__(
+        self, status: Callable[[], tuple[float, float]], start: float, length: float | None,
+        **options: str | None,
+    ) -> None:  # fmt: skip
+        """`status` gives the log index and the residual."""
+        self._status, self._start, self._options = status, start, {"total": length, **options}
+
+    def on_run_start(self, step: int, driver: object) -> None:
+        self._bar = tqdm(disable=jax.process_index() != 0, dynamic_ncols=True, **self._options)
+
+    def on_step_end(self, step: int, log_data: object, driver: object) -> None:
+        index, residual = self._status()
+        self._bar.set_postfix_str(f"residual={residual:.1e}", refresh=False)
+        self._bar.n = min(index - self._start, self._bar.total or float("inf"))
+        self._bar.update(0)
+
+    def on_run_end(self, step: int, driver: object) -> None:
+        self._bar.close()
+
+    def on_run_error(self, step: int, error: BaseException, driver: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class AtOutputs(AbstractCallback):
+    """Passes on the steps at which `is_output` holds, under their log `index`."""
+
+    inner: AbstractCallback
+    _index: Callable[[], float] = struct.field(pytree_node=False, serialize=False)
+    _is_output: Callable[[], bool] = struct.field(pytree_node=False, serialize=False)
+
+    def __init__(
+        self, inner: AbstractCallback, index: Callable[[], float], is_output: Callable[[], bool]
+    ) -> None:
+        self.inner, self._index, self._is_output = inner, index, is_output
+
+    @property
+    def callback_order(self) -> int:
+        """After the callbacks that add to the log, and before those that stop the run."""
+        return 10
+
+    def on_run_start(self, step: int, driver: object) -> None:
+        self.inner.on_run_start(self._index(), driver)
+
+    def before_parameter_update(self, step: int, log_data: object, driver: object) -> None:
+        if self._is_output():
+            self.inner.before_parameter_update(self._index(), log_data, driver)
+
+    def on_step_end(self, step: int, log_data: object, driver: object) -> None:
+        if self._is_output():
+            self.inner.on_step_end(self._index(), log_data, driver)
+
+    def on_run_end(self, step: int, driver: object) -> None:
+        self.inner.on_run_end(self._index(), driver)
+
+    def on_run_error(self, step: int, error: BaseException, driver: object) -> None:
+        self.inner.on_run_error(self._index(), error, driver)
+
+
+class Finish(AbstractCallback):
+    _is_done: Callable[[], bool] = struct.field(pytree_node=False, serialize=False)
+
+    def __init__(self, is_done: Callable[[], bool]) -> None:
+        self._is_done = is_done
+
+    @property
+    def callback_order(self) -> int:
+        return 1000
+
+    def on_step_end(self, step: int, log_data: object, driver: object) -> None:
+        if self._is_done():
+            raise RunFinished

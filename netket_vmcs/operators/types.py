@@ -1,0 +1,49 @@
+"""Names for what the public functions take."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+import jax
+import netket as nk
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+
+class QobjLike(Protocol):
+    """A `qutip.Qobj`."""
+
+    dims: list[list[int]]
+
+    def to(self, data_type: str) -> "QobjLike": ...
+
+    def data_as(self, format: str) -> sparse.csr_matrix: ...
+
+
+Hilbert: TypeAlias = nk.hilbert.DiscreteHilbert
+"""`Spin`, `Qubit`, `Fock` or a product of them, without constraints."""
+
+Matrix: TypeAlias = np.ndarray | jax.Array | sparse.sparray | sparse.spmatrix | QobjLike
+OperatorLike: TypeAlias = nk.operator.AbstractOperator | Matrix | complex
+"""A NetKet operator, a matrix on the whole space, or a number."""
+
+Coefficient: TypeAlias = Callable[[float], complex]
+LiouvillianLike: TypeAlias = (
+    nk.operator.LocalLiouvillian
+    | Sequence[nk.operator.AbstractOperator | tuple[nk.operator.AbstractOperator, Coefficient]]
+    | Callable[[float], nk.operator.LocalLiouvillian]
+)
+"""Constant; a list such as `[L0, (H1, f), (L2, g)]`; or a function of time."""
+
+NamedOperators: TypeAlias = Mapping[Any, OperatorLike]
+"""Observables under any hashable names."""
+
+Name: TypeAlias = Hashable
+Times: TypeAlias = ArrayLike
+Symmetries: TypeAlias = nk.utils.group.PermutationGroup | ArrayLike | None
+"""A NetKet group, an array (|G|, N) of all permutations, or None for no symmetry."""
+
+Seed: TypeAlias = int | jax.Array | None
+AnsatzName: TypeAlias = Literal["auto", "coherent", "cumulants"]
+MetricName: TypeAlias = Literal["auto", "husimi"] | float
+PatchSize: TypeAlias = int | Literal["auto"] | None

@@ -1,0 +1,86 @@
+"""What `solve` is asked for, read and checked."""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ..ansatz.interface import Products
+from ..operators import checks
+from ..operators.models import Model, as_model
+from ..operators.reading import read_observables
+from ..operators.strings import Strings
+from ..operators.symmetry import Group
+from ..operators.types import LiouvillianLike, Name, NamedOperators, Seed, Symmetries, Times
+from ..state.initial import StateLike, read_initial_state, require_symmetric
+from .symmetries import symmetry_group
+
+MAX_SECONDS = 180.0
+
+SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to try: `solve`'s arguments of the same names."""
+
+    tol: float
+    max_parameters: int | None
+    max_seconds: float
+    seed: int
+
+    @classmethod
+    def read(
+        cls, tol: float, max_parameters: int | None, max_seconds: float, seed: Seed
+    ) -> "Effort":
+        checks.require_float64()
+        if max_parameters is not None:
+            max_parameters = checks.positive_integer(max_parameters, "max_parameters")
+        if max_seconds != np.inf:
+            max_seconds = checks.positive_number(max_seconds, "max_seconds")
+        tol = checks.positive_number(tol, "tol")
+        return cls(tol, max_parameters, max_seconds, checks.read_seed(seed))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Without `times`, it is the steady state. Without `given_group`, the group is searched for."""
+
+    model: Model
+    start: Products
+    times: np.ndarray | None
+    obs: dict[Name, Strings]
+    given_group: Group | None
+    _groups: dict[int, Group] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def read(
+        cls,
+        lindbladian: LiouvillianLike | Model,
+        initial_state: StateLike,
+        times: Times | None,
+        obs: NamedOperators | None,
+        symmetries: SymmetryChoice,
+    ) -> "Problem":
+        times = None if times is None else checks.increasing_times(times, "times")
+        model = read_model(lindbladian, times)
+        operators = read_observables(obs, model.hilbert)
+        start, group = read_initial_state(initial_state, model.hilbert), None
+        if not (isinstance(symmetries, str) and symmetries == "auto"):
+            group = Group.of(symmetries, model.hilbert.size)
+            require_symmetric(*start, group.generators)
+            model.require_invariant(group)
+        return cls(model, start, times, operators, group)
+
+    def group(self, images_per_site: int) -> Group:
+        if self.given_group is None and images_per_site not in self._groups:
+            self._groups[images_per_site] = symmetry_group(self.model, self.start, images_per_site)
+        return self.given_group or self._groups[images_per_site]
+
+
+def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:
+    if times is not None:
+        return as_model(lindbladian, times[0]).sampled_at(times)
+    model = as_model(lindbladian)
+    model.require_constant()
+    return model
