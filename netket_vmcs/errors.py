@@ -14,3 +14,14 @@ class NonFiniteError(FloatingPointError, RuntimeError):
             "hold the last good step. Check time-dependent coefficients; if they are finite, use "
             "the default `ode_solver` and `metric`, or raise `diag_shift`."
         )
+
+
+class DivergenceError(NonFiniteError):
+    """A set of cumulants has left the physical states for good."""
+
+    def __str__(self) -> str:
+        return (
+            f"The cumulants diverge at t = {self.args[0]:.6g}. The state and the logs hold the "
+            "step before, and may be wrong for a while before that. Raise `n_strings`, or in an "
+            "ordered phase use ansatz='coherent'."
+        )

@@ -3,51 +3,64 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import netket as nk
 import numpy as np
+import qutip
 
-from .solving.results import Result
+from .operators.types import Name
+from .reference import Comparison, Reference
+from .solving.results import Result, by_name
 from .solving.sweep import SweepResult
 from .state.measurements import axis_index
 from .state.vmcs_state import VMCSState
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from mpl_toolkits.mplot3d import Axes3D
+
 __all__ = ["correlations", "dynamics", "husimi", "sweep"]
 
 
-def dynamics(result: Any, reference: Any = None, *, ax: Any = None) -> Any:
+def dynamics(
+    result: Result | Comparison,
+    reference: "Result | Reference | qutip.solver.Result | None" = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Observables against time, with bands for their errors.
 
     Args:
         result: From `solve`, `mesolve` or `cross_validate`.
         reference: A result with the same observables, drawn as points.
     """
-    if hasattr(result, "reference"):
-        result, reference = result.result, result.reference
+    if isinstance(result, Comparison):
+        return dynamics(result.result, result.reference, ax=ax)
     if not isinstance(result, Result) or result.times is None:
         raise TypeError("`result` must hold dynamics: pass what vmcs.solve returns.")
     ax = ax or _new_axes()
-    expect = result.e_data or result.expect
-    errors = result.error.values() if isinstance(result.error, dict) else result.error
+    expect, errors = result.e_data or by_name(result.expect), by_name(result.error).values()
     for position, (name, error) in enumerate(zip(expect, errors, strict=True)):
         colour = _curve(ax, result.times, expect[name], error, str(name))
         if reference is not None:
             key = name if isinstance(reference.expect, dict) else position
-            every = slice(None, None, max(1, len(reference.times) // 35))
+            times = np.asarray(reference.times)
+            every = slice(None, None, max(1, len(times) // 35))
             spread = (
                 np.asarray(reference.error[key])[every] if hasattr(reference, "error") else None
             )
-            points = np.asarray(reference.times)[every], np.real(reference.expect[key])[every]
+            points = times[every], np.real(reference.expect[key])[every]
             ax.errorbar(*points, spread, fmt="o", ms=4, mfc="none", color=colour)
     if reference is not None:
-        solver = getattr(reference, "solver", None)
-        ax.plot([], [], "ko", ms=4, mfc="none", label=f"QuTiP {solver}" if solver else "reference")
+        ax.plot([], [], "ko", ms=4, mfc="none", label=getattr(reference, "label", "reference"))
     ax.set(xlabel="time", ylabel="expectation value")
     ax.legend()
     return ax
 
 
-def sweep(result: SweepResult, name: Any = None, *, ax: Any = None) -> Any:
+def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -> "Axes":
     """Curves for a sweep over one parameter, or a map for two. Crosses mark unconverged points.
 
     Args:
@@ -79,27 +92,27 @@ def sweep(result: SweepResult, name: Any = None, *, ax: Any = None) -> Any:
 
 def correlations(
     state: VMCSState,
-    graph: Any = None,
+    graph: nk.graph.Lattice | None = None,
     *,
     axis: str = "z",
     site: int = 0,
     connected: bool = True,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """⟨σᵢ σⱼ⟩ as a matrix, or around `site` on a plane lattice `graph`. It leaves out i = j."""
     a = axis_index(axis)
     matrix = state.correlations(connected)[:, :, a, a]
     np.fill_diagonal(matrix, np.nan)
     limit = np.abs(np.nan_to_num(matrix)).max() or 1
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     ax = ax or _new_axes()
     if graph is None or graph.positions.shape[1] != 2:
-        image = ax.imshow(matrix, origin="lower", **colours)
+        image: ScalarMappable = ax.imshow(matrix, origin="lower", **colours)
         ax.set(xlabel="site j", ylabel="site i")
     else:
-        area = 16000 / len(matrix)
-        image = ax.scatter(*graph.positions.T, area, matrix[site], edgecolors="0.7", **colours)
-        ax.scatter(*graph.positions[site], area, "k", marker="*")
+        (x, y), area = graph.positions.T, 16000 / len(matrix)
+        image = ax.scatter(x, y, area, matrix[site], edgecolors="0.7", **colours)
+        ax.scatter(x[site], y[site], area, "k", marker="*")
         ax.set(xlabel="x", ylabel="y", aspect="equal")
         ax.margins(0.08)
     label = rf"$\langle\sigma^{axis}_i\sigma^{axis}_j\rangle{'_c' * connected}$"
@@ -107,7 +120,7 @@ def correlations(
     return ax
 
 
-def husimi(state: VMCSState, site: int = 0, *, ax: Any = None) -> Any:
+def husimi(state: VMCSState, site: int = 0, *, ax: "Axes3D | None" = None) -> "Axes3D":
     """The Husimi function of one site on its sphere. `ax` must have the projection "3d"."""
     theta, phi = np.meshgrid(np.linspace(0, np.pi, 61), np.linspace(0, 2 * np.pi, 121))
     q = state.husimi(theta, phi, site)

@@ -26,6 +26,24 @@ def ising(graph, g=2.0, V=2.0, gamma=1.0, hilbert=None):
     return nk.operator.LocalLiouvillian(ham, jumps)
 
 
+def random_bonds(graph, seed=0):
+    """H = Σ J σz σz with decay, which has a closed form, and the matrix J."""
+    hi, bonds = nk.hilbert.Spin(1 / 2, graph.n_nodes), np.zeros((graph.n_nodes,) * 2)
+    strengths = np.random.default_rng(seed).uniform(0.1, 0.4, graph.n_edges)
+    bonds[tuple(np.transpose(graph.edges()))] = strengths
+    matrices = [csr_matrix(J * np.diag([1.0, -1, -1, 1])) for J in strengths]
+    ham = nk.operator.LocalOperator(hi, matrices, graph.edges())
+    jumps = [sigmam(hi, i) for i in graph.nodes()]
+    return nk.operator.LocalLiouvillian(ham, jumps), bonds + bonds.T
+
+
+def free_precession(bonds, t):
+    """⟨σx + iσy⟩ of each site from +x, (N, T). A neighbour turns it one way until it decays."""
+    angle = t * (2 * bonds[..., None] + 0.5j)
+    factors = np.exp(-t / 2) * (np.cos(angle) + t / 2 * np.sinc(angle / np.pi))
+    return np.exp(-t / 2) * factors.prod(axis=1)
+
+
 def rotations(n):
     return np.array([np.roll(np.arange(n), k) for k in range(n)])
 

@@ -113,6 +113,10 @@ class Ansatz(ABC):
         cls, settings: Mapping[str, Plain], arrays: Arrays, dim: int, n_sites: int
     ) -> Self: ...
 
+    def rates(self, velocity: np.ndarray) -> Arrays:
+        """A flat `velocity`, in the form of the parameters."""
+        return self.with_flat(velocity).as_parameters()
+
     def measure(self, observables: Observables) -> np.ndarray:
         """The expectation values, (M,) complex."""
         return observables.combine([self.string_values(*batch) for batch in observables.batches])
@@ -142,12 +146,16 @@ class Equations(ABC):
         drift_limit: The `Monitor.drift` at which errors reach about 0.01.
         remedy: How to make the ansatz larger, in words.
         rough_start: Whether the parameters move very fast at first.
+        loosest_step_tol: The most that a step may err by, whatever was asked for.
+        may_diverge: Whether a rehearsal has done so.
     """
 
     is_smooth: bool
     drift_limit: float
     remedy: str
     rough_start = False
+    loosest_step_tol = np.inf
+    may_diverge = False
 
     def __init__(self, model: Model, start: Ansatz) -> None:
         self.model, self.start = model, start
@@ -168,7 +176,7 @@ class Equations(ABC):
         self.damping = damping
 
     def passed(self, t: float, flat: np.ndarray) -> None:  # noqa: B027
-        """Hear of a step that the integrator has accepted."""
+        """Hear of the start, and of each step that the integrator has accepted."""
 
     def prepared(
         self, state: Ansatz, observables: Observables, rehearsal: "Rehearsal"
@@ -181,8 +189,7 @@ class Rehearsal(NamedTuple):
     """A cheap version of a coming run."""
 
     run: Callable[[Equations], None]
-    end: float
-    """The time up to which it goes, or infinity if only the steady state counts."""
+    only_the_end: bool
 
 
 @dataclass(frozen=True)
@@ -210,6 +217,7 @@ class Rung(NamedTuple):
     equations: Equations
     step_tol: float
     record: dict[str, Plain]
+    watches_residual: bool = True
 
 
 class Verdict(NamedTuple):
@@ -241,6 +249,11 @@ class Ladder(ABC):
     def __init__(self, task: Task, neighbour: "Ladder | None" = None) -> None:
         """`neighbour` has been climbed for other couplings on the same sites, to start from."""
         self.task = task
+
+    @classmethod
+    def refusal(cls, task: Task) -> str | None:
+        """Why this ansatz cannot serve `task`, if it cannot."""
+        return None
 
     @abstractmethod
     def next_rung(self) -> Rung | None:

@@ -10,7 +10,7 @@ import netket as nk
 from netket.callbacks import AbstractCallback
 from netket.utils import struct
 
-from ..ansatz.interface import Options
+from ..ansatz.interface import Options, Rehearsal
 from ..ansatz.observables import Observables
 from ..coherent.metric import check_metric
 from ..operators import checks
@@ -113,6 +113,20 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         self.state.core, equations = self.state.core.bound(model, self._options)
         self._evolution.bind(equations)
 
+    def _prepare(self, rehearsal: Rehearsal) -> None:
+        """Let the ansatz get ready for the coming run, and for what is measured in it."""
+        evolution, core = self._evolution, self.state.core
+        core.able_to_measure(self._observables.longest)
+        equations = evolution.equations.prepared(evolution.ansatz, self._observables, rehearsal)
+        if core.stands_in and (
+            equations.may_diverge or self._observables.longest > core.ansatz.measurable_sites
+        ):
+            self.state.core = core.holding(core.coherent)
+            self._bind(equations.model)
+        elif equations is not evolution.equations:
+            self.state.core = core.holding(equations.start)
+            evolution.bind(equations)
+
     def _follow_state(self) -> None:
         """Start afresh if anything else has changed the state or the time."""
         evolution = self._evolution
@@ -124,7 +138,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
 
     def _update_state(self) -> None:
         if self.state.core.ansatz is not self._evolution.ansatz:
-            self.state.core = self.state.core.holding(self._evolution.ansatz)
+            self.state.core = self.state.core.evolved(
+                self._evolution.ansatz, self._evolution.equations.model
+            )
         self.t = self._evolution.t
 
     def _start(self, obs: NamedOperators | None) -> None:

@@ -8,7 +8,7 @@ from netket.experimental.dynamics import AbstractSolver
 
 from ..ansatz.interface import Equations, Fit
 from .monitor import Monitor
-from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper
+from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper, adaptive_stepper
 
 RESIDUAL_EVERY = 12
 _LOOKS_AT_A_DRIVE = 50
@@ -20,7 +20,10 @@ class Stepping:
 
     step_tol: float = DEFAULT_TOLERANCE
     ode_solver: AbstractSolver | None = None
-    residual_every: int = RESIDUAL_EVERY
+    residual_every: float = RESIDUAL_EVERY
+
+
+REHEARSAL = Stepping(1e-3, None, np.inf)
 
 
 class Evolution:
@@ -110,7 +113,8 @@ class Evolution:
     def _new_stepper(self) -> Stepper:
         equations, solver = self.equations, self.stepping.ode_solver
         start = (equations, self.t, self.ansatz.flat())
+        equations.passed(*start[1:])
         if solver is not None:
             is_rough = equations.rough_start and self.ansatz is equations.start
             return NetKetStepper(*start, solver, self.t + is_rough * 2 / equations.model.pace)
-        return AdaptiveStepper(*start, self._first_step, self.step_tol, self._max_step)
+        return adaptive_stepper(*start, self._first_step, self.step_tol, self._max_step)

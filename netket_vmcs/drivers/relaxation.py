@@ -43,6 +43,12 @@ class Relaxation:
         self._changes, self.remaining, self._damping = [], np.inf, 1.0
         self.evolution.adjust(self._coarsest, self._damping)
 
+    def run(self, n_iterations: int = MAX_ITERATIONS) -> None:
+        for _ in range(n_iterations * self.is_dissipative):
+            self.iterate()
+            if self.converged:
+                break
+
     def iterate(self) -> None:
         evolution, before = self.evolution, self._watched()
         evolution.advance_to(evolution.t + self._window, np.inf)

@@ -7,6 +7,7 @@ import netket as nk
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
 
+from ..ansatz.interface import Equations, Rehearsal
 from ..errors import AccuracyWarning
 from ..operators import checks
 from ..operators.models import as_model
@@ -14,7 +15,7 @@ from ..operators.types import MetricName, NamedOperators
 from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
-from .evolution import Stepping
+from .evolution import REHEARSAL, Evolution, Stepping
 from .monitor import Monitor
 from .relaxation import MAX_ITERATIONS, Relaxation
 
@@ -98,6 +99,7 @@ class SteadyState(EvolutionDriver):
         n_iter = MAX_ITERATIONS if n_iter is None else checks.positive_integer(n_iter, "n_iter")
         self._log_every = checks.positive_integer(step_size, "step_size")
         self._start(obs)
+        self._prepare(Rehearsal(self._rehearse, only_the_end=True))
         self._last, relaxation = self._iteration + n_iter, self._relaxation
         relaxation.observables = self._observables
         relaxation.reset()
@@ -119,6 +121,10 @@ class SteadyState(EvolutionDriver):
 
     def __repr__(self) -> str:
         return f"SteadyState(converged={self.converged}, state={self.state})"
+
+    def _rehearse(self, equations: Equations) -> None:
+        evolution = Evolution(equations, 0.0, REHEARSAL, Monitor(warn=False))
+        Relaxation(evolution, 10 * REHEARSAL.step_tol).run(MAX_ITERATIONS // 5)
 
     def _log_index(self) -> int:
         return self._iteration - 1

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from netket.experimental.dynamics import AbstractSolver, Integrator
-from scipy.integrate import RK23
+from scipy.integrate import RK23, RK45
 
 from ..ansatz.interface import Equations
 from ..errors import NonFiniteError
@@ -31,12 +31,8 @@ class Stepper(Protocol):
         """The parameters at a time within the last step."""
 
 
-class AdaptiveStepper(RK23):
-    """Bogacki-Shampine with dense output, its error measured on the state.
-
-    The regularised velocity is not smooth enough for higher orders to pay, and at late times
-    this method covers more time for each evaluation before it turns unstable.
-    """
+class AdaptiveStepper(RK23.__base__):  # type: ignore[name-defined]
+    """One of SciPy's Runge-Kutta pairs with dense output, its error measured on the state."""
 
     interpolates = True
 
@@ -63,9 +59,27 @@ class AdaptiveStepper(RK23):
         return self.y if t == self.t else self.dense_output()(t)
 
     def _estimate_error_norm(self, slopes: np.ndarray, step: float, scale: np.ndarray) -> float:
+        tolerance = min(self.tolerance, self._equations.loosest_step_tol)
         with np.errstate(all="ignore"):
-            norm = self._equations.error_norm(self.y, step * self.E @ slopes) / self.tolerance
+            norm = self._equations.error_norm(self.y, step * self.E @ slopes) / tolerance
         return norm if np.isfinite(norm) else np.inf
+
+
+class _ThirdOrder(AdaptiveStepper, RK23):
+    """A regularised velocity is not smooth enough for higher orders to pay, and at late times
+    this method covers more time for each evaluation before it turns unstable."""
+
+
+class _FifthOrder(AdaptiveStepper, RK45):
+    pass
+
+
+def adaptive_stepper(
+    equations: Equations, t: float, y: np.ndarray, dt: float, tolerance: float,
+    max_step: float = np.inf,
+) -> AdaptiveStepper:  # fmt: skip
+    kind = _FifthOrder if equations.is_smooth else _ThirdOrder
+    return kind(equations, t, y, dt, tolerance, max_step)
 
 
 class NetKetStepper:
@@ -99,7 +113,7 @@ class NetKetStepper:
     def advance(self, limit: float) -> None:
         if self.t < self._careful_until:
             end = self._snap(min(self.t + self.dt, limit), limit)
-            pieces = AdaptiveStepper(self._equations, self.t, self.y, self.dt / 10, 2e-5)
+            pieces = adaptive_stepper(self._equations, self.t, self.y, self.dt / 10, 2e-5)
             while pieces.t < end:
                 pieces.advance(end)
             self._start_from(end, pieces.y)

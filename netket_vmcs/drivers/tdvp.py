@@ -8,15 +8,19 @@ from netket.experimental.dynamics import AbstractSolver
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
 
+from ..ansatz.interface import Equations, Rehearsal
 from ..operators import checks
 from ..operators.models import as_model
 from ..operators.types import LiouvillianLike, MetricName, NamedOperators, Times
 from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
-from .evolution import RESIDUAL_EVERY, Stepping
+from .evolution import REHEARSAL, RESIDUAL_EVERY, Evolution, Stepping
 from .monitor import Monitor
 from .steppers import DEFAULT_TOLERANCE
+
+_LEAST_REHEARSAL = 8
+"""In units of the fastest time scale."""
 
 
 class TDVP(EvolutionDriver):
@@ -83,9 +87,11 @@ class TDVP(EvolutionDriver):
     def ode(self) -> dict[str, np.ndarray]:
         """The rate of change of the state's parameters."""
         self._follow_state()
-        evolution = self._evolution
-        velocity = evolution.equations.velocity(evolution.t, evolution.ansatz.flat())
-        return evolution.ansatz.with_flat(velocity).as_parameters()
+        state, equations = self._evolution.ansatz, self._evolution.equations
+        if self.state.core.stands_in:
+            equations = self.state.core.shown.equations(equations.model, self._options)
+            state = equations.start
+        return state.rates(equations.velocity(self.t, state.flat()))
 
     def run(
         self,
@@ -129,6 +135,7 @@ class TDVP(EvolutionDriver):
         model = self._evolution.equations.model
         if model.function is not None and duration:
             self._bind(model.sampled_at(self._stops or np.linspace(start, self._end)))
+        self._prepare(Rehearsal(self._rehearse, only_the_end=False))
         self._evolution.look_ahead(self._end)
         self._started = False
         callbacks = list(to_iterable(callback, none_is_empty=True))
@@ -141,6 +148,17 @@ class TDVP(EvolutionDriver):
 
     def __repr__(self) -> str:
         return f"TDVP(t={self.t:g}, state={self.state})"
+
+    def _rehearse(self, equations: Equations) -> None:
+        evolution, model = (
+            Evolution(equations, self.t, REHEARSAL, Monitor(warn=False)),
+            equations.model,
+        )
+        # A short run is often the first of many. A drive need not be defined beyond its end.
+        end = max(self._end, self.t + model.is_constant * _LEAST_REHEARSAL / model.pace)
+        evolution.look_ahead(end)
+        for stop in [*(self._stops or []), end]:
+            evolution.advance_to(stop, end)
 
     def _log_index(self) -> float:
         return float(self.t)

@@ -1,12 +1,13 @@
 """Checks of the arguments that several entry points share."""
 
 from numbers import Integral, Real
+from typing import cast, get_args
 
 import jax
 import netket as nk
 import numpy as np
 
-from .types import Hilbert, Seed, Times
+from .types import AnsatzName, Hilbert, Seed, Times
 
 
 def require_float64() -> None:
@@ -88,6 +89,12 @@ def increasing_times(times: Times, name: str) -> np.ndarray:
     if np.any(np.diff(array) <= 0):
         raise ValueError(f"`{name}` is unsorted or repeats a time. Pass np.unique({name}).")
     return array
+
+
+def ansatz_name(ansatz: object) -> AnsatzName:
+    if not isinstance(ansatz, str) or ansatz not in get_args(AnsatzName):
+        raise ValueError(f"`ansatz` must be one of {get_args(AnsatzName)}, got {ansatz!r}.")
+    return cast(AnsatzName, ansatz)
 
 
 def read_seed(seed: Seed) -> int:

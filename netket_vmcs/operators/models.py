@@ -82,7 +82,9 @@ class Model:
         """The model, having looked at a function of time at some of `times` as well."""
         if self.function is None:
             return self
-        chosen = np.unique(np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest"))
+        chosen = np.unique(
+            np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest")
+        )
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
 
     def factors(self, t: float) -> np.ndarray:

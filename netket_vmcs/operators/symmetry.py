@@ -45,6 +45,14 @@ class Group:
         group.elements = elements
         return group
 
+    @classmethod
+    def generated_by(cls, generators: np.ndarray, order: int, n_sites: int) -> "Group":
+        """Check what a file holds."""
+        rows = np.reshape(generators, (-1, n_sites))
+        if (np.sort(rows, axis=1) != np.arange(n_sites)).any() or order < 1:
+            raise ValueError("The symmetries are not permutations of the sites.")
+        return cls(rows, order, n_sites)
+
     @cached_property
     def elements(self) -> np.ndarray:
         """All permutations, sorted: (|G|, N). Only components need them."""

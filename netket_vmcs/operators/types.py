@@ -6,6 +6,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import jax
 import netket as nk
 import numpy as np
+import qutip
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -37,6 +38,12 @@ LiouvillianLike: TypeAlias = (
 
 NamedOperators: TypeAlias = Mapping[Any, OperatorLike]
 """Observables under any hashable names."""
+
+QobjEvoLike: TypeAlias = qutip.Qobj | qutip.QobjEvo | Sequence[object] | Callable[..., qutip.Qobj]
+"""What `qutip.QobjEvo` takes, such as `[H0, [H1, f]]`."""
+
+Values: TypeAlias = Any
+"""For each observable, an array over the times or a number: by name, or in a list."""
 
 Name: TypeAlias = Hashable
 Times: TypeAlias = ArrayLike

@@ -1,17 +1,23 @@
-"""Run vMCS beside QuTiP, and tabulate the differences."""
+"""Run vMCS beside QuTiP or beside the other ansatz, and tabulate the differences."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from ..operators.checks import increasing_times
-from ..operators.models import as_model
-from ..solving.results import Result
+from ..errors import AccuracyWarning
+from ..operators.checks import ansatz_name
+from ..operators.models import Model
+from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
+from ..solving.problem import Settings, read_model, read_times
+from ..solving.results import Result, by_name
 from ..solving.solve import solve, steadystate
+from ..state.initial import StateLike
 from . import solvers
 
 _LARGEST_DENSITY_MATRIX = 2**10
+_OTHER: dict[str, AnsatzName] = {"coherent": "cumulants", "cumulants": "coherent"}
 
 
 @dataclass
@@ -22,10 +28,10 @@ class Comparison:
     reference: solvers.Reference
 
     @property
-    def difference(self) -> dict[Any, Any]:
+    def difference(self) -> Values:
         """vMCS minus the reference, for each observable."""
         exact = self.reference.expect
-        return {name: values - exact[name] for name, values in self.result.expect.items()}
+        return {name: values - exact[name] for name, values in by_name(self.result.expect).items()}
 
     @property
     def max_difference(self) -> float:
@@ -33,15 +39,23 @@ class Comparison:
         return max(float(np.max(np.abs(values))) for values in self.difference.values())
 
     def __str__(self) -> str:
-        solver = f"qutip.{self.reference.solver}"
+        result, reference = self.result, self.reference
+        spread = "its estimate" if reference.solver in _OTHER else "std. error"
         rows = [
-            ("", "final vMCS", f"final {solver}", "max difference", "vMCS estimate", "std. error")
+            [
+                "",
+                "final vMCS",
+                f"final {reference.label}",
+                "max difference",
+                "vMCS estimate",
+                spread,
+            ]
         ]
         for name, difference in self.difference.items():
-            finals = (np.ravel(r.expect[name])[-1] for r in (self.result, self.reference))
-            errors = (difference, self.result.error[name], self.reference.error[name])
+            finals = (np.ravel(by_name(r.expect)[name])[-1] for r in (result, reference))
+            errors = (difference, by_name(result.error)[name], reference.error[name])
             cells = [*(f"{x:.5f}" for x in finals), *(f"{np.max(np.abs(e)):.1e}" for e in errors)]
-            rows.append((str(name), *cells))  # type: ignore[arg-type]
+            rows.append([str(name), *cells])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
@@ -49,41 +63,72 @@ class Comparison:
 
 
 def cross_validate(
-    lindbladian: Any,
-    initial_state: Any = None,
-    times: Any = None,
-    obs: Any = None,
+    lindbladian: LiouvillianLike,
+    initial_state: StateLike = None,
+    times: Times | None = None,
+    obs: NamedOperators | None = None,
     *,
     solver: str = "auto",
     ntraj: int = 100,
-    **settings: Any,
+    **settings: Unpack[Settings],
 ) -> Comparison:
-    """Solve a small problem by vMCS and by QuTiP.
+    """Solve a problem by one ansatz, and again by QuTiP or, beyond its reach, by the other ansatz.
 
     Args:
         lindbladian: As for `solve`, and so are `initial_state` and `obs`.
         times: The output times. Without them, the steady states are compared.
-        solver: "steadystate", "mesolve" or "mcsolve". By default the first without `times`,
-            the second for up to 1024 basis states, and the third beyond.
+        solver: The reference: QuTiP's "steadystate", "mesolve" or "mcsolve", or the ansatz
+            "cumulants" or "coherent". By default it is the first of these that can do the
+            problem, with "mesolve" for up to 1024 basis states. Cumulants aim at `tol`/10.
         ntraj: The number of trajectories for "mcsolve".
-        **settings: Passed on to `solve` or `steadystate`.
+        **settings: Passed on to `solve` or `steadystate`. Here `ansatz` is "coherent" by default.
     """
-    allowed = ("steadystate",) if times is None else ("mesolve", "mcsolve")
-    hilbert = as_model(
-        lindbladian, 0.0 if times is None else increasing_times(times, "times")[0]
-    ).hilbert
+    ansatz = ansatz_name(settings.setdefault("ansatz", "coherent"))
+    model = read_model(lindbladian, read_times(times))
+    exact = ("steadystate",) if times is None else ("mesolve", "mcsolve")
+    allowed = (*exact, *(name for name in _OTHER if name != ansatz))
     if solver == "auto":
-        solver = allowed[-1 if hilbert.shape[0] ** hilbert.size > _LARGEST_DENSITY_MATRIX else 0]
-    if solver not in allowed:
+        solver = _qutip_solver(model, exact) or "auto"
+    elif solver not in allowed:
         condition = "Without" if times is None else "With"
         raise ValueError(f"{condition} `times`, `solver` must be among {allowed}, got {solver!r}.")
-    solvers.require_small(hilbert, solver)
+    elif solver in exact:
+        solvers.require_small(model.hilbert, solver)
 
+    def run(options: Settings) -> Result:
+        if times is None:
+            return steadystate(lindbladian, obs, initial_state=initial_state, **options)
+        return solve(lindbladian, initial_state, times, obs, **options)
+
+    result = run(settings | {"ansatz": _OTHER[solver]} if solver in _OTHER else settings)
+    if solver not in exact:
+        other, tol = _OTHER[result.ansatz], settings.get("tol", 1e-3)
+        finer: Settings = {"tol": tol / 10 if other == "cumulants" else tol, "max_parameters": None}
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            second = run(settings | finer | {"ansatz": other})
+        return Comparison(result, _as_reference(second, tol))
     if times is None:
-        result = steadystate(lindbladian, obs, initial_state=initial_state, **settings)
         return Comparison(result, solvers.steadystate(lindbladian, obs))
     problem = (lindbladian, initial_state, times, obs)
-    result = solve(*problem, **settings)
     if solver == "mcsolve":
         return Comparison(result, solvers.mcsolve(*problem, ntraj=ntraj))
     return Comparison(result, solvers.mesolve(*problem))
+
+
+def _as_reference(result: Result, tol: float) -> solvers.Reference:
+    errors = by_name(result.error)
+    if (largest := max(np.max(error) for error in errors.values())) > tol:
+        warnings.warn(
+            f"The reference, by ansatz={result.ansatz!r}, has an estimated error of {largest:.1e} "
+            "itself. Raise `max_seconds`, or compare on a lattice that QuTiP can solve.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return solvers.Reference(result.ansatz, result.times, by_name(result.expect), errors)
+
+
+def _qutip_solver(model: Model, names: tuple[str, ...]) -> str | None:
+    size = model.hilbert.shape[0] ** model.hilbert.size
+    limits = solvers.MAX_DIMENSION | {"mesolve": _LARGEST_DENSITY_MATRIX}
+    usable = (name for name in names if name != "mcsolve" or model.is_constant)
+    return next((name for name in usable if size <= limits[name]), None)

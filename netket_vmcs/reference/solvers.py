@@ -4,41 +4,58 @@ The operators' matrices come from NetKet itself, so a reference does not depend 
 translation into local terms that it is meant to check.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import netket as nk
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..operators.basis import site_basis
 from ..operators.checks import increasing_times, positive_integer
 from ..operators.models import as_model, list_entries
 from ..operators.reading import is_qobj, read_observables, read_operator
-from ..state.initial import read_initial_state
+from ..operators.strings import Strings
+from ..operators.types import (
+    Coefficient,
+    Hilbert,
+    LiouvillianLike,
+    Name,
+    NamedOperators,
+    OperatorLike,
+    Times,
+    Values,
+)
+from ..state.initial import StateLike, read_initial_state
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
 
 
 @dataclass
 class Reference:
-    """A result from QuTiP.
+    """A result from QuTiP, or in `cross_validate` from the other ansatz.
 
     Attributes:
-        solver: The name of QuTiP's function.
+        solver: The name of QuTiP's function, or of the ansatz.
         times: The output times, or None for a steady state.
         expect: For each observable, its values.
-        error: Their standard errors, which are 0 for the exact solvers.
+        error: Their standard errors, which are 0 for the exact solvers, or estimated errors.
         state: The final density matrix, from the exact solvers.
     """
 
     solver: str
     times: np.ndarray | None
-    expect: dict[Any, Any]
-    error: dict[Any, Any]
+    expect: Values
+    error: Values
     state: qutip.Qobj | None = None
+
+    @property
+    def label(self) -> str:
+        """The solver, for a legend."""
+        return f"qutip.{self.solver}" if self.solver in MAX_DIMENSION else self.solver
 
 
 def to_qutip(lindbladian: nk.operator.LocalLiouvillian) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
@@ -50,7 +67,11 @@ def to_qutip(lindbladian: nk.operator.LocalLiouvillian) -> tuple[qutip.Qobj, lis
 
 
 def mesolve(
-    lindbladian: Any, initial_state: Any, times: Any, obs: Any = None, **options: Any
+    lindbladian: LiouvillianLike,
+    initial_state: StateLike,
+    times: Times,
+    obs: NamedOperators | None = None,
+    **options: object,
 ) -> Reference:
     """`qutip.mesolve`, for the arguments of `vmcs.solve`. `options` are QuTiP's."""
     times = increasing_times(times, "times")
@@ -71,7 +92,9 @@ def mesolve(
     return Reference("mesolve", times, expect, zeros, result.final_state)
 
 
-def steadystate(lindbladian: Any, obs: Any = None, **options: Any) -> Reference:
+def steadystate(
+    lindbladian: LiouvillianLike, obs: NamedOperators | None = None, **options: object
+) -> Reference:
     """`qutip.steadystate`, for the arguments of `vmcs.steadystate`. `options` are QuTiP's."""
     model = as_model(lindbladian)
     model.require_constant()
@@ -84,12 +107,12 @@ def steadystate(lindbladian: Any, obs: Any = None, **options: Any) -> Reference:
 
 def mcsolve(
     lindbladian: nk.operator.LocalLiouvillian,
-    initial_state: Any,
-    times: Any,
-    obs: Any = None,
+    initial_state: StateLike,
+    times: Times,
+    obs: NamedOperators | None = None,
     ntraj: int = 100,
     seed: int = 0,
-    **options: Any,
+    **options: object,
 ) -> Reference:
     """`qutip.mcsolve` with standard errors, for a constant Liouvillian. `options` are QuTiP's."""
     if not isinstance(lindbladian, nk.operator.LocalLiouvillian):
@@ -115,7 +138,7 @@ def mcsolve(
     return Reference("mcsolve", times, expect, error)
 
 
-def require_small(hilbert: Any, solver: str) -> None:
+def require_small(hilbert: Hilbert, solver: str) -> None:
     if hilbert.shape[0] ** hilbert.size > MAX_DIMENSION[solver]:
         raise ValueError(
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "
@@ -123,7 +146,7 @@ def require_small(hilbert: Any, solver: str) -> None:
         )
 
 
-def _qobj(operator: Any, hilbert: Any) -> qutip.Qobj:
+def _qobj(operator: OperatorLike | Strings, hilbert: Hilbert) -> qutip.Qobj:
     if is_qobj(operator):
         return operator
     if isinstance(operator, nk.operator.AbstractOperator) and hasattr(operator, "to_sparse"):
@@ -133,16 +156,16 @@ def _qobj(operator: Any, hilbert: Any) -> qutip.Qobj:
     return qutip.Qobj(sparse.csr_matrix(matrix, dtype=complex), dims=[list(hilbert.shape)] * 2)
 
 
-def _values(values: Any, operator: qutip.Qobj) -> Any:
+def _values(values: ArrayLike, operator: qutip.Qobj) -> np.ndarray:
     return (np.asarray(values).real if operator.isherm else np.asarray(values))[()]
 
 
-def _observables(obs: Any, hilbert: Any) -> dict[Any, qutip.Qobj]:
+def _observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name, qutip.Qobj]:
     checked = read_observables(obs, hilbert)
     return {name: _qobj(operator, hilbert) for name, operator in (obs or checked).items()}
 
 
-def _superoperator(lindbladian: Any, hilbert: Any) -> Any:
+def _superoperator(lindbladian: LiouvillianLike, hilbert: Hilbert) -> qutip.Qobj | qutip.QobjEvo:
     if isinstance(lindbladian, nk.operator.LocalLiouvillian):
         return qutip.liouvillian(*to_qutip(lindbladian))
     if isinstance(lindbladian, nk.operator.AbstractOperator):
@@ -154,25 +177,27 @@ def _superoperator(lindbladian: Any, hilbert: Any) -> Any:
     return total(0) if total.isconstant else total
 
 
-def _of_time(function: Any) -> Any:
+def _of_time(function: Coefficient) -> Coefficient:
     """Hide the function's other arguments, which QuTiP would try to fill."""
     return lambda t: complex(function(t))
 
 
-def _site_matrices(initial_state: Any, hilbert: Any) -> tuple[np.ndarray, np.ndarray]:
+def _site_matrices(initial_state: StateLike, hilbert: Hilbert) -> tuple[np.ndarray, np.ndarray]:
     """The initial state, as weights (K,) and the sites' density matrices (K, N, d, d)."""
     basis = site_basis(hilbert.shape[0])
     weights, vectors = read_initial_state(initial_state, hilbert)
     return weights, (basis[0] + np.tensordot(vectors, basis[1:], axes=1)) / hilbert.shape[0]
 
 
-def _density_matrix(initial_state: Any, hilbert: Any) -> qutip.Qobj:
+def _density_matrix(initial_state: StateLike, hilbert: Hilbert) -> qutip.Qobj:
     products = zip(*_site_matrices(initial_state, hilbert), strict=True)
     matrix = sum(weight * reduce(np.kron, sites) for weight, sites in products)
     return qutip.Qobj(matrix, dims=[list(hilbert.shape)] * 2)
 
 
-def _ket_sampler(initial_state: Any, hilbert: Any, rng: np.random.Generator) -> Any:
+def _ket_sampler(
+    initial_state: StateLike, hilbert: Hilbert, rng: np.random.Generator
+) -> Callable[[], qutip.Qobj]:
     """A function that draws kets whose mixture is the initial state."""
     weights, matrices = _site_matrices(initial_state, hilbert)
     if weights.min() < 0:

@@ -1,25 +1,28 @@
 """`solve` with QuTiP's arguments."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 
 from ..operators.checks import increasing_times
 from ..operators.qobjs import qutip_model
-from .results import Result
+from ..operators.types import NamedOperators, OperatorLike, QobjEvoLike, Times
+from ..state.initial import StateLike
+from .problem import Settings
+from .results import Result, by_name
 from .solve import solve
 
 
 def mesolve(
-    H: Any,
-    rho0: Any,
-    tlist: Any,
-    c_ops: Any = None,
-    e_ops: Any = None,
-    args: dict[str, Any] | None = None,
-    options: dict[str, Any] | None = None,
-    **settings: Any,
+    H: QobjEvoLike,
+    rho0: StateLike,
+    tlist: Times,
+    c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
+    e_ops: OperatorLike | Sequence[OperatorLike] | NamedOperators | None = None,
+    args: Mapping[str, object] | None = None,
+    options: Mapping[str, object] | None = None,
+    **settings: Unpack[Settings],
 ) -> Result:
     """Solve the master equation as `qutip.mesolve` does, by vMCS.
 
@@ -34,7 +37,7 @@ def mesolve(
         e_ops: An operator, a list or a dictionary of operators.
         args: The parameters of the coefficients.
         options: Only `progress_bar` is read. QuTiP's other options concern its own integrators.
-        **settings: Passed on to `solve`: `tol`, `max_parameters` and so on.
+        **settings: Passed on to `solve`: `tol`, `ansatz`, `max_parameters` and so on.
 
     Returns:
         A `Result` whose `expect` and `error` are lists in the order of `e_ops`, as in QuTiP.
@@ -48,6 +51,6 @@ def mesolve(
     model = qutip_model(H, c_ops, times, args)
     settings.setdefault("show_progress", bool((options or {}).get("progress_bar")))
     result = solve(model, rho0, times, e_ops, **settings)
-    result.e_data = result.expect
-    result.expect, result.error = list(result.expect.values()), list(result.error.values())
+    result.e_data, errors = by_name(result.expect), by_name(result.error)
+    result.expect, result.error = list(result.e_data.values()), list(errors.values())
     return result

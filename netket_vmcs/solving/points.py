@@ -11,7 +11,7 @@ import numpy as np
 from ..state.files import read_record, write_record
 from ..state.vmcs_state import VMCSState
 from .problem import Effort, Problem
-from .results import Result
+from .results import Result, by_name
 
 
 @dataclass
@@ -25,7 +25,9 @@ class Point:
 
     @classmethod
     def of(cls, result: Result) -> "Point":
-        values, errors = (np.array(list(x.values())) for x in (result.expect, result.error))
+        values, errors = (
+            np.array(list(by_name(x).values())) for x in (result.expect, result.error)
+        )
         return cls(values, errors, result.converged)
 
     @classmethod
@@ -50,11 +52,12 @@ class PointStore:
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
 
-    def load(self, key: str) -> Point | None:
-        if self._folder is None or not (path := self._folder / f"{key}.point").exists():
-            return None
-        record = read_record(path, "sweep point")
-        return Point(record["values"], record["errors"], record["converged"])
+    def load(self, keys: list[str]) -> Point | None:
+        for key in keys:
+            if self._folder is not None and (path := self._folder / f"{key}.point").exists():
+                record = read_record(path, "sweep point")
+                return Point(record["values"], record["errors"], record["converged"])
+        return None
 
     def save(self, key: str, point: Point, state: VMCSState) -> None:
         if self._folder is not None:
@@ -86,3 +89,15 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     for strings in problem.obs.values():
         feed((), *(item for term in sorted(strings.terms.items()) for item in term))
     return digest.hexdigest()[:20]
+
+
+def keys_of(problem: Problem, effort: Effort, warm_start: bool) -> list[str]:
+    """The name to save a point under, and then any others under which it counts as done.
+
+    A bare fingerprint names a point that components have solved, which serves "auto" as well.
+    """
+    bare = fingerprint(problem, effort, warm_start)
+    if effort.ansatz == "coherent":
+        return [bare]
+    own = f"{bare}-{effort.ansatz}" + "-limited" * (effort.max_parameters == 2500)
+    return [own, bare] if effort.ansatz == "auto" else [own]

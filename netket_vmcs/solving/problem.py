@@ -1,7 +1,7 @@
 """What `solve` is asked for, read and checked."""
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -11,13 +11,33 @@ from ..operators.models import Model, as_model
 from ..operators.reading import read_observables
 from ..operators.strings import Strings
 from ..operators.symmetry import Group
-from ..operators.types import LiouvillianLike, Name, NamedOperators, Seed, Symmetries, Times
+from ..operators.types import (
+    AnsatzName,
+    LiouvillianLike,
+    Name,
+    NamedOperators,
+    Seed,
+    Symmetries,
+    Times,
+)
 from ..state.initial import StateLike, read_initial_state, require_symmetric
 from .symmetries import symmetry_group
 
 MAX_SECONDS = 180.0
 
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
+
+
+class Settings(TypedDict, total=False):
+    """The arguments of `solve` that other functions pass on."""
+
+    tol: float
+    ansatz: AnsatzName
+    symmetries: SymmetryChoice
+    max_parameters: int | None
+    max_seconds: float
+    seed: Seed
+    show_progress: bool
 
 
 @dataclass(frozen=True)
@@ -28,10 +48,16 @@ class Effort:
     max_parameters: int | None
     max_seconds: float
     seed: int
+    ansatz: AnsatzName
 
     @classmethod
     def read(
-        cls, tol: float, max_parameters: int | None, max_seconds: float, seed: Seed
+        cls,
+        tol: float,
+        max_parameters: int | None,
+        max_seconds: float,
+        seed: Seed,
+        ansatz: AnsatzName,
     ) -> "Effort":
         checks.require_float64()
         if max_parameters is not None:
@@ -39,7 +65,9 @@ class Effort:
         if max_seconds != np.inf:
             max_seconds = checks.positive_number(max_seconds, "max_seconds")
         tol = checks.positive_number(tol, "tol")
-        return cls(tol, max_parameters, max_seconds, checks.read_seed(seed))
+        return cls(
+            tol, max_parameters, max_seconds, checks.read_seed(seed), checks.ansatz_name(ansatz)
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +90,7 @@ class Problem:
         obs: NamedOperators | None,
         symmetries: SymmetryChoice,
     ) -> "Problem":
-        times = None if times is None else checks.increasing_times(times, "times")
+        times = read_times(times)
         model = read_model(lindbladian, times)
         operators = read_observables(obs, model.hilbert)
         start, group = read_initial_state(initial_state, model.hilbert), None
@@ -76,6 +104,10 @@ class Problem:
         if self.given_group is None and images_per_site not in self._groups:
             self._groups[images_per_site] = symmetry_group(self.model, self.start, images_per_site)
         return self.given_group or self._groups[images_per_site]
+
+
+def read_times(times: Times | None) -> np.ndarray | None:
+    return None if times is None else checks.increasing_times(times, "times")
 
 
 def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:

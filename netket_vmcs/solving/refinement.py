@@ -1,83 +1,108 @@
 """Climb one ansatz's ladder until the estimated error is small enough."""
 
 import time
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..ansatz.interface import Ladder, Plain, Task
+from ..ansatz.interface import Ladder, Plain, Rung, Task
+from ..ansatz.memory import TooLargeError
 from ..ansatz.observables import Observables
-from ..errors import NonFiniteError
+from ..errors import DivergenceError, NonFiniteError
 from .estimate import estimate_error
 from .problem import Effort, Problem
 from .runs import Run, run_rung
+
+_FOLLOWS = 6e-4
+"""An ansatz with a smaller error is not to blame if the state will not settle."""
+_HOPELESS = 0.03
+_RECORD = dict.fromkeys(["n_components", "patch_size", "seed", "weight_factor", "diag_shift"])
 
 
 class _OutOfTime(Exception):
     pass
 
 
-@dataclass
 class Climb:
     """The runs on one ladder.
 
     Attributes:
-        run: The last one, and `error` its estimated error.
+        run: The last one that did not diverge, and `error` its estimated error.
+        is_final: Whether no other ansatz could do better.
         limit: The argument that ended the climb, if one did.
     """
 
-    ladder: Ladder
     run: Run
     error: np.ndarray
-    records: list[dict[str, Plain]] = field(default_factory=list)
-    limit: str | None = None
 
+    def __init__(self, problem: Problem, effort: Effort, kind: type[Ladder], deadline: float):
+        group = problem.group(kind.images_per_site)
+        observables = Observables(list(problem.obs.values()), group)
+        budget = (effort.tol, effort.max_parameters, effort.seed, self._check_time)
+        self.task = Task(problem.model, group, problem.start, problem.times, observables, *budget)
+        self.kind, self.records, self.is_final = kind, list[dict[str, Plain]](), False
+        self.limit = f"`max_seconds` (now {effort.max_seconds:g})"
+        self._deadline, self._must_finish = deadline, True
+        self._earlier: list[np.ndarray] = []
 
-def climb(
-    problem: Problem, effort: Effort, kind: type[Ladder], neighbour: Ladder | None,
-    show_progress: bool,
-) -> Climb:  # fmt: skip
-    deadline = time.monotonic() + effort.max_seconds
-    earlier: list[np.ndarray] = []
+    @property
+    def largest_error(self) -> float:
+        return float(self.error.max()) if self._earlier else np.inf
 
-    def check_time() -> None:
-        if earlier and time.monotonic() > deadline:
-            raise _OutOfTime
+    @property
+    def has_run(self) -> bool:
+        return bool(self._earlier)
 
-    group = problem.group(kind.images_per_site)
-    observables = Observables(list(problem.obs.values()), group)
-    budget = (effort.tol, effort.max_parameters, effort.seed, check_time)
-    task = Task(problem.model, group, problem.start, problem.times, observables, *budget)
-    ladder = kind(task, neighbour if _resembles(neighbour, task) else None)
-    records: list[dict[str, Plain]] = []
-    limit, seconds = None, 0.0
-    while True:
-        began = time.monotonic()
+    def ascend(
+        self, neighbour: Ladder | None, show_progress: bool, patience: float, must_finish: bool
+    ) -> None:
+        """Refine until the error is small enough or the budget is spent.
+
+        Args:
+            patience: The time after which to give up if the error is still hopeless.
+            must_finish: Whether the first run goes on beyond the deadline.
+        """
+        self.ladder = self.kind(self.task, neighbour if _resembles(neighbour, self.task) else None)
+        self._must_finish, seconds = must_finish, 0.0
         try:
-            if len(records) > 1 and began + 2 * seconds > deadline:
-                raise _OutOfTime
-            if (rung := ladder.next_rung()) is None:
-                limit = ladder.limit
-                break
-            run = run_rung(task, rung, show_progress)
+            while not self.is_final:
+                began = time.monotonic()
+                is_hopeless = self.largest_error > max(_HOPELESS, 10 * self.task.tol)
+                if len(self._earlier) > 1 and began + 2 * seconds > (
+                    patience if is_hopeless else self._deadline
+                ):
+                    return
+                if (rung := self.ladder.next_rung()) is None:
+                    self.limit = self.ladder.limit
+                    return
+                record = {"ansatz": self.kind.name, **_RECORD, **rung.record}
+                error = self._try(rung, show_progress)
+                del rung
+                seconds = time.monotonic() - began
+                self.records.append({**record, "error": error, "seconds": seconds})
         except _OutOfTime:
-            limit = f"`max_seconds` (now {effort.max_seconds:g})"
-            break
-        except NonFiniteError:
-            if not records:
+            pass
+        except TooLargeError:
+            if must_finish and not self.has_run:
                 raise
-            continue
-        verdict = ladder.review(run.end, run.drift)
-        error = estimate_error(run, verdict, earlier, task)
-        earlier.insert(0, run.values)
-        seconds = time.monotonic() - began
-        records.append({**rung.record, "error": float(error.max()), "seconds": seconds})
-        # A state that will not settle although the ansatz follows it has no steady value.
-        follows = run.drift.max() < rung.equations.drift_limit / 2
-        hopeless = run.failure and len(records) > 1 and follows
-        if (error.max() <= effort.tol and verdict.is_enough) or hopeless:
-            break
-    return Climb(ladder, run, error, records, limit)
+            self.limit = "the memory"
+
+    def _try(self, rung: Rung, show_progress: bool) -> float:
+        try:
+            run = run_rung(self.task, rung, show_progress)
+        except NonFiniteError as error:
+            if self._must_finish and not (self.has_run or isinstance(error, DivergenceError)):
+                raise
+            return np.inf
+        verdict, tol = self.ladder.review(run.end, run.drift), self.task.tol
+        self.run, self.error = run, estimate_error(run, verdict, self._earlier, self.task)
+        self._earlier.insert(0, run.values)
+        never_settles = run.failure is not None and verdict.error.max() < max(_FOLLOWS, tol)
+        self.is_final = never_settles or (self.error.max() <= tol and verdict.is_enough)
+        return self.largest_error
+
+    def _check_time(self) -> None:
+        if (self.has_run or not self._must_finish) and time.monotonic() > self._deadline:
+            raise _OutOfTime
 
 
 def _resembles(neighbour: Ladder | None, task: Task) -> bool:

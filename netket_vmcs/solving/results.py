@@ -1,10 +1,11 @@
 """What `solve` and `steadystate` return."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
+from ..ansatz.interface import Plain
+from ..operators.types import Name, Values
 from ..state.vmcs_state import VMCSState
 
 
@@ -17,22 +18,30 @@ class Result:
         expect: For each observable, its values at `times`, or its steady value.
         error: Likewise, an estimate of the absolute error. It is not a bound.
         converged: Whether every error is estimated to be within `tol`.
-        state: The final state of the run that gave `expect`.
-        runs: For each run made, its settings, its `seconds` and its largest `error`.
+        state: The final state of the run that gave `expect`. If it holds cumulants, components
+            are fitted to them when its `parameters` or gradients are first asked for.
+        runs: For each run made, its `ansatz` and settings, its `seconds` and its largest `error`,
+            which is infinite if it diverged. Settings of another ansatz are None.
         e_data: From `mesolve`, the values by key.
+        ansatz: The one that gave `expect`.
     """
 
     times: np.ndarray | None
-    expect: Any
-    error: Any
+    expect: Values
+    error: Values
     converged: bool
     state: VMCSState
-    runs: list[dict[str, Any]] = field(default_factory=list)
-    e_data: dict[Any, Any] | None = None
+    runs: list[dict[str, Plain]] = field(default_factory=list)
+    e_data: Values = None
+    ansatz: str = "coherent"
 
     def __repr__(self) -> str:
-        named = self.error if isinstance(self.error, dict) else dict(enumerate(self.error))
-        errors = ", ".join(f"{name}: {np.max(error):.1e}" for name, error in named.items())
+        errors = ", ".join(f"{name}: {np.max(e):.1e}" for name, e in by_name(self.error).items())
         return (
-            f"Result(converged={self.converged}, largest errors {{{errors}}}, state={self.state})"
+            f"Result(converged={self.converged}, ansatz={self.ansatz!r}, "
+            f"largest errors {{{errors}}}, state={self.state})"
         )
+
+
+def by_name(values: Values) -> dict[Name, np.ndarray]:
+    return values if isinstance(values, dict) else dict(enumerate(values))

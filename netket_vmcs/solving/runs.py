@@ -7,9 +7,9 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..ansatz.interface import Ansatz, Rung, Task
-from ..drivers.evolution import Evolution, Stepping
+from ..drivers.evolution import RESIDUAL_EVERY, Evolution, Stepping
 from ..drivers.monitor import Monitor
-from ..drivers.relaxation import MAX_ITERATIONS, Relaxation
+from ..drivers.relaxation import Relaxation
 
 
 @dataclass
@@ -27,11 +27,12 @@ class Run:
 def run_rung(task: Task, rung: Rung, show_progress: bool) -> Run:
     times = task.times
     start, length = (0.0, None) if times is None else (float(times[0]), times[-1] - times[0])
-    evolution = Evolution(rung.equations, start, Stepping(rung.step_tol), Monitor(warn=False))
+    stepping = Stepping(rung.step_tol, None, RESIDUAL_EVERY if rung.watches_residual else np.inf)
+    evolution = Evolution(rung.equations, start, stepping, Monitor(warn=False))
     rows: list[tuple[np.ndarray, float, float]] = []
 
     def measure() -> None:
-        entries = evolution.diagnose(new_fit=not rows)
+        entries = evolution.diagnose(new_fit=rung.watches_residual and not rows)
         values = evolution.ansatz.measure(task.observables)
         rows.append((values, entries["drift"], entries["min_eigenvalue_two_sites"]))
 
@@ -64,8 +65,5 @@ def run_rung(task: Task, rung: Rung, show_progress: bool) -> Run:
 def _relax(evolution: Evolution, task: Task) -> tuple[float, str | None]:
     relaxation = Relaxation(evolution, task.tol / 2)
     relaxation.observables = task.observables
-    for _ in range(MAX_ITERATIONS * relaxation.is_dissipative):
-        relaxation.iterate()
-        if relaxation.converged:
-            return relaxation.remaining, None
-    return relaxation.remaining, relaxation.failure()
+    relaxation.run()
+    return relaxation.remaining, None if relaxation.converged else relaxation.failure()

@@ -3,7 +3,7 @@
 import netket as nk
 
 from ..operators.checks import increasing_times
-from ..operators.types import LiouvillianLike, NamedOperators, Seed, Times
+from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, Seed, Times
 from ..state.initial import StateLike
 from .outcome import solve_problem
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice
@@ -17,6 +17,7 @@ def solve(
     obs: NamedOperators | None = None,
     tol: float = 1e-3,
     *,
+    ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -35,14 +36,17 @@ def solve(
         obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
         tol: The absolute error to aim for, in every observable and at every time. Divide
             sums over the lattice by the number of sites, or scale `tol` with them.
+        ansatz: "coherent" for the paper's mixture of products, or "cumulants". "auto" tries the
+            likelier one, then the other if need be, and takes the smaller estimated error.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
-        max_parameters: The largest ansatz to try. A run's time grows like its cube.
+        max_parameters: The largest ansatz to try. By default 2500 for components, whose time
+            grows like its cube, and for cumulants what time and memory allow.
         max_seconds: Give up a run that would end after this total time. The first run always
             finishes.
-        seed: The seed of the first run.
+        seed: The seed of the first run with components. Cumulants draw nothing.
         show_progress: Show a progress bar for each run.
     """
-    effort = Effort.read(tol, max_parameters, max_seconds, seed)
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
     times = increasing_times(times, "times")
     problem = Problem.read(lindbladian, initial_state, times, obs, symmetries)
     return solve_problem(problem, effort, show_progress).result_or_warning()
@@ -54,6 +58,7 @@ def steadystate(
     tol: float = 1e-3,
     *,
     initial_state: StateLike = None,
+    ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -66,6 +71,6 @@ def steadystate(
     to, which matters where there is more than one. If it does not relax, `converged` is False
     and an `AccuracyWarning` says why.
     """
-    effort = Effort.read(tol, max_parameters, max_seconds, seed)
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
     problem = Problem.read(lindbladian, initial_state, None, obs, symmetries)
     return solve_problem(problem, effort, show_progress).result_or_warning()

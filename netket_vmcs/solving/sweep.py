@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from ..errors import AccuracyWarning
-from ..operators.checks import increasing_times
 from ..operators.models import Model
-from ..operators.types import LiouvillianLike, Name, NamedOperators, Seed, Times
+from ..operators.types import AnsatzName, LiouvillianLike, Name, NamedOperators, Seed, Times
 from ..state.initial import StateLike
 from .outcome import solve_problem
 from .parallel import gather, map_over_devices, own_share, until_all_are_done
-from .points import Point, PointStore, fingerprint
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model
+from .points import Point, PointStore, keys_of
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model, read_times
 
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
@@ -56,6 +55,7 @@ def sweep(
     initial_state: StateLike = None,
     out: str | os.PathLike[str] | None = None,
     warm_start: bool = True,
+    ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -75,11 +75,11 @@ def sweep(
         out: A folder in which each point is saved when it is done. A sweep that finds its
             points there does not solve them again.
         warm_start: Start each steady state from the one at the point before. In a bistable
-            model, that follows one branch.
+            model, that follows one branch. Cumulants also start from that point's strings.
     """
     axes = _read_grid(model, grid)
-    effort = Effort.read(tol, max_parameters, max_seconds, seed)
-    stops = None if times is None else increasing_times(times, "times")
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    stops = read_times(times)
     shape = tuple(map(len, axes.values()))
     path = _snake(shape)
 
@@ -97,12 +97,12 @@ def sweep(
         for index in indices:
             try:
                 problem = Problem.read(translate(index), initial_state, stops, obs, symmetries)
-                key = fingerprint(problem, effort, warm_start)
-                if (point := store.load(key)) is None:
+                keys = keys_of(problem, effort, warm_start)
+                if (point := store.load(keys)) is None:
                     outcome = solve_problem(problem, effort, False, previous)
                     point = Point.of(outcome.result)
                     previous = outcome.ladder if warm_start else None
-                    store.save(key, point, outcome.result.state)
+                    store.save(keys[0], point, outcome.result.state)
             except Exception as error:
                 point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
             points[index] = point

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..operators.types import Hilbert
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """The newest format. A record is written in the oldest one that can hold it."""
 
 

@@ -16,11 +16,20 @@ from ..ansatz.observables import Observables
 from ..coherent import gradients
 from ..coherent.ansatz import Coherent
 from ..coherent.metric import check_metric
+from ..cumulants.ansatz import Cumulants
 from ..operators import checks
 from ..operators.models import as_model
 from ..operators.reading import read_operator
 from ..operators.symmetry import Group
-from ..operators.types import Hilbert, MetricName, OperatorLike, PatchSize, Seed, Symmetries
+from ..operators.types import (
+    AnsatzName,
+    Hilbert,
+    MetricName,
+    OperatorLike,
+    PatchSize,
+    Seed,
+    Symmetries,
+)
 from . import files
 from .core import Core, warn_if_long
 from .initial import StateLike, read_initial_state, require_symmetric
@@ -47,6 +56,12 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             a number w for the site overlap 1 + w m·m′.
         patch_size: The number of sites that a component may differ on from the background.
             None for the paper's ansatz; "auto" chooses by size.
+        ansatz: "coherent" for the components above. "cumulants" for a set of cumulants, which
+            the first run of a driver chooses; it has no `n_components`, `metric`, `patch_size` or
+            gradients. "auto" takes components if one of those arguments is given, and else
+            cumulants that are converted to components where needed, as in a `Result`.
+        n_strings: The most means and cumulants to follow. By default 2000, and 100 more for
+            each mean that symmetry does not fix.
 
     Attributes:
         time: The time up to which `TDVP` has evolved the state. It is saved with it.
@@ -63,6 +78,8 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         *,
         metric: MetricName = "auto",
         patch_size: PatchSize = "auto",
+        ansatz: AnsatzName = "coherent",
+        n_strings: int | None = None,
     ) -> None:
         checks.require_float64()
         checks.local_dimension(hilbert)
@@ -71,13 +88,17 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             n_components = checks.positive_integer(n_components, "n_components")
         if patch_size not in ("auto", None):
             patch_size = checks.positive_integer(patch_size, "patch_size")
-        group, start = (
-            Group.of(symmetries, hilbert.size),
-            read_initial_state(initial_state, hilbert),
-        )
+        if n_strings is not None:
+            n_strings = checks.positive_integer(n_strings, "n_strings")
+        group = Group.of(symmetries, hilbert.size)
+        start = read_initial_state(initial_state, hilbert)
         require_symmetric(*start, group.generators)
-        ansatz = Coherent.starting_from(start, group, seed, n_components, patch_size)
-        self._hold(Core(hilbert, ansatz, metric, seed))
+        if _takes_components(ansatz, (n_components, metric, patch_size), n_strings):
+            components = Coherent.starting_from(start, group, seed, n_components, patch_size)
+            self._hold(Core(hilbert, components, metric, seed))
+        else:
+            cumulants = Cumulants.starting_from(start, group, n_strings)
+            self._hold(Core(hilbert, cumulants, seed=seed, convertible=ansatz == "auto"))
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
         super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
@@ -95,13 +116,25 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         """`weights` (K,) and `bloch_vectors` (K, N, d² − 1).
 
         On P patches of n sites they are `weights` (P, K), `offsets` (P, K, n, d² − 1) and
-        `background`, with a Bloch vector for each orbit of sites.
+        `background`, with a Bloch vector for each orbit of sites. With ansatz="cumulants" they
+        are the `weights` of the initial state's terms, and each term's `bloch_vectors` on the
+        orbits and its `cumulants`.
         """
         return {name: jnp.array(x) for name, x in self.core.shown.as_parameters().items()}
 
     @parameters.setter
     def parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
         self.core = self.core.with_parameters(parameters)
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of entries in `parameters`."""
+        return self.core.n_parameters
+
+    @property
+    def ansatz(self) -> str:
+        """What holds the state and gives its expectation values: "coherent" or "cumulants"."""
+        return self.core.ansatz.name
 
     @property
     def n_components(self) -> int:
@@ -200,6 +233,19 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     def _observable(self, operator: OperatorLike) -> Observables:
         strings = read_operator(operator, self.hilbert_physical, "observable")
         return Observables([strings], self.core.ansatz.group)
+
+
+def _takes_components(
+    ansatz: AnsatzName, options: tuple[int | None, MetricName, PatchSize], n_strings: int | None
+) -> bool:
+    has_options = options != (None, "auto", "auto")
+    takes = checks.ansatz_name(ansatz) == "coherent" or (ansatz == "auto" and has_options)
+    if (takes and n_strings is not None) or (has_options and not takes):
+        raise ValueError(
+            "`n_components`, `metric` and `patch_size` go with ansatz='coherent', and `n_strings` "
+            "with ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
+        )
+    return takes
 
 
 def exact_stats(value: complex | np.ndarray) -> nk.stats.Stats:

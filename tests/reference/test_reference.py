@@ -45,4 +45,15 @@ def test_cross_validate(times, solver, used, bound):
 
 def test_a_lattice_too_large_for_qutip_is_refused_before_anything_runs():
     with pytest.raises(ValueError, match="smaller lattice"):
-        vmcs.cross_validate(ising(nk.graph.Square(6)), None, TIMES)
+        vmcs.cross_validate(ising(nk.graph.Square(6)), None, TIMES, solver="mesolve")
+
+
+@pytest.mark.parametrize("times", [TIMES, None], ids=["dynamics", "steady"])
+def test_beyond_qutip_the_cumulants_check_the_components(times):
+    comparison = vmcs.cross_validate(ising(24), [1, 0, 0], times, tol=5e-3, **QUIET)
+    assert (comparison.result.ansatz, comparison.reference.solver) == ("coherent", "cumulants")
+    assert "cumulants" in str(comparison)
+    assert 0 < comparison.max_difference < 5e-3
+    if times is not None:
+        short_ring = vmcs.reference.mesolve(ising(8), [1, 0, 0], times).expect
+        np.testing.assert_allclose(comparison.reference.expect["x"], short_ring["x"], atol=5e-4)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from helpers import TIMES, ising
 
 import netket_vmcs as vmcs
 
+DATA = Path(__file__).parents[1] / "data"
 FIELDS = [0.5, 1.0, 1.5, 2.0]
 QUIET = {"show_progress": False}
 WORKER = """
@@ -44,9 +46,14 @@ def test_a_sweep_matches_qutip(serial):
     np.testing.assert_allclose(serial.expect["x"], exact, atol=1e-3)
 
 
-def test_dynamics_on_a_grid_compile_nothing_new(serial, compilations):
+def test_components_match_qutip_and_then_compile_nothing_new(serial, compilations):
+    steady = vmcs.sweep(model, FIELDS, ansatz="coherent", **QUIET)
+    np.testing.assert_allclose(steady.expect["x"], serial.expect["x"], atol=1e-3)
+    compilations.clear()
     grid = {"g": [1.0, 2.0], "V": [0.5, 1.0, 1.5]}
-    result = vmcs.sweep(model, grid, times=TIMES, initial_state=[1, 0, 0], **QUIET)
+    result = vmcs.sweep(
+        model, grid, times=TIMES, initial_state=[1, 0, 0], ansatz="coherent", **QUIET
+    )
     assert compilations == []
     assert result.expect["y"].shape == (2, 3, len(TIMES))
     exact = vmcs.reference.mesolve(model(2.0, 0.5), [1, 0, 0], TIMES).expect["y"]
@@ -68,6 +75,14 @@ def test_a_killed_sweep_resumes_and_a_changed_model_does_not(serial, tmp_path):
     np.testing.assert_allclose(result.expect["x"], serial.expect["x"], atol=1e-3)
     changed = vmcs.sweep(lambda g: model(g, V=1.0), FIELDS[:1], out=tmp_path, **QUIET)
     assert abs(changed.expect["x"][0] - result.expect["x"][0]) > 0.01
+
+
+def test_a_folder_of_the_first_release_resumes(serial, tmp_path):
+    shutil.copytree(DATA / "format_1_sweep", tmp_path, dirs_exist_ok=True)
+    for ansatz, n_points in (("auto", 1), ("coherent", 1), ("cumulants", 2)):
+        result = vmcs.sweep(model, FIELDS[:1], out=tmp_path, ansatz=ansatz, **QUIET)
+        assert len(list(tmp_path.glob("*.point"))) == n_points
+        assert result.expect["x"][0] == pytest.approx(serial.expect["x"][0], abs=1e-3)
 
 
 def test_a_failed_point_loses_no_other(serial):

@@ -47,7 +47,7 @@ def test_states_of_format_1_open_and_run_on(name):
 
 
 def test_a_sweep_point_of_format_1_opens():
-    point = PointStore(DATA).load("format_1")
+    point = PointStore(DATA).load(["format_1"])
     assert (point.values.tolist(), point.errors.tolist()) == ([0.25, -0.5], [1e-4, 2e-4])
     assert point.converged is True
 

@@ -1,0 +1,190 @@
+"""Cumulants, behind the interface of an ansatz."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import log
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..ansatz.interface import Ansatz, Arrays, Options, Plain, Products
+from ..ansatz.observables import Observables
+from ..ansatz.parameters import checked_like, unit_trace
+from ..operators.models import Model
+from ..operators.symmetry import Group
+from . import moments
+from .equations import CumulantEquations
+from .keys import LETTER, LETTER_BITS, MAX_LENGTH, encode
+from .strings import Lattice, StringSet
+
+T = TypeVar("T")
+
+_LARGEST_CLUSTER = 4096
+_FITTED_SITES = 6
+_REMEMBERED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Cumulants(Ansatz):
+    """A mixture of K terms, each given by its means and cumulants on one set of strings.
+
+    The terms are those of the initial state. The strings know only the symmetries of each term,
+    which may be fewer than `group`.
+
+    Attributes:
+        weights: (K,).
+        values: (K, n).
+        n_strings: The size to which a driver may grow the set, if the user has given one.
+    """
+
+    name = "cumulants"
+    format_version = 2
+
+    group: Group
+    dim: int
+    strings: StringSet
+    weights: np.ndarray
+    values: np.ndarray
+    n_strings: int | None = None
+    _looked_up: dict[object, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def starting_from(cls, start: Products, group: Group, n_strings: int | None = None) -> Self:
+        weights, vectors = start
+        kept, dim = group, round((vectors.shape[-1] + 1) ** 0.5)
+        if len(weights) > 1:
+            histories = vectors.swapaxes(0, 1).reshape(group.n_sites, -1).round(12)
+            kept = group.keeping(np.unique(histories, axis=0, return_inverse=True)[1].ravel())
+        strings = StringSet.of_means(Lattice(kept, np.full(group.n_sites, dim)))
+        if n_strings is not None and n_strings < len(strings):
+            raise ValueError(
+                f"The Bloch vectors alone are {len(strings)} strings, and `n_strings` is "
+                f"{n_strings}. Raise it, or pass `symmetries`."
+            )
+        means = vectors[:, kept.first].reshape(len(weights), -1)
+        # Rounding must not break a symmetry that keeps some means at zero.
+        return cls(group, dim, strings, weights, means * (np.abs(means) > 1e-15), n_strings)
+
+    def on(self, strings: StringSet) -> Self:
+        """The same state, as far as another set holds it."""
+        rows = self.strings.find(strings.codes)
+        values = np.ascontiguousarray(self.values[:, rows] * (rows >= 0))
+        return replace(self, strings=strings, values=values, _looked_up={})
+
+    @property
+    def means(self) -> np.ndarray:
+        """Of each term, (K, O × A)."""
+        return self.values[:, : self.strings.lattice.n_means]
+
+    def as_parameters(self) -> Arrays:
+        n_terms, n_means = self.means.shape
+        return {
+            "bloch_vectors": self.means.reshape(n_terms, -1, self.dim**2 - 1),
+            "cumulants": self.values[:, n_means:],
+            "weights": self.weights,
+        }
+
+    def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> Self:
+        new = checked_like(self.as_parameters(), parameters)
+        values = np.hstack([new["bloch_vectors"].reshape(self.means.shape), new["cumulants"]])
+        return replace(self, weights=unit_trace(new["weights"]), values=values)
+
+    def flat(self) -> np.ndarray:
+        return self.values.ravel()
+
+    def with_flat(self, flat: np.ndarray) -> Self:
+        return replace(self, values=flat.reshape(self.values.shape))
+
+    def rates(self, velocity: np.ndarray) -> Arrays:
+        return super().rates(velocity) | {"weights": np.zeros(len(self.weights))}
+
+    def equations(self, model: Model, options: Options) -> CumulantEquations:
+        if options != Options():
+            raise ValueError(
+                "`metric` and `diag_shift` belong to the fit of components, and cumulants need no "
+                "fit. Leave them out, or build the state with ansatz='coherent'."
+            )
+        return CumulantEquations(model, self)
+
+    def skeleton(self) -> Products:
+        vectors = self.as_parameters()["bloch_vectors"]
+        return Products(self.weights, vectors[:, self.strings.lattice.group.orbit])
+
+    def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
+        return self.weights @ moments.Splitting(self.strings, sites, letters).moments(self.values)
+
+    def measure(self, observables: Observables) -> np.ndarray:
+        splittings = self._remembered(
+            observables, lambda: [moments.Splitting(self.strings, *b) for b in observables.batches]
+        )
+        return observables.combine([self.weights @ s.moments(self.values) for s in splittings])
+
+    def pair_moments(self, pairs: np.ndarray) -> np.ndarray:
+        rows = self._remembered(pairs.tobytes(), lambda: moments.cluster_rows(self.strings, pairs))
+        vectors = self.skeleton().vectors[:, pairs]
+        vectors = np.concatenate([np.ones((*vectors.shape[:3], 1)), vectors], axis=-1)
+        total = np.einsum("k,kta,ktb->tab", self.weights, vectors[:, :, 0], vectors[:, :, 1])
+        total[:, 1:, 1:] += np.tensordot(self.weights, self.values[:, rows], axes=1) * (rows >= 0)
+        return total
+
+    def site_moments(self, sites: Sequence[int]) -> np.ndarray:
+        return moments.site_moments(self.strings, self.weights, self.values, sites)
+
+    def site_means(self) -> np.ndarray:
+        return np.einsum("k,kia->ia", *self.skeleton())
+
+    @property
+    def reliable_sites(self) -> int:
+        is_exact = self.strings.is_complete or not self.as_parameters()["cumulants"].any()
+        return self.group.n_sites if is_exact else _FITTED_SITES
+
+    @property
+    def measurable_sites(self) -> int:
+        return measurable_sites(self.dim)
+
+    def describe(self) -> str:
+        return f"ansatz='cumulants', n_strings={len(self.strings)}"
+
+    def to_record(self) -> tuple[dict[str, Plain], Arrays]:
+        kept, codes = (
+            self.strings.lattice.group,
+            self.strings.codes[:, : self.strings.lengths.max()],
+        )
+        settings: dict[str, Plain] = {
+            "ansatz": self.name,
+            "n_strings": self.n_strings,
+            "orders": [self.group.order, kept.order],
+        }
+        tables = {
+            "generators": self.group.generators,
+            "term_generators": kept.generators,
+            "sites": codes >> LETTER_BITS,
+            "letters": codes & LETTER,
+        }
+        return settings, {k: x.astype(np.int32) for k, x in tables.items()} | self.as_parameters()
+
+    @classmethod
+    def from_record(
+        cls, settings: Mapping[str, Any], arrays: Arrays, dim: int, n_sites: int
+    ) -> Self:
+        generators = (arrays["generators"], arrays["term_generators"])
+        group, kept = map(Group.generated_by, generators, settings["orders"], [n_sites] * 2)
+        lattice = Lattice(kept, np.full(n_sites, dim))
+        strings = StringSet(lattice, encode(arrays["sites"], arrays["letters"]))
+        strings.require_valid()
+        blank = np.zeros((len(arrays["weights"]), len(strings)))
+        state = cls(group, dim, strings, blank[:, 0], blank, settings["n_strings"])
+        return state.with_parameters({name: arrays[name] for name in state.as_parameters()})
+
+    def _remembered(self, key: object, look_up: Callable[[], T]) -> T:
+        """A run measures the same strings again and again."""
+        if key not in self._looked_up:
+            if len(self._looked_up) == _REMEMBERED:
+                self._looked_up.clear()
+            self._looked_up[key] = look_up()
+        return self._looked_up[key]
+
+
+def measurable_sites(dim: int) -> int:
+    return min(int(log(_LARGEST_CLUSTER + 0.5, dim)), MAX_LENGTH)

@@ -1,0 +1,50 @@
+"""Compile loops with Numba, and run them side by side."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import numba
+
+F = TypeVar("F", bound=Callable)
+T = TypeVar("T")
+R = TypeVar("R")
+
+# No loop allocates. Counting references to arrays would take longer than the loops themselves.
+_compile: Callable[..., Any] = partial(
+    numba.njit,
+    nogil=True,
+    error_model="numpy",
+    fastmath={"contract", "reassoc"},
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
+N_THREADS: int = min(numba.config.NUMBA_NUM_THREADS, 16)  # type: ignore[attr-defined]
+
+
+def compiled(function: F) -> F:
+    """Compiled on the first call, and kept on disk if there is a place for that."""
+    try:
+        return _compile(function, cache=True)
+    except RuntimeError:
+        return _compile(function)
+
+
+def inner(function: F) -> F:
+    """For functions that only compiled ones call."""
+    return _compile(function, forceinline=True, no_cpython_wrapper=True)
+
+
+def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`function` of each item. Numba's own threads would not survive a sweep over devices."""
+    if len(items) == 1 or N_THREADS == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid()).map(function, items))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process needs threads of its own."""
+    return ThreadPoolExecutor(N_THREADS, "vmcs")

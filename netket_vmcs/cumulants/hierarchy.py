@@ -1,0 +1,149 @@
+"""The equations of motion of a set of cumulants, as fixed lists of products."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ansatz.memory import RUNTIME_BYTES, require_bytes
+from .compiling import N_THREADS, compiled, in_threads
+from .strings import StringSet
+from .table import Table
+from .wiring import Scratch, Screen, partitions, wire
+
+_ROWS_AT_ONCE = 2048
+_WORTH_A_THREAD = 300_000
+"""A shorter list is multiplied out before another thread has woken up."""
+
+
+class _Part(NamedTuple):
+    """The products of the rows from `first` on. See `wire`."""
+
+    first: int
+    stream: np.ndarray
+    ends: np.ndarray
+
+
+class Hierarchy:
+    """κ̇ = Σ coefficient × κ κ …, for one set of strings and one table.
+
+    Attributes:
+        dropped: The sum of the squares of what `screen` has left out.
+        n_bytes: The size of the lists.
+    """
+
+    def __init__(
+        self, strings: StringSet, table: Table, screen: Screen | None = None,
+        check_time: Callable[[], None] = lambda: None,
+    ) -> None:  # fmt: skip
+        self.strings, self.table, self.n_bytes = strings, table, 0
+        n = len(strings)
+        self._screen = screen or Screen(
+            np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0
+        )
+        self._index, self._dropped, self._check_time = strings.index, np.zeros(n), check_time
+        step = min(_ROWS_AT_ONCE, max(n // (4 * N_THREADS), 128))
+        stretches = list(pairwise([*range(0, n, step), n]))
+        parts = [part for found in in_threads(self._wire, stretches) for part in found]
+        self.dropped = float(self._dropped.sum())
+        self._parts = _merged(parts, N_THREADS if self.n_bytes > 4 * _WORTH_A_THREAD else 1)
+
+    def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The rates of change of the means and the cumulants `values`, (n,)."""
+        n_means, rates = self.strings.lattice.n_means, np.empty(len(values))
+        coefficients = self.table.coefficients(packed, values[:n_means])
+        factors = np.empty(len(values) + 1)
+        factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
+        in_threads(lambda part: _multiply(*part, coefficients, factors, rates), self._parts)
+        return rates
+
+    def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        """The transpose of the equations' linear part, applied to `probes` (n, 4)."""
+
+        def pull(part: _Part) -> np.ndarray:
+            out = np.zeros((len(probes) + 1, probes.shape[1]), probes.dtype)
+            _pull_back(*part, coefficients, probes, out)
+            return out[:-1]
+
+        first, *others = in_threads(pull, self._parts)
+        return sum(others, first)
+
+    def _wire(self, rows: tuple[int, int]) -> list[_Part]:
+        (first, end), strings, entries = rows, self.strings, self.table.entries
+        n_legs, parts, room = entries.sites.shape[1], [], 1 << 16
+        fixed = (strings.lattice.geometry, self._index, entries, partitions(n_legs), self._screen)
+        while first < end:
+            self._check_time()
+            stream = np.empty(16 * room, np.int32)
+            ends = np.empty((end - first, 2 * n_legs - 1), np.int64)
+            self._dropped[first:end] = 0
+            outputs = (Scratch.of_size(n_legs, room), stream, ends, self._dropped)
+            done = wire(*fixed, strings.codes, strings.lattice.n_means, first, *outputs)
+            if done:
+                parts.append(_Part(first, stream[: ends[done - 1, -1]].copy(), ends[:done]))
+                self.n_bytes += parts[-1].stream.nbytes
+            first, room = first + done, room if done else 4 * room
+            if max(self.n_bytes, 200 * room) > 1e8:
+                advice = f"It has {len(strings)} strings. Lower `n_strings`."
+                require_bytes(RUNTIME_BYTES + 2.5 * self.n_bytes + 200 * room, advice)
+        return parts
+
+
+def _merged(parts: list[_Part], count: int) -> list[_Part]:
+    """Join the parts into `count` of about the same length."""
+    lengths = np.array([len(part.stream) for part in parts])
+    before = np.cumsum(lengths) - lengths
+    share = (before + lengths // 2) * count // (lengths.sum() + 1)
+    merged = []
+    for members in (np.flatnonzero(share == k) for k in np.unique(share)):
+        ends = [parts[k].ends + (before[k] - before[members[0]]) for k in members]
+        stream = np.concatenate([parts[k].stream for k in members])
+        merged.append(_Part(parts[members[0]].first, stream.view(np.uint32), np.concatenate(ends)))
+    return merged
+
+
+@compiled
+def _multiply(
+    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
+    factors: np.ndarray, rates: np.ndarray,
+) -> None:  # fmt: skip
+    start = 0
+    for row in range(len(ends)):
+        total = 0.0
+        for kind in range(ends.shape[1]):
+            part = stream[start : ends[row, kind]]
+            start = ends[row, kind]
+            # Pairs of sites make no more than three factors, and those loops are unrolled.
+            if kind == 0:
+                for k in range(len(part) // 2):
+                    total += coefficients[part[2 * k]] * factors[part[2 * k + 1]]
+            elif kind == 1:
+                for k in range(len(part) // 3):
+                    product = factors[part[3 * k + 1]] * factors[part[3 * k + 2]]
+                    total += coefficients[part[3 * k]] * product
+            else:
+                for k in range(0, len(part), kind + 2):
+                    product = factors[part[k + 1]] * factors[part[k + 2]] * factors[part[k + 3]]
+                    for more in range(k + 4, k + kind + 2):
+                        product *= factors[part[more]]
+                    total += coefficients[part[k]] * product
+        rates[first + row] = total
+
+
+@compiled
+def _pull_back(
+    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
+    probes: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    start = 0
+    for row in range(len(ends)):
+        part, probe = stream[start : ends[row, 0]], probes[first + row]
+        start = ends[row, -1]
+        a, b, c, d = probe[0], probe[1], probe[2], probe[3]
+        for k in range(len(part) // 2):
+            coefficient, target = coefficients[part[2 * k]], part[2 * k + 1]
+            out[target, 0] += coefficient * a
+            out[target, 1] += coefficient * b
+            out[target, 2] += coefficient * c
+            out[target, 3] += coefficient * d

@@ -1,0 +1,95 @@
+"""The sequence of ever larger sets of strings that a problem is run with."""
+
+import numpy as np
+
+from ..ansatz.interface import Ansatz, Ladder, Plain, Rung, Task, Verdict
+from ..ansatz.memory import RUNTIME_BYTES, available_bytes
+from .ansatz import Cumulants, measurable_sites
+from .equations import CumulantEquations
+from .requests import Requests
+from .selection import Selection, first_set, next_size
+from .strings import StringSet
+
+# `comparisons/calibration.py` measures how well these two serve.
+_DROPPED = 0.2
+"""The error, over the effect of the dropped terms that `Selection` finds."""
+_STILL_COUNTS = 4.0
+"""The difference from an earlier run counts in full unless the dropped terms fell by more."""
+_STEP_SHARE = 0.05
+_BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
+
+
+class CumulantLadder(Ladder):
+    """Starts from mean field, or from the last set but one of its neighbour.
+
+    Attributes:
+        sets: Those of the runs that did not diverge.
+        end: The state that the last of them ended in.
+    """
+
+    name = Cumulants.name
+    images_per_site = 48
+
+    def __init__(self, task: Task, neighbour: Ladder | None = None) -> None:
+        super().__init__(task)
+        self._start = self.end = Cumulants.starting_from(task.start, task.group)
+        lattice = self._start.strings.lattice
+        self._budget = (task.max_parameters or np.inf) / len(self._start.weights)
+        self.limit = f"`max_parameters` (now {task.max_parameters})"
+        self._requests, self._dropped = Requests(lattice, task.observables), list[float]()
+        self._last: CumulantEquations | None = None
+        self._selection: Selection | None = None
+        self.sets: list[StringSet] = []
+        self._first = [first_set(self._start.strings, self._budget)]
+        if isinstance(neighbour, CumulantLadder):
+            self._start = neighbour.end if task.times is None else self._start
+            self._first += neighbour.sets[-2:-1]
+        self._runs_wanted = 4 - len(self._first)
+
+    @classmethod
+    def refusal(cls, task: Task) -> str | None:
+        if task.observables.longest <= (limit := measurable_sites(task.model.hilbert.shape[0])):
+            return None
+        return (
+            f"An observable is a product over {task.observables.longest} sites, and cumulants "
+            f"give products over up to {limit}. Use ansatz='coherent', or a shorter product."
+        )
+
+    def next_rung(self) -> Rung | None:
+        task = self.task
+        if not self.sets and self._first:
+            equations = CumulantEquations(task.model, self._start.on(self._first.pop()))
+        else:
+            assert self._last is not None
+            selection = self._selection or self._select(self._last)
+            if len(selection.strings) == len(self._last.start.strings):
+                return None
+            # The last run's lists must go before the next are made.
+            table, self._last = self._last.hierarchy.table, None
+            start = self._start.on(selection.strings)
+            equations = CumulantEquations(
+                task.model, start, table, selection.screen, selection.small, task.check_time
+            )
+        self._last, self._selection = equations, None
+        record: dict[str, Plain] = {"n_parameters": equations.start.values.size}
+        return Rung(equations, _STEP_SHARE * task.tol, record, watches_residual=False)
+
+    def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
+        assert isinstance(end, Cumulants) and self._last is not None
+        selection = self._selection = self._select(self._last)
+        dropped = selection.error_at(self.task.times)
+        doubt = [min(1, _STILL_COUNTS * dropped.max() / (d or 1e-300)) for d in self._dropped[:3]]
+        self._dropped.insert(0, dropped.max())
+        self.sets, self.end = [*self.sets, end.strings], end
+        is_exact = not dropped.any()
+        if len(self.sets) == 1 and not is_exact:
+            dropped += np.inf
+        return Verdict(_DROPPED * dropped, doubt, is_exact or len(self.sets) >= self._runs_wanted)
+
+    def _select(self, last: CumulantEquations) -> Selection:
+        size, n_terms = len(last.start.strings), len(last.start.weights)
+        each = 4 * last.hierarchy.n_bytes / size + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
+        if (affordable := (available_bytes() - RUNTIME_BYTES) / each) < min(self._budget, 3 * size):
+            self._budget, self.limit = affordable, "the memory"
+        count = (next_size(size, self._budget) or size) - size
+        return Selection(last, self._requests, self.task.times is None, count, self.task.check_time)

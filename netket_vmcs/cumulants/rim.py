@@ -1,0 +1,167 @@
+"""The strings just outside a set: how strongly the set feeds them, and how strongly it feels them.
+
+Both are found for several states at once, which are the last axis of the sums.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .compiling import N_THREADS, compiled, in_threads, inner
+from .keys import (
+    LETTER_BITS,
+    MAX_LENGTH,
+    Geometry,
+    Index,
+    blank,
+    canonical_key,
+    kind_of,
+    length_of,
+    row_of,
+    scramble,
+    slot_of,
+)  # fmt: skip
+from .strings import StringSet
+from .table import Entries, Table
+from .wiring import locate, put_letters, row_in_term
+
+R = TypeVar("R")
+
+_NUMBERS_AT_ONCE = 1_500_000
+_ECHO = 0.2
+"""A link that acts one way is taken to act so strongly the other way, through longer paths."""
+
+
+class Rim(NamedTuple):
+    """Strings Q outside the set, and sums over the tracked strings P.
+
+    Attributes:
+        n_images: The size of Q's orbit.
+        feed: Σ M[Q, P] κ_P, the rate at which κ_Q would grow from zero.
+        echo: The square of what `feed` may miss.
+        felt: Σ M[P, Q]² sensitivity_P.
+    """
+
+    codes: np.ndarray
+    n_images: np.ndarray
+    feed: np.ndarray
+    echo: np.ndarray
+    felt: np.ndarray
+
+
+class _Outside(NamedTuple):
+    """The strings `found` so far in one part of the rim, and the symmetries that keep each."""
+
+    geometry: Geometry
+    tracked: Index
+    part: int
+    n_parts: int
+    seen: Index
+    found: np.ndarray
+    ties: np.ndarray
+    n_found: np.ndarray
+    scratch: np.ndarray
+
+
+def survey_rim(
+    strings: StringSet, table: Table, coefficients: np.ndarray, values: np.ndarray,
+    sensitivity: np.ndarray, digest: Callable[[Rim], R],
+) -> list[R]:  # fmt: skip
+    """`digest` of each part of the rim, which as a whole is many times larger than the set.
+
+    Args:
+        coefficients: The table's, (…, 2E).
+        values: The means and the cumulants, (…, n).
+        sensitivity: The square of how much each matters, (…, n).
+    """
+    lattice, n_states = strings.lattice, values.size // len(strings)
+    weighted = values * np.where(strings.lengths > 1, strings.n_images, 0).astype(values.dtype)
+    arrays = (coefficients, weighted, sensitivity)
+    lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
+    n_parts = 1 if len(strings) < 200 else N_THREADS
+    n_parts *= 1 + len(strings) * n_states // (_NUMBERS_AT_ONCE * N_THREADS)
+    born, making = table.sources()
+    _, first = np.unique(lattice.canonical(born)[0], return_index=True)
+    fixed = (table.entries, strings.codes, born[first], making[first], lanes, lattice.group.order)
+    n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
+    index = strings.index
+
+    def survey(part: int) -> R:
+        room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / n_parts)
+        while True:
+            codes, ties = np.zeros((room, MAX_LENGTH), np.int32), np.empty(room, np.int32)
+            found = (Index.with_room_for(room), codes, ties, np.zeros(1, np.int64))
+            outside = _Outside(lattice.geometry, index, part, n_parts, *found, blank())
+            sums = np.zeros((room, 3, n_states), np.float32)
+            count = _survey(*fixed, outside, sums, blank()[:n_legs], blank())
+            if count >= 0:
+                n_images = (lattice.group.order / ties[:count]).astype(np.float32)
+                return digest(Rim(codes[:count], n_images, *sums[:count].swapaxes(0, 1)))
+            room *= 2
+
+    return in_threads(survey, range(n_parts))
+
+
+@compiled
+def _survey(
+    entries: Entries, codes: np.ndarray, born: np.ndarray, making: np.ndarray,
+    lanes: tuple[np.ndarray, ...], order: int, outside: _Outside, sums: np.ndarray,
+    place: np.ndarray, other: np.ndarray,
+) -> int:  # fmt: skip
+    """The number of strings in this part of the rim, or −1 if there is no room for them."""
+    coefficients, weighted, sensitivity = lanes
+    echo = np.float32(_ECHO**2)
+    for k in range(len(born)):
+        q = _number(outside, born[k], length_of(born[k]))
+        if q >= 0:
+            for s in range(sums.shape[2]):
+                sums[q, 0, s] += coefficients[making[k], s]
+    for row in range(len(codes)):
+        string = codes[row]
+        length = length_of(string)
+        for position in range(length):
+            site = string[position] >> LETTER_BITS
+            for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
+                term = entries.touching[touch]
+                met, rest = locate(entries, term, string, length, place)
+                if ~rest & ((1 << position) - 1):
+                    continue
+                a, n_kept = row_in_term(entries, term, string, place, met), 0
+                for k in range(length):
+                    other[n_kept] = string[k]
+                    n_kept += rest >> k & 1
+                for entry in range(entries.row_start[a], entries.row_start[a + 1]):
+                    size = put_letters(entries, term, entry, other, n_kept)
+                    q = _number(outside, other, size) if n_kept < size <= MAX_LENGTH else -1
+                    if q < 0:
+                        continue
+                    back, share = entries.mirror[entry], np.float32(outside.ties[q] / order)
+                    for s in range(sums.shape[2]):
+                        up, down = coefficients[entry, s], coefficients[back, s]
+                        value = share * weighted[row, s]
+                        sums[q, 0, s] += down * value
+                        sums[q, 1, s] += echo * (up * value) * (up * value)
+                        sums[q, 2, s] += (up * up + echo * down * down) * sensitivity[row, s]
+    return outside.n_found[0] if outside.n_found[0] < len(sums) else -1
+
+
+@inner
+def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
+    """The string's row among those found, or −1 if it is tracked or belongs to another part."""
+    geometry, index, part, n_parts, seen, found, ties, count, scratch = outside
+    letters = 0
+    for k in range(length):
+        letters += scramble(kind_of(geometry, string[k]))
+    if (letters >> 40 & 0xFFFF) * n_parts >> 16 != part or count[0] == len(found):
+        return -1
+    key, n_ties = canonical_key(geometry, string, length, scratch)
+    if row_of(index, key) >= 0:
+        return -1
+    slot = slot_of(seen.keys, key)
+    if seen.keys[slot] != key:
+        seen.keys[slot], seen.rows[slot], ties[count[0]] = key, count[0], n_ties
+        for k in range(length):
+            found[count[0], k] = string[k]
+        count[0] += 1
+    return seen.rows[slot]

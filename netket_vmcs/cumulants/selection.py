@@ -1,0 +1,147 @@
+"""Choose the strings to add to a set, from a run with it.
+
+A string Q outside the set would reach about κ_Q = feed × lifetime. The set feels that through the
+entries M[P, Q], and a change in P matters by its sensitivity λ_P. The squared effects
+Σ (λ_P M[P, Q] κ_Q)² rank the strings, and their sum estimates the error of the run.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..operators.models import Model
+from .keys import LETTER_BITS
+from .requests import Requests
+from .rim import Rim, survey_rim
+from .sensitivity import sensitivity
+from .strings import StringSet
+from .wiring import Screen
+
+if TYPE_CHECKING:
+    from .equations import CumulantEquations
+
+# `comparisons/cumulants.py` and `comparisons/calibration.py` measure how well these serve.
+_GROWTH, _FAST_GROWTH, _SMALL_SET, _LEAST_GROWTH = 2.0, 3.0, 100, 1.3
+_COMPLETE_SET = 300
+_REQUESTED_SHARE = 0.25
+_SPREADING = 0.25
+"""How much of its couplings adds to the rate at which a site's factor fades."""
+_SCREENED = 0.1
+"""A product is left out if its effect is below this share of the weakest new string's."""
+
+
+class _Candidates(NamedTuple):
+    codes: np.ndarray
+    scores: np.ndarray
+    sizes: np.ndarray
+    worths: np.ndarray
+    all_effects: np.ndarray
+
+
+def first_set(strings: StringSet, limit: float) -> StringSet:
+    """All strings if they are few, or else `strings`."""
+    return strings.completed(min(limit, _COMPLETE_SET)) or strings
+
+
+def next_size(size: int, limit: float) -> int | None:
+    """None if the limit leaves too little room for a run to differ from the last."""
+    larger = int(min(size * (_FAST_GROWTH if size < _SMALL_SET else _GROWTH), limit))
+    return larger if larger >= _LEAST_GROWTH * size else None
+
+
+class Selection:
+    """What a run says of the strings that it lacked.
+
+    Attributes:
+        strings: The set, with up to `count` more.
+        screen: For the products of that set, in a run like this one.
+        small: How large the new cumulants are expected to get.
+    """
+
+    def __init__(
+        self, equations: "CumulantEquations", requests: Requests, only_the_end: bool, count: int,
+        check_time: Callable[[], None] = lambda: None,
+    ) -> None:  # fmt: skip
+        start, model, self._times = (
+            equations.start,
+            equations.model,
+            np.array(equations.history.times),
+        )
+        self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
+        self.screen: Screen | None = None
+        self.small: float | None = None
+        self._requests, self._count, self._check_time = requests, count, check_time
+        self._rates, self._forgetting = _fading_rates(model), float(model.dissipation.min())
+        if len(self._lost) and not start.strings.is_complete:
+            self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
+            self._shares = start.weights[:, None].astype(np.float32) ** 2
+            self._choose(equations)
+
+    def error_at(self, times: np.ndarray | None) -> np.ndarray:
+        """The effect of the dropped terms on a mean, up to a factor. Without times, at the end."""
+        if times is None:
+            return np.sqrt([self._lost.sum()])
+        gathered = [0.0]
+        for lost, elapsed in zip(self._lost, np.diff(self._times), strict=True):
+            gathered.append(gathered[-1] * np.exp(-2 * self._forgetting * elapsed) + lost)
+        return np.sqrt(gathered)[np.searchsorted(self._times, times).clip(max=len(self._lost))]
+
+    def _choose(self, equations: "CumulantEquations") -> None:
+        """Arrays here have an axis for the K terms, and one for the S states of the history."""
+        strings, count = self.strings, self._count
+        states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
+        coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
+        states, hierarchy = states.swapaxes(0, 1), equations.hierarchy
+        run = (np.diff(self._times), self._requests.weights(strings.codes), self._asked)
+        felt = np.array([sensitivity(hierarchy, c, *run, self._check_time) for c in coefficients])
+        felt *= self._shares[..., None]
+        parts = survey_rim(strings, hierarchy.table, coefficients, states, felt, self._best_of)
+        rim = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+        self._lost += rim.all_effects.reshape(-1, len(self._lost)).sum(axis=0)
+        self._lost += hierarchy.dropped / len(self._lost)
+        self._lost /= len(strings.lattice.group.first)
+        if not self._lost.any():
+            return
+
+        asked = self._requests.missing_from(strings)[: int(_REQUESTED_SHARE * count)]
+        best = np.argsort(-rim.scores, kind="stable")[: count - len(asked)]
+        self.small = float(np.median(rim.sizes[best])) if len(best) else None
+        complete = strings.completed(len(strings) + count)
+        self.strings = complete or strings.including(np.concatenate([asked, rim.codes[best]]))
+        if not complete and len(best) == count - len(asked) > 0:
+            worth, size = np.ones((2, len(self.strings)))
+            rows = self.strings.find(np.concatenate([strings.codes, rim.codes[best]]))
+            memory = strings.lengths * self._lifetimes(strings.codes)
+            worth[rows] = np.append(np.sqrt(felt.sum(axis=(0, 1)) * memory), rim.worths[best])
+            size[rows] = np.append(np.abs(states).max(axis=(0, 1)), rim.sizes[best])
+            entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
+            self.screen = Screen(
+                worth, entry_size, size, _SCREENED * float(rim.scores[best[-1]]) ** 0.5
+            )
+
+    def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
+        return 1 / np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS], codes > 0)
+
+    def _best_of(self, rim: Rim) -> _Candidates:
+        self._check_time()
+        lifetimes = self._lifetimes(rim.codes)
+        memory = lifetimes * np.count_nonzero(rim.codes, axis=1).astype(np.float32)
+        sizes = (rim.feed**2 + rim.echo) * lifetimes[:, None] ** 2
+        direct = np.outer(self._requests.weights(rim.codes) ** 2, self._shares * self._asked)
+        effects = (rim.felt * memory[:, None] + direct) * sizes
+        scores = effects.sum(axis=1)
+        best = np.flatnonzero(scores > 0)
+        if len(best) > self._count:
+            best = best[np.argpartition(-scores[best], self._count)[: self._count]]
+        size = np.sqrt(sizes[best].max(axis=1))
+        worth = np.sqrt(scores[best]) / size * lifetimes[best]
+        return _Candidates(
+            rim.codes[best], scores[best], size, worth, effects.sum(axis=0, dtype=float)
+        )
+
+
+def _fading_rates(model: Model) -> np.ndarray:
+    """How fast a factor on each site makes a string fade: by decay, and by spreading."""
+    spreading = np.sqrt((model.couplings**2).sum(axis=1))
+    return (model.dissipation + _SPREADING * spreading + 1e-9 * model.pace).astype(np.float32)

@@ -1,0 +1,127 @@
+"""The set of strings whose cumulants are followed, with one string for each orbit."""
+
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from ..operators.symmetry import Group
+from . import keys
+from .keys import LETTER, LETTER_BITS, MAX_LENGTH, Geometry, Index, encode
+
+_LISTABLE = 300_000
+
+
+class Lattice:
+    """Sites with a symmetry group, each with a dimension of its own.
+
+    Attributes:
+        n_letters: The number D = d² of each site's basis operators, (N,).
+        mean_start: Where the Bloch vector of each orbit starts among the means, (O + 1,).
+    """
+
+    def __init__(self, group: Group, dims: np.ndarray) -> None:
+        self.group, self.geometry = group, Geometry.of(group)
+        self.n_letters = np.array(dims, dtype=np.int32) ** 2
+        self.mean_start = np.append(0, np.cumsum(self.n_letters[group.first] - 1))
+        self.n_means = int(self.mean_start[-1])
+
+    def canonical(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each string, the key of its orbit and the number of symmetries that keep it."""
+        out = np.empty((len(codes), 2), np.int64)
+        keys.canonical_keys(self.geometry, np.ascontiguousarray(codes), out, keys.blank())
+        return out[:, 0].copy(), out[:, 1].copy()
+
+    def distinct(self, codes: np.ndarray) -> np.ndarray:
+        """The first string of each orbit."""
+        return codes[np.sort(np.unique(self.canonical(codes)[0], return_index=True)[1])]
+
+    def mean_strings(self) -> np.ndarray:
+        counts = np.diff(self.mean_start)
+        letters = np.arange(self.n_means) - np.repeat(self.mean_start[:-1], counts) + 1
+        return encode(np.repeat(self.group.first, counts)[:, None], letters[:, None])
+
+    @cached_property
+    def n_strings(self) -> float:
+        """All strings, not counting symmetries. Infinite if some are longer than can be held."""
+        return prod(self.n_letters.tolist()) - 1 if len(self.n_letters) <= MAX_LENGTH else np.inf
+
+    def all_strings(self) -> np.ndarray:
+        letters = np.indices(self.n_letters.tolist()).reshape(len(self.n_letters), -1).T[1:]
+        sites = np.argsort(letters == 0, axis=1, kind="stable")
+        return encode(sites, np.take_along_axis(letters, sites, axis=1))
+
+
+class StringSet:
+    """The means come first, in the order of the orbits.
+
+    Attributes:
+        codes: The strings, (n, MAX_LENGTH). See `keys`.
+        lengths: Their numbers of sites.
+    """
+
+    def __init__(self, lattice: Lattice, codes: np.ndarray) -> None:
+        self.lattice, self.codes = lattice, np.ascontiguousarray(codes, dtype=np.int32)
+        self.lengths = np.count_nonzero(codes, axis=1)
+
+    @classmethod
+    def of_means(cls, lattice: Lattice) -> "StringSet":
+        return cls(lattice, lattice.mean_strings())
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def including(self, codes: np.ndarray) -> "StringSet":
+        """With more strings. Sorting them by site keeps their products close in memory."""
+        n_means = self.lattice.n_means
+        rest = self.lattice.distinct(np.concatenate([self.codes, codes]))[n_means:]
+        order = np.argsort(rest.max(axis=1) >> LETTER_BITS, kind="stable")
+        return StringSet(self.lattice, np.concatenate([self.codes[:n_means], rest[order]]))
+
+    def completed(self, limit: float) -> "StringSet | None":
+        """The set of all strings, if there are no more than `limit`."""
+        if self.is_complete:
+            return self
+        if self.lattice.n_strings > min(limit * self.lattice.group.order, _LISTABLE):
+            return None
+        complete = self.including(self.lattice.all_strings())
+        return complete if len(complete) <= limit else None
+
+    def find(self, codes: np.ndarray) -> np.ndarray:
+        """The row of an image of each string, or −1."""
+        rows = np.empty(len(codes), np.int64)
+        keys.rows_of(self.index, self.lattice.canonical(codes)[0], rows)
+        return rows
+
+    @cached_property
+    def index(self) -> Index:
+        geometry = self.lattice.geometry
+        images = self.lengths * np.diff(geometry.stabiliser_start).max()
+        index = Index.with_room_for(np.minimum(images, self.lattice.group.order).sum())
+        keys.fill_index(geometry, self.codes, index, keys.blank())
+        return index
+
+    @cached_property
+    def n_images(self) -> np.ndarray:
+        """The size of each string's orbit."""
+        return self.lattice.group.order / self.lattice.canonical(self.codes)[1]
+
+    @property
+    def is_complete(self) -> bool:
+        return self.lattice.n_strings < np.inf and bool(
+            self.n_images.sum() == self.lattice.n_strings
+        )
+
+    def require_valid(self) -> None:
+        """Check strings from a file, since compiled loops do not."""
+        lattice, codes = self.lattice, self.codes
+        sites, used = codes >> LETTER_BITS, np.arange(MAX_LENGTH) < self.lengths[:, None]
+        if (
+            codes.min() < 0
+            or sites.max() >= len(lattice.n_letters)
+            or not np.array_equal(codes & LETTER > 0, used)
+            or (codes & LETTER >= lattice.n_letters[sites]).any()
+            or not np.array_equal(codes[: lattice.n_means], lattice.mean_strings())
+            or (self.lengths[lattice.n_means :] < 2).any()
+        ):
+            raise ValueError("The strings do not fit the sites.")
