@@ -25,3 +25,11 @@ class DivergenceError(NonFiniteError):
             "step before, and may be wrong for a while before that. Raise `n_strings`, or in an "
             "ordered phase use ansatz='coherent'."
         )
+
+
+class BrokenSymmetryError(ValueError):
+    """A permutation does not keep a model, at the time `t` if it is a function of time."""
+
+    def __init__(self, message: str, t: float | None = None) -> None:
+        super().__init__(message)
+        self.t = t

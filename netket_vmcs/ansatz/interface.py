@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from ..operators.models import Model
 from ..operators.symmetry import Group
@@ -49,6 +50,7 @@ class Ansatz(ABC):
     """
 
     name: ClassVar[str]
+    record_name: ClassVar[str]
     format_version: ClassVar[int]
     group: Group
     dim: int
@@ -68,6 +70,10 @@ class Ansatz(ABC):
     @abstractmethod
     def equations(self, model: Model, options: Options) -> "Equations":
         """Raises ValueError if they do not fit in memory."""
+
+    @abstractmethod
+    def rotated(self, unitaries: np.ndarray) -> Self:
+        """After a unitary (N, d, d) on each site, the same on all sites of an orbit."""
 
     @abstractmethod
     def skeleton(self) -> Products:
@@ -142,7 +148,9 @@ class Equations(ABC):
 
     Attributes:
         start: The state that they were made for, laid out for the model.
-        is_smooth: Whether integrators of high order pay.
+        is_smooth: Whether integrators of high order pay, and there is a `jacobian`.
+        is_linear: Whether the velocity is the `jacobian` times the parameters.
+        takes_exponentials: Whether to step by the exponential of that matrix.
         drift_limit: The `Monitor.drift` at which errors reach about 0.01.
         remedy: How to make the ansatz larger, in words.
         rough_start: Whether the parameters move very fast at first.
@@ -153,7 +161,7 @@ class Equations(ABC):
     is_smooth: bool
     drift_limit: float
     remedy: str
-    rough_start = False
+    rough_start = is_linear = takes_exponentials = False
     loosest_step_tol = np.inf
     may_diverge = False
 
@@ -170,6 +178,22 @@ class Equations(ABC):
     @abstractmethod
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         """The size of a step's `error`, in units of a Bloch vector."""
+
+    def lasting_error(self, flat: np.ndarray, error: np.ndarray) -> float:
+        """The part of `error_norm` that is in the state, not in redundant parameters."""
+        return self.error_norm(flat, error)
+
+    def change(self, t: float, flat: np.ndarray) -> float:
+        """`Fit.change` alone."""
+        return self.fit(t, flat).change
+
+    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
+        """Of the velocity, or of its leading part. Smooth equations must have one."""
+        raise NotImplementedError
+
+    def slowest_rate(self, state: Ansatz) -> float:
+        """At which anything relaxes near `state`. Equations that are not smooth must know it."""
+        raise NotImplementedError
 
     def set_damping(self, damping: float) -> None:
         """Still the motion of redundant parameters by this factor, if there are any."""
@@ -192,12 +216,17 @@ class Rehearsal(NamedTuple):
     only_the_end: bool
 
 
+Scout: TypeAlias = Callable[[], tuple[Ansatz, float] | None]
+
+
 @dataclass(frozen=True)
 class Task:
     """What `solve` asks of an ansatz. Without `times`, it is the steady state.
 
     Attributes:
+        tol: The error in a Bloch vector that meets every observable's tolerance.
         check_time: Raises if the time is up. Long preparations call it now and then.
+        scout: Finds a rough steady state by a method that sees slow modes, and its error.
     """
 
     model: Model
@@ -209,13 +238,15 @@ class Task:
     max_parameters: int | None
     seed: int
     check_time: Callable[[], None]
+    scout: Scout
 
 
 class Rung(NamedTuple):
-    """One run to be made, and what `Result.runs` says of it."""
+    """One run to be made, and what `Result.runs` says of it. See `Stepping` for the errors."""
 
     equations: Equations
     step_tol: float
+    total_error: float
     record: dict[str, Plain]
     watches_residual: bool = True
 
@@ -239,12 +270,14 @@ class Ladder(ABC):
 
     Attributes:
         limit: Once `next_rung` has given None, the argument that would allow more.
+        needs_second_run: Whether the first run gives no estimate of its error.
     """
 
     name: ClassVar[str]
     images_per_site: ClassVar[int]
     """The largest group that it can use has so many elements for each site."""
     limit: str
+    needs_second_run = True
 
     def __init__(self, task: Task, neighbour: "Ladder | None" = None) -> None:
         """`neighbour` has been climbed for other couplings on the same sites, to start from."""

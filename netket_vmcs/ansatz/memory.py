@@ -17,9 +17,28 @@ def available_bytes() -> float:
         return float(override) * 1e9
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return float(limit)
-    container = Path("/sys/fs/cgroup/memory.max")
-    allowed = container.read_text().strip() if container.exists() else ""
-    return min(float(allowed) if allowed.isdigit() else np.inf, psutil.virtual_memory().total)
+    return min(cgroup_limit(Path("/")), psutil.virtual_memory().total)
+
+
+def cgroup_limit(root: Path) -> float:
+    """The tightest limit on this process's control group or any above it, in version 1 or 2."""
+    limits = [np.inf]
+    for line in ["0::/", "0:memory:/", *_read(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            top = root / "sys/fs/cgroup" / ("memory" if controllers else "")
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            path = Path(group.lstrip("/"))
+            texts = (_read(top / folder / name).strip() for folder in (path, *path.parents))
+            limits += [float(text) for text in texts if text.isdigit()]
+    return min(limits)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def require_bytes(needed: float, advice: str) -> None:

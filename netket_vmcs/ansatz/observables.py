@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ..operators.basis import site_rotations
+from ..operators.frames import Frame
 from ..operators.strings import Strings
 from ..operators.symmetry import Group
 
@@ -44,6 +46,10 @@ class Observables:
         """The most sites of a string."""
         return max((sites.shape[1] for sites, _ in self.batches), default=0)
 
+    def at(self, t: float) -> "Observables":
+        """As they are at the time `t`."""
+        return self
+
     def combine(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """The operators' values (M,) from those of each batch's strings."""
         return self.constants + self.matrix @ np.concatenate([np.zeros(0), *values])
@@ -52,3 +58,47 @@ class Observables:
         """The rows of `values`, real where the operator is Hermitian."""
         pairs = zip(values, self.is_hermitian, strict=True)
         return [row.real if is_real else row for row, is_real in pairs]
+
+
+class TurningObservables(Observables):
+    """The laboratory's operators, for states in a rotating frame. Their strings stay the same."""
+
+    def __init__(self, operators: Sequence[Strings], group: Group, frame: Frame) -> None:
+        super().__init__(operators, group)
+        self._frame, self._letters = frame, []
+        # At times that have nothing to do with any period, whatever can mix has mixed.
+        generic = frame.t0 + np.array([0.37, 1e3 / 7, 1e7 / 13]) / np.abs(frame.hamiltonians).max()
+        reach = sum(np.abs(site_rotations(frame.unitaries(t))) for t in generic) > 1e-13
+        origins, done = [np.zeros(0, int)], 0
+        for k, (sites, letters) in enumerate(self.batches):
+            origin, new = variants_of(sites, letters, np.asarray(reach))
+            self.batches[k] = (sites[origin], new)
+            self._letters.append(letters[origin])
+            origins.append(origin + done)
+            done += len(sites)
+        self.matrix = self.matrix[:, np.concatenate(origins)]
+
+    def at(self, t: float) -> Observables:
+        rotations = site_rotations(self._frame.unitaries(t))
+        pairs = zip(self.batches, self._letters, strict=True)
+        weights = [rotations[sites, old, new].prod(axis=1) for (sites, new), old in pairs]
+        self._weights = np.concatenate([np.zeros(0), *weights])
+        return self
+
+    def combine(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        return super().combine([self._weights * np.concatenate([np.zeros(0), *values])])
+
+
+def variants_of(
+    sites: np.ndarray, letters: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """All strings in which each letter a is replaced by a b with `reach[site, a, b]`.
+
+    Returns the row that each comes from, and its letters.
+    """
+    origin = np.arange(len(sites))
+    for leg in range(sites.shape[1]):
+        rows, new = np.nonzero(reach[sites[origin, leg], letters[:, leg]])
+        origin, letters = origin[rows], letters[rows]
+        letters[:, leg] = new
+    return origin, letters

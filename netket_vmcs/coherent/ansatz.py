@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..ansatz.interface import Ansatz, Arrays, Options, Plain, Products
 from ..ansatz.parameters import checked_like
+from ..operators.basis import site_rotations
 from ..operators.models import Model
 from ..operators.symmetry import Group
 from ..operators.types import PatchSize
@@ -36,7 +37,7 @@ class Coherent(Ansatz):
         n_components: What the user asked for, as is `patch_size`.
     """
 
-    name = "coherent"
+    name = record_name = "coherent"
     format_version = 1
 
     components: Components
@@ -114,6 +115,13 @@ class Coherent(Ansatz):
         start = replace(self, components=components, n_idle=n_idle)
         metric = (weights * weight_factor, centred)
         return layout.equations(model, start, metric, options.diag_shift or SHIFT)
+
+    def rotated(self, unitaries: np.ndarray) -> Self:
+        old, rotations = self.components, site_rotations(unitaries)[:, 1:, 1:]
+        vectors = np.einsum("piab,pkib->pkia", rotations[old.layout.patches], old.vectors)
+        first = self.group.first[: len(old.background)]
+        background = np.einsum("oab,ob->oa", rotations[first], old.background)
+        return replace(self, components=replace(old, vectors=vectors, background=background))
 
     def skeleton(self) -> Products:
         weights, vectors = self.components.products

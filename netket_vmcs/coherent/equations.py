@@ -10,13 +10,15 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..ansatz.interface import Equations, Fit
+from ..ansatz.interface import Ansatz, Equations, Fit
 from ..operators.groups import require_invariant
 from ..operators.liouvillian import Terms, site_rates
 from ..operators.models import Model
 from ..operators.strings import Sites
 from .integrals.overlaps import TermBatch
 from .integrals.projection import TYPICAL_WEIGHT, Settings
+from .moments import pair_moments
+from .slow_modes import slowest_rate
 from .tables import TermTables
 
 if TYPE_CHECKING:
@@ -33,9 +35,13 @@ def _blas() -> ThreadpoolController:
 
 
 class ComponentEquations(Equations):
-    """What the equations of all layouts share. The regularised velocity is not smooth."""
+    """What the equations of all layouts share. The regularised velocity is not smooth.
 
-    is_smooth = False
+    Attributes:
+        is_scouted: Whether something else vouches for the slow modes.
+    """
+
+    is_smooth = is_scouted = False
     drift_limit = 0.12
     remedy = "Raise `n_components` or `patch_size`"
 
@@ -54,6 +60,7 @@ class ComponentEquations(Equations):
         self._settings = jax.device_put(Settings(metric[0], float(metric[1]), shift, 0.0, home))  # type: ignore[arg-type]
         self._loaded: bytes | None = None
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
+        self._pair = np.argsort(model.distances[0], kind="stable")[None, :2]
         self._lay_out(model.supports)
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
@@ -84,6 +91,17 @@ class ComponentEquations(Equations):
         means = self.template.with_flat(flat + error).orbit_means() - state.orbit_means()
         return float(np.sqrt((parameters / _PARAMETER_SLACK**2 + np.sum(means**2)) / n_orbits))
 
+    def lasting_error(self, flat: np.ndarray, error: np.ndarray) -> float:
+        """In the Bloch vectors, and in the correlations of one pair of sites."""
+        right, wrong = self.template.with_flat(flat), self.template.with_flat(flat + error)
+        changes = [wrong.orbit_means() - right.orbit_means()]
+        if right.layout.covers_lattice and right.layout.n_sites > 1:
+            changes.append(pair_moments(wrong, self._pair) - pair_moments(right, self._pair))
+        return max(float(np.abs(change).max()) for change in changes)
+
+    def slowest_rate(self, state: Ansatz) -> float:
+        return np.inf if self.is_scouted else slowest_rate(self.model, state)
+
     def _blas_threads(self) -> AbstractContextManager[object]:
         """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
         state = self.template
@@ -110,7 +128,7 @@ class ComponentEquations(Equations):
             ]
         else:
             terms = self.model.terms(t)
-            require_invariant(terms, self.start.group.generators)
+            require_invariant(terms, self.start.group.generators, t)
             if not terms.keys() <= set(self._tables.supports):
                 self._lay_out([*self._tables.supports, *terms])
             rate, matrices = self._rate(terms), self._tables.matrices(terms)

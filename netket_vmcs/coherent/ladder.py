@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Ladder, Options, Rung, Task, Verdict
+from ..ansatz.interface import Ansatz, Ladder, Options, Products, Rung, Task, Verdict
 from ..ansatz.memory import available_bytes
 from .ansatz import SHIFT, Coherent
 from .arrangement import choose_layout
 from .patches import Patches
+from .slow_modes import slowest_rate
 
 MAX_PARAMETERS = 2500
 _FIRST_FRACTION = 0.6
@@ -35,7 +36,12 @@ class _Settings(NamedTuple):
 
 
 class CoherentLadder(Ladder):
-    """Attributes: `settled` holds the steady state that each setting last led to."""
+    """Components cannot follow a mode that is slower than their own error. Where there is one,
+    they start from the Bloch vectors of the task's scout, and are no surer than it is.
+
+    Attributes:
+        settled: The steady state that each setting last led to.
+    """
 
     name = Coherent.name
     images_per_site = 12
@@ -47,7 +53,11 @@ class CoherentLadder(Ladder):
             self.settled = neighbour.settled
         self._budget = task.max_parameters or MAX_PARAMETERS
         self.limit = f"`max_parameters` (now {self._budget})"
-        self._layout = choose_layout(task.model, task.group, task.start.vectors)
+        self._start, self._scouted = task.start, None
+        if task.times is None and _has_slow_modes(task) and (scouted := task.scout()):
+            self._start = Products(np.ones(1), scouted[0].site_means()[None])
+            self._scouted, self.settled = scouted, {}
+        self._layout = choose_layout(task.model, task.group, self._start.vectors)
         self._tried: list[_Settings] = []
         self._drifts: list[float] = []
 
@@ -57,14 +67,15 @@ class CoherentLadder(Ladder):
             return None
         self._tried.append(settings)
         state = self.settled.get(settings) or Coherent.starting_from(
-            task.start, task.group, settings.seed, settings.n_components, settings.patch_size
+            self._start, task.group, settings.seed, settings.n_components, settings.patch_size
         )
         options = Options(diag_shift=settings.diag_shift)
         # Time steps need only be as good as the ansatz, of which the last run tells.
         step_tol = _STEP_SHARE * self._drifts[-1] if self._drifts else task.tol / 5
         step_tol = min(max(step_tol, task.tol / 50), task.tol / 2.5, 4e-4)
         equations = state.equations(task.model, options, settings.weight_factor)
-        return Rung(equations, step_tol, settings._asdict())
+        equations.is_scouted = self._scouted is not None
+        return Rung(equations, step_tol, task.tol / 3, settings._asdict())
 
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
         if self.task.times is None and isinstance(end, Coherent):
@@ -73,11 +84,15 @@ class CoherentLadder(Ladder):
         # Two small runs can agree by chance, and a third costs little.
         is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
         error = _DRIFT * drift if len(self._drifts) > 1 else np.full(len(drift), np.inf)
+        if self._scouted is not None:
+            error = np.maximum(
+                error, _distance(self.task, end, self._scouted[0]) + self._scouted[1]
+            )
         return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
 
     def _next_settings(self) -> _Settings | None:
         task, level, layout = self.task, len(self._tried), self._layout
-        dim, n_initial = task.model.hilbert.shape[0], len(task.start.weights)
+        dim, n_initial = task.model.hilbert.shape[0], len(self._start.weights)
         if isinstance(layout, Patches) and level % 2:
             layout = self._layout = layout.widened(task.model.distances)
         each = layout.n_free(dim)
@@ -101,3 +116,20 @@ class CoherentLadder(Ladder):
             _WEIGHT_FACTORS[level % 2],
             SHIFT * min(1.0, task.tol / 1e-3) / 1.3**level,
         )
+
+
+def _has_slow_modes(task: Task) -> bool:
+    model, start = (
+        task.model,
+        Coherent.starting_from(task.start, task.group, 0, len(task.start.weights), None),
+    )
+    return model.is_weakly_damped or slowest_rate(model, start) * model.settling_time < 0.05
+
+
+def _distance(task: Task, first: Ansatz, second: Ansatz) -> float:
+    """In the Bloch vectors, and in the strings of the observables."""
+    changes = [first.site_means() - second.site_means()]
+    for batch in task.observables.batches:
+        if batch[0].shape[1] <= second.measurable_sites:
+            changes.append(first.string_values(*batch) - second.string_values(*batch))
+    return max(float(np.abs(change).max()) for change in changes)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..ansatz.interface import Ansatz, Arrays, Options, Plain, Products
-from ..ansatz.observables import Observables
+from ..ansatz.observables import Observables, variants_of
 from ..ansatz.parameters import checked_like, unit_trace
+from ..operators.basis import site_rotations
 from ..operators.models import Model
 from ..operators.symmetry import Group
 from . import moments
@@ -38,7 +39,7 @@ class Cumulants(Ansatz):
         n_strings: The size to which a driver may grow the set, if the user has given one.
     """
 
-    name = "cumulants"
+    name = record_name = "cumulants"
     format_version = 2
 
     group: Group
@@ -106,6 +107,23 @@ class Cumulants(Ansatz):
                 "fit. Leave them out, or build the state with ansatz='coherent'."
             )
         return CumulantEquations(model, self)
+
+    def rotated(self, unitaries: np.ndarray) -> Self:
+        """The set grows by the strings that its own turn into."""
+        rotations = site_rotations(unitaries)
+        reach = (np.abs(rotations) > 1e-14) | (np.abs(rotations.swapaxes(1, 2)) > 1e-14)
+
+        def variants(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            sites, letters = codes >> LETTER_BITS, codes & LETTER
+            origin, new = variants_of(sites, letters, reach)
+            weights = rotations[sites[origin], letters[origin], new].prod(axis=1)
+            return origin, encode(sites[origin], new), weights
+
+        strings = self.strings.including(variants(self.strings.codes)[1])
+        origin, sources, weights = variants(strings.codes)
+        rows = self.strings.find(sources)
+        values = [np.bincount(origin, weights * (rows >= 0) * term[rows]) for term in self.values]
+        return self.on(strings).with_flat(np.ravel(values))
 
     def skeleton(self) -> Products:
         vectors = self.as_parameters()["bloch_vectors"]

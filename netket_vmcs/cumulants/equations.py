@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from ..ansatz.interface import Ansatz, Equations, Fit, Rehearsal
 from ..ansatz.observables import Observables
@@ -55,7 +56,7 @@ class CumulantEquations(Equations):
         table = table or Table(strings.lattice, model.pieces, np.abs(start.means).sum(axis=0) > 0)
         self.hierarchy, self.history = Hierarchy(strings, table, screen, check_time), History()
         self._short, self._is_physical = np.flatnonzero(strings.lengths <= 2), True
-        self._pace = model.pace
+        self._pace, self._lost = model.pace, 0.0
         self._loaded: float | None = None
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
@@ -67,19 +68,28 @@ class CumulantEquations(Equations):
     def fit(self, t: float, flat: np.ndarray) -> Fit:
         """The residual is the rate at which the cumulants just outside the set would grow."""
         strings, terms = self.start.strings, flat.reshape(self.start.values.shape)
-        rates = self.velocity(t, flat).reshape(terms.shape)
-        self.evaluations -= 1
-        table, shares = self.hierarchy.table, np.abs(self.start.weights)
+        coefficients, shares = self.coefficients(t, terms), np.abs(self.start.weights)
 
         def squared_norm(rim: Rim) -> float:
             lengths = np.count_nonzero(rim.codes, axis=1)
             return float((rim.n_images * _METRIC_WEIGHT**lengths) @ rim.feed**2 @ shares)
 
-        coefficients = self.coefficients(t, terms)
-        lost = sum(survey_rim(strings, table, coefficients, terms, 0 * terms, squared_norm))
-        kept = float(shares @ rates**2 @ (strings.n_images * _METRIC_WEIGHT**strings.lengths))
-        local = (lost / self.start.group.n_sites) ** 0.5 / _METRIC_WEIGHT
-        return Fit(lost**0.5, (kept + lost) ** 0.5, local)
+        table = self.hierarchy.table
+        self._lost = sum(survey_rim(strings, table, coefficients, terms, 0 * terms, squared_norm))
+        local = (self._lost / self.start.group.n_sites) ** 0.5 / _METRIC_WEIGHT
+        return Fit(self._lost**0.5, self.change(t, flat), local)
+
+    def change(self, t: float, flat: np.ndarray) -> float:
+        """With the residual that was last found, which takes much longer."""
+        strings, rates = self.start.strings, self.velocity(t, flat).reshape(self.start.values.shape)
+        self.evaluations -= 1
+        weights = strings.n_images * _METRIC_WEIGHT**strings.lengths
+        return float(np.abs(self.start.weights) @ rates**2 @ weights + self._lost) ** 0.5
+
+    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
+        terms = flat.reshape(self.start.values.shape)
+        packed = self._packed_at(t, terms)
+        return sparse.block_diag([self.hierarchy.jacobian(packed, row) for row in terms], "csr")
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         return float(np.abs(error).max())
@@ -99,7 +109,10 @@ class CumulantEquations(Equations):
         start, table = self.start.with_flat(state.flat()), self.hierarchy.table
         lattice, diverges, small = start.strings.lattice, False, None
         limit = start.n_strings or _DEFAULT_STRINGS + _STRINGS_PER_MEAN * lattice.n_means
-        strings, requests = first_set(start.strings, limit), Requests(lattice, observables)
+        strings, requests = (
+            first_set(start.strings, self.model, limit),
+            Requests(lattice, observables),
+        )
         while not strings.is_complete and (size := next_size(len(strings), limit)):
             trial = CumulantEquations(self.model, start.on(strings), table, small=small)
             try:
@@ -135,7 +148,7 @@ class CumulantEquations(Equations):
             self._packed, self._loaded = model.factors(t) @ table.packed, t
         elif t != self._loaded:
             now = model.terms(t)
-            require_invariant(now, self.start.group.generators)
+            require_invariant(now, self.start.group.generators, t)
             if not table.covers(now):
                 self._widen([*table.pieces, now], self.hierarchy.table.live)
             self._packed, self._loaded = self.hierarchy.table.pack(now), t

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..ansatz.memory import RUNTIME_BYTES, require_bytes
 from .compiling import N_THREADS, compiled, in_threads
@@ -13,6 +14,7 @@ from .table import Table
 from .wiring import Scratch, Screen, partitions, wire
 
 _ROWS_AT_ONCE = 2048
+_SMALL, _FEW_MEANS = 6000, 200
 _WORTH_A_THREAD = 300_000
 """A shorter list is multiplied out before another thread has woken up."""
 
@@ -57,6 +59,33 @@ class Hierarchy:
         factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
         in_threads(lambda part: _multiply(*part, coefficients, factors, rates), self._parts)
         return rates
+
+    def jacobian(self, packed: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+        """Of `velocity`. On a large set it is that of the linear part, which serves iterations."""
+        n, live = len(values), self.table.live
+        coefficients, is_small = self.table.coefficients(packed, values[: len(live)]), n <= _SMALL
+        factors = np.concatenate([np.zeros(len(live)), values[len(live) :], [1]])
+        total = sparse.csr_array((n, n + 1))
+        for first, stream, ends in self._parts:
+            lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
+            kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
+            for kind in range(ends.shape[1] if is_small else 1):
+                products = stream[kinds == kind].reshape(-1, kind + 2).astype(np.int32)
+                rows = first + np.repeat(np.arange(len(ends)), lengths[:, kind] // (kind + 2))
+                for k in range(1, kind + 2):
+                    others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
+                    entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
+                    total += sparse.csr_array(entries, total.shape)
+        if not is_small or live.sum() > _FEW_MEANS:
+            return total[:, :n]
+        # The means enter through the table as well.
+        columns = total[:, : len(live)].toarray()
+        for mean in np.flatnonzero(live):
+            step = 1e-4 * (np.arange(n) == mean)
+            columns[:, mean] = (
+                self.velocity(packed, values + step) - self.velocity(packed, values - step)
+            ) / 2e-4
+        return sparse.hstack([sparse.csr_array(columns), total[:, len(live) : n]], "csr")
 
     def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """The transpose of the equations' linear part, applied to `probes` (n, 4)."""

@@ -31,6 +31,6 @@ class History:
         self._path.append(moved)
         if len(self.times) > _KEPT:
             progress = np.multiply(self.times, _BY_TIME / (t - self.times[0]))
-            progress += np.multiply(self._path, (1 - _BY_TIME) / (moved or 1))
+            progress += np.multiply(self._path, (1 - _BY_TIME) / max(moved, 1e-30))
             spare = 1 + int(np.argmin(progress[2:] - progress[:-2]))
             del self.times[spare], self.states[spare], self._path[spare]

@@ -40,11 +40,17 @@ class CumulantLadder(Ladder):
         self._last: CumulantEquations | None = None
         self._selection: Selection | None = None
         self.sets: list[StringSet] = []
-        self._first = [first_set(self._start.strings, self._budget)]
+        # The last is tried first, and the one before it if that diverges.
+        self._first = [
+            self._start.strings,
+            first_set(self._start.strings, task.model, self._budget),
+        ]
+        self._runs_wanted = 3
         if isinstance(neighbour, CumulantLadder):
             self._start = neighbour.end if task.times is None else self._start
             self._first += neighbour.sets[-2:-1]
-        self._runs_wanted = 4 - len(self._first)
+            self._runs_wanted -= len(neighbour.sets) > 1
+        self.needs_second_run = not self._first[-1].is_complete
 
     @classmethod
     def refusal(cls, task: Task) -> str | None:
@@ -72,12 +78,13 @@ class CumulantLadder(Ladder):
             )
         self._last, self._selection = equations, None
         record: dict[str, Plain] = {"n_parameters": equations.start.values.size}
-        return Rung(equations, _STEP_SHARE * task.tol, record, watches_residual=False)
+        return Rung(equations, _STEP_SHARE * task.tol, task.tol / 3, record, watches_residual=False)
 
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
         assert isinstance(end, Cumulants) and self._last is not None
+        times = self.task.times
         selection = self._selection = self._select(self._last)
-        dropped = selection.error_at(self.task.times)
+        dropped = selection.error_at(None if times is None else times[: len(drift)])
         doubt = [min(1, _STILL_COUNTS * dropped.max() / (d or 1e-300)) for d in self._dropped[:3]]
         self._dropped.insert(0, dropped.max())
         self.sets, self.end = [*self.sets, end.strings], end

@@ -4,7 +4,7 @@ Cumulants outside the set are zero, so this gives every moment, at any distance.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 
@@ -44,10 +44,8 @@ class Splitting:
 
 def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:
     """The rows of all strings on exactly the sites (T, r), of shape (T, A, …, A). −1 if none."""
-    sizes = strings.lattice.n_letters[sites[0]]
-    letters = np.array(list(product(*(range(1, size) for size in sizes))))
-    codes = encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
-    return strings.find(codes).reshape(len(sites), *(sizes - 1))
+    shape = (len(sites), *strings.lattice.n_letters[sites[0]] - 1)
+    return strings.find(strings.lattice.strings_on(sites)).reshape(shape)
 
 
 def site_moments(

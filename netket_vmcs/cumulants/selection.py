@@ -14,7 +14,7 @@ from ..operators.models import Model
 from .keys import LETTER_BITS
 from .requests import Requests
 from .rim import Rim, survey_rim
-from .sensitivity import sensitivity
+from .sensitivity import Stretches, sensitivity
 from .strings import StringSet
 from .wiring import Screen
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # `comparisons/cumulants.py` and `comparisons/calibration.py` measure how well these serve.
 _GROWTH, _FAST_GROWTH, _SMALL_SET, _LEAST_GROWTH = 2.0, 3.0, 100, 1.3
-_COMPLETE_SET = 300
+_COMPLETE_SET, _ON_SUPPORTS = 300, 20_000
 _REQUESTED_SHARE = 0.25
 _SPREADING = 0.25
 """How much of its couplings adds to the rate at which a site's factor fades."""
@@ -39,9 +39,18 @@ class _Candidates(NamedTuple):
     all_effects: np.ndarray
 
 
-def first_set(strings: StringSet, limit: float) -> StringSet:
-    """All strings if they are few, or else `strings`."""
-    return strings.completed(min(limit, _COMPLETE_SET)) or strings
+def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
+    """All strings if they are few, or else `strings`.
+
+    Where a site is hardly damped, the weakest coupling can decide the late state. The set then
+    takes in all strings on the sites of each term.
+    """
+    if complete := strings.completed(min(limit, _COMPLETE_SET)):
+        return complete
+    if model.is_well_damped or model.is_closed:
+        return strings
+    wider = strings.on_supports(model.supports, min(limit / 3, _ON_SUPPORTS))
+    return wider if len(wider) > len(strings) else strings
 
 
 def next_size(size: int, limit: float) -> int | None:
@@ -72,9 +81,10 @@ class Selection:
         self.screen: Screen | None = None
         self.small: float | None = None
         self._requests, self._count, self._check_time = requests, count, check_time
-        self._rates, self._forgetting = _fading_rates(model), float(model.dissipation.min())
+        self._rates, self._forgetting = _fading_rates(model), float(model.damping.min())
         if len(self._lost) and not start.strings.is_complete:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
+            self._only_the_end = only_the_end
             self._shares = start.weights[:, None].astype(np.float32) ** 2
             self._choose(equations)
 
@@ -93,8 +103,17 @@ class Selection:
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
         states, hierarchy = states.swapaxes(0, 1), equations.hierarchy
-        run = (np.diff(self._times), self._requests.weights(strings.codes), self._asked)
-        felt = np.array([sensitivity(hierarchy, c, *run, self._check_time) for c in coefficients])
+        # The stretches of a steady state's history can be far longer than anything takes to relax.
+        decay = np.inf if self._only_the_end else self._forgetting
+        stretches = Stretches(np.diff(self._times), self._asked, decay)
+        weights = self._requests.weights(strings.codes)
+        memory = strings.lengths.astype(np.float32) * self._lifetimes(strings.codes)
+        felt = np.array(
+            [
+                sensitivity(hierarchy, c, stretches, weights, memory, self._check_time)
+                for c in coefficients
+            ]
+        )
         felt *= self._shares[..., None]
         parts = survey_rim(strings, hierarchy.table, coefficients, states, felt, self._best_of)
         rim = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
@@ -112,8 +131,7 @@ class Selection:
         if not complete and len(best) == count - len(asked) > 0:
             worth, size = np.ones((2, len(self.strings)))
             rows = self.strings.find(np.concatenate([strings.codes, rim.codes[best]]))
-            memory = strings.lengths * self._lifetimes(strings.codes)
-            worth[rows] = np.append(np.sqrt(felt.sum(axis=(0, 1)) * memory), rim.worths[best])
+            worth[rows] = np.append(np.sqrt(felt.sum(axis=(0, 1))), rim.worths[best])
             size[rows] = np.append(np.abs(states).max(axis=(0, 1)), rim.sizes[best])
             entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
             self.screen = Screen(
@@ -126,10 +144,9 @@ class Selection:
     def _best_of(self, rim: Rim) -> _Candidates:
         self._check_time()
         lifetimes = self._lifetimes(rim.codes)
-        memory = lifetimes * np.count_nonzero(rim.codes, axis=1).astype(np.float32)
         sizes = (rim.feed**2 + rim.echo) * lifetimes[:, None] ** 2
         direct = np.outer(self._requests.weights(rim.codes) ** 2, self._shares * self._asked)
-        effects = (rim.felt * memory[:, None] + direct) * sizes
+        effects = (rim.felt + direct) * sizes
         scores = effects.sum(axis=1)
         best = np.flatnonzero(scores > 0)
         if len(best) > self._count:

@@ -1,6 +1,8 @@
 """How much a change in each cumulant matters to what is measured later."""
 
 from collections.abc import Callable
+from math import ceil, exp
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
@@ -8,19 +10,35 @@ from scipy.special import exprel
 from .hierarchy import Hierarchy
 
 _STEPS_BACK = 6
+_LASTING = 0.2
+"""How much of a push is taken to last, in its square."""
 _STABLE_STEP = 1.8
 """Times the largest eigenvalue, of which a few powers give a low estimate. 2.8 is unstable."""
 
 
-def sensitivity(
-    hierarchy: Hierarchy, coefficients: np.ndarray, durations: np.ndarray, weights: np.ndarray,
-    asked: np.ndarray, check_time: Callable[[], None],
-) -> np.ndarray:  # fmt: skip
-    """∫ λ² dt over each of the S stretches of a run, (S, n).
+class Stretches(NamedTuple):
+    """The S stretches of a run.
 
-    λ is carried backwards by the linear part of the equations, with the `coefficients` (S, 2E).
-    At the end of each stretch that is `asked` about, it gets four random sums of the strings with
-    `weights`. One such pass serves for any number of observables.
+    Attributes:
+        asked: Whether what is measured at the end of each matters.
+        fastest_decay: The most by which λ is trusted to go on decaying where it is not followed.
+    """
+
+    durations: np.ndarray
+    asked: np.ndarray
+    fastest_decay: float
+
+
+def sensitivity(
+    hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
+    memory: np.ndarray, check_time: Callable[[], None],
+) -> np.ndarray:  # fmt: skip
+    """The squared effect of a unit push on each cumulant during each stretch, (S, n).
+
+    That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
+    counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
+    (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
+    for any number of observables.
     """
     rng, shape = np.random.default_rng(0), (len(weights), 4)
     strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
@@ -29,19 +47,16 @@ def sensitivity(
         probes = hierarchy.pulled_back(strongest, probes / (np.linalg.norm(probes) or 1))
     longest_step = _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
 
-    probes, integrals = (
-        np.zeros(shape, np.float32),
-        np.zeros((len(durations), len(weights)), np.float32),
-    )
-    for s in reversed(range(len(durations))):
-        if asked[s]:
-            probes += weights[:, None] * (
-                rng.integers(2, size=shape, dtype=np.int8) - np.float32(0.5)
-            )
-        n_steps = int(np.ceil(min(durations[s] / longest_step, _STEPS_BACK)))
-        dt = min(durations[s] / max(n_steps, 1), longest_step)
-        squares = first = np.einsum("ij,ij->i", probes, probes)
-        for _ in range(n_steps):
+    probes = np.zeros(shape, np.float32)
+    effects = np.zeros((len(coefficients), len(weights)), np.float32)
+    for s, duration in reversed(list(enumerate(stretches.durations.tolist()))):
+        if stretches.asked[s]:
+            signs = rng.integers(2, size=shape, dtype=np.int8)
+            probes += weights[:, None] * (signs - np.float32(0.5))
+        n_steps = ceil(min(duration / longest_step, _STEPS_BACK))
+        dt, first = min(duration / max(n_steps, 1), longest_step), _squares(probes)
+        varying, lasting = dt / 2 * first, dt / 2 * probes
+        for step in range(1, n_steps + 1):
             check_time()
             moved = probes
             for order in (4, 3, 2, 1):
@@ -49,12 +64,19 @@ def sensitivity(
                 moved += probes
             # An unstable mean field must not swamp everything else.
             probes = moved / max(np.abs(moved).max() / 30, 1)
-            integrals[s] += dt / 2 * squares
-            squares = np.einsum("ij,ij->i", probes, probes)
-            integrals[s] += dt / 2 * squares
-        if (left := durations[s] - n_steps * dt) > 1e-9 * dt and first.any():
+            share = dt / 2 if step == n_steps else dt
+            varying += share * _squares(probes)
+            lasting += share * probes
+        if (left := duration - n_steps * dt) > 1e-9 * dt and first.any():
             # The rest of a long stretch is taken to go on decaying as its first steps did.
-            decay = max(-np.log(squares.sum() / first.sum() + 1e-30), 0) * left / (n_steps * dt)
-            integrals[s] += squares * left * exprel(-decay)
-            probes *= np.float32(np.exp(-decay / 2))
-    return integrals
+            rate = -np.log(_squares(probes).sum() / first.sum() + 1e-30) / (2 * n_steps * dt)
+            decay = float(np.clip(rate, 0, stretches.fastest_decay)) * left
+            varying += _squares(probes) * float(left * exprel(-2 * decay))
+            lasting += probes * float(left * exprel(-decay))
+            probes *= exp(-decay)
+        effects[s] = np.maximum(memory * varying, _LASTING * _squares(lasting))
+    return effects
+
+
+def _squares(probes: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", probes, probes)

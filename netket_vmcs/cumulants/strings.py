@@ -1,10 +1,13 @@
 """The set of strings whose cumulants are followed, with one string for each orbit."""
 
+from collections.abc import Iterable
 from functools import cached_property
+from itertools import groupby
 from math import prod
 
 import numpy as np
 
+from ..operators.strings import Sites
 from ..operators.symmetry import Group
 from . import keys
 from .keys import LETTER, LETTER_BITS, MAX_LENGTH, Geometry, Index, encode
@@ -46,6 +49,12 @@ class Lattice:
         """All strings, not counting symmetries. Infinite if some are longer than can be held."""
         return prod(self.n_letters.tolist()) - 1 if len(self.n_letters) <= MAX_LENGTH else np.inf
 
+    def strings_on(self, sites: np.ndarray) -> np.ndarray:
+        """All strings on exactly the sites of each row (T, r), which are alike in dimension."""
+        sizes = (self.n_letters[sites[0]] - 1).tolist()
+        letters = np.indices(sizes).reshape(len(sizes), -1).T + 1
+        return encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
+
     def all_strings(self) -> np.ndarray:
         letters = np.indices(self.n_letters.tolist()).reshape(len(self.n_letters), -1).T[1:]
         sites = np.argsort(letters == 0, axis=1, kind="stable")
@@ -86,6 +95,21 @@ class StringSet:
             return None
         complete = self.including(self.lattice.all_strings())
         return complete if len(complete) <= limit else None
+
+    def on_supports(self, supports: Iterable[Sites], limit: float) -> "StringSet":
+        """With all strings on each of the `supports`, the shortest first, up to `limit`."""
+        strings = self
+        for _, alike in groupby(sorted(supports, key=len), len):
+            sites = np.unique(self.lattice.group.to_first(np.array(list(alike))), axis=0)
+            if np.prod(self.lattice.n_letters[sites] - 1.0, axis=1).sum() > 10 * limit:
+                break
+            wider = strings.including(
+                np.concatenate([*map(self.lattice.strings_on, sites[:, None])])
+            )
+            if len(wider) > limit:
+                break
+            strings = wider
+        return strings
 
     def find(self, codes: np.ndarray) -> np.ndarray:
         """The row of an image of each string, or −1."""

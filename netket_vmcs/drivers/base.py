@@ -19,7 +19,7 @@ from ..operators.reading import read_operator
 from ..operators.types import MetricName, NamedOperators
 from ..state.core import warn_if_long
 from ..state.vmcs_state import VMCSState, exact_stats
-from .callbacks import AtOutputs, Finish
+from .callbacks import AtOutputs, Finish, Progress
 from .evolution import Evolution, Stepping
 from .monitor import ENTRIES, Monitor
 
@@ -43,6 +43,8 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     _names: Any = struct.field(pytree_node=False, serialize=False, default=None)
     _diagnostics: dict = struct.field(pytree_node=False, serialize=False, default=None)
     _at_output: bool = struct.field(pytree_node=False, serialize=False, default=True)
+    _hooks_read_loss: bool = struct.field(pytree_node=False, serialize=False, default=False)
+    _functions_read_loss: bool = struct.field(pytree_node=False, serialize=False, default=False)
     _finished: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
     def __init__(
@@ -95,7 +97,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
                 self._update_state()
             if self._at_output:
                 self._diagnostics = self._evolution.diagnose(self._needs_new_fit())
-        return exact_stats(self._evolution.fit.change**2), None
+        is_read = self._hooks_read_loss or (self._at_output and self._functions_read_loss)
+        change = self._evolution.change() if is_read else self._evolution.fit.change
+        return exact_stats(change**2), None
 
     def update_parameters(self, dp: None) -> None:
         """:meta private:"""
@@ -168,6 +172,14 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         self._follow_state()
         self._finished = False
 
+    def _loop(
+        self, n_iter: int, out: Loggers, callbacks: list[Callback], timeit: bool
+    ) -> Iterable[Logger]:
+        """NetKet's loop does not count the step in which a callback ends it."""
+        loggers = super().run(n_iter=n_iter, out=out, callback=callbacks, timeit=timeit)
+        self._step_count += self._finished
+        return loggers
+
     def _log_additional_data(self, log_dict: dict[str, Any]) -> None:
         super()._log_additional_data(log_dict)
         if self._at_output:
@@ -184,6 +196,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         functions = [
             callback for callback in callbacks if not isinstance(callback, AbstractCallback)
         ]
+        # A callback may act on the loss, which must then be that of this very step.
+        self._hooks_read_loss = any(not isinstance(hook, Progress) for hook in hooks)
+        self._functions_read_loss = bool(functions)
         inner = super()._default_callbacks(functions, loggers=loggers, **options)
         at_outputs = AtOutputs(inner, self._log_index, lambda: self._at_output)
         hooks += [at_outputs, Finish(lambda: self._finished)]

@@ -1,6 +1,6 @@
 """A state moving under a model: what the drivers and `solve` share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,8 @@ from netket.experimental.dynamics import AbstractSolver
 
 from ..ansatz.interface import Equations, Fit
 from .monitor import Monitor
-from .steppers import DEFAULT_TOLERANCE, AdaptiveStepper, NetKetStepper, Stepper, adaptive_stepper
+from .netket_stepper import ErrorNorm, NetKetStepper
+from .steppers import DEFAULT_TOLERANCE, Accuracy, AdaptiveStepper, ExponentialStepper, Stepper
 
 RESIDUAL_EVERY = 12
 _LOOKS_AT_A_DRIVE = 50
@@ -16,11 +17,13 @@ _LOOKS_AT_A_DRIVE = 50
 
 @dataclass(frozen=True)
 class Stepping:
-    """`TDVP`'s arguments of the same names."""
+    """`TDVP`'s arguments of the same names, and what the steps' errors may add up to."""
 
     step_tol: float = DEFAULT_TOLERANCE
     ode_solver: AbstractSolver | None = None
     residual_every: float = RESIDUAL_EVERY
+    total_error: float = np.inf
+    error_norm: ErrorNorm = None
 
 
 REHEARSAL = Stepping(1e-3, None, np.inf)
@@ -32,15 +35,17 @@ class Evolution:
     Attributes:
         ansatz: The state at the time `t`.
         fit: The fit when it was last looked at.
+        step_error: The steps' errors, summed and forgotten at the sites' slowest damping.
         after_step: Is called after each step.
     """
 
     def __init__(self, equations: Equations, t: float, stepping: Stepping, monitor: Monitor):
         self.t, self.stepping, self.monitor = t, stepping, monitor
-        self.step_tol, self._max_step = stepping.step_tol, np.inf
+        self.step_tol, self.step_error = stepping.step_tol, 0.0
         self.after_step: Callable[[], None] = lambda: None
         self.fit = Fit(np.nan, np.nan, np.nan)
         self._first_step, self._unchecked = 2e-3 / equations.model.pace, 0
+        self._max_step, self._horizon, self._landmarks = np.inf, np.inf, np.array([np.inf])
         self.bind(equations)
 
     @property
@@ -55,6 +60,7 @@ class Evolution:
         """Go on from the start of other equations."""
         self.equations, self.ansatz = equations, equations.start
         self._stepper: Stepper | None = None
+        self._fading = float(equations.model.damping.min())
         self.monitor.bind(equations)
 
     def restart(self) -> None:
@@ -68,13 +74,18 @@ class Evolution:
             self.equations.set_damping(damping)
             self._first_step, self._stepper = self.dt, None
         elif isinstance(self._stepper, AdaptiveStepper):
-            self._stepper.tolerance = step_tol
+            self._stepper.set_tolerance(step_tol)
 
     def look_ahead(self, end: float) -> None:
-        """Prepare for a driven model's changes between now and `end`."""
-        if not self.equations.model.is_constant and end > self.t:
-            self._max_step = (end - self.t) / _LOOKS_AT_A_DRIVE
-            self.restart()
+        """Prepare for a run up to `end`, and for a driven model's changes on the way."""
+        model = self.equations.model
+        if end > self.t:
+            self._horizon, self._max_step = end, model.max_step
+            if not model.is_constant:
+                self._max_step = min((end - self.t) / _LOOKS_AT_A_DRIVE, model.max_step)
+                self._landmarks = np.append(model.landmarks(self.t, end), np.inf)
+            if self.stepping.ode_solver is None or not model.is_constant:
+                self.restart()
 
     def step(self, stop: float, end: float) -> None:
         """Move the state by one step of the integrator, or less if `stop` comes first.
@@ -85,9 +96,10 @@ class Evolution:
         """
         stepper = self._stepper = self._stepper or self._new_stepper()
         if stepper.t <= self.t:
-            # A driven model is looked at on each stop, so that no pulse there can be missed.
-            may_pass = stepper.interpolates and self.equations.model.is_constant
-            stepper.advance(end if may_pass else stop)
+            before = stepper.t
+            stepper.advance(self._limit(stepper, stop, end))
+            self.step_error *= np.exp(-self._fading * (stepper.t - before))
+            self.step_error += stepper.last_error
             self.equations.passed(stepper.t, stepper.y)
             self._unchecked += 1
         self.t = min(float(stepper.t), stop)
@@ -100,6 +112,13 @@ class Evolution:
         while self.t < stop:
             self.step(stop, end)
 
+    def follow(self, path: Sequence[tuple[float, np.ndarray]]) -> None:
+        """Take over the steps that were made elsewhere."""
+        for t, flat in path:
+            self.equations.passed(t, flat)
+        self.t, self.ansatz = t, self.ansatz.with_flat(flat)
+        self.restart()
+
     def diagnose(self, new_fit: bool = False) -> dict[str, float]:
         """Check the state now, and return the entries for a log.
 
@@ -110,11 +129,36 @@ class Evolution:
             self.monitor.record(self.t, self.fit)
         return {"residual": self.fit.residual, **self.monitor.diagnose(self.t, self.ansatz)}
 
+    def change(self) -> float:
+        """`Fit.change`, now."""
+        return self.equations.change(self.t, self.ansatz.flat())
+
+    def _limit(self, stepper: Stepper, stop: float, end: float) -> float:
+        """A driven model is looked at on each stop and peak, so that no pulse there is missed."""
+        model = self.equations.model
+        if self.equations.takes_exponentials:
+            return stop
+        limit = end if stepper.interpolates and model.is_constant else stop
+        if stepper.interpolates:
+            soon = stepper.t + 1e-6 * min(stepper.dt, self._max_step)
+            limit = min(limit, self._landmarks[np.searchsorted(self._landmarks, soon, "right")])
+        longest = self._max_step if stepper.interpolates else model.max_step
+        return (
+            limit
+            if limit - stepper.t <= longest * (1 + 1e-9)
+            else stepper.t + min(longest, (limit - stepper.t) / 2)
+        )
+
     def _new_stepper(self) -> Stepper:
-        equations, solver = self.equations, self.stepping.ode_solver
+        equations, stepping = self.equations, self.stepping
         start = (equations, self.t, self.ansatz.flat())
         equations.passed(*start[1:])
-        if solver is not None:
+        if stepping.ode_solver is not None:
             is_rough = equations.rough_start and self.ansatz is equations.start
-            return NetKetStepper(*start, solver, self.t + is_rough * 2 / equations.model.pace)
-        return adaptive_stepper(*start, self._first_step, self.step_tol, self._max_step)
+            careful_until = self.t + is_rough * 2 / equations.model.pace
+            return NetKetStepper(*start, stepping.ode_solver, stepping.error_norm, careful_until)
+        if equations.takes_exponentials:
+            return ExponentialStepper(*start)
+        fading = self._fading + 1 / (self._horizon - self.t if self._horizon > self.t else np.inf)
+        accuracy = Accuracy(self.step_tol, stepping.total_error, fading, self._horizon)
+        return AdaptiveStepper(*start, self._first_step, accuracy)

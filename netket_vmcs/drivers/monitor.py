@@ -24,7 +24,7 @@ class Monitor:
     """Diagnoses states along a run, and warns once.
 
     Attributes:
-        drift: The local residual, summed over time and forgotten at the rate of dissipation.
+        drift: The local residual, summed over time and forgotten as the sites forget.
             It is an indicator of the error that few-site observables have gathered.
         present_trouble: A reason not to trust the last state diagnosed, or None.
     """
@@ -37,7 +37,7 @@ class Monitor:
 
     def bind(self, equations: Equations) -> None:
         model, group = equations.model, equations.start.group
-        self._dissipation, self._equations = float(model.dissipation.mean()), equations
+        self._dissipation, self._equations = float(model.damping.mean()), equations
         pairs = np.transpose(sparse.triu(model.couplings).nonzero())
         if not len(pairs) and group.n_sites > 1:
             pairs = np.array([(0, group.n_sites - 1)])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from os import PathLike, fspath
 
 import netket as nk
 from netket.utils import struct
@@ -28,8 +29,8 @@ class SteadyState(EvolutionDriver):
 
     Args:
         lindbladian: A `LocalLiouvillian`.
-        optimizer: Has no effect, nor has `preconditioner`. Both are accepted so that a call to
-            NetKet's driver can stay as it is.
+        optimizer: Has no effect, nor has `preconditioner`. In NetKet's driver they choose the
+            way to the steady state, and they are accepted so that a call can stay as it is.
         variational_state: The state, which is changed in place.
         tol: Stop when observables are expected to change by less than this. The error of the
             ansatz comes on top; `steadystate` estimates it.
@@ -76,6 +77,8 @@ class SteadyState(EvolutionDriver):
         obs: NamedOperators | None = None,
         step_size: int = 1,
         show_progress: bool = True,
+        save_params_every: int = 50,
+        write_every: int = 50,
         *,
         callback: Callbacks = None,
         timeit: bool = False,
@@ -90,6 +93,7 @@ class SteadyState(EvolutionDriver):
             obs: A dictionary of operators to measure. They too must converge.
             step_size: Log after every so many iterations, and after the last.
             show_progress: Show a progress bar.
+            save_params_every: For the `JsonLog` of a path prefix, as is `write_every`.
             callback: Functions `(step, log_data, driver) -> bool`, or NetKet callbacks.
             timeit: Print NetKet's timings.
 
@@ -98,6 +102,8 @@ class SteadyState(EvolutionDriver):
         """
         n_iter = MAX_ITERATIONS if n_iter is None else checks.positive_integer(n_iter, "n_iter")
         self._log_every = checks.positive_integer(step_size, "step_size")
+        if isinstance(out, str | PathLike):
+            out = nk.logging.JsonLog(fspath(out), "w", save_params_every, write_every)
         self._start(obs)
         self._prepare(Rehearsal(self._rehearse, only_the_end=True))
         self._last, relaxation = self._iteration + n_iter, self._relaxation
@@ -106,7 +112,7 @@ class SteadyState(EvolutionDriver):
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
             callbacks.append(Progress(self._progress, self._iteration - 1, None, desc="Relaxing"))
-        loggers = super().run(n_iter=n_iter, out=out, callback=callbacks, timeit=timeit)
+        loggers = self._loop(n_iter, out, callbacks, timeit)
 
         if not self.converged:
             warnings.warn(relaxation.failure(), AccuracyWarning, stacklevel=2)

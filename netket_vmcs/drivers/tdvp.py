@@ -1,7 +1,9 @@
 """The time-evolution driver."""
 
 import sys
+import warnings
 from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
 from netket.experimental.dynamics import AbstractSolver
@@ -17,8 +19,12 @@ from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
 from .evolution import REHEARSAL, RESIDUAL_EVERY, Evolution, Stepping
 from .monitor import Monitor
+from .netket_stepper import ErrorNorm
 from .steppers import DEFAULT_TOLERANCE
 
+T = TypeVar("T")
+
+_TOTAL_ERROR = 10
 _LEAST_REHEARSAL = 8
 """In units of the fastest time scale."""
 
@@ -38,22 +44,28 @@ class TDVP(EvolutionDriver):
         metric: Overrides the state's `metric`.
         diag_shift: The Tikhonov shift, relative to the weight of a two-site correlation in T.
         step_tol: The error in a Bloch vector that one step of the default solver may make.
+            The steps of a run are also kept from adding up to more than ten times that.
         residual_every: The residual costs as much as a step, so it is renewed after this many
             steps and at both ends of a run; log entries in between repeat it. With 0 it is
-            renewed for every entry.
-        propagation_type: Only "real". Accepted, as `error_norm`, `qgt` and `linear_solver`
-            are, so that a call to NetKet's driver can stay as it is. Those three have no effect.
+            renewed for every entry. `LdagL` is renewed with it, and whenever a callback sees it.
+        propagation_type: Only "real".
+        error_norm: For an adaptive `ode_solver`, as in NetKet. "qgt" measures on the state.
+        qgt: Gets a warning, as does `linear_solver`, since the package has its own. They and
+            `linear_solver_restart` are accepted so that a call to NetKet's driver can stay.
+        max_step: The longest time step. See `solve`.
+        operator: NetKet's name for `lindbladian`, as `variational_state` is for `state`.
     """
 
     _stops: list[float] | None = struct.field(pytree_node=False, serialize=False, default=None)
+    _t0: float = struct.field(pytree_node=False, serialize=False, default=0.0)
     _end: float = struct.field(pytree_node=False, serialize=False, default=0.0)
     _is_first: bool = struct.field(pytree_node=False, serialize=False, default=True)
     _started: bool = struct.field(pytree_node=False, serialize=False, default=False)
 
     def __init__(
         self,
-        lindbladian: LiouvillianLike,
-        state: VMCSState,
+        lindbladian: LiouvillianLike | None = None,
+        state: VMCSState | None = None,
         ode_solver: AbstractSolver | None = None,
         *,
         t0: float = 0.0,
@@ -62,10 +74,16 @@ class TDVP(EvolutionDriver):
         step_tol: float = DEFAULT_TOLERANCE,
         residual_every: int = RESIDUAL_EVERY,
         propagation_type: str = "real",
-        error_norm: object = None,
+        error_norm: ErrorNorm = None,
         qgt: object = None,
         linear_solver: object = None,
+        linear_solver_restart: bool = False,
+        max_step: float | None = None,
+        operator: LiouvillianLike | None = None,
+        variational_state: VMCSState | None = None,
     ) -> None:
+        lindbladian = _one_of(lindbladian=lindbladian, operator=operator)
+        state = _one_of(state=state, variational_state=variational_state)
         if propagation_type != "real":
             raise ValueError("A Liouvillian evolves in real time only. See vmcs.SteadyState.")
         if not isinstance(ode_solver, AbstractSolver | None):
@@ -75,9 +93,34 @@ class TDVP(EvolutionDriver):
             )
         t0 = checks.finite_number(t0, "t0")
         every = residual_every and checks.positive_integer(residual_every, "residual_every")
-        stepping = Stepping(checks.positive_number(step_tol, "step_tol"), ode_solver, every)
-        model = as_model(lindbladian, t0)
+        step_tol = checks.positive_number(step_tol, "step_tol")
+        stepping = Stepping(step_tol, ode_solver, every, _TOTAL_ERROR * step_tol, error_norm)
+        model = as_model(lindbladian, t0).with_max_step(max_step)
         super().__init__(model, state, t0, stepping, Monitor(), metric, diag_shift)
+        self._t0 = t0
+        if qgt is not None or linear_solver is not None:
+            warnings.warn(
+                "`qgt` and `linear_solver` have no effect. See `diag_shift`.", stacklevel=3
+            )
+        if ode_solver is not None and step_tol != DEFAULT_TOLERANCE:
+            warnings.warn(
+                "`step_tol` has no effect with an `ode_solver`. Set its own tolerances.",
+                stacklevel=3,
+            )
+        if ode_solver is None and error_norm is not None:
+            warnings.warn(
+                "`error_norm` has no effect without an `ode_solver`. See `step_tol`.", stacklevel=3
+            )
+
+    @property
+    def t0(self) -> float:
+        """The time at which the driver was made."""
+        return self._t0
+
+    @property
+    def step_value(self) -> float:
+        """The time, by which logs are indexed."""
+        return self.t
 
     @property
     def ode_solver(self) -> AbstractSolver | None:
@@ -144,7 +187,7 @@ class TDVP(EvolutionDriver):
             callbacks.append(
                 Progress(self._progress, start, duration, bar_format=style if duration else None)
             )
-        return super().run(n_iter=sys.maxsize, out=out, callback=callbacks, timeit=timeit)
+        return self._loop(sys.maxsize // 2, out, callbacks, timeit)
 
     def __repr__(self) -> str:
         return f"TDVP(t={self.t:g}, state={self.state})"
@@ -178,6 +221,13 @@ class TDVP(EvolutionDriver):
 
     def _needs_new_fit(self) -> bool:
         return self._is_first or self._finished
+
+
+def _one_of(**synonyms: T | None) -> T:
+    given = [value for value in synonyms.values() if value is not None]
+    if len(given) != 1:
+        raise TypeError("TDVP needs `{}`, or the same as `{}`, but not both.".format(*synonyms))
+    return given[0]
 
 
 def _read_stops(tstops: Times | None, start: float, end: float) -> list[float] | None:

@@ -47,6 +47,13 @@ def husimi_weights(dim: int) -> np.ndarray:
     return np.array([top / (factorial(dim - 1 - r) * factorial(dim + r)) for r in ranks(dim)])
 
 
+def site_rotations(unitaries: np.ndarray) -> np.ndarray:
+    """What ρ → U ρ U† does to each site's vector (1, m): (N, D, D), from (N, d, d)."""
+    basis = site_basis(unitaries.shape[-1])
+    turned = unitaries[:, None] @ basis @ unitaries.conj().swapaxes(1, 2)[:, None]
+    return np.einsum("aij,nbji->nab", basis, turned).real / len(basis[0])
+
+
 def along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
     """Apply `matrix` to every index of `tensor`."""
     for _ in range(tensor.ndim):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..errors import BrokenSymmetryError
 from .liouvillian import Terms, reorder
 from .strings import Sites
 from .types import Symmetries
@@ -90,13 +91,16 @@ def broken_term(terms: Terms, permutation: np.ndarray) -> tuple[Sites, Sites] | 
     return None
 
 
-def require_invariant(terms: Terms, permutations: Iterable[np.ndarray]) -> None:
+def require_invariant(
+    terms: Terms, permutations: Iterable[np.ndarray], t: float | None = None
+) -> None:
     for permutation in permutations:
         if broken := broken_term(terms, permutation):
-            raise ValueError(
+            raise BrokenSymmetryError(
                 f"The Liouvillian is not invariant under the permutation {_show(permutation)} of "
                 f"`symmetries`: its term on sites {list(broken[0])} does not match the one on "
-                f"sites {list(broken[1])}. Pass a subgroup that keeps the model, or None."
+                f"sites {list(broken[1])}. Pass a subgroup that keeps the model, or None.",
+                t,
             )
 
 

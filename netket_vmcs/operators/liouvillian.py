@@ -68,6 +68,33 @@ def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
     return rates
 
 
+def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
+    """The rate of each site's slowest mode under its own term, (N,)."""
+    rates = np.zeros(n_sites)
+    if own := {sites[0]: tensor[1:, 1:] for sites, tensor in terms.items() if len(sites) == 1}:
+        eigenvalues = np.linalg.eigvals(np.array(list(own.values())))
+        slowest = -eigenvalues.real.max(axis=1)
+        rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(eigenvalues).max(axis=1))
+    return rates
+
+
+def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:
+    """The traceless matrix H of a term that is −i[H, ρ]. Σ_b L(B_b) B_b is a multiple of it."""
+    r, basis = tensor.ndim // 2, site_basis(isqrt(len(tensor)))
+    products = np.einsum("aij,bjk->ikab", basis, basis).reshape(len(basis), -1) / len(basis)
+    paired = tensor.transpose(np.arange(2 * r).reshape(2, r).T.ravel()).reshape(
+        [len(basis) ** 2] * r
+    )
+    matrix = 1j * along_each_axis(products, paired).reshape([len(basis[0])] * (2 * r))
+    matrix = matrix.transpose(np.arange(2 * r).reshape(r, 2).T.ravel()).reshape(
+        len(basis[0]) ** r, -1
+    )
+    floor = ROUNDING * np.abs(matrix).max()
+    return matrix.real * (np.abs(matrix.real) > floor) + 1j * matrix.imag * (
+        np.abs(matrix.imag) > floor
+    )
+
+
 def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_array:
     """For each pair of sites, the sum of the largest elements of the terms that hold both."""
     entries = [

@@ -9,9 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from .checks import local_dimension, require_same_space
+from .checks import local_dimension, positive_number, require_same_space
+from .drives import peak_times, sample_spacing
 from .groups import broken_term, require_invariant
-from .liouvillian import Terms, combine, coupling_strengths, lindblad_terms, site_rates
+from .liouvillian import (
+    Terms,
+    combine,
+    coupling_strengths,
+    lindblad_terms,
+    site_rates,
+    slowest_damping,
+)
 from .reading import read_operator
 from .strings import Sites
 from .symmetry import Group
@@ -29,12 +37,17 @@ class Model:
             time, its terms at the times that were looked at in advance.
         coefficients: A real function of time for each driven part.
         function: The terms at a given time, if the model is a function of time.
+        max_step: The longest step that resolves it.
     """
 
     hilbert: Hilbert
     pieces: list[Terms]
     coefficients: list[Callable[[float], float]] = field(default_factory=list)
     function: Callable[[float], Terms] | None = None
+    max_step: float = np.inf
+    _landmarks: dict[tuple[float, float], np.ndarray] = field(
+        default_factory=dict, init=False, repr=False
+    )
     _kept_by: set[bytes] = field(default_factory=set, init=False, repr=False)
 
     @property
@@ -50,7 +63,7 @@ class Model:
         """The `site_rates` of each piece, (pieces, 3, N)."""
         return np.array([site_rates(piece, self.hilbert.size) for piece in self.pieces])
 
-    @property
+    @cached_property
     def pace(self) -> float:
         """The fastest rate."""
         return float(self.rates.sum(axis=1).max()) or 1.0
@@ -59,6 +72,31 @@ class Model:
     def dissipation(self) -> np.ndarray:
         """The rate at which each site decays. A drive can be off, so it does not count."""
         return self.rates[:, 2].min(axis=0) if self.function else self.rates[0, 2]
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """The rate at which each site alone forgets everything. Dephasing leaves it at 0."""
+        pieces = self.pieces if self.function else self.pieces[:1]
+        return np.min([slowest_damping(piece, self.hilbert.size) for piece in pieces], axis=0)
+
+    @property
+    def settling_time(self) -> float:
+        """About one dissipation time, unless that is very many of the fastest time scales."""
+        return min(0.75 / (self.dissipation.mean() or 1e-300), 50 / self.pace)
+
+    @property
+    def is_well_damped(self) -> bool:
+        """Whether each site alone forgets its state within a few `settling_time`s."""
+        return bool(self.damping.min() * self.settling_time > 0.1)
+
+    @property
+    def is_weakly_damped(self) -> bool:
+        """Whether each site alone forgets its state, but only after very long."""
+        return bool(self.damping.min() > 1e-9 * self.pace and not self.is_well_damped)
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self.rates[:, 2].max() <= 1e-15 * self.pace)
 
     @cached_property
     def couplings(self) -> sparse.csr_array:
@@ -86,6 +124,22 @@ class Model:
             np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest")
         )
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
+
+    def also_at(self, t: float) -> "Model":
+        return replace(self, pieces=[*self.pieces, self.terms(t)])
+
+    def with_max_step(self, max_step: float | None) -> "Model":
+        """`max_step` is a user's argument."""
+        if max_step is None or max_step == np.inf:
+            return self
+        return replace(self, max_step=min(self.max_step, positive_number(max_step, "max_step")))
+
+    def landmarks(self, start: float, end: float) -> np.ndarray:
+        """The times of the coefficients' peaks and dips, as far as a scan finds them."""
+        if (start, end) not in self._landmarks:
+            self._landmarks.clear()
+            self._landmarks[start, end] = peak_times(self.coefficients, start, end)
+        return self._landmarks[start, end]
 
     def factors(self, t: float) -> np.ndarray:
         """What multiplies each piece at time `t`."""
@@ -190,6 +244,7 @@ def _from_list(entries: Sequence[object]) -> Model:
         if coefficient is not None:
             model.pieces.append(_translate(operator, hilbert))
             model.coefficients.append(_real_valued(coefficient))
+            model.max_step = min(model.max_step, sample_spacing(coefficient))
     return model
 
 

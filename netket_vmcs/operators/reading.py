@@ -5,6 +5,7 @@ from functools import reduce
 from numbers import Number
 from typing import TypeGuard
 
+import jax
 import netket as nk
 import numpy as np
 from scipy import sparse
@@ -30,6 +31,7 @@ def read_operator(
         require_same_space(operator.hilbert, hilbert, what)
         return _read_netket(operator, dim)
     matrix = operator.to("csr").data_as("csr_matrix") if is_qobj(operator) else operator
+    matrix = np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix
     if not isinstance(matrix, sparse.sparray | sparse.spmatrix | np.ndarray):
         raise TypeError(
             f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, Qobj or matrix."
@@ -83,6 +85,8 @@ def _read_netket(operator: nk.operator.AbstractOperator, dim: int) -> Strings:
         edges = np.sort(np.reshape(operator.edges, (-1, 2))).tolist()
         bonds = [(((i, 3), (j, 3)) if i != j else (), complex(operator.J)) for i, j in edges]
         return Strings.collect(dim, [*fields, *bonds])
+    if isinstance(operator, kinds.BoseHubbardJax | kinds.BoseHubbardNumba):
+        return _read_bose_hubbard(operator, dim)
     if isinstance(operator, kinds.SumOperator):
         parts = zip(operator.operators, operator.coefficients, strict=True)
         return add(dim, (_read_netket(part, dim) * factor for part, factor in parts))
@@ -100,12 +104,47 @@ def _read_netket(operator: nk.operator.AbstractOperator, dim: int) -> Strings:
     if isinstance(operator, kinds.Squared):
         parent = _read_netket(operator.parent, dim)
         return parent.adjoint() @ parent
-    if hasattr(operator, "to_local_operator"):
-        return _read_netket(operator.to_local_operator(), dim)
     n_sites = operator.hilbert.size
     if hasattr(operator, "to_dense") and dim**n_sites <= _LARGEST_OPAQUE:
         return Strings.from_matrix(np.asarray(operator.to_dense()), range(n_sites), dim)
+    if hasattr(operator, "to_local_operator"):
+        return _read_netket(_checked_conversion(operator), dim)
     raise TypeError(
         f"A {type(operator).__name__} does not show its local terms. "
         "Write it as a nk.operator.LocalOperator."
     )
+
+
+def _read_bose_hubbard(operator: nk.operator.AbstractOperator, dim: int) -> Strings:
+    """Its `to_local_operator` loses V where J = 0."""
+    u, v, j, mu = (complex(np.asarray(getattr(operator, name))) for name in ("U", "V", "J", "mu"))
+    b, n = np.diag(np.sqrt(np.arange(1, dim)), k=1), np.diag(np.arange(dim))
+    site = Strings.from_matrix(u / 2 * (n @ n - n) - mu * n, [0], dim)
+    bond = Strings.from_matrix(
+        v * np.kron(n, n) - j * (np.kron(b, b.T) + np.kron(b.T, b)), [0, 1], dim
+    )
+    edges = np.sort(np.reshape(operator.edges, (-1, 2))).tolist()
+    if any(first == second for first, second in edges):
+        raise ValueError("The graph of a BoseHubbard joins a site to itself. Remove that edge.")
+    placed = [*((site, [i]) for i in range(operator.hilbert.size)), *((bond, e) for e in edges)]
+    terms = (
+        (tuple((on[k], a) for k, a in s), c) for part, on in placed for s, c in part.terms.items()
+    )
+    return Strings.collect(dim, terms)
+
+
+def _checked_conversion(operator: nk.operator.AbstractOperator) -> nk.operator.AbstractOperator:
+    """`to_local_operator`, compared with the operator itself on a few random rows."""
+    local, hilbert = operator.to_local_operator(), operator.hilbert
+    states = hilbert.random_state(jax.random.key(0), 8)
+    waves = np.random.default_rng(0).normal(size=hilbert.size)
+    own, converted = (
+        np.sum(elements * np.exp(1j * (np.asarray(rows) @ waves)), axis=1)
+        for rows, elements in (o.get_conn_padded(states) for o in (operator, local))
+    )
+    if np.abs(own - converted).max() > 1e-6 * np.abs(own).max():
+        raise ValueError(
+            f"`to_local_operator` of a {type(operator).__name__} differs from the operator's own "
+            "matrix elements. Write it as a nk.operator.LocalOperator."
+        )
+    return local

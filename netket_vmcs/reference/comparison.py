@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -31,7 +31,11 @@ class Comparison:
     def difference(self) -> Values:
         """vMCS minus the reference, for each observable."""
         exact = self.reference.expect
-        return {name: values - exact[name] for name, values in by_name(self.result.expect).items()}
+        if self.result.times is None:
+            return {name: values - exact[name] for name, values in self.result.expect.items()}
+        # Either may have run out of time.
+        n = min(len(self.result.times), len(np.asarray(self.reference.times)))
+        return {name: values[:n] - exact[name][:n] for name, values in self.result.expect.items()}
 
     @property
     def max_difference(self) -> float:
@@ -97,22 +101,25 @@ def cross_validate(
 
     def run(options: Settings) -> Result:
         if times is None:
-            return steadystate(lindbladian, obs, initial_state=initial_state, **options)
+            return steadystate(lindbladian, obs, initial_state=initial_state, **options)  # type: ignore[misc]
         return solve(lindbladian, initial_state, times, obs, **options)
 
     result = run(settings | {"ansatz": _OTHER[solver]} if solver in _OTHER else settings)
     if solver not in exact:
-        other, tol = _OTHER[result.ansatz], settings.get("tol", 1e-3)
+        other, tol = _OTHER.get(result.ansatz, "cumulants"), settings.get("tol", 1e-3)
         finer: Settings = {"tol": tol / 10 if other == "cumulants" else tol, "max_parameters": None}
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             second = run(settings | finer | {"ansatz": other})
         return Comparison(result, _as_reference(second, tol))
     if times is None:
-        return Comparison(result, solvers.steadystate(lindbladian, obs))
-    problem = (lindbladian, initial_state, times, obs)
+        return Comparison(
+            result, solvers.steadystate(lindbladian, obs, initial_state=initial_state)
+        )
+    problem = (lindbladian, initial_state, np.asarray(result.times), obs)
+    steps: dict[str, Any] = {"max_step": settings["max_step"]} if settings.get("max_step") else {}
     if solver == "mcsolve":
         return Comparison(result, solvers.mcsolve(*problem, ntraj=ntraj))
-    return Comparison(result, solvers.mesolve(*problem))
+    return Comparison(result, solvers.mesolve(*problem, **steps))
 
 
 def _as_reference(result: Result, tol: float) -> solvers.Reference:

@@ -13,6 +13,7 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ..operators.basis import site_basis
 from ..operators.checks import increasing_times, positive_integer
@@ -79,7 +80,7 @@ def mesolve(
     require_small(model.hilbert, "mesolve")
     operators = _observables(obs, model.hilbert)
     if not model.is_constant and len(times) > 1:
-        options.setdefault("max_step", np.diff(times).min() / 2)
+        options.setdefault("max_step", min(np.diff(times).min() / 2, model.max_step))
     result = qutip.mesolve(
         _superoperator(lindbladian, model.hilbert),
         _density_matrix(initial_state, model.hilbert),
@@ -93,14 +94,30 @@ def mesolve(
 
 
 def steadystate(
-    lindbladian: LiouvillianLike, obs: NamedOperators | None = None, **options: object
+    lindbladian: LiouvillianLike,
+    obs: NamedOperators | None = None,
+    *,
+    initial_state: StateLike = None,
+    **options: object,
 ) -> Reference:
-    """`qutip.steadystate`, for the arguments of `vmcs.steadystate`. `options` are QuTiP's."""
+    """The state that `initial_state` relaxes to, for the arguments of `vmcs.steadystate`.
+
+    With `options` it is `qutip.steadystate`, which is right only if there is one steady state.
+    Without, QuTiP's Liouvillian is applied to the start as (1 − LΔt)⁻¹, with a very long Δt.
+    """
     model = as_model(lindbladian)
     model.require_constant()
     require_small(model.hilbert, "steadystate")
-    operators = _observables(obs, model.hilbert)
-    state = qutip.steadystate(_superoperator(lindbladian, model.hilbert), **options)
+    operators, generator = (
+        _observables(obs, model.hilbert),
+        _superoperator(lindbladian, model.hilbert),
+    )
+    if options and initial_state is not None:
+        raise ValueError("qutip.steadystate takes no start. Drop `initial_state`, or its options.")
+    if options:
+        state = qutip.steadystate(generator, **options)
+    else:
+        state = _relaxed(generator, _density_matrix(initial_state, model.hilbert))
     expect = {name: _values(qutip.expect(o, state), o) for name, o in operators.items()}
     return Reference("steadystate", None, expect, dict.fromkeys(operators, 0.0), state)
 
@@ -146,6 +163,17 @@ def require_small(hilbert: Hilbert, solver: str) -> None:
         )
 
 
+def _relaxed(generator: qutip.Qobj, start: qutip.Qobj) -> qutip.Qobj:
+    matrix = sparse.csc_array(generator.to("csr").data_as("csr_matrix"))
+    step = 1e9 / (abs(matrix).max() or 1)
+    solve = splu(sparse.eye_array(matrix.shape[0], format="csc") - step * matrix).solve
+    vector = start.full().ravel("F")
+    for _ in range(4):
+        vector = solve(vector)
+    state = qutip.Qobj(vector.reshape(start.shape, order="F"), dims=start.dims)
+    return (state + state.dag()) / (2 * state.tr().real)
+
+
 def _qobj(operator: OperatorLike | Strings, hilbert: Hilbert) -> qutip.Qobj:
     if is_qobj(operator):
         return operator
@@ -153,7 +181,10 @@ def _qobj(operator: OperatorLike | Strings, hilbert: Hilbert) -> qutip.Qobj:
         matrix = operator.to_sparse()
     else:
         matrix = read_operator(operator, hilbert).to_sparse(hilbert.size)
-    return qutip.Qobj(sparse.csr_matrix(matrix, dtype=complex), dims=[list(hilbert.shape)] * 2)
+    matrix = sparse.csr_matrix(matrix, dtype=complex, copy=True)
+    # NetKet lists an element once for each term, and QuTiP would keep only one of them.
+    matrix.sum_duplicates()
+    return qutip.Qobj(matrix, dims=[list(hilbert.shape)] * 2)
 
 
 def _values(values: ArrayLike, operator: qutip.Qobj) -> np.ndarray:

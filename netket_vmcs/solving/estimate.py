@@ -31,7 +31,7 @@ def estimate_error(
     for doubt, values in zip(verdict.doubt, earlier, strict=False):
         error = np.maximum(error, doubt * np.abs(last.values - values))
     if task.times is not None:
-        fading = np.exp(-np.diff(task.times) * task.model.pace / _MEMORY)
+        fading = np.exp(-np.diff(task.times[: last.n_times]) * task.model.pace / _MEMORY)
         for i in range(1, error.shape[1]):
             error[:, i] = np.maximum(error[:, i], fading[i - 1] * error[:, i - 1])
         for i in range(error.shape[1] - 2, 0, -1):

@@ -1,7 +1,8 @@
 """`solve` with QuTiP's arguments."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from ..state.initial import StateLike
 from .problem import Settings
 from .results import Result, by_name
 from .solve import solve
+
+_INTEGRATOR = {
+    *("atol", "rtol", "method", "order", "nsteps", "first_step", "min_step", "interpolate"),
+    *("matrix_form", "normalize_output", "progress_kwargs"),
+}
 
 
 def mesolve(
@@ -36,7 +42,8 @@ def mesolve(
         c_ops: The collapse operators, each in any of the forms of `H`.
         e_ops: An operator, a list or a dictionary of operators.
         args: The parameters of the coefficients.
-        options: Only `progress_bar` is read. QuTiP's other options concern its own integrators.
+        options: `max_step` and `progress_bar` are as in QuTiP. Its options for the accuracy and
+            the method of its own integrators give way to `tol`. Any other gets a warning.
         **settings: Passed on to `solve`: `tol`, `ansatz`, `max_parameters` and so on.
 
     Returns:
@@ -49,7 +56,11 @@ def mesolve(
     if not isinstance(e_ops, Mapping):
         e_ops = dict(enumerate(e_ops if isinstance(e_ops, list | tuple | np.ndarray) else [e_ops]))
     model = qutip_model(H, c_ops, times, args)
-    settings.setdefault("show_progress", bool((options or {}).get("progress_bar")))
+    chosen: dict[str, Any] = dict(options or {})
+    settings.setdefault("show_progress", bool(chosen.pop("progress_bar", None)))
+    model = model.with_max_step(chosen.pop("max_step", None) or None)
+    if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
+        warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
     result = solve(model, rho0, times, e_ops, **settings)
     result.e_data, errors = by_name(result.expect), by_name(result.error)
     result.expect, result.error = list(result.e_data.values()), list(errors.values())

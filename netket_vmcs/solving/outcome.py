@@ -2,21 +2,19 @@
 
 import time
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..ansatz.interface import Ladder
-from ..coherent.ladder import CoherentLadder
-from ..cumulants.ladder import CumulantLadder
-from ..errors import AccuracyWarning
-from ..operators.types import AnsatzName
+from ..errors import AccuracyWarning, BrokenSymmetryError
 from ..state.core import Core
 from ..state.vmcs_state import VMCSState
+from .choice import climb_in_turn
 from .problem import Effort, Problem
 from .refinement import Climb
 from .results import Result
-
-_PATIENCE, _LONGEST_WAIT = 1 / 3, 3600
-"""An ansatz that is still hopeless after this share of the time makes way for the next."""
 
 
 class Outcome(NamedTuple):
@@ -24,64 +22,74 @@ class Outcome(NamedTuple):
 
     result: Result
     reason: str | None
-    ladder: Ladder
-
-    def result_or_warning(self) -> Result:
-        if self.reason:
-            warnings.warn(self.reason, AccuracyWarning, stacklevel=3)
-        return self.result
+    ladder: Ladder | None
 
 
 def solve_problem(
     problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None = None
 ) -> Outcome:
-    climbs = _climb_in_turn(problem, effort, show_progress, neighbour)
-    best = min((c for c in climbs if c.has_run), key=lambda c: (not c.is_final, c.largest_error))
-    reason = best.run.failure
-    if reason is None and best.error.max() > effort.tol:
-        reason = (
-            f"The estimated error is {best.error.max():.1e}, above tol = {effort.tol:g}, and the "
-            f"budget is spent. The result is the best found. Raise {best.limit}, or `tol`."
-        )
+    began = time.monotonic()
+    try:
+        climbs = climb_in_turn(problem, effort, show_progress, neighbour)
+    except BrokenSymmetryError as broken:
+        if problem.given_group is not None or broken.t is None:
+            raise
+        # The group was found from a few times, and this one has to be among them.
+        left = max(effort.max_seconds - (time.monotonic() - began), 1e-9)
+        problem = replace(problem, model=problem.model.also_at(broken.t))
+        return solve_problem(problem, replace(effort, max_seconds=left), show_progress)
+    best, end = climbs[0], climbs[0].run.end
+    times = None if problem.times is None else problem.times[: best.run.n_times]
     values, errors = best.task.observables.numbers(best.run.values), list(best.error)
-    if problem.times is None:
+    if times is None:
         values, errors = ([row[0].item() for row in rows] for rows in (values, errors))
+    elif problem.frame is not None:
+        end = end.rotated(problem.frame.unitaries(times[-1]))
     expect, error = (dict(zip(problem.obs, rows, strict=True)) for rows in (values, errors))
-    core = Core(
-        problem.model.hilbert, best.run.end, "auto", effort.seed, True, problem.model.couplings
-    )
-    state = VMCSState.from_core(core, 0.0 if problem.times is None else float(problem.times[-1]))
-    runs = [record for c in sorted(climbs, key=lambda c: c is best) for record in c.records]
-    result = Result(problem.times, expect, error, reason is None, state, runs, None, best.kind.name)
+    core = Core(problem.model.hilbert, end, "auto", effort.seed, True, problem.model.couplings)
+    state = VMCSState.from_core(core, 0.0 if times is None else float(times[-1]))
+    runs = [record for climb in reversed(climbs) for record in climb.records]
+    _mention_relative(problem, effort, best)
+    reason = _reason(problem, effort, best)
+    result = Result(times, expect, error, reason is None, state, runs, None, best.kind.name)
     return Outcome(result, reason, best.ladder)
 
 
-def _climb_in_turn(
-    problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None
-) -> list[Climb]:
-    began = time.monotonic()
-    deadline, kinds = began + effort.max_seconds, _ladders(problem, effort.ansatz)
-    climbs: list[Climb] = []
-    for kind in kinds:
-        climb, is_last = Climb(problem, effort, kind, deadline), kind is kinds[-1]
-        if refusal := kind.refusal(climb.task):
-            if len(kinds) == 1:
-                raise ValueError(refusal)
-            continue
-        patience = (
-            deadline if is_last else began + _PATIENCE * min(effort.max_seconds, _LONGEST_WAIT)
+def _reason(problem: Problem, effort: Effort, best: Climb) -> str | None:
+    if not best.is_whole:
+        where = "before the state had settled"
+        if problem.times is not None:
+            reached, last = problem.times[best.run.n_times - 1], problem.times[-1]
+            where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
+        return f"`max_seconds` (now {effort.max_seconds:g}) ran out {where}. Raise it."
+    if best.run.failure or (best.excess <= 1 and best.is_final):
+        return best.run.failure
+    if best.excess <= 1:
+        return (
+            "Too few runs fit into the budget for their agreement to be believed. The result is "
+            f"the best found. Raise {best.limit}."
         )
-        climb.ascend(neighbour, show_progress, patience, must_finish=not climbs)
-        climbs.append(climb)
-        if climb.is_final or time.monotonic() > deadline:
-            break
-    return climbs
+    worst = int(np.argmax(best.error.max(axis=1) / best.tolerances))
+    name, size = list(problem.obs)[worst], best.task.observables.sizes[worst]
+    hint = f" That observable is {size:.2g} times as large as one spin, and `tol` is absolute."
+    return (
+        f"The estimated error of {name!r} is {best.error[worst].max():.1e}, above tol = "
+        f"{best.tolerances[worst]:g}, and the budget is spent. The result is the best found. "
+        f"Raise {best.limit}, or `tol`.{hint * bool(size > 3)}"
+    )
 
 
-def _ladders(problem: Problem, ansatz: AnsatzName) -> list[type[Ladder]]:
-    """In the order in which to try them."""
-    kinds: list[type[Ladder]] = [CumulantLadder, CoherentLadder]
-    if ansatz != "auto":
-        return [kind for kind in kinds if kind.name == ansatz]
-    # Where all sites interact alike, a few components that are alike on them hold any order.
-    return kinds[::-1] if problem.model.is_collective else kinds
+def _mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
+    named = zip(problem.obs, best.tolerances, strict=True)
+    if loosened := ", ".join(f"{tol:.1g} for {name!r}" for name, tol in named if tol > effort.tol):
+        warnings.warn(
+            f"tol = {effort.tol:g} is out of reach in the units of some observables, and is read "
+            f"relative to their size: {loosened}. Rescale them, or raise `tol`.",
+            stacklevel=4,
+        )
+
+
+def result_or_warning(result: Result, reason: str | None) -> Result:
+    if reason:
+        warnings.warn(reason, AccuracyWarning, stacklevel=3)
+    return result

@@ -1,6 +1,8 @@
 """Share independent work among the processes and devices of JAX's runtime."""
 
 import json
+import pickle
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _SECONDS_BETWEEN_MEETINGS = 10
+_calls: Counter[str] = Counter()
 
 
 def own_share(items: Sequence[T]) -> list[T]:
@@ -43,6 +46,28 @@ def until_all_are_done(work: Callable[[], R]) -> R:
         while not process_allgather(np.array(job.done())).all():
             wait([job], _SECONDS_BETWEEN_MEETINGS)
         return job.result()
+
+
+def first_to_finish(name: Callable[[], str], result: R) -> R:
+    """The result of whichever process was first done with the work of this `name`.
+
+    Processes that each watch their own clock would else go on with different numbers. None waits
+    for another, so they may as well do different work.
+    """
+    if jax.process_count() == 1:
+        return result
+    from jax._src.distributed import global_state
+
+    store, work = global_state.client, name()
+    _calls[work] += 1
+    key = f"netket-vmcs/{work}/{_calls[work]}"
+    try:
+        store.key_value_set_bytes(key, pickle.dumps(result))  # type: ignore[union-attr]
+    except jax.errors.JaxRuntimeError as error:
+        if "ALREADY_EXISTS" in str(error):
+            return pickle.loads(store.blocking_key_value_get_bytes(key, 60_000))  # type: ignore[union-attr]
+        raise
+    return result
 
 
 def gather(items: list[Any]) -> list[Any]:

@@ -2,12 +2,16 @@
 
 import hashlib
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..operators.models import Model
 from ..state.files import read_record, write_record
 from ..state.vmcs_state import VMCSState
 from .problem import Effort, Problem
@@ -49,35 +53,29 @@ class PointStore:
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self._folder = None if folder is None else Path(folder)
+        self._owners: dict[str, str] = {}
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
 
     def load(self, keys: list[str]) -> Point | None:
-        for key in keys:
+        """A name after the first may be shared by several points, and is good for the first."""
+        for key in [key for key in keys if self._owners.setdefault(key, keys[0]) == keys[0]]:
             if self._folder is not None and (path := self._folder / f"{key}.point").exists():
                 record = read_record(path, "sweep point")
                 return Point(record["values"], record["errors"], record["converged"])
         return None
 
-    def save(self, key: str, point: Point, state: VMCSState) -> None:
+    def save(self, keys: list[str], point: Point, state: VMCSState) -> None:
         if self._folder is not None:
-            state.save(self._folder / f"{key}.vmcs")
+            state.save(self._folder / f"{keys[0]}.vmcs")
             record = {"values": point.values, "errors": point.errors, "converged": point.converged}
-            write_record(self._folder / f"{key}.point", "sweep point", record | {"version": 1})
+            write_record(self._folder / f"{keys[0]}.point", "sweep point", record | {"version": 1})
 
 
 def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     """A name for what is asked at a point, so that a changed model never meets old results."""
     digest = hashlib.sha256()
-
-    def feed(*items: Any) -> None:
-        for item in items:
-            # Nine digits, so that another machine's rounding gives the same name.
-            numbers = np.ravel(np.asarray(item, dtype=complex)).view(float)
-            mantissas, exponents = np.frexp(numbers * 1.2345678912345)
-            digest.update(np.round(mantissas * 1e9).astype("<i8").tobytes())
-            digest.update(exponents.astype("<i8").tobytes() + b"|")
-
+    feed = partial(_feed, digest)
     model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
     feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
     feed(min(effort.max_seconds, 1e18))
@@ -91,13 +89,53 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     return digest.hexdigest()[:20]
 
 
-def keys_of(problem: Problem, effort: Effort, warm_start: bool) -> list[str]:
-    """The name to save a point under, and then any others under which it counts as done.
+def identity(problem: Problem, effort: Effort) -> str:
+    """A name that also tells the ansätze, the steps and the observables' names apart."""
+    return _digest(
+        [*keys_of(problem, effort, False, {})[:1], *problem.obs, problem.given_group is None]
+    )
 
-    A bare fingerprint names a point that components have solved, which serves "auto" as well.
+
+def keys_of(
+    problem: Problem, effort: Effort, warm_start: bool, parameters: Mapping[str, object]
+) -> list[str]:
+    """The name to save a point under, and then any other under which it counts as done.
+
+    A bare fingerprint names a point that components have solved, which serves "auto" as well. It
+    sees a drive at a few times only, so a driven point's name has its `parameters` and more times.
     """
-    bare = fingerprint(problem, effort, warm_start)
-    if effort.ansatz == "coherent":
-        return [bare]
-    own = f"{bare}-{effort.ansatz}" + "-limited" * (effort.max_parameters == 2500)
-    return [own, bare] if effort.ansatz == "auto" else [own]
+    model, bare = problem.model, fingerprint(problem, effort, warm_start)
+    tags = [effort.ansatz] * (effort.ansatz != "coherent")
+    own = "-".join([bare, *tags, *["limited"] * bool(tags and effort.max_parameters == 2500)])
+    if problem.times is not None and (not model.is_constant or model.max_step < np.inf):
+        own += "-" + _digest(
+            [sorted(parameters.items()), model.max_step, _drive(model, problem.times)]
+        )
+    is_as_before = effort.ansatz in ("auto", "coherent") and model.max_step == np.inf
+    return [own, bare] if is_as_before and own != bare else [own]
+
+
+def _drive(model: Model, times: np.ndarray) -> str:
+    """A digest of the model between the output times, at least as fine as its steps."""
+    count = int(min(max(np.ptp(times) / model.max_step, 256 if model.function else 4096), 1e5))
+    between, digest = (
+        times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count,
+        hashlib.sha256(),
+    )
+    for t in between if model.function else ():
+        _feed(digest, (), *(item for term in sorted(model.terms(t).items()) for item in term))
+    _feed(digest, [model.factors(t) for t in between])
+    return digest.hexdigest()
+
+
+def _digest(items: list[object]) -> str:
+    return hashlib.sha256(repr(items).encode()).hexdigest()[:12]
+
+
+def _feed(digest: "hashlib._Hash", *items: ArrayLike) -> None:
+    for item in items:
+        # Nine digits, so that another machine's rounding gives the same name.
+        numbers = np.ravel(np.asarray(item, dtype=complex)).view(float)
+        mantissas, exponents = np.frexp(numbers * 1.2345678912345)
+        digest.update(np.round(mantissas * 1e9).astype("<i8").tobytes())
+        digest.update(exponents.astype("<i8").tobytes() + b"|")

@@ -1,12 +1,15 @@
 """What `solve` is asked for, read and checked."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
 from ..ansatz.interface import Products
+from ..ansatz.observables import Observables, TurningObservables
 from ..operators import checks
+from ..operators.frames import Frame, find_frame
 from ..operators.models import Model, as_model
 from ..operators.reading import read_observables
 from ..operators.strings import Strings
@@ -24,6 +27,7 @@ from ..state.initial import StateLike, read_initial_state, require_symmetric
 from .symmetries import symmetry_group
 
 MAX_SECONDS = 180.0
+_LARGE, _HOPELESS = 1e4, 1e-7
 
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
 
@@ -36,6 +40,7 @@ class Settings(TypedDict, total=False):
     symmetries: SymmetryChoice
     max_parameters: int | None
     max_seconds: float
+    max_step: float | None
     seed: Seed
     show_progress: bool
 
@@ -69,6 +74,10 @@ class Effort:
             tol, max_parameters, max_seconds, checks.read_seed(seed), checks.ansatz_name(ansatz)
         )
 
+    def tolerances(self, sizes: np.ndarray) -> np.ndarray:
+        """For observables of these sizes. `tol` is relative where it would else be hopeless."""
+        return self.tol * np.where(sizes > max(_LARGE, self.tol / _HOPELESS), sizes, 1)
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -89,9 +98,10 @@ class Problem:
         times: Times | None,
         obs: NamedOperators | None,
         symmetries: SymmetryChoice,
+        max_step: float | None = None,
     ) -> "Problem":
         times = read_times(times)
-        model = read_model(lindbladian, times)
+        model = read_model(lindbladian, times).with_max_step(max_step)
         operators = read_observables(obs, model.hilbert)
         start, group = read_initial_state(initial_state, model.hilbert), None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
@@ -104,6 +114,28 @@ class Problem:
         if self.given_group is None and images_per_site not in self._groups:
             self._groups[images_per_site] = symmetry_group(self.model, self.start, images_per_site)
         return self.given_group or self._groups[images_per_site]
+
+    @cached_property
+    def frame(self) -> Frame | None:
+        if self.times is None:
+            return None
+        return find_frame(self.model, self.group(48), self.times[0], self.times[-1])
+
+    @property
+    def model_to_run(self) -> Model:
+        return self.model if self.frame is None else self.frame.model
+
+    def observables(self, group: Group) -> Observables:
+        if self.frame is None:
+            return Observables(list(self.obs.values()), group)
+        return TurningObservables(list(self.obs.values()), group, self.frame)
+
+    def watched_strings(self) -> dict[Name, Strings]:
+        """Each short string of the observables and of the Bloch vectors, as an observable."""
+        dim, n_sites = self.model.hilbert.shape[0], self.model.hilbert.size
+        strings = {s for operator in self.obs.values() for s in operator.terms if 0 < len(s) <= 2}
+        strings |= {((site, a),) for site in range(n_sites) for a in range(1, dim**2)}
+        return {string: Strings(dim, {string: 1}) for string in sorted(strings)}
 
 
 def read_times(times: Times | None) -> np.ndarray | None:

@@ -4,29 +4,26 @@ import time
 
 import numpy as np
 
-from ..ansatz.interface import Ladder, Plain, Rung, Task
+from ..ansatz.interface import Ladder, Plain, Rung, Scout, Task
 from ..ansatz.memory import TooLargeError
-from ..ansatz.observables import Observables
 from ..errors import DivergenceError, NonFiniteError
 from .estimate import estimate_error
 from .problem import Effort, Problem
-from .runs import Run, run_rung
+from .runs import OutOfTime, Run, run_rung
 
 _FOLLOWS = 6e-4
 """An ansatz with a smaller error is not to blame if the state will not settle."""
 _HOPELESS = 0.03
+_FIRST_RUN, _GRACE = 0.3, 1.0
+"""The share of the time after which a first run makes way for a second, and the least it gets."""
 _RECORD = dict.fromkeys(["n_components", "patch_size", "seed", "weight_factor", "diag_shift"])
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 class Climb:
     """The runs on one ladder.
 
     Attributes:
-        run: The last one that did not diverge, and `error` its estimated error.
+        run: The last one that counts, and `error` its estimated error.
         is_final: Whether no other ansatz could do better.
         limit: The argument that ended the climb, if one did.
     """
@@ -34,41 +31,48 @@ class Climb:
     run: Run
     error: np.ndarray
 
-    def __init__(self, problem: Problem, effort: Effort, kind: type[Ladder], deadline: float):
+    def __init__(self, problem: Problem, effort: Effort, kind: type[Ladder], scout: Scout) -> None:
         group = problem.group(kind.images_per_site)
-        observables = Observables(list(problem.obs.values()), group)
-        budget = (effort.tol, effort.max_parameters, effort.seed, self._check_time)
-        self.task = Task(problem.model, group, problem.start, problem.times, observables, *budget)
+        observables, model = problem.observables(group), problem.model_to_run
+        self.tolerances = effort.tolerances(observables.sizes)
+        tol = min(effort.tol, (self.tolerances / np.maximum(observables.sizes, 1)).min())
+        budget = (tol, effort.max_parameters, effort.seed, self._check_time, scout)
+        self.task = Task(model, group, problem.start, problem.times, observables, *budget)
         self.kind, self.records, self.is_final = kind, list[dict[str, Plain]](), False
         self.limit = f"`max_seconds` (now {effort.max_seconds:g})"
-        self._deadline, self._must_finish = deadline, True
         self._earlier: list[np.ndarray] = []
-
-    @property
-    def largest_error(self) -> float:
-        return float(self.error.max()) if self._earlier else np.inf
+        self._times, self._unsettled, self._is_excused = problem.times, 0, False
 
     @property
     def has_run(self) -> bool:
         return bool(self._earlier)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether `run` got to the end."""
+        return not self.run.is_cut and self._times is self.task.times
+
+    @property
+    def excess(self) -> float:
+        """The largest error over its tolerance."""
+        return float((self.error.max(axis=1) / self.tolerances).max()) if self.has_run else np.inf
+
     def ascend(
-        self, neighbour: Ladder | None, show_progress: bool, patience: float, must_finish: bool
+        self, neighbour: Ladder | None, show_progress: bool, deadline: float, patience: float
     ) -> None:
         """Refine until the error is small enough or the budget is spent.
 
         Args:
             patience: The time after which to give up if the error is still hopeless.
-            must_finish: Whether the first run goes on beyond the deadline.
         """
+        self._began, self._deadline, seconds = time.monotonic(), deadline, 0.0
         self.ladder = self.kind(self.task, neighbour if _resembles(neighbour, self.task) else None)
-        self._must_finish, seconds = must_finish, 0.0
         try:
             while not self.is_final:
                 began = time.monotonic()
-                is_hopeless = self.largest_error > max(_HOPELESS, 10 * self.task.tol)
-                if len(self._earlier) > 1 and began + 2 * seconds > (
-                    patience if is_hopeless else self._deadline
+                is_hopeless = self.excess > max(_HOPELESS / self.task.tol, 10)
+                if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > (
+                    patience if is_hopeless else deadline
                 ):
                     return
                 if (rung := self.ladder.next_rung()) is None:
@@ -79,36 +83,69 @@ class Climb:
                 del rung
                 seconds = time.monotonic() - began
                 self.records.append({**record, "error": error, "seconds": seconds})
-        except _OutOfTime:
+        except OutOfTime:
             pass
         except TooLargeError:
-            if must_finish and not self.has_run:
+            if not self.has_run:
                 raise
             self.limit = "the memory"
 
     def _try(self, rung: Rung, show_progress: bool) -> float:
+        self._first_step: tuple[float, float] | None = None
         try:
-            run = run_rung(self.task, rung, show_progress)
+            run = run_rung(self.task, rung, self._times, self._watch, show_progress)
         except NonFiniteError as error:
-            if self._must_finish and not (self.has_run or isinstance(error, DivergenceError)):
+            if not (self.has_run or isinstance(error, DivergenceError)):
                 raise
             return np.inf
-        verdict, tol = self.ladder.review(run.end, run.drift), self.task.tol
+        # Part of the times with an error estimate are worth more than all of them without.
+        is_better = self.excess == np.inf and self.has_run and run.n_times > 1
+        if run.is_cut and self.has_run and not is_better:
+            raise OutOfTime
+        if run.is_cut and self._times is not None:
+            self._times = self._times[: run.n_times]
+            self._earlier = [values[:, : run.n_times] for values in self._earlier]
+        self._is_excused = self.excess == np.inf
+        verdict = self.ladder.review(run.end, run.drift)
         self.run, self.error = run, estimate_error(run, verdict, self._earlier, self.task)
         self._earlier.insert(0, run.values)
-        never_settles = run.failure is not None and verdict.error.max() < max(_FOLLOWS, tol)
-        self.is_final = never_settles or (self.error.max() <= tol and verdict.is_enough)
-        return self.largest_error
+        self._is_excused = False
+        follows = verdict.error.max() < max(_FOLLOWS, self.task.tol)
+        self._unsettled = self._unsettled + 1 if run.failure and follows else 0
+        never_settles = self._unsettled > self.ladder.needs_second_run or (
+            self._unsettled > 0 and self.task.model.is_closed
+        )
+        self.is_final = never_settles or (self.excess <= 1 and verdict.is_enough)
+        return float(self.error.max())
+
+    def _watch(self, done: float, n_outputs: int) -> None:
+        """Stop at the deadline, or a first run that would leave no time for a second."""
+        now, allowed = time.monotonic(), self._deadline - self._began
+        if now > self._deadline:
+            raise OutOfTime
+        # The first step has paid for any compilation.
+        since, then = self._first_step = self._first_step or (now, done)
+        if not self.has_run and self.ladder.needs_second_run and n_outputs > 1:
+            spent = now - self._began
+            projected = spent + (now - since) * (1 - done) / max(done - then, 1e-12)
+            if spent > max(_FIRST_RUN * allowed, _GRACE) and projected > 1.5 * _FIRST_RUN * allowed:
+                raise OutOfTime
 
     def _check_time(self) -> None:
-        if (self.has_run or not self._must_finish) and time.monotonic() > self._deadline:
-            raise _OutOfTime
+        """For work between the runs. That which gives the first estimate is finished."""
+        if self.has_run and not self._is_excused and time.monotonic() > self._deadline:
+            raise OutOfTime
 
 
 def _resembles(neighbour: Ladder | None, task: Task) -> bool:
-    """Whether the states of `neighbour` are laid out rightly for `task`."""
+    """Whether `task` may start from the states of `neighbour`.
+
+    They must be laid out rightly. And a site that is not damped may remember where it started.
+    """
     return (
         neighbour is not None
         and neighbour.task.group.matches(task.group)
+        and neighbour.task.model.hilbert == task.model.hilbert
         and neighbour.task.model.supports == task.model.supports
+        and (task.times is not None or task.model.damping.min() > 1e-9 * task.model.pace)
     )

@@ -1,6 +1,8 @@
 """Run one rung of a ladder."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -11,30 +13,47 @@ from ..drivers.evolution import RESIDUAL_EVERY, Evolution, Stepping
 from ..drivers.monitor import Monitor
 from ..drivers.relaxation import Relaxation
 
+Watch: TypeAlias = Callable[[float, int], None]
+"""Hears the share of the run that is done and the outputs made, and may raise `OutOfTime`."""
+
+
+class OutOfTime(Exception):
+    pass
+
 
 @dataclass
 class Run:
-    """The outcome of one rung, for M observables at T times."""
+    """The outcome of one rung, for M observables at the T times that it reached."""
 
     values: np.ndarray  # (M, T)
     drift: np.ndarray  # (T,) see `Monitor.drift`
     lowest_eigenvalue: np.ndarray  # (T,)
-    floor: float  # the error in a Bloch vector that time steps or an early stop may have left
+    floor: np.ndarray  # (T,) the error in a Bloch vector left by time steps or an early stop
     end: Ansatz
     failure: str | None
+    is_cut: bool
+
+    @property
+    def n_times(self) -> int:
+        return len(self.drift)
 
 
-def run_rung(task: Task, rung: Rung, show_progress: bool) -> Run:
-    times = task.times
+def run_rung(
+    task: Task, rung: Rung, times: np.ndarray | None, watch: Watch, show_progress: bool
+) -> Run:
+    """`times` may be fewer than the task's."""
     start, length = (0.0, None) if times is None else (float(times[0]), times[-1] - times[0])
-    stepping = Stepping(rung.step_tol, None, RESIDUAL_EVERY if rung.watches_residual else np.inf)
+    every = RESIDUAL_EVERY if rung.watches_residual else np.inf
+    stepping = Stepping(rung.step_tol, None, every, np.inf if times is None else rung.total_error)
     evolution = Evolution(rung.equations, start, stepping, Monitor(warn=False))
-    rows: list[tuple[np.ndarray, float, float]] = []
+    rows: list[tuple[np.ndarray, float, float, float]] = []
+    end, failure, is_cut = evolution.ansatz, None, False
 
-    def measure() -> None:
+    def measure(floor: float) -> Ansatz:
         entries = evolution.diagnose(new_fit=rung.watches_residual and not rows)
-        values = evolution.ansatz.measure(task.observables)
-        rows.append((values, entries["drift"], entries["min_eigenvalue_two_sites"]))
+        values = evolution.ansatz.measure(task.observables.at(evolution.t))
+        rows.append((values, entries["drift"], entries["min_eigenvalue_two_sites"], floor))
+        return evolution.ansatz
 
     with tqdm(
         total=length or None,
@@ -46,24 +65,26 @@ def run_rung(task: Task, rung: Rung, show_progress: bool) -> Run:
         def tick() -> None:
             bar.n = evolution.t - start
             bar.update(0)
-            task.check_time()
+            watch(bar.n / (length or np.inf), len(rows))
 
         evolution.after_step = tick
         if times is None:
-            floor, failure = _relax(evolution, task)
-            measure()
+            relaxation = Relaxation(evolution, task.tol / 2)
+            relaxation.observables = task.observables
+            try:
+                relaxation.run()
+                failure = None if relaxation.converged else relaxation.failure()
+            except OutOfTime:
+                is_cut = True
+            end = measure(np.inf if is_cut else relaxation.remaining)
         else:
-            floor, failure = evolution.step_tol, None
             evolution.look_ahead(times[-1])
-            for t in times:
-                evolution.advance_to(t, times[-1])
-                measure()
-    values, drift, lowest = (np.array(column).T for column in zip(*rows, strict=True))
-    return Run(values, drift, lowest, floor, evolution.ansatz, failure)
-
-
-def _relax(evolution: Evolution, task: Task) -> tuple[float, str | None]:
-    relaxation = Relaxation(evolution, task.tol / 2)
-    relaxation.observables = task.observables
-    relaxation.run()
-    return relaxation.remaining, None if relaxation.converged else relaxation.failure()
+            interpolation = min(rung.step_tol, rung.equations.loosest_step_tol)
+            try:
+                for t in times:
+                    evolution.advance_to(t, times[-1])
+                    end = measure(max(evolution.step_error, interpolation))
+            except OutOfTime:
+                is_cut = True
+    values, drift, lowest, floor = (np.array(column).T for column in zip(*rows, strict=True))
+    return Run(values, drift, lowest, floor, end, failure, is_cut)

@@ -5,7 +5,9 @@ import netket as nk
 from ..operators.checks import increasing_times
 from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, Seed, Times
 from ..state.initial import StateLike
-from .outcome import solve_problem
+from .outcome import result_or_warning, solve_problem
+from .parallel import first_to_finish
+from .points import identity
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice
 from .results import Result
 
@@ -21,6 +23,7 @@ def solve(
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
+    max_step: float | None = None,
     seed: Seed = 0,
     show_progress: bool = True,
 ) -> Result:
@@ -35,21 +38,25 @@ def solve(
         times: The increasing output times.
         obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
         tol: The absolute error to aim for, in every observable and at every time. Divide
-            sums over the lattice by the number of sites, or scale `tol` with them.
-        ansatz: "coherent" for the paper's mixture of products, or "cumulants". "auto" tries the
-            likelier one, then the other if need be, and takes the smaller estimated error.
+            sums over the lattice by the number of sites, or scale `tol` with them. For an
+            observable over 1e4 and 1e7 × `tol` in size it is relative, and a warning says so.
+        ansatz: "coherent" for the paper's mixture of products, "cumulants", or "exact" for a
+            small system. "auto" is exact if that is quick. Else it tries the likelier of the
+            other two, then the second if need be, and takes the smaller estimated error.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. By default 2500 for components, whose time
             grows like its cube, and for cumulants what time and memory allow.
-        max_seconds: Give up a run that would end after this total time. The first run always
-            finishes.
+        max_seconds: Stop after about this time. If no run has got to the last of `times` by
+            then, the result ends earlier.
+        max_step: The longest time step. Give it for a pulse that is shorter than a thousandth
+            of the run, or in a function of time shorter than a fiftieth.
         seed: The seed of the first run with components. Cumulants draw nothing.
         show_progress: Show a progress bar for each run.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
     times = increasing_times(times, "times")
-    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries)
-    return solve_problem(problem, effort, show_progress).result_or_warning()
+    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step)
+    return result_or_warning(*_solve(problem, effort, show_progress))
 
 
 def steadystate(
@@ -73,4 +80,9 @@ def steadystate(
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
     problem = Problem.read(lindbladian, initial_state, None, obs, symmetries)
-    return solve_problem(problem, effort, show_progress).result_or_warning()
+    return result_or_warning(*_solve(problem, effort, show_progress))
+
+
+def _solve(problem: Problem, effort: Effort, show_progress: bool) -> tuple[Result, str | None]:
+    result, reason, _ = solve_problem(problem, effort, show_progress)
+    return first_to_finish(lambda: identity(problem, effort), (result, reason))

@@ -31,7 +31,8 @@ class SweepResult:
     Attributes:
         grid: The values of each parameter.
         times: The output times, or None for steady states.
-        expect: For each observable, its values. They are NaN where a point failed.
+        expect: For each observable, its values. They are NaN where a point failed, and at times
+            that it did not reach within `max_seconds`.
         error: Their estimated errors.
         converged: Whether each point met `tol`.
         failures: The error message of each point that failed, by its index on the grid.
@@ -59,6 +60,7 @@ def sweep(
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
+    max_step: float | None = None,
     seed: Seed = 0,
     show_progress: bool = True,
 ) -> SweepResult:
@@ -83,10 +85,16 @@ def sweep(
     shape = tuple(map(len, axes.values()))
     path = _snake(shape)
 
+    if max_step is not None and stops is None:
+        raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
+
+    def parameters(index: tuple[int, ...]) -> dict[str, object]:
+        return {name: axes[name][i].item() for name, i in zip(axes, index, strict=True)}
+
     def translate(index: tuple[int, ...]) -> Model:
-        values = {name: axes[name][i].item() for name, i in zip(axes, index, strict=True)}
+        values = parameters(index)
         lindbladian = model(**values) if isinstance(grid, Mapping) else model(*values.values())
-        return read_model(lindbladian, stops)
+        return read_model(lindbladian, stops).with_max_step(max_step)
 
     # Settings that are wrong for every point should fail now, not be reported for each.
     template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
@@ -97,12 +105,14 @@ def sweep(
         for index in indices:
             try:
                 problem = Problem.read(translate(index), initial_state, stops, obs, symmetries)
-                keys = keys_of(problem, effort, warm_start)
+                keys = (
+                    [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
+                )
                 if (point := store.load(keys)) is None:
                     outcome = solve_problem(problem, effort, False, previous)
                     point = Point.of(outcome.result)
                     previous = outcome.ladder if warm_start else None
-                    store.save(keys[0], point, outcome.result.state)
+                    store.save(keys, point, outcome.result.state)
             except Exception as error:
                 point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
             points[index] = point
@@ -160,7 +170,8 @@ def _assemble(
     failures = {index: point.failure for index, point in sorted(points.items()) if point.failure}
     for index in points.keys() - failures.keys():
         point = points[index]
-        where: Any = (slice(None), *index)
+        reached = () if template.times is None else (slice(point.values.shape[1]),)
+        where: Any = (slice(None), *index, *reached)
         values[where], errors[where] = point.values, point.errors
         converged[index] = point.converged
     if not converged.all():

@@ -12,19 +12,22 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..ansatz.interface import Ansatz, Equations, Options
+from ..ansatz.memory import TooLargeError
 from ..ansatz.observables import Observables
 from ..coherent import fitting
 from ..coherent.ansatz import Coherent
 from ..coherent.metric import check_metric
 from ..cumulants.ansatz import Cumulants
 from ..errors import AccuracyWarning
+from ..exact.kets import Ket
+from ..exact.moments import Moments
 from ..operators import checks
 from ..operators.models import Model
 from ..operators.types import Hilbert, MetricName
 from . import files
 
 _FEW_SITES = 6
-_KINDS: dict[str, type[Ansatz]] = {kind.name: kind for kind in (Coherent, Cumulants)}
+_KINDS: dict[str, type[Ansatz]] = {k.record_name: k for k in (Coherent, Cumulants, Moments, Ket)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,12 @@ class Core:
         """The same density matrix laid out for `model`, and its equations."""
         model.require_invariant(self.ansatz.group)
         ansatz = self.ansatz if options == Options() else self.shown
-        equations = ansatz.equations(model, options)
+        try:
+            equations = ansatz.equations(model, options)
+        except TooLargeError:
+            if not self.stands_in:
+                raise
+            equations = self.coherent.equations(model, options)
         return self.holding(equations.start), equations
 
     def evolved(self, ansatz: Ansatz, model: Model) -> "Core":

@@ -48,13 +48,14 @@ def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
 
 
 def _read(state: Any, hilbert: Hilbert, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    n_sites, bosons = hilbert.size, isinstance(hilbert, nk.hilbert.Fock) and dim > 2
+    n_sites, bosons = hilbert.size, [is_fock and dim > 2 for is_fock in _fock_sites(hilbert)]
     if isinstance(state, Mixture):
         parts = [(p, *_read(part, hilbert, dim)) for p, part in state.parts if p > 0]
         weights = np.concatenate([p * c for p, c, _ in parts])
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
     if state is None:
-        state = np.eye(dim, dtype=complex)[0 if bosons else -1]
+        levels = np.eye(dim)[np.where(bosons, 0, -1)]
+        return np.ones(1), np.array([[bloch_vector(np.diag(level)) for level in levels]])
     array = _as_array(state)
     shape: tuple[int, ...] = () if array is None else array.shape
     size = dim**n_sites
@@ -66,14 +67,27 @@ def _read(state: Any, hilbert: Hilbert, dim: int) -> tuple[np.ndarray, np.ndarra
     if not is_rows and n_sites > 1 and shape in ((size,), (size, 1), (size, size)):
         return decompose(_density_matrix(array), dim, n_sites)
     if not is_rows and shape in ((3,), (dim,), (dim, 1), (dim, dim)):
-        return np.ones(1), np.tile(_site_vector(array, dim, bosons), (1, n_sites, 1))
+        return np.ones(1), _on_each_site(array, dim, bosons)
     if len(shape) == 1 or is_qobj(state) or sparse.issparse(state) or len(state) != n_sites:
         raise ValueError(
             f"`initial_state` does not fit {n_sites} sites of dimension {dim}. Give a Bloch "
             "vector, a ket or a density matrix: for one site, as a list with one for each site, "
             "or for the whole system."
         )
-    return np.ones(1), np.array([[_site_vector(_as_array(s), dim, bosons) for s in state]])
+    return np.ones(1), np.array(
+        [[_site_vector(_as_array(s), dim, b) for s, b in zip(state, bosons, strict=True)]]
+    )
+
+
+def _fock_sites(hilbert: Hilbert) -> list[bool]:
+    if isinstance(hilbert, nk.hilbert.TensorHilbert):
+        return [is_fock for factor in hilbert.subspaces for is_fock in _fock_sites(factor)]
+    return [isinstance(hilbert, nk.hilbert.Fock)] * hilbert.size
+
+
+def _on_each_site(array: Any, dim: int, bosons: list[bool]) -> np.ndarray:
+    vectors = {is_boson: _site_vector(array, dim, is_boson) for is_boson in set(bosons)}
+    return np.array([[vectors[is_boson] for is_boson in bosons]])
 
 
 def asymmetry(weights: np.ndarray, vectors: np.ndarray, permutation: np.ndarray) -> str | None:

@@ -1,7 +1,7 @@
 """The variational state."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TypeGuard
 
@@ -34,9 +34,12 @@ from . import files
 from .core import Core, warn_if_long
 from .initial import StateLike, read_initial_state, require_symmetric
 from .measurements import Measurements
+from .unsampled import Unsampled
+
+_SAMPLING_OPTIONS = {"mutable", "use_covariance", "chunk_size"}
 
 
-class VMCSState(Measurements, nk.vqs.VariationalMixedState):
+class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
     """A density matrix ρ = Σₖ cₖ ⊗ᵢ (1 + mₖᵢ·σ)/2, averaged over a group of permutations.
 
     The weights cₖ are signed and sum to 1. The initial state is represented exactly. The
@@ -133,7 +136,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 
     @property
     def ansatz(self) -> str:
-        """What holds the state and gives its expectation values: "coherent" or "cumulants"."""
+        """What holds the state and gives its expectation values: as `Result.ansatz`."""
         return self.core.ansatz.name
 
     @property
@@ -175,10 +178,12 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         return exact_stats(observable.numbers(ansatz.measure(observable))[0])
 
     def expect_and_grad(
-        self, operator: OperatorLike, **_sampling_options: object
+        self, operator: OperatorLike, **sampling_options: object
     ) -> tuple[nk.stats.Stats, dict[str, jax.Array]]:
         """`expect`, and its gradient with respect to `parameters`."""
         checks.require_float64()
+        if unknown := sorted(sampling_options.keys() - _SAMPLING_OPTIONS):
+            raise TypeError(f"`expect_and_grad` has no arguments {unknown}. Leave them out.")
         components = self.core.coherent.components
         if _is_squared_liouvillian(operator):
             model = as_model(operator.parent)
@@ -222,6 +227,9 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         """Read a file that `save` wrote."""
         return cls.from_core(*Core.from_record(files.read_record(path, "state"), str(path)))
 
+    def __reduce__(self) -> tuple[Callable[..., "VMCSState"], tuple[dict[str, object]]]:
+        return _unpickle, (self.core.to_record(self.time),)
+
     def __repr__(self) -> str:
         ansatz = self.core.ansatz
         size = sum(array.size for array in ansatz.as_parameters().values())
@@ -231,13 +239,24 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         )
 
     def _observable(self, operator: OperatorLike) -> Observables:
+        if isinstance(operator, nk.operator.LocalLiouvillian):
+            raise TypeError(
+                "A Liouvillian is no observable, and VMC cannot minimise it. Use vmcs.SteadyState, "
+                "or measure nk.operator.Squared(liouvillian)."
+            )
         strings = read_operator(operator, self.hilbert_physical, "observable")
         return Observables([strings], self.core.ansatz.group)
+
+
+def _unpickle(record: dict[str, object]) -> VMCSState:
+    return VMCSState.from_core(*Core.from_record(record, "The pickled state"))
 
 
 def _takes_components(
     ansatz: AnsatzName, options: tuple[int | None, MetricName, PatchSize], n_strings: int | None
 ) -> bool:
+    if ansatz == "exact":
+        raise ValueError("A state is exact only as the result of vmcs.solve. Use ansatz='auto'.")
     has_options = options != (None, "auto", "auto")
     takes = checks.ansatz_name(ansatz) == "coherent" or (ansatz == "auto" and has_options)
     if (takes and n_strings is not None) or (has_options and not takes):

@@ -59,11 +59,11 @@ def test_hard_core_bosons_against_published_values():
 
 
 def test_a_far_correlation_is_resolved_when_asked_for():
-    lind = ising(8, 1.0, 3.0, 0.3)
+    lind = ising(8, 1.0, 2.0, 0.5)
     hi = space(lind)
     obs = {"far": sigmay(hi, 1) @ sigmay(hi, 5), "left": sigmay(hi, 1), "right": sigmay(hi, 5)}
-    found = check(lind, [1, 0, 0], obs, 2e-3).expect
-    assert np.abs(found["far"] - found["left"] * found["right"]).max() > 1e-2
+    found = check(lind, [1, 0, 0], obs, 5e-4).expect
+    assert np.abs(found["far"] - found["left"] * found["right"]).max() > 2e-3
 
 
 def test_long_ranges_three_site_terms_and_a_shared_jump():
@@ -111,7 +111,7 @@ def test_a_hierarchy_that_diverges_is_not_converged():
     """The XYZ ferromagnet from all spins down is a mixture of two branches."""
     graph, hi = nk.graph.Square(6), nk.hilbert.Spin(1 / 2, 36)
     x, y, z = (np.kron(s, s).real for s in PAULI[1:])
-    ham = nk.operator.GraphOperator(hi, graph, bond_ops=[0.9 * x + 1.3 * y + z])
+    ham = nk.operator.GraphOperator(hi, graph, bond_ops=[0.9 * x + 1.5 * y + z])
     lind = nk.operator.LocalLiouvillian(ham, [sigmam(hi, i) for i in graph.nodes()])
     with pytest.warns(vmcs.AccuracyWarning, match="max_parameters"):
         result = vmcs.solve(lind, None, [0, 3, 6], tol=1e-2, max_parameters=1500, **OPTIONS)
@@ -119,7 +119,7 @@ def test_a_hierarchy_that_diverges_is_not_converged():
     assert result.error["z"][-1] > 0.1
     assert max(run["n_parameters"] for run in result.runs) <= 1500
     state = vmcs.VMCSState(
-        hi, symmetries=graph.translation_group(), ansatz="cumulants", n_strings=3000
+        hi, symmetries=graph.translation_group(), ansatz="cumulants", n_strings=900
     )
     with pytest.warns(vmcs.AccuracyWarning), pytest.raises(vmcs.NonFiniteError, match="n_strings"):
         vmcs.TDVP(lind, state).run(10, show_progress=False)

@@ -110,14 +110,15 @@ def test_arguments_of_the_other_ansatz_are_refused():
         fresh().expect_and_grad(spins(HI)["x"])
 
 
-def test_the_state_of_a_result_works_as_components_do():
-    state, zz = vmcs.solve(LIND, [1, 0, 0], TIMES, **QUIET).state, spins(HI)["zz"]
+@pytest.mark.parametrize("ansatz", ["cumulants", "exact"])
+def test_the_state_of_a_result_works_as_components_do(ansatz):
+    state, zz = vmcs.solve(LIND, [1, 0, 0], TIMES, ansatz=ansatz, **QUIET).state, spins(HI)["zz"]
     value, size = state.expect(zz).mean, state.n_parameters
     parameters = state.parameters
     assert parameters["bloch_vectors"].shape == (state.n_components, 8, 3)
     assert size == state.n_components * 25
     state.parameters = parameters
-    assert (state.ansatz, state.expect(zz).mean) == ("cumulants", value)
+    assert (state.ansatz, state.expect(zz).mean) == (ansatz, value)
 
     gradient, step, values = state.expect_and_grad(zz)[1], np.eye(state.n_components)[1], []
     for h in (1e-5, -1e-5):

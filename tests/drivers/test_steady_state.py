@@ -2,7 +2,7 @@ import netket as nk
 import numpy as np
 import pytest
 from helpers import ising, largest_difference, rotations, space, spins
-from netket.operator.spin import sigmam, sigmax, sigmaz
+from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
 
 import netket_vmcs as vmcs
 
@@ -68,3 +68,26 @@ def test_a_driven_model_is_refused():
             vmcs.SteadyState(lind, variational_state=vmcs.VMCSState(HI))
         with pytest.raises(TypeError, match="depends on time"):
             vmcs.steadystate(lind)
+
+
+def test_a_slow_mode_that_only_the_couplings_make_is_not_taken_for_rest():
+    """Under strong dephasing, weak hopping evens out the two spins at a rate of 4e-6."""
+    hop = 1e-3 * (sigmam(PAIR, 0) @ sigmap(PAIR, 1) + sigmap(PAIR, 0) @ sigmam(PAIR, 1))
+    lind = nk.operator.LocalLiouvillian(hop, [0.5 * sigmaz(PAIR, i) for i in range(2)])
+    start = [[0, 0, 1], [0, 0, -0.5]]
+    with pytest.warns(vmcs.AccuracyWarning, match="slow"):
+        assert not relax(lind, vmcs.VMCSState(PAIR, initial_state=start), 30)[0].converged
+    state = vmcs.VMCSState(PAIR, initial_state=start, ansatz="cumulants")
+    assert relax(lind, state)[0].converged
+    np.testing.assert_allclose(state.magnetization()[:, 2], 0.25, atol=1e-4)
+
+
+def test_netkets_arguments_and_counts(tmp_path):
+    driver = vmcs.SteadyState(
+        ising(4), variational_state=vmcs.VMCSState(HI, 10, symmetries=rotations(4))
+    )
+    with pytest.warns(vmcs.AccuracyWarning):
+        for _ in range(2):
+            driver.run(2, tmp_path / "run", write_every=1, save_params_every=1, show_progress=False)
+    assert driver.step_count == 4
+    assert (tmp_path / "run.log").exists()

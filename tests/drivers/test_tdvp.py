@@ -180,3 +180,60 @@ def test_bad_input_changes_nothing():
         vmcs.TDVP(LIND, driver.state, "RK45")
     assert driver.t == 0
     np.testing.assert_array_equal(driver.state.parameters["bloch_vectors"], before)
+
+
+def test_netkets_names_and_counts():
+    driver = vmcs.TDVP(operator=LIND, variational_state=fresh(), t0=1.0)
+    log = nk.logging.RuntimeLog()
+    for _ in range(2):
+        driver.run(0.1, out=log, **QUIET)
+    assert (driver.t0, driver.step_value) == (1, pytest.approx(1.2))
+    assert driver.step_count >= len(log.data["drift"].values)
+    with pytest.raises(TypeError, match="not both"):
+        vmcs.TDVP(LIND, fresh(), variational_state=fresh())
+
+
+def test_a_callback_sees_the_loss_of_its_own_step():
+    state = vmcs.VMCSState(HI, 10, [0, 0, 1], rotations(4))
+    driver = vmcs.TDVP(ising(4, g=0, V=0.1), state)
+    driver.run(0.6, callback=nk.callbacks.EarlyStopping(patience=5), **QUIET)
+    assert driver.t == 0.6
+
+
+def test_an_ode_solver_that_is_stuck_at_its_limit_warns():
+    solver = nkx.dynamics.RK12(dt=0.1, adaptive=True, rtol=1e-9, dt_limits=(0.05, 1.0))
+    with pytest.warns(vmcs.AccuracyWarning, match="dt_limits"):
+        vmcs.TDVP(ising(4, V=0), fresh(1), solver).run(0.5, **QUIET)
+
+
+def test_arguments_are_honoured_or_get_a_warning():
+    solver, norms = nkx.dynamics.RK23(dt=0.1, adaptive=True), []
+
+    def norm(tree):
+        norms.append(set(tree))
+        return np.abs(tree["bloch_vectors"]).max()
+
+    for error_norm in (norm, "maximum", "qgt"):
+        state = fresh(1)
+        vmcs.TDVP(ising(4, 0, 0), state, solver, error_norm=error_norm).run(0.2, **QUIET)
+        assert state.magnetization()[0, 0] == pytest.approx(np.exp(-0.1), abs=1e-5)
+    assert norms[0] == {"weights", "bloch_vectors"}
+    for options in (
+        {"qgt": object()},
+        {"error_norm": "maximum"},
+        {"ode_solver": solver, "step_tol": 1},
+    ):
+        with pytest.warns(UserWarning, match="no effect"):
+            vmcs.TDVP(LIND, fresh(), **options)
+    log = nk.logging.RuntimeLog()
+    vmcs.TDVP(ising(4, 0, 0), fresh(1), max_step=0.01).run(0.2, out=log, **QUIET)
+    assert np.diff(log.data["drift"].iters).max() < 0.01001
+
+
+@pytest.mark.parametrize("ansatz", ["coherent", "cumulants"])
+def test_the_errors_of_many_steps_do_not_add_up(ansatz):
+    hi = nk.hilbert.Spin(1 / 2)
+    lind = nk.operator.LocalLiouvillian(np.pi * nk.operator.spin.sigmaz(hi, 0), [])
+    state = vmcs.VMCSState(hi, initial_state=[1, 0, 0], ansatz=ansatz)
+    vmcs.TDVP(lind, state).run(50, tstops=[50], **QUIET)
+    np.testing.assert_allclose(state.magnetization()[0], [1, 0, 0], atol=2e-3)

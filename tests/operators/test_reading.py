@@ -1,3 +1,5 @@
+from itertools import product
+
 import netket as nk
 import numpy as np
 import pytest
@@ -105,3 +107,32 @@ def test_bad_operators_are_refused():
         read_operator(qutip.sigmax(), hi)
     with pytest.raises(TypeError, match="Pass a NetKet operator"):
         read_operator("x", hi)
+
+
+@pytest.mark.parametrize("kind", [nk.operator.BoseHubbardJax, nk.operator.BoseHubbardNumba])
+@pytest.mark.parametrize("couplings", list(product([0.0, 1.5], [0.0, 2.0], [0.0, 0.7], [0.3])))
+def test_bose_hubbard_with_any_coupling_off(kind, couplings):
+    hi = nk.hilbert.Fock(2, 3)
+    operator = kind(hi, nk.graph.Chain(3), *couplings)
+    np.testing.assert_allclose(
+        read_operator(operator, hi).to_sparse(3).toarray(), operator.to_dense(), atol=1e-12
+    )
+
+
+def test_a_conversion_that_differs_from_its_operator_is_refused():
+    hi = nk.hilbert.Spin(1 / 2, 14)
+    field = sum(nk.operator.spin.sigmax(hi, i) for i in range(14))
+
+    class Converting(nk.operator.DiscreteOperator):
+        dtype, factor, get_conn_padded = float, 1, staticmethod(field.get_conn_padded)
+
+        def get_conn_flattened(self, x, sections):
+            return field.get_conn_flattened(x, sections)
+
+        def to_local_operator(self):
+            return self.factor * field
+
+    assert len(read_operator(Converting(hi), hi).terms) == 14
+    Converting.factor = 2
+    with pytest.raises(ValueError, match="differs"):
+        read_operator(Converting(hi), hi)

@@ -2,7 +2,7 @@ import netket as nk
 import numpy as np
 import pytest
 from helpers import TIMES, ising, space
-from netket.operator.spin import sigmaz
+from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 
 import netket_vmcs as vmcs
 
@@ -57,3 +57,25 @@ def test_beyond_qutip_the_cumulants_check_the_components(times):
     if times is not None:
         short_ring = vmcs.reference.mesolve(ising(8), [1, 0, 0], times).expect
         np.testing.assert_allclose(comparison.reference.expect["x"], short_ring["x"], atol=5e-4)
+
+
+def test_the_steady_state_is_the_one_that_the_start_relaxes_to():
+    hi = nk.hilbert.Spin(1 / 2, 2)
+    lind = nk.operator.LocalLiouvillian(
+        sigmax(hi, 0) + sigmax(hi, 1), [sigmam(hi, 0) + sigmam(hi, 1)]
+    )
+    for start in (None, [[0, 0, 1], [0, 0, -1]]):
+        late = {k: v[-1] for k, v in vmcs.reference.mesolve(lind, start, [0, 40]).expect.items()}
+        assert vmcs.reference.steadystate(lind, initial_state=start).expect == pytest.approx(
+            late, abs=1e-5
+        )
+        assert vmcs.cross_validate(lind, start, ansatz="auto", **QUIET).max_difference < 1e-5
+    unique = vmcs.reference.steadystate(ising(3), method="direct").expect
+    assert vmcs.reference.steadystate(ising(3)).expect == pytest.approx(unique, abs=1e-9)
+
+
+def test_elements_that_several_terms_share_are_added():
+    hi = nk.hilbert.Spin(1 / 2, 2)
+    ham = sigmay(hi, 0) + 0.5 * sigmay(hi, 0) @ sigmaz(hi, 1)
+    energies = vmcs.reference.to_qutip(nk.operator.LocalLiouvillian(ham, []))[0].eigenenergies()
+    np.testing.assert_allclose(energies, [-1.5, -0.5, 0.5, 1.5])

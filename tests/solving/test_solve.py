@@ -11,7 +11,8 @@ pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
 
 
-each_ansatz = pytest.mark.parametrize("ansatz", ["coherent", "cumulants"])
+each_ansatz = pytest.mark.parametrize("ansatz", ["coherent", "cumulants", "exact"])
+approximate = pytest.mark.parametrize("ansatz", ["coherent", "cumulants"])
 
 
 @each_ansatz
@@ -19,7 +20,7 @@ def test_solve_meets_its_tolerance_and_knows_its_error(ansatz):
     lind = ising(5 if ansatz == "coherent" else 8)
     obs = spins(space(lind)) | {"minus": sigmam(space(lind), 2)}
     result = vmcs.solve(lind, [1, 0, 0], TIMES + 1, obs, ansatz=ansatz, **QUIET)
-    exact = vmcs.reference.mesolve(lind, [1, 0, 0], TIMES + 1, obs)
+    exact = vmcs.reference.mesolve(lind, [1, 0, 0], TIMES + 1, obs, atol=1e-11, rtol=1e-9)
     estimate = max(error.max() for error in result.error.values())
     assert result.converged
     assert largest_difference(result.expect, exact.expect) < 3 * estimate <= 3e-3
@@ -39,7 +40,7 @@ def test_steadystate_meets_its_tolerance(ansatz):
     assert largest_difference(result.expect, vmcs.reference.steadystate(ising(5)).expect) < 1e-3
 
 
-@each_ansatz
+@approximate
 def test_a_spent_budget_gives_a_warning_and_an_honest_error(ansatz):
     lind = ising(8, gamma=0)
     with pytest.warns(vmcs.AccuracyWarning, match="max_parameters"):
@@ -49,10 +50,10 @@ def test_a_spent_budget_gives_a_warning_and_an_honest_error(ansatz):
     assert 3e-3 < error < 3 * max(e.max() for e in result.error.values())
 
 
-@each_ansatz
+@approximate
 def test_one_run_alone_has_an_unknown_error(ansatz):
-    with pytest.warns(vmcs.AccuracyWarning, match="max_seconds"):
-        result = vmcs.solve(ising(8), [1, 0, 0], TIMES, max_seconds=1e-9, ansatz=ansatz, **QUIET)
+    with pytest.warns(vmcs.AccuracyWarning, match="max_parameters"):
+        result = vmcs.solve(ising(8), [1, 0, 0], TIMES, max_parameters=3, ansatz=ansatz, **QUIET)
     assert np.isinf(result.error["x"]).all()
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import netket as nk
 import numpy as np
 import pytest
 from helpers import TIMES, ising
@@ -27,7 +28,9 @@ def model(g):
     asked.append(g)
     return ising(3, g)
 result = vmcs.sweep(model, [0.5, 1.0, 1.5, 2.0], out=folder, show_progress=False)
-np.savez(f"{folder}/rank{rank}", x=result.expect["x"], asked=asked, devices=jax.device_count())
+cut = vmcs.solve(ising(30), None, np.arange(1e5), max_seconds=0.5, show_progress=False)
+found = {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
+np.savez(f"{folder}/rank{rank}", devices=jax.device_count(), **found)
 """
 
 
@@ -85,6 +88,54 @@ def test_a_folder_of_the_first_release_resumes(serial, tmp_path):
         assert result.expect["x"][0] == pytest.approx(serial.expect["x"][0], abs=1e-3)
 
 
+@pytest.mark.parametrize(("spins", "sizes"), [([0.5, 0.5], [1, 2]), ([0.5, 1], [1, 1])])
+def test_each_point_has_its_own_observables(spins, sizes):
+    def decay(k):
+        hi = nk.hilbert.Spin(spins[k], sizes[k])
+        jumps = [nk.operator.spin.sigmam(hi, i) for i in range(hi.size)]
+        return nk.operator.LocalLiouvillian(nk.operator.LocalOperator(hi), jumps)
+
+    result = vmcs.sweep(decay, [0, 1], **QUIET)
+    np.testing.assert_allclose(result.expect["z"], -2 * np.array(spins), atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["list", "function"])
+def test_drives_that_differ_only_between_the_outputs_have_files_of_their_own(form, tmp_path):
+    hi = nk.hilbert.Spin(1 / 2)
+    x = nk.operator.spin.sigmax(hi, 0)
+
+    def driven(area):
+        def rabi(t):
+            return area * np.sin(np.pi * t) ** 2 * (t % 1 > 0)
+
+        if form == "list":
+            return [(x, rabi)]
+        return lambda t: nk.operator.LocalLiouvillian(rabi(t) * x, [])
+
+    for scale in (1, 1, 2):
+        result = vmcs.sweep(
+            lambda a, s=scale: driven(s * a), FIELDS[:3], times=[0, 1], out=tmp_path, **QUIET
+        )
+        np.testing.assert_allclose(
+            result.expect["z"][:, 1], -np.cos(scale * np.array(FIELDS[:3])), atol=1e-4
+        )
+        assert len(list(tmp_path.glob("*.point"))) == 3 * scale
+
+
+def test_a_warm_start_does_not_carry_over_what_is_conserved():
+    hi = nk.hilbert.Spin(1 / 2)
+    jumps = [nk.operator.spin.sigmaz(hi, 0), nk.operator.spin.sigmap(hi, 0)]
+
+    def pumped(rate):
+        return nk.operator.LocalLiouvillian(
+            nk.operator.LocalOperator(hi), [jumps[0], rate * jumps[1]]
+        )
+
+    for ansatz in ("coherent", "cumulants"):
+        result = vmcs.sweep(pumped, [1.0, 0.0], ansatz=ansatz, **QUIET)
+        np.testing.assert_allclose(result.expect["z"], [1, -1], atol=1e-3)
+
+
 def test_a_failed_point_loses_no_other(serial):
     with pytest.warns(vmcs.AccuracyWarning, match="1 failed"):
         result = vmcs.sweep(lambda g: model(g if g > 0.5 else 1 / 0), FIELDS, **QUIET)
@@ -121,6 +172,6 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
             worker.kill()
     results = [np.load(tmp_path / f"rank{rank}.npz") for rank in range(processes)]
     for result in results:
-        assert result["devices"] == 2
+        assert (result["devices"], result["reached"]) == (2, results[0]["reached"])
         np.testing.assert_allclose(result["x"], serial.expect["x"], atol=1e-3)
     assert (2.0 in results[0]["asked"]) == (processes == 1)

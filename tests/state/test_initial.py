@@ -97,3 +97,12 @@ def test_too_few_components_and_bad_probabilities_are_refused():
         prepared(qutip.bell_state(), 2, n_components=3)
     with pytest.raises(ValueError, match="sum to 1"):
         vmcs.Mixture([(0.5, UP), (0.6, DOWN)])
+
+
+def test_the_default_start_does_not_depend_on_how_the_space_is_spelled():
+    boson, spin = nk.hilbert.Fock(2, 1), nk.hilbert.Spin(1)
+    for hi, levels in [((boson, boson), [0, 0]), ((boson, spin), [0, 2])]:
+        state = vmcs.VMCSState(nk.hilbert.TensorHilbert(*hi))
+        assert state.to_matrix()[
+            (np.ravel_multi_index(levels, (3, 3)),) * 2
+        ].real.item() == pytest.approx(1)

@@ -133,3 +133,23 @@ def test_netkets_steady_state_driver_lowers_its_loss(natural):
     driver.run(80, out=log, obs={"x": sigmax(HI, 0)}, show_progress=False)
     loss = log.data["LdagL"]["Mean"]
     assert loss[-1] < loss[0] / 20
+
+
+def test_tools_that_need_samples_say_what_to_use():
+    lind, sgd = ising(3), nk.optimizer.Sgd(0.01)
+    options = {"variational_state": vmcs.VMCSState(lind.hilbert.physical, 3)}
+    for attempt in (
+        lambda: nk.driver.VMC(lind.hamiltonian, sgd, **options),
+        lambda: nk.driver.VMC(lind, sgd, **options).run(1, show_progress=False),
+        lambda: nk.driver.VMC_SR(lind.hamiltonian, sgd, diag_shift=0.1, **options),
+        lambda: nk.SteadyState(lind, sgd, preconditioner=nk.optimizer.SR(), **options).run(
+            1, show_progress=False
+        ),
+    ):
+        with pytest.raises((TypeError, AttributeError), match=r"vmcs\.SteadyState"):
+            attempt()
+
+
+def test_expect_takes_a_jax_array():
+    state = vmcs.VMCSState(nk.hilbert.Spin(1 / 2), initial_state=[0, 0, 0.5])
+    assert state.expect(jax.numpy.diag(jax.numpy.array([1.0, -1]))).mean == pytest.approx(0.5)

@@ -1,0 +1,95 @@
+"""A density matrix as the expectation values of all strings, one for each orbit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..ansatz.interface import Options, Products
+from ..ansatz.memory import RUNTIME_BYTES, require_bytes
+from ..operators.basis import site_rotations
+from ..operators.liouvillian import Terms
+from ..operators.models import Model
+from ..operators.symmetry import Group
+from .equations import LinearEquations, embedded
+from .whole import Exact
+
+MAX_MOMENTS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Exact):
+    """Attributes:
+    labels: The orbit of each string, (D,)*N. Orbits are numbered by their first strings.
+    leaders: The flat index of each orbit's first string.
+    """
+
+    record_name = "exact moments"
+
+    labels: np.ndarray
+    leaders: np.ndarray
+
+    @classmethod
+    def starting_from(cls, start: Products, group: Group) -> Self:
+        labels, leaders = _orbits(group, start.vectors.shape[-1] + 1)
+        padded = np.pad(start.vectors, [(0, 0), (0, 0), (1, 0)], constant_values=1)
+        terms = (
+            w * reduce(np.kron, v)[leaders] for w, v in zip(start.weights, padded, strict=True)
+        )
+        return cls(group, round(padded.shape[-1] ** 0.5), sum(terms, np.zeros(1)), labels, leaders)
+
+    def equations(self, model: Model, options: Options) -> LinearEquations:
+        needed = 40 * len(self.values) * (entries_per_row(model.pieces) + self.group.n_sites)
+        require_bytes(RUNTIME_BYTES + needed, "Use ansatz='cumulants' or 'coherent'.")
+        return LinearEquations(model, self, self._generator)
+
+    def holding(self, moments: np.ndarray) -> Self:
+        return self.with_flat(moments.ravel()[self.leaders])
+
+    def rotated(self, unitaries: np.ndarray) -> Self:
+        moments = self.values[self.labels]
+        for rotation in site_rotations(unitaries):
+            moments = np.tensordot(moments, rotation, axes=(0, 1))
+        return self.holding(moments)
+
+    def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
+        strides = (self.dim**2) ** (self.group.n_sites - 1 - sites)
+        return self.values[self.labels.ravel()[(letters * strides).sum(axis=1)]]
+
+    def site_moments(self, sites: Sequence[int]) -> np.ndarray:
+        chosen = tuple(slice(None) if i in sites else 0 for i in range(self.group.n_sites))
+        return self.values[self.labels[chosen]].transpose(np.argsort(np.argsort(sites)))
+
+    def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
+        return float(np.linalg.norm(velocity[self.labels]) / np.linalg.norm(flat[self.labels]))
+
+    def error_norm(self, error: np.ndarray) -> float:
+        return float(np.abs(error).max())
+
+    def _generator(self, terms: Terms) -> sparse.csr_array:
+        shape = (self.dim**2, self.group.n_sites)
+        return embedded(terms.items(), *shape, self.leaders, self.labels.ravel())
+
+
+def entries_per_row(pieces: Sequence[Terms]) -> float:
+    return sum(np.count_nonzero(m) / m.size**0.5 for piece in pieces for m in piece.values())
+
+
+def _orbits(group: Group, n_letters: int) -> tuple[np.ndarray, np.ndarray]:
+    strings = np.arange(n_letters**group.n_sites, dtype=np.int32).reshape(
+        [n_letters] * group.n_sites
+    )
+    if not len(group.generators):
+        return strings, strings.ravel()
+    images = np.stack([strings.transpose(g).ravel() for g in group.generators], axis=1)
+    ends = np.arange(0, images.size + 1, images.shape[1])
+    graph = sparse.csr_array((np.ones(images.size, np.int8), images.ravel(), ends))
+    labels = connected_components(graph, directed=False)[1]
+    leaders, labels = np.unique(
+        np.unique(labels, return_index=True)[1][labels], return_inverse=True
+    )
+    return labels.astype(np.int32).reshape(strings.shape), leaders

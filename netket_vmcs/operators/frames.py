@@ -1,0 +1,120 @@
+"""A rotating frame that takes large frequencies out of a model, exactly.
+
+If a sum of one-site Hamiltonians commutes with every term, its rotation can be left out of the
+evolution and applied to the results.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from .basis import site_basis
+from .liouvillian import Terms
+from .models import Model
+from .symmetry import Group
+
+_FEWEST_RADIANS, _LEAST_GAIN = 50, 3
+_LARGEST_SEARCH = 4000
+_ALLOWED_ERROR = 1e-6
+"""What the part of a term that fails to commute, by rounding, may add up to over the run."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Attributes:
+    model: As it is seen from the frame.
+    hamiltonians: Of the sites, (N, d, d). The frames coincide at `t0`.
+    """
+
+    model: Model
+    hamiltonians: np.ndarray
+    t0: float
+
+    def unitaries(self, t: float) -> np.ndarray:
+        """What takes each site from the frame to the laboratory."""
+        energies, states = np.linalg.eigh(self.hamiltonians)
+        phases = np.exp(-1j * energies * (t - self.t0))
+        return states * phases[:, None] @ states.conj().swapaxes(1, 2)
+
+
+def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None:
+    """None unless a frame makes the run several times slower in its motion."""
+    dim, orbit = model.hilbert.shape[0], group.orbit
+    if (
+        model.function
+        or dim > 8
+        or len(group.first) * (dim**2 - 1) > _LARGEST_SEARCH
+        or model.rates[0, 0].max()
+        < max(
+            _FEWEST_RADIANS / (t1 - t0 or 1e-300),
+            _LEAST_GAIN * model.rates[:, 1:].sum(axis=(0, 1)).max(),
+        )
+    ):
+        return None
+    turns = _turns(dim)
+    own = np.array([_field(model.pieces[0].get((int(i),), 0 * turns[0])) for i in group.first])
+    # Large and small parts of a term must each commute.
+    parts = {
+        (tuple(orbit[list(sites)]), part.tobytes()): part
+        for piece in model.pieces
+        for sites, tensor in piece.items()
+        for part in _split(tensor)
+    }
+    commutators = [
+        (legs, _commutators(part), np.abs(part).max()) for (legs, _), part in parts.items()
+    ]
+    gram = np.zeros((own.size, own.size))
+    for legs, rows, size in commutators:
+        index = np.arange(own.size).reshape(own.shape)[list(legs)].ravel()
+        np.add.at(gram, np.ix_(index, index), rows @ rows.T / size**2)
+    eigenvalues, vectors = np.linalg.eigh(gram)
+    free = vectors[:, eigenvalues < 1e-11 * max(eigenvalues[-1], 1)]
+    fields = (free @ (free.T @ own.ravel())).reshape(own.shape)
+    fields *= np.abs(fields) > 1e-12 * np.abs(own).max()
+    misfits = (np.abs(fields[list(legs)].ravel() @ rows).max() for legs, rows, _ in commutators)
+    if max(misfits) * (t1 - t0) >= _ALLOWED_ERROR * np.abs(fields).max():
+        return None
+
+    constant: Terms = dict(model.pieces[0])
+    for site, field in enumerate(fields[orbit]):
+        rest = constant.pop((site,), 0) - np.tensordot(field, turns, axes=1)
+        if (rest := rest * (np.abs(rest) > 1e-14 * np.abs(field).max())).any():
+            constant[site,] = rest
+    slow = replace(model, pieces=[constant, *model.pieces[1:]])
+    if _LEAST_GAIN * slow.rates.sum(axis=1).max() > model.pace:
+        return None
+    return Frame(slow, np.tensordot(fields[orbit], site_basis(dim)[1:], axes=1), t0)
+
+
+@cache
+def _turns(dim: int) -> np.ndarray:
+    """The one-site term of each Hamiltonian B_c, (A, D, D)."""
+    basis = site_basis(dim)
+    products = np.einsum("aij,cjk,bki->cab", basis, basis[1:], basis, optimize=True)
+    return np.round(2 * products.imag / dim, 15)
+
+
+def _field(tensor: np.ndarray) -> np.ndarray:
+    """The Hamiltonian Σ h_c B_c in a one-site term."""
+    turns = _turns(round(len(tensor) ** 0.5))
+    return np.tensordot(turns, tensor) / np.sum(turns[0] ** 2)
+
+
+def _split(tensor: np.ndarray) -> list[np.ndarray]:
+    if tensor.ndim > 2:
+        return [tensor]
+    turning = np.tensordot(_field(tensor), _turns(round(len(tensor) ** 0.5)), axes=1)
+    floor = 1e-14 * np.abs(tensor).max()
+    parts = (part * (np.abs(part) > floor) for part in (turning, tensor - turning))
+    return [part for part in parts if part.any()]
+
+
+def _commutators(tensor: np.ndarray) -> np.ndarray:
+    """Of a term with each B_c on each of its r legs, as rows (r A, size)."""
+    r, turns, rows = tensor.ndim // 2, _turns(round(len(tensor) ** 0.5)), []
+    for leg in range(r):
+        # The turns are antisymmetric, so the commutator acts alike on both indices.
+        sides = (np.moveaxis(np.tensordot(turns, tensor, (2, k)), 1, k + 1) for k in (leg, r + leg))
+        rows.append(np.add(*sides).reshape(len(turns), -1))
+    return np.concatenate(rows)
