@@ -40,9 +40,10 @@ class Study:
 
     A full run writes `data/<name>.json` and its figures into `docs/figures/`.
     A quick run writes into a temporary folder, unless `--out` names one.
+    `--fresh` and `--only` apply only if it `is_selective`.
     """
 
-    def __init__(self, name: str, description: str | None) -> None:
+    def __init__(self, name: str, description: str | None, is_selective: bool = True) -> None:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--quick", action="store_true", help="tiny sizes, to test the script")
         parser.add_argument("--fresh", action="store_true", help="measure stored points again")
@@ -50,24 +51,31 @@ class Study:
         parser.add_argument("--out", type=Path, help="folder for the data and the figures")
         args = parser.parse_args()
         self.name, self.quick, self._fresh, self._only = name, args.quick, args.fresh, args.only
+        if not is_selective:
+            self._fresh, self._only = False, ""
 
         out = args.out or (Path(tempfile.mkdtemp(prefix="vmcs-")) if args.quick else None)
         self._figures = out or HERE.parent / "docs" / "figures"
         self._path = (out or HERE / "data") / f"{name}.json"
-        self.points = json.loads(self._path.read_text())["points"] if self._path.exists() else {}
+        self.points = self._read()
 
     def point(self, function: Callable[..., dict[str, Any]], **settings: Any) -> dict[str, Any]:
         """`function(**settings)`, from the file if it is there. Empty if `--only` skips it."""
         key = " ".join([function.__name__, *(f"{k}={v}" for k, v in settings.items())])
         if self._only in key and (self._fresh or key not in self.points):
             print("measuring", key, flush=True)
-            self.points[key] = _plain({**settings, **function(**settings), "versions": versions()})
+            found = _plain({**settings, **function(**settings), "versions": versions()})
+            # Another process may be measuring other points of the same study.
+            self.points = self._read() | {key: found}
             self._write()
         return self.points.get(key, {})
 
     def save_figure(self, figure: Any) -> None:
         self._figures.mkdir(parents=True, exist_ok=True)
         figure.savefig(self._figures / f"{self.name}.png", dpi=110, bbox_inches="tight")
+
+    def _read(self) -> dict[str, Any]:
+        return json.loads(self._path.read_text())["points"] if self._path.exists() else {}
 
     def _write(self) -> None:
         rows = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in self.points.items())

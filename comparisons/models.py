@@ -100,3 +100,17 @@ def driven_xxz(n: int, anisotropy: float, bias: float, dephasing: float = 0.0) -
         jumps.append(np.sqrt((1 + sign * bias) / 2) * sigmap(hilbert, site))
         jumps.append(np.sqrt((1 - sign * bias) / 2) * sigmam(hilbert, site))
     return Case(graph, nk.operator.LocalLiouvillian(sum(parts[1:], parts[0]), jumps), [0, 0, 0])
+
+
+def free_precession(graph: Any, strengths: Any, t: np.ndarray, gamma: float) -> np.ndarray:
+    """⟨σx + iσy⟩ of each site under Σ J σz σz and decay, from +x: (N, T).
+
+    Each neighbour turns a spin one way until it decays, and the other way after that.
+    """
+    values = np.tile(np.exp(-gamma * t / 2) + 0j, (graph.n_nodes, 1))
+    for bond, J in zip(graph.edges(), strengths, strict=True):
+        angle = t * (2 * J + 0.5j * gamma)
+        values[list(bond)] *= np.exp(-gamma * t / 2) * (
+            np.cos(angle) + gamma * t / 2 * np.sinc(angle / np.pi)
+        )
+    return values

@@ -179,6 +179,11 @@ class Equations(ABC):
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         """The size of a step's `error`, in units of a Bloch vector."""
 
+    @property
+    def may_remember(self) -> bool:
+        """Whether a conserved quantity that is not linear in the parameters may fix the end."""
+        return False
+
     def lasting_error(self, flat: np.ndarray, error: np.ndarray) -> float:
         """The part of `error_norm` that is in the state, not in redundant parameters."""
         return self.error_norm(flat, error)

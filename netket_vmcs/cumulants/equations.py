@@ -5,6 +5,7 @@ its own rate of change.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..errors import DivergenceError, NonFiniteError
 from ..operators.groups import require_invariant
 from ..operators.liouvillian import Terms
 from ..operators.models import Model
+from .conservation import may_remember
 from .hierarchy import Hierarchy
 from .history import History
 from .requests import Requests
@@ -58,6 +60,10 @@ class CumulantEquations(Equations):
         self._short, self._is_physical = np.flatnonzero(strings.lengths <= 2), True
         self._pace, self._lost = model.pace, 0.0
         self._loaded: float | None = None
+
+    @cached_property
+    def may_remember(self) -> bool:
+        return may_remember(self.model, self.start.strings.lattice)
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
         self.evaluations += 1

@@ -1,6 +1,6 @@
 """The equations of motion of a set of cumulants, as fixed lists of products."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -60,22 +60,26 @@ class Hierarchy:
         in_threads(lambda part: _multiply(*part, coefficients, factors, rates), self._parts)
         return rates
 
+    def products(self, most_factors: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of rows (P,), with the entry and the factors (P, 1 + F) of a product in each."""
+        for first, stream, ends in self._parts:
+            lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
+            kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
+            for kind in range(most_factors or ends.shape[1]):
+                rows = first + np.repeat(np.arange(len(ends)), lengths[:, kind] // (kind + 2))
+                yield rows, stream[kinds == kind].reshape(-1, kind + 2).astype(np.int32)
+
     def jacobian(self, packed: np.ndarray, values: np.ndarray) -> sparse.csr_array:
         """Of `velocity`. On a large set it is that of the linear part, which serves iterations."""
         n, live = len(values), self.table.live
         coefficients, is_small = self.table.coefficients(packed, values[: len(live)]), n <= _SMALL
         factors = np.concatenate([np.zeros(len(live)), values[len(live) :], [1]])
         total = sparse.csr_array((n, n + 1))
-        for first, stream, ends in self._parts:
-            lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
-            kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
-            for kind in range(ends.shape[1] if is_small else 1):
-                products = stream[kinds == kind].reshape(-1, kind + 2).astype(np.int32)
-                rows = first + np.repeat(np.arange(len(ends)), lengths[:, kind] // (kind + 2))
-                for k in range(1, kind + 2):
-                    others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
-                    entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
-                    total += sparse.csr_array(entries, total.shape)
+        for rows, products in self.products(None if is_small else 1):
+            for k in range(1, products.shape[1]):
+                others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
+                entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
+                total += sparse.csr_array(entries, total.shape)
         if not is_small or live.sum() > _FEW_MEANS:
             return total[:, :n]
         # The means enter through the table as well.

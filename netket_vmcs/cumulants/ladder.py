@@ -10,11 +10,13 @@ from .requests import Requests
 from .selection import Selection, first_set, next_size
 from .strings import StringSet
 
-# `comparisons/calibration.py` measures how well these two serve.
+# `comparisons/calibration.py` measures how well these serve.
 _DROPPED = 0.2
 """The error, over the effect of the dropped terms that `Selection` finds."""
 _STILL_COUNTS = 4.0
 """The difference from an earlier run counts in full unless the dropped terms fell by more."""
+_LEAKED = 10
+"""A leak from a conserved quantity lasts, and looks smaller than it is from a few states."""
 _STEP_SHARE = 0.05
 _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
 
@@ -85,6 +87,8 @@ class CumulantLadder(Ladder):
         times = self.task.times
         selection = self._selection = self._select(self._last)
         dropped = selection.error_at(None if times is None else times[: len(drift)])
+        if times is None and self._last.may_remember:
+            dropped *= _LEAKED
         doubt = [min(1, _STILL_COUNTS * dropped.max() / (d or 1e-300)) for d in self._dropped[:3]]
         self._dropped.insert(0, dropped.max())
         self.sets, self.end = [*self.sets, end.strings], end

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..operators.models import Model
-from .keys import LETTER_BITS
+from .keys import LETTER, LETTER_BITS
 from .requests import Requests
 from .rim import Rim, survey_rim
 from .sensitivity import Stretches, sensitivity
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _GROWTH, _FAST_GROWTH, _SMALL_SET, _LEAST_GROWTH = 2.0, 3.0, 100, 1.3
 _COMPLETE_SET, _ON_SUPPORTS = 300, 20_000
 _REQUESTED_SHARE = 0.25
-_SPREADING = 0.25
+_SPREADING = 0.3
 """How much of its couplings adds to the rate at which a site's factor fades."""
 _SCREENED = 0.1
 """A product is left out if its effect is below this share of the weakest new string's."""
@@ -84,7 +84,7 @@ class Selection:
         self._rates, self._forgetting = _fading_rates(model), float(model.damping.min())
         if len(self._lost) and not start.strings.is_complete:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
-            self._only_the_end = only_the_end
+            self._forgets_all = only_the_end and not equations.may_remember
             self._shares = start.weights[:, None].astype(np.float32) ** 2
             self._choose(equations)
 
@@ -103,8 +103,7 @@ class Selection:
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
         states, hierarchy = states.swapaxes(0, 1), equations.hierarchy
-        # The stretches of a steady state's history can be far longer than anything takes to relax.
-        decay = np.inf if self._only_the_end else self._forgetting
+        decay = np.inf if self._forgets_all else self._forgetting
         stretches = Stretches(np.diff(self._times), self._asked, decay)
         weights = self._requests.weights(strings.codes)
         memory = strings.lengths.astype(np.float32) * self._lifetimes(strings.codes)
@@ -139,7 +138,8 @@ class Selection:
             )
 
     def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
-        return 1 / np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS], codes > 0)
+        rates = np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS, codes & LETTER], codes > 0)
+        return 1 / (rates + np.float32(1 / np.ptp(self._times)))
 
     def _best_of(self, rim: Rim) -> _Candidates:
         self._check_time()
@@ -159,6 +159,15 @@ class Selection:
 
 
 def _fading_rates(model: Model) -> np.ndarray:
-    """How fast a factor on each site makes a string fade: by decay, and by spreading."""
-    spreading = np.sqrt((model.couplings**2).sum(axis=1))
-    return (model.dissipation + _SPREADING * spreading + 1e-9 * model.pace).astype(np.float32)
+    """How fast each letter on each site makes a string fade, (N, D): by decay, and by spreading.
+
+    Dephasing slows the spreading of the letters that it spares.
+    """
+    rates = np.zeros((len(model.pieces), model.hilbert.size, max(model.hilbert.shape) ** 2))
+    for piece, terms in zip(rates, model.pieces, strict=True):
+        for (site, *others), tensor in terms.items():
+            piece[site] += 0 if others else -np.diag(tensor)
+    decay = np.maximum(rates.min(axis=0) if model.function else rates[0], 0)
+    coupling = np.sqrt((model.couplings**2).sum(axis=1))
+    spreading = _SPREADING * coupling**2 / (coupling + model.dissipation + 1e-300)
+    return (decay + spreading[:, None] + 1e-9 * model.pace).astype(np.float32)

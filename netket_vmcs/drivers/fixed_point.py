@@ -1,7 +1,8 @@
 """Solve for the state at rest, by implicit Euler steps that grow until they are Newton's.
 
-Such a step solves (1/Δt − J) δ = f. It keeps every conserved quantity, so the result is the state
-that the start relaxes to, and it takes a mode that is a million times slower in a few more steps.
+Such a step solves (1/Δt − J) δ = f. It takes a mode that is a million times slower in a few more
+steps. It keeps every conserved quantity that is linear in the parameters, so the result is the
+state that the start relaxes to. If there may be others, it makes only a last small correction.
 """
 
 from collections.abc import Callable
@@ -39,12 +40,16 @@ class FixedPoint:
         step, last = self._longest, np.zeros(len(flat))
         largest = np.inf if is_damped and self._equations.is_linear else _LARGEST_CHANGE
         for count in range(_MAX_STEPS):
-            if (change := self._step(t, flat, step)) is None:
-                return np.inf
-            size = float(np.abs(change).max())
-            if count == 0 and size > (largest if is_damped else self._tol):
-                step = first_step  # It is too far for Newton's method.
+            change = self._step(t, flat, step)
+            size = np.nan if change is None else float(np.abs(change).max())
+            if count == 0 and not size <= (largest if is_damped else self._tol):
+                if self._equations.may_remember:
+                    return np.inf
+                # It is too far for Newton's method. Any lasting oscillation must be passed through.
+                step = first_step if is_damped else 0.1 / self._equations.model.pace
                 continue
+            if change is None:
+                return np.inf
             turns = change @ last < _STRAIGHT * np.linalg.norm(change) * np.linalg.norm(last)
             if turns and not is_damped and min(size, np.abs(last).max()) > self._tol:
                 return np.inf
@@ -53,7 +58,9 @@ class FixedPoint:
             flat, last = flat + change * min(1, largest / (size or 1)), change
             self.path.append((t, flat))
             if step == self._longest and size < self._tol / 10:
-                return size
+                return max(
+                    size, 1e-14 * self._longest * self._equations.model.pace * (not is_damped)
+                )
             step = min(step * _GROWTH, self._longest) if size < largest else step
         return np.inf
 

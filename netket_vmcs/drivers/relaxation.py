@@ -8,6 +8,7 @@ from .fixed_point import FixedPoint
 
 MAX_ITERATIONS = 100
 _STRONGEST_DAMPING = 300.0
+_LONGEST_WINDOW = 1e10
 _PATIENCE = 10
 """After so many windows, slow relaxation is no longer waited for."""
 
@@ -61,8 +62,11 @@ class Relaxation:
         self.remaining = float(recent * max(ratio / (1 - ratio), 1))
         if equations.is_smooth:
             self._solve_if_due()
+            if len(self._changes) == _PATIENCE and not self.converged:
+                # With far to go, the steps may turn implicit.
+                evolution.look_ahead(evolution.t + _LONGEST_WINDOW / equations.model.pace)
             if len(self._changes) > _PATIENCE and equations.evaluations - evaluations < 200:
-                self._window = min(2 * self._window, 1e10 / equations.model.pace)
+                self._window = min(2 * self._window, _LONGEST_WINDOW / equations.model.pace)
         elif len(sizes) == 4:
             if self.converged and not self._hidden:
                 slowest = equations.slowest_rate(evolution.ansatz)
@@ -99,7 +103,7 @@ class Relaxation:
         if is_due and count >= self._next_attempt:
             search = FixedPoint(equations, self.tol, evolution.after_step)
             self.remaining = search.reach(evolution.t, evolution.ansatz.flat(), self._window)
-            self._next_attempt = count + _PATIENCE
+            self._next_attempt = count + _PATIENCE // 2
             if self.converged:
                 evolution.follow(search.path)
 

@@ -69,13 +69,21 @@ def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
 
 
 def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
-    """The rate of each site's slowest mode under its own term, (N,)."""
+    """The rate of each site's slowest mode under its own term, (N,).
+
+    Dissipation that it shares with others can undo that, as in a dark state, and is taken off.
+    """
     rates = np.zeros(n_sites)
     if own := {sites[0]: tensor[1:, 1:] for sites, tensor in terms.items() if len(sites) == 1}:
         eigenvalues = np.linalg.eigvals(np.array(list(own.values())))
         slowest = -eigenvalues.real.max(axis=1)
         rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(eigenvalues).max(axis=1))
-    return rates
+    for sites, tensor in terms.items():
+        if len(sites) > 1:
+            matrix = tensor.reshape(isqrt(tensor.size), -1)
+            shared = np.abs(matrix + matrix.T).sum(axis=1).max() / 2
+            rates[list(sites)] -= shared * (shared > 1e-12 * np.abs(matrix).max())
+    return np.maximum(rates, 0)
 
 
 def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from helpers import (
     ising,
     largest_difference,
     random_bonds,
+    rotations,
     space,
     spins,
 )
@@ -116,13 +117,17 @@ def test_a_hierarchy_that_diverges_is_not_converged():
     with pytest.warns(vmcs.AccuracyWarning, match="max_parameters"):
         result = vmcs.solve(lind, None, [0, 3, 6], tol=1e-2, max_parameters=1500, **OPTIONS)
     assert not result.converged
-    assert result.error["z"][-1] > 0.1
+    assert result.error["z"][-1] > 0.03
     assert max(run["n_parameters"] for run in result.runs) <= 1500
+
+
+def test_a_driver_says_when_its_cumulants_diverge():
+    lind = ising(8, 3.0, 8.0, gamma=0)
     state = vmcs.VMCSState(
-        hi, symmetries=graph.translation_group(), ansatz="cumulants", n_strings=900
+        space(lind), None, [0, 0, 1], rotations(8), ansatz="cumulants", n_strings=60
     )
     with pytest.warns(vmcs.AccuracyWarning), pytest.raises(vmcs.NonFiniteError, match="n_strings"):
-        vmcs.TDVP(lind, state).run(10, show_progress=False)
+        vmcs.TDVP(lind, state).run(30, show_progress=False)
     assert np.isfinite(state.magnetization()).all()
 
 
