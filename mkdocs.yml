@@ -10,7 +10,9 @@ nav:
       - tutorials/xyz_sweep.md
       - tutorials/rydberg_pulse.md
   - Manual:
+      - solving.md
       - method.md
+      - cumulants.md
       - conventions.md
       - limits.md
       - sweeps.md
@@ -37,6 +39,6 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            filters: ["!^_", "!^(compute_loss_and_update|update_parameters)$"]
+            filters: ["!^_", "!^(compute_loss_and_update|update_parameters|from_core|core|samples|n_samples|sampler)$"]
             inherited_members: true
             members_order: source

@@ -26,7 +26,7 @@ def against_exact(shape: tuple[int, ...], g: float, duration: float, **options: 
 
 
 def through_solve(shape: tuple[int, ...], g: float, duration: float) -> dict:
-    run = runs.solved(models.ising(shape, g), duration)
+    run = runs.solved(models.ising(shape, g), duration, ansatz="coherent")
     error = largest_error(run.pop("expect"), exact.curves(shape, g, duration))
     return {**run, "error": error, "estimate": max(map(np.max, run["error"].values()))}
 

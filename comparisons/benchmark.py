@@ -148,7 +148,7 @@ def main(study: Study) -> None:
             point = study.point(right_hand_side, shape=shape, K=K)
             label = f"one right-hand side / Cholesky, {point['n_parameters']} parameters"
             ratios.append([label, point["seconds"] / point["cholesky"]])
-        (finest,) = (point["expect"] for point in stored("paper_8x8") if "runs" in point)
+        (finest,) = (point["expect"] for point in stored("paper_8x8") if "solved" in point)
         defaults = [(shape, None, "auto") for shape in ((8, 8), (16, 16), (32, 32), (1024,))]
         for shape, K, patch_size in [((8, 8), 6, "auto"), ((8, 8), 6, None), *defaults]:
             point = study.point(lattice, shape=shape, K=K, patch_size=patch_size)

@@ -102,7 +102,7 @@ HELD_OUT = {
     "long: shaken ring 5": lambda: shaken(ising([5], 0, 1, 0.3, 60), 6.0, 1.0),
     "slow: dephased XXZ 5, steady": case(xxz, 5, 2, 0.8, 3, STEADY, 0.01),
     "slow: Rydberg chain 5, steady": case(rydberg, [5], 0.01, 3, 0, STEADY, 1e-4, 0.5),
-    "stiff: strong dephasing": lambda: plus(ising([6], 300, 2, 0.2, 3, start=DOWN), dephasing=1e5),
+    "stiff: strong dephasing": lambda: plus(ising([5], 300, 2, 0.2, 3, start=DOWN), dephasing=1e5),
     "large: ring 40, g=1": case(long_ring, 40, 1.0),
     "large: ring 100, g=3": case(long_ring, 100, 3.0),
     "large: honeycomb 32": case(without_field, Honeycomb([4, 4], pbc=True), 0.4, 0.7, 5),

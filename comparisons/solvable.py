@@ -10,6 +10,8 @@ import exact
 import models
 import netket as nk
 import numpy as np
+import qutip
+from scipy.linalg import expm
 from scipy.sparse import csr_matrix
 
 import netket_vmcs as vmcs
@@ -81,8 +83,17 @@ class Spins:
         if self.drives:
             options["max_step"] = self.duration / 3000
         if max((r for jump in self.jumps for r, _, _ in jump), default=0) * self.duration > 1e4:
-            options["method"] = "bdf"
+            return self._by_exponential()
         return vmcs.reference.mesolve(lind, self.start, self.times, obs, **options).expect
+
+    def _by_exponential(self) -> dict[str, Any]:
+        """Of QuTiP's Liouvillian, whose integrators take many minutes for stiff rates."""
+        lind = self.lindbladian()
+        step = expm(qutip.liouvillian(*vmcs.reference.to_qutip(lind)).full() * self.times[1])
+        states = [vmcs.reference.mesolve(lind, self.start, [0]).state.full().ravel("F")]
+        for _ in self.times[1:]:
+            states.append(step @ states[-1])
+        return {k: np.dot(states, o.to_dense().ravel()).real for k, o in self.observables().items()}
 
 
 def edges(shape: list[int], pbc: bool = True) -> list[tuple[int, int]]:

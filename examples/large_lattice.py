@@ -13,20 +13,23 @@ hamiltonian = nk.operator.Ising(hilbert, graph, h=-1.0, J=0.25)
 lind = nk.operator.LocalLiouvillian(hamiltonian, [sigmam(hilbert, i) for i in graph.nodes()])
 times, obs = np.linspace(0, 8, 41), {"x": sigmax(hilbert, 0)}
 
-result = vmcs.solve(lind, [1, 0, 0], times, obs, tol=5e-3)
+result = vmcs.solve(lind, [1, 0, 0], times, obs, tol=1e-4)
 for run in result.runs:
-    print({key: run[key] for key in ("n_components", "patch_size", "error")})
+    print({key: run[key] for key in ("ansatz", "n_parameters", "error")})
+
+check = vmcs.cross_validate(lind, [1, 0, 0], times, obs, tol=1e-2)
+print(check)
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-for count in (2, None):
-    state = vmcs.VMCSState(hilbert, count, [1, 0, 0], graph.translation_group(), patch_size=5)
+for count in (10, 100):
+    group = graph.translation_group()
+    state = vmcs.VMCSState(hilbert, None, [1, 0, 0], group, ansatz="cumulants", n_strings=count)
     log = nk.logging.RuntimeLog()
     vmcs.TDVP(lind, state).run(T=8.0, out=log, obs=obs, tstops=times)
-    label = f"K = {state.n_components}"
-    left.plot(times, log.data["x"]["Mean"] - result.expect["x"], label=label)
-    middle.plot(times, log.data["drift"].values, label=label)
+    left.plot(times, log.data["x"]["Mean"] - result.expect["x"], label=f"{count} strings")
+    middle.plot(times, log.data["drift"].values)
 
-left.fill_between(times, -result.error["x"], result.error["x"], color="0.8", label="solve's error")
+left.plot(times, check.difference["x"], label="the paper's ansatz")
 left.set(xlabel="time", ylabel="⟨σx⟩ less that of solve")
 left.legend()
 middle.set(xlabel="time", ylabel="drift")

@@ -26,6 +26,13 @@ def ising(graph, g=2.0, V=2.0, gamma=1.0, hilbert=None):
     return nk.operator.LocalLiouvillian(ham, jumps)
 
 
+def xyz(graph, Jx, Jy, Jz=1.0):
+    hi = nk.hilbert.Spin(1 / 2, graph.n_nodes)
+    bond = sum(J * np.kron(s, s).real for J, s in zip((Jx, Jy, Jz), PAULI[1:], strict=True))
+    ham = nk.operator.LocalOperator(hi, [csr_matrix(bond)] * graph.n_edges, graph.edges())
+    return nk.operator.LocalLiouvillian(ham, [sigmam(hi, i) for i in graph.nodes()])
+
+
 def random_bonds(graph, seed=0):
     """H = Σ J σz σz with decay, which has a closed form, and the matrix J."""
     hi, bonds = nk.hilbert.Spin(1 / 2, graph.n_nodes), np.zeros((graph.n_nodes,) * 2)

@@ -153,6 +153,7 @@ class Equations(ABC):
         takes_exponentials: Whether to step by the exponential of that matrix.
         drift_limit: The `Monitor.drift` at which errors reach about 0.01.
         remedy: How to make the ansatz larger, in words.
+        wanders: Whether the state keeps moving about a steady one, by about its own error.
         rough_start: Whether the parameters move very fast at first.
         loosest_step_tol: The most that a step may err by, whatever was asked for.
         may_diverge: Whether a rehearsal has done so.
@@ -161,7 +162,7 @@ class Equations(ABC):
     is_smooth: bool
     drift_limit: float
     remedy: str
-    rough_start = is_linear = takes_exponentials = False
+    rough_start = wanders = is_linear = takes_exponentials = False
     loosest_step_tol = np.inf
     may_diverge = False
 
@@ -198,6 +199,10 @@ class Equations(ABC):
 
     def slowest_rate(self, state: Ansatz) -> float:
         """At which anything relaxes near `state`. Equations that are not smooth must know it."""
+        raise NotImplementedError
+
+    def adjustments(self) -> np.ndarray:
+        """Directions (any number, size) in which a state that `wanders` is linear."""
         raise NotImplementedError
 
     def set_damping(self, damping: float) -> None:
@@ -276,13 +281,14 @@ class Ladder(ABC):
     Attributes:
         limit: Once `next_rung` has given None, the argument that would allow more.
         needs_second_run: Whether the first run gives no estimate of its error.
+        is_lost: Whether its runs show that another ansatz is likely to do better.
     """
 
     name: ClassVar[str]
     images_per_site: ClassVar[int]
     """The largest group that it can use has so many elements for each site."""
     limit: str
-    needs_second_run = True
+    needs_second_run, is_lost = True, False
 
     def __init__(self, task: Task, neighbour: "Ladder | None" = None) -> None:
         """`neighbour` has been climbed for other couplings on the same sites, to start from."""
@@ -296,6 +302,9 @@ class Ladder(ABC):
     @abstractmethod
     def next_rung(self) -> Rung | None:
         """None if the budget of parameters or the memory allows no more. Never the first."""
+
+    def diverged(self) -> None:  # noqa: B027
+        """Hear that the run of the last rung has."""
 
     @abstractmethod
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:

@@ -15,11 +15,13 @@ from ..operators.symmetry import Group
 from ..operators.types import PatchSize
 from . import moments
 from .arrangement import arrange
-from .components import Components
+from .components import COMFORTABLE_PARAMETERS, Components, Layout
 from .equations import ComponentEquations
 from .metric import site_weights
 from .moments import image_overlaps
 from .patches import Patches
+from .tied import Tied
+from .tying import takes_order, tied_layout
 from .whole import Whole
 
 SHIFT = 1e-4
@@ -61,6 +63,15 @@ class Coherent(Ansatz):
         state = cls(layout.holding(*start), 0, seed, count, patch_size)
         more = layout.component_count(state.dim) - 1 if count is None else count - n_occupied
         return state.extended(more)
+
+    @classmethod
+    def laid_out(cls, layout: Layout, start: Products, count: int, model: Model, seed: int) -> Self:
+        """With `count` free components."""
+        if isinstance(layout, Tied):
+            components = layout.starting_from(start, count, model.distances, seed)
+            return cls(components, 0, seed, components.count, None)
+        patch_size = None if layout.covers_lattice else layout.patches.shape[1]
+        return cls.starting_from(start, layout.symmetry, seed, count, patch_size)
 
     @property
     def group(self) -> Group:  # type: ignore[override]
@@ -106,6 +117,12 @@ class Coherent(Ansatz):
     ) -> ComponentEquations:
         as_published = options.metric == "husimi" and self.patch_size == "auto"
         patch_size = None if as_published else self.patch_size
+        if self._waits_for_order(model, options):
+            kept = slice(self.components.count - self.n_idle)
+            occupied = Products(*(array[kept] for array in self.skeleton()))
+            tied = tied_layout(model, self.group, occupied)
+            state = self.laid_out(tied, occupied, tied.component_count(self.dim), model, self.seed)
+            return state.equations(model, options)
         arranged, n_idle = arrange(
             self.components, self.n_idle, model, self.n_components, patch_size
         )
@@ -114,7 +131,13 @@ class Coherent(Ansatz):
         layout.require_memory(components.count, self.dim, model.supports)
         start = replace(self, components=components, n_idle=n_idle)
         metric = (weights * weight_factor, centred)
-        return layout.equations(model, start, metric, options.diag_shift or SHIFT)
+        return layout.equations(model)(model, start, metric, options.diag_shift or SHIFT)
+
+    def _waits_for_order(self, model: Model, options: Options) -> bool:
+        """Whether the user has left the layout open, and the model calls for `Ordered`."""
+        requests = (self.n_components, options.metric, self.patch_size or "auto")
+        is_open = requests == (None, "auto", "auto") and self.n_idle and self.patches is None
+        return bool(is_open and takes_order(model, COMFORTABLE_PARAMETERS))
 
     def rotated(self, unitaries: np.ndarray) -> Self:
         old, rotations = self.components, site_rotations(unitaries)[:, 1:, 1:]

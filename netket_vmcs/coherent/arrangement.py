@@ -10,6 +10,7 @@ from ..operators.types import PatchSize
 from .collective import Collective
 from .components import Components, Layout
 from .patches import patches_if_large, patches_of_size
+from .tying import retied
 from .whole import Whole
 
 
@@ -51,6 +52,8 @@ def arrange(
         return components, n_idle
     occupied = components.vectors[0, : components.count - n_idle]
     layout = choose_layout(model, group, occupied, n_components, patch_size)
+    if not n_idle and layout.covers_lattice and not isinstance(layout, Collective):
+        return retied(components, model), 0
     if not layout.covers_lattice:
         n_idle = n_components or layout.component_count(dim)
         n_patches, size = layout.patches.shape

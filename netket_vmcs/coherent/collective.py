@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..ansatz.memory import RUNTIME_BYTES
+from ..operators.models import Model
 from ..operators.strings import Sites
 from .components import COMFORTABLE_PARAMETERS
 from .equations import ComponentEquations
@@ -23,8 +24,7 @@ class Collective(Whole):
     def metric_weight(self) -> float:
         return min(1 / 3, _WEIGHT_TIMES_SITES / self.n_sites)
 
-    @property
-    def equations(self) -> type[ComponentEquations]:
+    def equations(self, model: Model) -> type[ComponentEquations]:
         return CollectiveEquations
 
     def n_free(self, dim: int) -> int:

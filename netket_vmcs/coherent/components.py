@@ -11,8 +11,10 @@ import numpy as np
 
 from ..ansatz.interface import Arrays
 from ..ansatz.memory import RUNTIME_BYTES, require_bytes
+from ..operators.models import Model
 from ..operators.strings import Sites
 from ..operators.symmetry import Group
+from .ties import Ties
 
 if TYPE_CHECKING:
     from .equations import ComponentEquations
@@ -57,13 +59,12 @@ class Layout(ABC):
     def metric_weight(self) -> float:
         """The default w, for spins 1/2."""
 
-    @property
     @abstractmethod
-    def equations(self) -> "type[ComponentEquations]": ...
+    def equations(self, model: Model) -> "type[ComponentEquations]": ...
 
     @abstractmethod
     def component_count(self, dim: int) -> int:
-        """The default number of components on each patch."""
+        """The default number of free components on each patch."""
 
     @abstractmethod
     def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
@@ -87,10 +88,21 @@ class Layout(ABC):
     def products(self, components: "Components") -> tuple[np.ndarray, np.ndarray]:
         """Weights (M,) and Bloch vectors (M, N, A), whose group average is the state."""
 
+    def ties(self, dim: int) -> Ties:
+        return Ties.none(self.n_sites, dim**2 - 1)
+
     def n_free(self, dim: int) -> int:
         """The number of independent parameters that one more component adds."""
         n_patches, size = self.patches.shape
         return n_patches * (size * (dim**2 - 1) + 1)
+
+    def n_parameters(self, count: int, dim: int) -> int:
+        """The independent ones, with `count` free components."""
+        return count * self.n_free(dim)
+
+    def total(self, count: int) -> int:
+        """The number of all components on a patch, if `count` of them are free."""
+        return count
 
     def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
         """The peak memory of a run with `count` components, from its largest arrays."""

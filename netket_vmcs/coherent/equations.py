@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ from .tables import TermTables
 if TYPE_CHECKING:
     from .ansatz import Coherent
 
+T = TypeVar("T")
+
 _THREADED_CHOLESKY = 2000
 _PARAMETER_SLACK = 7
 """How much more a step may err in the redundant parameters than in the mean Bloch vectors."""
@@ -39,10 +41,11 @@ class ComponentEquations(Equations):
 
     Attributes:
         is_scouted: Whether something else vouches for the slow modes.
+        error_over_drift: The typical ratio, which `comparisons/calibration.py` checks.
     """
 
     is_smooth = is_scouted = False
-    drift_limit = 0.12
+    drift_limit, error_over_drift = 0.12, 0.01
     remedy = "Raise `n_components` or `patch_size`"
 
     def __init__(
@@ -57,7 +60,7 @@ class ComponentEquations(Equations):
         home[0, 0, 0] = layout.covers_lattice
         offsets = layout.idle_offsets(model.distances, components.count, start.dim, start.seed)
         home[..., 1:] = offsets.reshape(*shape, -1)
-        self._settings = jax.device_put(Settings(metric[0], float(metric[1]), shift, 0.0, home))  # type: ignore[arg-type]
+        self._settings = self._placed(Settings(metric[0], float(metric[1]), shift, 0.0, home))
         self._loaded: bytes | None = None
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
         self._pair = np.argsort(model.distances[0], kind="stable")[None, :2]
@@ -108,6 +111,10 @@ class ComponentEquations(Equations):
         is_large = state.count * state.layout.n_free(state.dim) > _THREADED_CHOLESKY
         return _blas().limit(limits=None if is_large else 1)
 
+    def _placed(self, arrays: T) -> T:
+        """Where the integrals want them."""
+        return jax.device_put(arrays)
+
     def _rate(self, terms: Terms) -> float:
         _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
         return float(np.mean(interaction + dissipation))
@@ -132,8 +139,8 @@ class ComponentEquations(Equations):
             if not terms.keys() <= set(self._tables.supports):
                 self._lay_out([*self._tables.supports, *terms])
             rate, matrices = self._rate(terms), self._tables.matrices(terms)
-        self._terms: list[TermBatch] = self._tables.batches(matrices)
-        shift, rate = jax.device_put([self._shift * self.damping, float(rate / self.damping)])
+        self._terms: list[TermBatch] = self._placed(self._tables.batches(matrices))
+        shift, rate = self._placed([self._shift * self.damping, float(rate / self.damping)])
         self._settings = self._settings._replace(shift=shift, rate=rate)
         self._time, self._loaded = t, factors.tobytes()
 

@@ -9,8 +9,11 @@ from ..ansatz.interface import Ansatz, Ladder, Options, Products, Rung, Task, Ve
 from ..ansatz.memory import available_bytes
 from .ansatz import SHIFT, Coherent
 from .arrangement import choose_layout
+from .ordered import Ordered
 from .patches import Patches
 from .slow_modes import slowest_rate
+from .tying import takes_order, tied_layout
+from .whole import Whole
 
 MAX_PARAMETERS = 2500
 _FIRST_FRACTION = 0.6
@@ -18,9 +21,11 @@ _GROWTH = 1.5
 _WEIGHT_FACTORS = (0.8, 1.25)
 _STEP_SHARE = 2e-3
 _SMALL_RUN = 300
-# `comparisons/calibration.py` measures how well these two serve.
 _EARLIER_RUN = 0.4
-_DRIFT = 0.01
+"""`comparisons/calibration.py` measures how well it serves."""
+_SHIFT_FALL, _ROUGH_DRIFT = 1.3, 0.5
+_MORE_PATCHES, _MOST_HOPEFUL = 3, 0.8
+"""Patches are given up if the trend of their drift misses `tol` for so many more runs."""
 
 
 class _Settings(NamedTuple):
@@ -48,7 +53,7 @@ class CoherentLadder(Ladder):
 
     def __init__(self, task: Task, neighbour: Ladder | None = None) -> None:
         super().__init__(task)
-        self.settled: dict[_Settings, Coherent] = {}
+        self.settled: dict[tuple[_Settings, int], Coherent] = {}
         if isinstance(neighbour, CoherentLadder):
             self.settled = neighbour.settled
         self._budget = task.max_parameters or MAX_PARAMETERS
@@ -58,6 +63,9 @@ class CoherentLadder(Ladder):
             self._start = Products(np.ones(1), scouted[0].site_means()[None])
             self._scouted, self.settled = scouted, {}
         self._layout = choose_layout(task.model, task.group, self._start.vectors)
+        if type(self._layout) is Whole or takes_order(task.model, self._budget):
+            self._layout = tied_layout(task.model, task.group, self._start)
+        self._first_level, self._error_over_drift = 0, 0.0
         self._tried: list[_Settings] = []
         self._drifts: list[float] = []
 
@@ -66,8 +74,8 @@ class CoherentLadder(Ladder):
         if settings is None:
             return None
         self._tried.append(settings)
-        state = self.settled.get(settings) or Coherent.starting_from(
-            self._start, task.group, settings.seed, settings.n_components, settings.patch_size
+        state = self.settled.get(self._key()) or Coherent.laid_out(
+            self._layout, self._start, self._count, task.model, settings.seed
         )
         options = Options(diag_shift=settings.diag_shift)
         # Time steps need only be as good as the ansatz, of which the last run tells.
@@ -75,47 +83,79 @@ class CoherentLadder(Ladder):
         step_tol = min(max(step_tol, task.tol / 50), task.tol / 2.5, 4e-4)
         equations = state.equations(task.model, options, settings.weight_factor)
         equations.is_scouted = self._scouted is not None
+        self._error_over_drift = equations.error_over_drift
         return Rung(equations, step_tol, task.tol / 3, settings._asdict())
 
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
         if self.task.times is None and isinstance(end, Coherent):
-            self.settled[self._tried[-1]] = end
+            self.settled[self._key()] = end
         self._drifts.append(float(drift.max()))
         # Two small runs can agree by chance, and a third costs little.
         is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
-        error = _DRIFT * drift if len(self._drifts) > 1 else np.full(len(drift), np.inf)
+        error = self._error_over_drift * drift
+        if len(self._drifts) == 1 or self._cuts_order_off():
+            error = np.full(len(drift), np.inf)
         if self._scouted is not None:
             error = np.maximum(
                 error, _distance(self.task, end, self._scouted[0]) + self._scouted[1]
             )
         return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
 
+    def _key(self) -> tuple[_Settings, int]:
+        return self._tried[-1], self._layout.total(1)
+
+    def _cuts_order_off(self) -> bool:
+        """Patches cannot hold the steady state of an ordered lattice, and would not notice."""
+        is_ordered = self.task.times is None and self.task.model.order is not None
+        return is_ordered and not self._layout.covers_lattice
+
+    def _patches_stall(self) -> bool:
+        if self._layout.covers_lattice or len(self._drifts) < 2:
+            return False
+        trend = min(self._drifts[-1] / (self._drifts[-2] or 1), _MOST_HOPEFUL)
+        return self._error_over_drift * self._drifts[-1] * trend**_MORE_PATCHES > self.task.tol
+
     def _next_settings(self) -> _Settings | None:
-        task, level, layout = self.task, len(self._tried), self._layout
+        task, n_runs = self.task, len(self._tried)
+        if n_runs and self._cuts_order_off():
+            self.limit += ", which is too small for components that can hold long-range order"
+            return None
+        if self._patches_stall():
+            self._layout, self._first_level = (
+                tied_layout(task.model, task.group, self._start),
+                n_runs,
+            )
+        level, layout = n_runs - self._first_level, self._layout
         dim, n_initial = task.model.hilbert.shape[0], len(self._start.weights)
         if isinstance(layout, Patches) and level % 2:
             layout = self._layout = layout.widened(task.model.distances)
-        each = layout.n_free(dim)
         growth = _GROWTH ** (level if layout.covers_lattice else level // 2 + 1.3)
         wanted = ceil(_FIRST_FRACTION * growth * layout.component_count(dim))
-        affordable = self._budget // each
+        affordable = (self._budget - layout.n_parameters(0, dim)) // layout.n_free(dim)
         if level == 0:
             # Leave room for a second run, without which there is no estimate of the error.
             affordable = int(affordable / _GROWTH)
-        count = max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
-        fits = layout.peak_bytes(count, dim, task.model.supports) < available_bytes()
-        if level and not (
-            fits and 1.2 * self._tried[-1].n_parameters < count * each <= self._budget
-        ):
+        count = self._count = max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
+        size, total = layout.n_parameters(count, dim), layout.total(count)
+        fits = layout.peak_bytes(total, dim, task.model.supports) < available_bytes()
+        is_larger = not level or size > 1.15 * self._tried[-1].n_parameters
+        if n_runs and not (fits and is_larger and size <= self._budget):
             return None
         return _Settings(
-            count,
+            total,
             None if layout.covers_lattice else layout.patches.shape[1],
-            count * each,
-            task.seed + level,
-            _WEIGHT_FACTORS[level % 2],
-            SHIFT * min(1.0, task.tol / 1e-3) / 1.3**level,
+            size,
+            task.seed + n_runs,
+            _WEIGHT_FACTORS[n_runs % 2],
+            SHIFT * self._shift_factor(level),
         )
+
+    def _shift_factor(self, level: int) -> float:
+        """An ordered state turns unstable if the shift is small beside its residual."""
+        if not isinstance(self._layout, Ordered):
+            return min(1.0, self.task.tol / 1e-3) / _SHIFT_FALL**level
+        drift = np.clip(self._drifts[-1] / _ROUGH_DRIFT, 0.01, 1) if level else 1
+        return float(2 ** np.round(1.5 * np.log2(drift)))
 
 
 def _has_slow_modes(task: Task) -> bool:

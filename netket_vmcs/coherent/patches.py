@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..ansatz.interface import Arrays
+from ..operators.models import Model
 from ..operators.strings import Sites
 from ..operators.symmetry import Group
 from .components import COMFORTABLE_PARAMETERS, Components, Layout
@@ -36,8 +37,7 @@ class Patches(Layout):
     def metric_weight(self) -> float:
         return _WEIGHT
 
-    @property
-    def equations(self) -> type[ComponentEquations]:
+    def equations(self, model: Model) -> type[ComponentEquations]:
         return PatchEquations
 
     def component_count(self, dim: int) -> int:
@@ -132,7 +132,8 @@ class PatchEquations(ComponentEquations):
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         if self._loaded and self._wide_loaded != self._loaded:
             matrices = self._wide.matrices(self.model.terms(self._time))
-            self._wide_terms, self._wide_loaded = self._wide.batches(matrices), self._loaded
+            self._wide_terms = self._placed(self._wide.batches(matrices))
+            self._wide_loaded = self._loaded
         arrays = (self._wide_windows, self._wide_terms, self._probes, self._settings)
         residual, change = patched.probed_norms(flat, self._velocity(flat), *arrays)
         return float(residual), float(change), self._n_probed / _LINKED_SHARE**2

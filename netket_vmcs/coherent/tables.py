@@ -28,7 +28,6 @@ class TermTables:
         cores = layout.patches if cores is None else cores
         self.windows, tables = window_terms(self.supports, cores)
         self._tables = [(i[0], s[0]) for i, s in tables] if layout.covers_lattice else tables
-        self._sites = [jax.device_put(sites) for _, sites in self._tables]
 
     def matrices(self, terms: Terms) -> list[np.ndarray]:
         """For each size of term, its matrices in the order of the tables."""
@@ -41,7 +40,7 @@ class TermTables:
         return stacks
 
     def batches(self, matrices: list[np.ndarray]) -> list[TermBatch]:
-        return [TermBatch(s, jax.device_put(m)) for s, m in zip(self._sites, matrices, strict=True)]
+        return [TermBatch(s, m) for (_, s), m in zip(self._tables, matrices, strict=True)]
 
     def subsets(self) -> list[tuple[jax.Array, jax.Array]]:
         return jax.device_put(subset_tables([sites for _, sites in self._tables]))

@@ -9,10 +9,12 @@ import numpy as np
 
 from ..ansatz.interface import Arrays
 from ..ansatz.parameters import unit_trace
+from ..operators.models import Model
 from ..operators.strings import Sites
 from ..operators.symmetry import Group
 from .components import COMFORTABLE_PARAMETERS, Components, Layout
 from .equations import ComponentEquations
+from .host import HostEquations, suits_host
 from .integrals import whole
 from .integrals.overlaps import Images
 from .windows import window_images
@@ -33,17 +35,20 @@ class Whole(Layout):
         return 1 / self.symmetry.order
 
     @property
+    def n_images(self) -> int:
+        return self.symmetry.order
+
+    @property
     def metric_weight(self) -> float:
         """Falling like 1/N, it keeps the many long strings from swamping the fit."""
         return min(1 / 3, _WEIGHT_TIMES_SITES / self.n_sites)
 
-    @property
-    def equations(self) -> type[ComponentEquations]:
-        return WholeEquations
+    def equations(self, model: Model) -> type[ComponentEquations]:
+        return HostEquations if suits_host(model) and _is_on_a_cpu() else WholeEquations
 
     def component_count(self, dim: int) -> int:
         # Each symmetry that fixes a site gives a component one more image there.
-        images = self.symmetry.order / self.n_sites
+        images = self.n_images / self.n_sites
         wanted = min(16 * images ** (-0.3 if images >= 1 else -0.5), 2.5 * self.n_sites**1.5)
         # With hardly any symmetry, the strings to be fitted outgrow that.
         wanted *= max(1, len(self.symmetry.first) / 6) ** 1.3
@@ -70,6 +75,10 @@ class Whole(Layout):
 
     def products(self, components: Components) -> tuple[np.ndarray, np.ndarray]:
         return components.weights[0], components.vectors[0]
+
+
+def _is_on_a_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def whole_images(layout: Layout) -> Images:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..ansatz.compiling import N_THREADS, compiled, in_threads
 from ..ansatz.memory import RUNTIME_BYTES, require_bytes
-from .compiling import N_THREADS, compiled, in_threads
 from .strings import StringSet
 from .table import Table
 from .wiring import Scratch, Screen, partitions, wire

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ansatz.compiling import compiled, inner
 from ..operators.symmetry import Group
-from .compiling import compiled, inner
 
 LETTER_BITS = 10
 LETTER = (1 << LETTER_BITS) - 1

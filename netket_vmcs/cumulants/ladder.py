@@ -1,6 +1,7 @@
 """The sequence of ever larger sets of strings that a problem is run with."""
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 
 from ..ansatz.interface import Ansatz, Ladder, Plain, Rung, Task, Verdict
 from ..ansatz.memory import RUNTIME_BYTES, available_bytes
@@ -15,8 +16,12 @@ _DROPPED = 0.2
 """The error, over the effect of the dropped terms that `Selection` finds."""
 _STILL_COUNTS = 4.0
 """The difference from an earlier run counts in full unless the dropped terms fell by more."""
+_LEAST_DOUBT, _VANISHED = 0.05, 1e-6
+"""Products feed strings beyond the rim too, so only a fall to nothing is believed in full."""
 _LEAKED = 10
 """A leak from a conserved quantity lasts, and looks smaller than it is from a few states."""
+_GROWN, _LONG_RANGE = 400, 0.1
+"""From this size on, divergence or so large a correlation at a distance is no accident."""
 _STEP_SHARE = 0.05
 _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
 
@@ -47,7 +52,7 @@ class CumulantLadder(Ladder):
             self._start.strings,
             first_set(self._start.strings, task.model, self._budget),
         ]
-        self._runs_wanted = 3
+        self._runs_wanted, self._n_diverged = 3, 0
         if isinstance(neighbour, CumulantLadder):
             self._start = neighbour.end if task.times is None else self._start
             self._first += neighbour.sets[-2:-1]
@@ -82,6 +87,11 @@ class CumulantLadder(Ladder):
         record: dict[str, Plain] = {"n_parameters": equations.start.values.size}
         return Rung(equations, _STEP_SHARE * task.tol, task.tol / 3, record, watches_residual=False)
 
+    def diverged(self) -> None:
+        assert self._last is not None
+        self._n_diverged += len(self._last.start.strings) > _GROWN
+        self.is_lost |= self._n_diverged > 1
+
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
         assert isinstance(end, Cumulants) and self._last is not None
         times = self.task.times
@@ -89,9 +99,13 @@ class CumulantLadder(Ladder):
         dropped = selection.error_at(None if times is None else times[: len(drift)])
         if times is None and self._last.may_remember:
             dropped *= _LEAKED
-        doubt = [min(1, _STILL_COUNTS * dropped.max() / (d or 1e-300)) for d in self._dropped[:3]]
+        falls = [dropped.max() / (earlier or 1e-300) for earlier in self._dropped[:3]]
+        doubt = [min(1, _STILL_COUNTS * fall) for fall in falls]
+        if falls and falls[0] > _VANISHED:
+            doubt[0] = max(doubt[0], _LEAST_DOUBT)
         self._dropped.insert(0, dropped.max())
         self.sets, self.end = [*self.sets, end.strings], end
+        self.is_lost |= len(end.strings) > _GROWN and _far_correlation(end, self.task) > _LONG_RANGE
         is_exact = not dropped.any()
         if len(self.sets) == 1 and not is_exact:
             dropped += np.inf
@@ -104,3 +118,13 @@ class CumulantLadder(Ladder):
             self._budget, self.limit = affordable, "the memory"
         count = (next_size(size, self._budget) or size) - size
         return Selection(last, self._requests, self.task.times is None, count, self.task.check_time)
+
+
+def _far_correlation(state: Cumulants, task: Task) -> float:
+    """The largest cumulant of the first site with the one that is most couplings away."""
+    reached = breadth_first_order(task.model.couplings, 0, return_predecessors=False)
+    if len(reached) < 10:
+        return 0.0
+    pair = np.array([[0, reached[-1]]])
+    connected = state.pair_moments(pair)[0, 1:, 1:] - np.outer(*state.site_means()[pair[0]])
+    return float(np.abs(connected).max())

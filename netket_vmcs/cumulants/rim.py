@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .compiling import N_THREADS, compiled, in_threads, inner
+from ..ansatz.compiling import N_THREADS, compiled, in_threads, inner
 from .keys import (
     LETTER_BITS,
     MAX_LENGTH,

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ansatz.compiling import compiled
 from ..operators.liouvillian import Terms
 from ..operators.strings import Sites
-from .compiling import compiled
 from .keys import encode
 from .strings import Lattice
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiling import compiled, inner
+from ..ansatz.compiling import compiled, inner
 from .keys import LETTER, LETTER_BITS, Geometry, Index, anchor, blank, length_of, row_of, scramble
 from .table import Entries
 

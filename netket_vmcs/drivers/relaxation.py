@@ -3,12 +3,15 @@
 import numpy as np
 
 from ..ansatz.observables import Observables
+from .averaging import Average
 from .evolution import Evolution
 from .fixed_point import FixedPoint
 
 MAX_ITERATIONS = 100
 _STRONGEST_DAMPING = 300.0
 _LONGEST_WINDOW = 1e10
+_SAMPLES, _NOISE = 4, 0.025
+"""Of a state that wanders: in each window, and the noise in their average over its drift."""
 _PATIENCE = 10
 """After so many windows, slow relaxation is no longer waited for."""
 
@@ -36,10 +39,11 @@ class Relaxation:
 
     @property
     def converged(self) -> bool:
-        return self.remaining <= self.tol
+        return self.remaining <= max(self.tol, self._noise)
 
     def reset(self) -> None:
         self._changes: list[np.ndarray] = []
+        self._average, self._noise = Average(self._watched), 0.0
         self.remaining, self._damping, self._next_attempt = np.inf, 1.0, 0
         self._window, self._hidden = self.evolution.equations.model.settling_time, 0.0
         self.evolution.adjust(self._coarsest, self._damping)
@@ -53,6 +57,10 @@ class Relaxation:
     def iterate(self) -> None:
         evolution, before = self.evolution, self._watched()
         equations, evaluations = evolution.equations, evolution.equations.evaluations
+        if equations.wanders:
+            self._sample_a_window()
+            self._changes.append(self._watched() - before)
+            return
         evolution.advance_to(evolution.t + self._window, np.inf)
         self._changes.append(self._watched() - before)
         sizes, ratio, recent = np.abs(self._changes[-4:]).max(axis=1), 0.8, np.inf
@@ -92,6 +100,20 @@ class Relaxation:
             f"the ansatz is too small. {self.evolution.equations.remedy} for that."
         )
 
+    def _sample_a_window(self) -> None:
+        """The state is steady once its average is, as far as its wandering lets one tell."""
+        evolution, average = self.evolution, self._average
+        for _ in range(_SAMPLES):
+            evolution.advance_to(evolution.t + self._window / _SAMPLES, np.inf)
+            average.add(evolution.ansatz.flat())
+        if len(self._changes) >= _PATIENCE - 2:
+            self.remaining, self._noise = average.trend(), _NOISE * evolution.monitor.drift
+        if self.converged:
+            flat, distance = average.most_typical(evolution.equations.adjustments())
+            evolution.follow([(evolution.t, flat)])
+            self.remaining = max(self.remaining, distance)
+            self._noise = max(self._noise, distance)
+
     def _solve_if_due(self) -> None:
         """Solve once the fast motion has died down, or if waiting for that would take too long."""
         evolution, count = self.evolution, len(self._changes)
@@ -120,8 +142,9 @@ class Relaxation:
         old, new = self._changes[-4], self._changes[-1]
         return float(old @ new / (np.linalg.norm(old) * np.linalg.norm(new) or 1))
 
-    def _watched(self) -> np.ndarray:
+    def _watched(self, flat: np.ndarray | None = None) -> np.ndarray:
         state, observables = self.evolution.ansatz, self.observables
+        state = state if flat is None else state.with_flat(flat)
         values = state.measure(observables) / np.maximum(observables.sizes, 1e-300)
         parts = [state.site_means()[state.group.first], values.real, values.imag]
         if len(pairs := self.evolution.monitor.pairs):

@@ -57,10 +57,29 @@ def find_group(
     return Group(chosen, len(group), n_sites)
 
 
+def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarray | None:
+    """The likely counterpart of each site in a second problem. Both are pieces and states."""
+    palette: dict[Hashable, int] = {}
+    (first, one), (second, other) = (_coloured_graph(*problem, palette) for problem in problems)
+    if sorted(one) != sorted(other):
+        return None
+    is_same, mapping, _ = first.isomorphic_bliss(second, True, color1=one, color2=other)
+    return np.array(mapping[: len(problems[0][1])]) if is_same else None
+
+
 def _graph_automorphisms(
     pieces: Sequence[Terms], site_states: np.ndarray
 ) -> tuple[list[np.ndarray], int]:
-    """Generators and their group's order, for a graph in which terms join their sites by legs."""
+    """Generators, and their group's order."""
+    graph, colours = _coloured_graph(pieces, site_states, {})
+    found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
+    return found, graph.count_automorphisms(color=colours)
+
+
+def _coloured_graph(
+    pieces: Sequence[Terms], site_states: np.ndarray, palette: dict[Hashable, int]
+) -> tuple[igraph.Graph, list[int]]:
+    """A graph in which terms join their sites by legs. New colours are added to the `palette`."""
     labels: list[Hashable] = [_rounded(state) for state in site_states]
     edges = []
     for index, terms in enumerate(pieces):
@@ -71,11 +90,8 @@ def _graph_automorphisms(
             for site, label in zip(sites, _leg_labels(tensor / scale), strict=True):
                 edges += [(hub, len(labels)), (len(labels), site)]
                 labels.append((label,))
-    colour = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    graph = igraph.Graph(n=len(labels), edges=edges)
-    colours = [colour[label] for label in labels]
-    found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
-    return found, graph.count_automorphisms(color=colours)
+    colours = [palette.setdefault(label, len(palette)) for label in labels]
+    return igraph.Graph(n=len(labels), edges=edges), colours
 
 
 def _leg_labels(tensor: np.ndarray) -> list[int]:

@@ -77,15 +77,20 @@ def generators(group: np.ndarray) -> list[np.ndarray]:
     return chosen
 
 
-def broken_term(terms: Terms, permutation: np.ndarray) -> tuple[Sites, Sites] | None:
-    """The sites of a term that `permutation` does not map onto an equal one, and their image."""
+def broken_term(
+    terms: Terms, permutation: np.ndarray, others: Terms | None = None
+) -> tuple[Sites, Sites] | None:
+    """The sites of a term that `permutation` does not map onto an equal one, and their image.
+
+    That is looked for among `others`, by default the same terms.
+    """
     floor = 1e-13 * max((np.abs(tensor).max() for tensor in terms.values()), default=0)
     new_site = permutation.tolist()
     for sites, tensor in terms.items():
         moved = [new_site[site] for site in sites]
         order = sorted(range(len(moved)), key=moved.__getitem__)
         image = tuple(sorted(moved))
-        difference = np.abs(reorder(tensor, order) - terms.get(image, 0)).max()
+        difference = np.abs(reorder(tensor, order) - (others or terms).get(image, 0)).max()
         if difference > TOLERANCE * np.abs(tensor).max() + floor:
             return sites, image
     return None

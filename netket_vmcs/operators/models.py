@@ -20,12 +20,13 @@ from .liouvillian import (
     site_rates,
     slowest_damping,
 )
+from .mean_field import Order, find_order
 from .reading import read_operator
 from .strings import Sites
 from .symmetry import Group
 from .types import Coefficient, Hilbert, LiouvillianLike, Times
 
-_SAMPLES = 64
+_SAMPLES, _LONGEST_RELAXATION = 64, 300
 
 
 @dataclass
@@ -115,6 +116,15 @@ class Model:
             return False
         swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
         return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
+
+    @cached_property
+    def order(self) -> Order | None:
+        """What the mean field tells, if that is quickly found: for constant, damped pair terms."""
+        damping = float(self.damping.min())
+        is_simple = self.is_constant and max(map(len, self.supports), default=0) == 2
+        if not is_simple or self.pace > _LONGEST_RELAXATION * damping:
+            return None
+        return find_order(self.pieces[0], self.couplings, damping)
 
     def sampled_at(self, times: Times) -> "Model":
         """The model, having looked at a function of time at some of `times` as well."""

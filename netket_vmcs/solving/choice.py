@@ -8,9 +8,12 @@ import numpy as np
 
 from ..ansatz.interface import Ansatz, Ladder
 from ..ansatz.memory import TooLargeError
-from ..coherent.ladder import CoherentLadder
+from ..coherent.ladder import MAX_PARAMETERS, CoherentLadder
+from ..coherent.tying import takes_order
 from ..cumulants.ladder import CumulantLadder
 from ..exact.ladder import ExactLadder
+from ..operators.checks import ansatz_name
+from .branches import may_be_metastable, other_start
 from .problem import Effort, Problem
 from .refinement import Climb
 
@@ -18,33 +21,48 @@ _QUICK = 8.0
 """An exact solution that is forecast to take no more seconds comes before any other."""
 _PATIENCE, _LONGEST_WAIT = 1 / 3, 3600
 """An ansatz that is still hopeless after this share of the time makes way for the next."""
-_SCOUTS_PARAMETERS = 5000
+_IN_AN_ORDERED_PHASE, _OTHER_BRANCH = 0.25, 0.2
+"""The shares of the time for cumulants where the mean field orders, and for a second start."""
+_SCOUTS_PARAMETERS, _ROUGH = 5000, 0.05
 
 
-def climb_in_turn(
+def best_climbs(
     problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None = None
 ) -> list[Climb]:
-    """The climbs that were made, the best first."""
-    deadline, climbs = time.monotonic() + effort.max_seconds, list[Climb]()
+    """The climbs that were made, the best first, with what the others say of its error."""
+    deadline, needs_check = time.monotonic() + effort.max_seconds, may_be_metastable(problem)
+    allowed = effort.max_seconds * (1 - _OTHER_BRANCH * needs_check)
+    best, *others = climbs = _climb_in_turn(problem, effort, allowed, show_progress, neighbour)
+    for other in others:
+        best.share_difference(other)
+    if needs_check and best.excess < np.inf and best.kind is not ExactLadder:
+        elsewhere = replace(problem, start=other_start(problem, best.run.end))
+        rough = replace(effort, tol=max(effort.tol, _ROUGH), ansatz=ansatz_name(best.kind.name))
+        left = max(deadline - time.monotonic(), _OTHER_BRANCH * effort.max_seconds)
+        best.compare_branches(_climb_in_turn(elsewhere, rough, left, show_progress)[0])
+    return climbs
+
+
+def _climb_in_turn(
+    problem: Problem, effort: Effort, allowed: float, show_progress: bool,
+    neighbour: Ladder | None = None,
+) -> list[Climb]:  # fmt: skip
+    deadline, climbs = time.monotonic() + allowed, list[Climb]()
     plan = _plan(problem, effort)
     for position, (kind, seconds) in enumerate(plan, start=1):
-        climb, now = (
-            Climb(problem, effort, kind, partial(_scout, problem, effort)),
-            time.monotonic(),
-        )
-        is_last = position == len(plan) and not climbs
+        climb = Climb(problem, effort, kind, partial(_scout, problem, effort))
+        now, is_only = time.monotonic(), position == len(plan) and not climbs
         if refusal := kind.refusal(climb.task):
-            if is_last:
+            if is_only:
                 raise ValueError(refusal)
             continue
-        patience = (
-            np.inf if position == len(plan) else _PATIENCE * min(deadline - now, _LONGEST_WAIT)
-        )
-        own_deadline = min(deadline, now + seconds)
+        own_deadline, patience = min(deadline, now + seconds), None
+        if position < len(plan):
+            patience = min(now + _PATIENCE * min(deadline - now, _LONGEST_WAIT), own_deadline)
         try:
-            climb.ascend(neighbour, show_progress, own_deadline, min(now + patience, own_deadline))
+            climb.ascend(neighbour, show_progress, own_deadline, patience)
         except TooLargeError:
-            if is_last:
+            if is_only:
                 raise
         climbs += [climb] * climb.has_run
         if climbs and ((climb.is_final and climb.is_whole) or time.monotonic() > deadline):
@@ -66,6 +84,10 @@ def _plan(problem: Problem, effort: Effort) -> list[tuple[type[Ladder], float]]:
         return [(ExactLadder, np.inf), *plan]
     if seconds < effort.max_seconds / 3:
         return [(plan[0][0], seconds), (ExactLadder, np.inf)]
+    if plan[0][0] is CumulantLadder and takes_order(
+        task.model, effort.max_parameters or MAX_PARAMETERS
+    ):
+        plan[0] = (CumulantLadder, _IN_AN_ORDERED_PHASE * min(effort.max_seconds, _LONGEST_WAIT))
     return plan
 
 
@@ -77,5 +99,6 @@ def _rank(climb: Climb) -> tuple[bool, bool, int, float]:
 def _scout(problem: Problem, effort: Effort) -> tuple[Ansatz, float] | None:
     """The steady state from a few cumulants, and its error in a Bloch vector."""
     quick = Effort(effort.tol / 2, _SCOUTS_PARAMETERS, effort.max_seconds / 3, 0, "cumulants")
-    best = climb_in_turn(replace(problem, obs=problem.watched_strings()), quick, False)[0]
+    strings = replace(problem, obs=problem.watched_strings())
+    best = _climb_in_turn(strings, quick, quick.max_seconds, False)[0]
     return (best.run.end, float(best.error.max())) if best.excess < np.inf else None

@@ -11,7 +11,7 @@ from ..ansatz.interface import Ladder
 from ..errors import AccuracyWarning, BrokenSymmetryError
 from ..state.core import Core
 from ..state.vmcs_state import VMCSState
-from .choice import climb_in_turn
+from .choice import best_climbs
 from .problem import Effort, Problem
 from .refinement import Climb
 from .results import Result
@@ -30,7 +30,7 @@ def solve_problem(
 ) -> Outcome:
     began = time.monotonic()
     try:
-        climbs = climb_in_turn(problem, effort, show_progress, neighbour)
+        climbs = best_climbs(problem, effort, show_progress, neighbour)
     except BrokenSymmetryError as broken:
         if problem.given_group is not None or broken.t is None:
             raise
@@ -62,6 +62,12 @@ def _reason(problem: Problem, effort: Effort, best: Climb) -> str | None:
             reached, last = problem.times[best.run.n_times - 1], problem.times[-1]
             where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
         return f"`max_seconds` (now {effort.max_seconds:g}) ran out {where}. Raise it."
+    if best.is_metastable:
+        return (
+            "This state is metastable: another start ends in another branch, and the steady state "
+            "is some mixture of the two. The values are those of this branch, and `error` spans "
+            "the gap. For a branch itself, follow the dynamics with vmcs.solve."
+        )
     if best.run.failure or (best.excess <= 1 and best.is_final):
         return best.run.failure
     if best.excess <= 1:

@@ -13,7 +13,7 @@ from .runs import OutOfTime, Run, run_rung
 
 _FOLLOWS = 6e-4
 """An ansatz with a smaller error is not to blame if the state will not settle."""
-_HOPELESS = 0.03
+_HOPELESS, _ANOTHER_BRANCH = 0.03, 0.1
 _FIRST_RUN, _GRACE = 0.3, 1.0
 """The share of the time after which a first run makes way for a second, and the least it gets."""
 _RECORD = dict.fromkeys(["n_components", "patch_size", "seed", "weight_factor", "diag_shift"])
@@ -26,8 +26,10 @@ class Climb:
         run: The last one that counts, and `error` its estimated error.
         is_final: Whether no other ansatz could do better.
         limit: The argument that ended the climb, if one did.
+        is_metastable: Whether another start has led to another steady state.
     """
 
+    is_metastable = False
     run: Run
     error: np.ndarray
 
@@ -58,12 +60,12 @@ class Climb:
         return float((self.error.max(axis=1) / self.tolerances).max()) if self.has_run else np.inf
 
     def ascend(
-        self, neighbour: Ladder | None, show_progress: bool, deadline: float, patience: float
+        self, neighbour: Ladder | None, show_progress: bool, deadline: float, patience: float | None
     ) -> None:
         """Refine until the error is small enough or the budget is spent.
 
         Args:
-            patience: The time after which to give up if the error is still hopeless.
+            patience: If another ansatz waits, when to make way if the error is still hopeless.
         """
         self._began, self._deadline, seconds = time.monotonic(), deadline, 0.0
         self.ladder = self.kind(self.task, neighbour if _resembles(neighbour, self.task) else None)
@@ -71,9 +73,10 @@ class Climb:
             while not self.is_final:
                 began = time.monotonic()
                 is_hopeless = self.excess > max(_HOPELESS / self.task.tol, 10)
-                if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > (
-                    patience if is_hopeless else deadline
-                ):
+                latest = patience if patience and is_hopeless else deadline
+                if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > latest:
+                    return
+                if patience and self.ladder.is_lost and self.excess > 1:
                     return
                 if (rung := self.ladder.next_rung()) is None:
                     self.limit = self.ladder.limit
@@ -90,11 +93,26 @@ class Climb:
                 raise
             self.limit = "the memory"
 
+    def share_difference(self, other: "Climb") -> None:
+        """Take the blame for the difference from another ansatz, in proportion to the errors."""
+        if self.excess < np.inf > other.excess and other.run.n_times == self.run.n_times:
+            share = self.error / np.maximum(self.error + other.error, 1e-300)
+            self.error = np.maximum(self.error, share * np.abs(self.run.values - other.run.values))
+
+    def compare_branches(self, other: "Climb") -> None:
+        """Count the difference from the steady state of another start, unless errors explain it."""
+        difference = np.abs(self.run.values - other.run.values)
+        sizes = self.task.observables.sizes[:, None]
+        is_real = difference > np.minimum(2 * (self.error + other.error), _ANOTHER_BRANCH * sizes)
+        self.error = np.maximum(self.error, difference * is_real)
+        self.is_metastable = bool((difference * is_real > self.tolerances[:, None]).any())
+
     def _try(self, rung: Rung, show_progress: bool) -> float:
         self._first_step: tuple[float, float] | None = None
         try:
             run = run_rung(self.task, rung, self._times, self._watch, show_progress)
         except NonFiniteError as error:
+            self.ladder.diverged()
             if not (self.has_run or isinstance(error, DivergenceError)):
                 raise
             return np.inf
@@ -128,7 +146,9 @@ class Climb:
         if not self.has_run and self.ladder.needs_second_run and n_outputs > 1:
             spent = now - self._began
             projected = spent + (now - since) * (1 - done) / max(done - then, 1e-12)
-            if spent > max(_FIRST_RUN * allowed, _GRACE) and projected > 1.5 * _FIRST_RUN * allowed:
+            # The first steps are short, and make a poor forecast.
+            is_due = spent > max(_FIRST_RUN * allowed, _GRACE) and now - since > spent / 2
+            if is_due and projected > 1.5 * _FIRST_RUN * allowed:
                 raise OutOfTime
 
     def _check_time(self) -> None:

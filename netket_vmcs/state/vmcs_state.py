@@ -227,6 +227,10 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         """Read a file that `save` wrote."""
         return cls.from_core(*Core.from_record(files.read_record(path, "state"), str(path)))
 
+    def __copy__(self) -> "VMCSState":
+        """NetKet's loggers take one at every entry, so it must not go through `__reduce__`."""
+        return self.from_core(self.core, self.time)
+
     def __reduce__(self) -> tuple[Callable[..., "VMCSState"], tuple[dict[str, object]]]:
         return _unpickle, (self.core.to_record(self.time),)
 

@@ -6,6 +6,7 @@ import warnings
 import netket as nk
 import netket.experimental as nkx
 import nqxpack
+import numba
 import numpy as np
 import pytest
 from flax import serialization
@@ -13,6 +14,7 @@ from helpers import TIMES, evolve, ising, largest_difference, rotations, space, 
 from netket.operator.spin import sigmax
 
 import netket_vmcs as vmcs
+from netket_vmcs.coherent import whole
 
 LIND = ising(4)
 HI = space(LIND)
@@ -147,7 +149,16 @@ def test_it_warns_once_when_the_ansatz_falls_behind():
     assert "stopped following the dynamics" in str(caught[0].message)
 
 
-def test_new_couplings_and_settings_compile_nothing(compilations):
+def test_on_a_cpu_new_shapes_compile_nothing(compilations):
+    evolve(LIND, fresh(7))
+    compilations.clear()
+    with numba.core.event.install_recorder("numba:compile") as recorder:
+        evolve(ising(5), vmcs.VMCSState(nk.hilbert.Spin(1 / 2, 5), 9, symmetries=rotations(5)))
+    assert compilations == recorder.buffer == []
+
+
+def test_in_jax_new_couplings_and_settings_compile_nothing(compilations, monkeypatch):
+    monkeypatch.setattr(whole, "_is_on_a_cpu", lambda: False)
     evolve(LIND, fresh(7))
     assert any("motion" in name for name in compilations)
     compilations.clear()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .overlaps import with_unit
-from .projection import Motion, Settings, keep_trace, regulariser
+from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted, weight_mask
 
 # Collective dynamics can amplify fluctuations of size 1/N, so the regularisation is gentler.
 _SHIFT, _PULL = 0.1, 0.05
@@ -70,5 +70,6 @@ def motion(
     shift, drift = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
     shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
     norm = all_pairs(overlap).sum()
-    fitted = keep_trace(tensor, force, _SHIFT * shift * norm, _PULL * drift, len(rows))
+    solve = partial(solve_shifted, tensor)
+    fitted = keep_trace(solve, force, _SHIFT * shift * norm, _PULL * drift, weight_mask(rows))
     return Motion(*fitted, norm), all_pairs(squared_element).sum()

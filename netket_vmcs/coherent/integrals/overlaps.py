@@ -1,11 +1,14 @@
 """Overlaps of product states, and the arrays that all the integrals share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+EitherArray: TypeAlias = Any
+"""JAX's, or NumPy's for the `loops`."""
 
 
 class Metric(NamedTuple):
@@ -15,9 +18,9 @@ class Metric(NamedTuple):
     it. That errs by about `nudge`, in a rare case; `without_nudge` removes even that.
     """
 
-    weights: Array  # (A,)
-    centre: Array  # (E, A)
-    scale: Array | float = 1.0
+    weights: EitherArray  # (A,)
+    centre: EitherArray  # (E, A)
+    scale: EitherArray = 1.0
     nudge: Array | float = 1e-8
 
 
@@ -34,8 +37,8 @@ class Images(NamedTuple):
 class TermBatch(NamedTuple):
     """All the terms on r sites."""
 
-    sites: Array  # (T, r)
-    matrices: Array  # (T, Dʳ, Dʳ)
+    sites: EitherArray  # (T, r)
+    matrices: EitherArray  # (T, Dʳ, Dʳ)
 
 
 def with_unit(vectors: Array) -> Array:

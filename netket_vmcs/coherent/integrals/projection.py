@@ -1,10 +1,13 @@
 """The regularised Dirac-Frenkel equations, for any layout of the components."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .overlaps import EitherArray
 
 TYPICAL_WEIGHT = 0.03
 """The weight per image below which the shift, not T, limits how fast a vector moves."""
@@ -16,17 +19,17 @@ _PULL = 0.4
 class Settings(NamedTuple):
     """The metric and the regularisation. All are traced, so changing them compiles nothing."""
 
-    weights: Array  # (A,) the weight of each entry of a Bloch vector
-    centred: Array  # 1 to measure Bloch vectors from their mean, 0 from the origin
-    shift: Array  # the Tikhonov shift, relative to what a two-site correlation weighs in T
-    rate: Array  # of the interactions and the dissipation, which sets the pace of the pull
-    home: Array  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
+    weights: EitherArray  # (A,) the weight of each entry of a Bloch vector
+    centred: EitherArray  # 1 to measure Bloch vectors from their mean, 0 from the origin
+    shift: EitherArray  # the Tikhonov shift, relative to what a two-site correlation weighs in T
+    rate: EitherArray  # of the interactions and the dissipation, which sets the pace of the pull
+    home: EitherArray  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
 
 
 class Motion(NamedTuple):
-    velocity: Array  # of the flat parameters
-    captured: Array  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
-    norm: Array  # ‖ρ‖²
+    velocity: EitherArray  # of the flat parameters
+    captured: EitherArray  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
+    norm: EitherArray  # ‖ρ‖²
 
 
 def row_factors(weights: Array, n_columns: int) -> Array:
@@ -34,7 +37,9 @@ def row_factors(weights: Array, n_columns: int) -> Array:
     return jnp.where(jnp.arange(n_columns) == 0, 1.0, weights[..., None]).ravel()
 
 
-def regulariser(parameters: Array, share: Array, settings: Settings) -> tuple[Array, Array]:
+def regulariser(
+    parameters: EitherArray, share: EitherArray, settings: Settings
+) -> tuple[EitherArray, EitherArray]:
     """The diagonal shift ε, and the velocity v₀ of the penalty ε (θ̇ − v₀)².
 
     Where T is singular the parameters thus drift home. That keeps them bounded, and keeps idle
@@ -44,13 +49,13 @@ def regulariser(parameters: Array, share: Array, settings: Settings) -> tuple[Ar
         parameters: The weights and the offsets from the mean, (P, K, nA + 1).
         share: The factor on a component's weight in each of its images.
     """
-    top = settings.weights.max()
+    top, xp = settings.weights.max(), parameters.__array_namespace__()
     n_sites = (parameters.shape[-1] - 1) // len(settings.weights)
-    on_vectors = jnp.tile(settings.weights / top, n_sites) * TYPICAL_WEIGHT**2 / share
-    shift = settings.shift * top**2 * jnp.append(_WEIGHT_SHIFT * share, on_vectors)
-    pace = _PULL * settings.rate * jnp.where(jnp.arange(len(shift)) == 0, 1, 2)
+    on_vectors = xp.tile(settings.weights / top, n_sites) * TYPICAL_WEIGHT**2 / share
+    shift = settings.shift * top**2 * xp.append(_WEIGHT_SHIFT * share, on_vectors)
+    pace = _PULL * settings.rate * xp.where(xp.arange(len(shift)) == 0, 1, 2)
     drift = pace * (settings.home - parameters)
-    return jnp.broadcast_to(shift, parameters.shape).ravel(), drift.ravel()
+    return xp.broadcast_to(shift, parameters.shape).ravel(), drift.ravel()
 
 
 def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
@@ -63,13 +68,21 @@ def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), right_sides)
 
 
+def weight_mask(rows: Array) -> Array:
+    """1 for each weight among the flattened `rows`, and 0 elsewhere."""
+    return jnp.zeros(rows.shape).at[:, 0].set(1).ravel()
+
+
 def keep_trace(
-    tensor: Array, force: Array, shift: Array, drift: Array, n_components: int
-) -> tuple[Array, Array]:
+    solve: Callable[[EitherArray, EitherArray], EitherArray],
+    force: EitherArray,
+    shift: EitherArray,
+    drift: EitherArray,
+    is_weight: EitherArray,
+) -> tuple[EitherArray, EitherArray]:
     """Solve (T + ε) θ̇ = F + ε v₀ with a Lagrange multiplier for Σċ = 0: θ̇ and `Motion.captured`."""
-    is_weight = (jnp.arange(len(force)) % (len(force) // n_components) == 0).astype(float)
     target = force + shift * drift
-    free, along = solve_shifted(tensor, shift, jnp.column_stack([target, is_weight])).T
+    free, along = solve(shift, force.__array_namespace__().column_stack([target, is_weight])).T
     velocity = free - along * (is_weight @ free) / (is_weight @ along)
     # The equations themselves give θ̇ᵀTθ̇, without another pass over T.
     return velocity, velocity @ (2 * force - target + shift * velocity)

@@ -5,14 +5,23 @@ patch, without its axes.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .force import force_blocks
-from .overlaps import Images, Metric, TermBatch, product_overlaps, take, with_unit
-from .projection import Motion, Settings, keep_trace, regulariser, row_factors
+from .overlaps import EitherArray, Images, Metric, TermBatch, product_overlaps, take, with_unit
+from .projection import (
+    Motion,
+    Settings,
+    keep_trace,
+    regulariser,
+    row_factors,
+    solve_shifted,
+    weight_mask,
+)
 from .residual import squared_norm_of_change
 from .tensor import tensor_blocks
 
@@ -42,10 +51,10 @@ def squared_norm(weights: Array, vectors: Array, group: Array, metric: Metric) -
     return weights @ jnp.prod(overlaps, axis=0) @ image_weights
 
 
-def metric_of(mean: Array, weights: Array, centred: Array | float) -> Metric:
+def metric_of(mean: EitherArray, weights: EitherArray, centred: EitherArray) -> Metric:
     """The metric, scaled so that the product of the sites' `mean` states has a norm of 1."""
-    centre = centred * mean
-    scale = jnp.exp(jnp.mean(jnp.log1p((mean - centre) ** 2 @ weights)))
+    centre, xp = centred * mean, mean.__array_namespace__()
+    scale = xp.exp(xp.mean(xp.log1p((mean - centre) ** 2 @ weights)))
     return Metric(weights, centre, scale)
 
 
@@ -60,7 +69,8 @@ def motion(flat: Array, images: Images, terms: Sequence[TermBatch], settings: Se
     offsets = jnp.column_stack([weights, (vectors - mean).reshape(len(weights), -1)])
     norm = squared_norm(weights, vectors, images.source, metric)
     shift, drift = regulariser(offsets, images.share[0], settings)
-    return Motion(*keep_trace(tensor, drive, shift * norm, drift, len(weights)), norm)
+    solve = partial(solve_shifted, tensor)
+    return Motion(*keep_trace(solve, drive, shift * norm, drift, weight_mask(offsets)), norm)
 
 
 @jax.jit

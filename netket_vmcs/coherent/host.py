@@ -1,0 +1,72 @@
+"""The equations of components that cover the lattice, evaluated by compiled loops on the CPU."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from ..operators.models import Model
+from ..operators.strings import Sites
+from .equations import ComponentEquations
+from .integrals.projection import Motion, keep_trace, regulariser
+from .integrals.whole import metric_of
+from .loops.force import Force
+from .loops.images import Vectors
+from .loops.residual import SquaredChange
+from .loops.tensor import Tensor
+
+T = TypeVar("T")
+
+
+def suits_host(model: Model) -> bool:
+    """A function of time may come up with terms on more sites."""
+    return model.function is None and max(map(len, model.supports), default=0) <= 2
+
+
+class HostEquations(ComponentEquations):
+    """As `whole.motion`, for the free parameters of the layout's `Ties`."""
+
+    def _placed(self, arrays: T) -> T:
+        return arrays
+
+    def _lay_out(self, supports: Iterable[Sites]) -> None:
+        super()._lay_out(supports)
+        layout, self._ties = self.template.layout, self.template.layout.ties(self.template.dim)
+        bonds = np.reshape([s for s in self._tables.supports if len(s) == 2], (-1, 2)).astype(int)
+        count = self.template.count // self._ties.n_copies
+        shapes = (layout.group, self._ties, count)
+        self._tensor, self._force = Tensor(*shapes), Force(*shapes, bonds)
+        self._squared_change = SquaredChange(*shapes, bonds)
+        self._n_tied = self._ties.summed(np.ones(self._settings.home[0, :count].shape))
+        self._is_weight = np.isin(np.arange(len(self._n_tied)), self._tensor.weight_rows) * 1.0
+
+    def _velocity(self, flat: np.ndarray) -> np.ndarray:
+        return self._ties.all_copies(self._ties.spread(self._motion(flat)[0].velocity)).ravel()
+
+    def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
+        (_, captured, norm), vectors = self._motion(flat)
+        change = self._squared_change(vectors, *self._matrices())
+        return (change - captured) / norm, change / norm, self.template.layout.n_sites
+
+    def _motion(self, flat: np.ndarray) -> tuple[Motion, Vectors]:
+        ties, settings, rows = self._ties, self._settings, flat.reshape(self.template.count, -1)
+        mean = self.template.with_flat(flat).site_means()
+        metric = metric_of(mean, settings.weights, settings.centred)
+        vectors = Vectors.of(rows, ties.n_copies, metric.weights, metric.centre, metric.scale)
+        force, norm = self._force(vectors, *self._matrices()), self._tensor.update(vectors)
+        shift, drift = self._regulariser(ties.first_copy(rows) - np.append(0, mean))
+        shift, drift = ties.summed(shift) * norm, ties.summed(drift) / self._n_tied
+        fitted = keep_trace(self._tensor.solve, force, shift, drift, self._is_weight)
+        return Motion(*fitted, norm), vectors
+
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the terms on the sites, and on the bonds."""
+        one_site, *others = (np.asarray(batch.matrices) for batch in self._terms)
+        return one_site, others[0] if others else np.zeros((0, *[one_site[0].size] * 2))
+
+    def _regulariser(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`regulariser`, in rows like `offsets`."""
+        share = self.template.layout.share / self._ties.n_copies
+        settings = self._settings._replace(home=self._settings.home[0, : len(offsets)])
+        shift, drift = regulariser(offsets, share, settings)
+        return shift.reshape(offsets.shape), drift.reshape(offsets.shape)
