@@ -1,6 +1,7 @@
 """The models that the comparisons run on, as a NetKet user would write them."""
 
 from dataclasses import dataclass
+from functools import cache, reduce
 from typing import Any
 
 import netket as nk
@@ -31,12 +32,14 @@ class Case:
         }
 
 
+@cache
+def _pauli(letter: str, dim: int) -> np.ndarray:
+    return np.asarray(PAULI[letter](nk.hilbert.Spin((dim - 1) / 2), 0).to_dense())
+
+
 def local(hilbert: Any, letters: str, sites: Any, strengths: Any) -> Any:
     """Σ strength × a product of Pauli matrices, over tuples of sites."""
-    matrix = np.ones((1, 1))
-    for letter in letters:
-        single = nk.hilbert.Spin((hilbert.shape[0] - 1) / 2)
-        matrix = np.kron(matrix, PAULI[letter](single, 0).to_dense())
+    matrix = reduce(np.kron, (_pauli(letter, hilbert.shape[0]) for letter in letters))
     matrices = [csr_matrix(s * matrix) for s in np.broadcast_to(strengths, len(sites))]
     return nk.operator.LocalOperator(hilbert, matrices, [list(s) for s in sites], dtype=complex)
 

@@ -48,11 +48,8 @@ def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) ->
     start, dim = state.skeleton(), state.dim
     if couplings is None:
         return Coherent.starting_from(start, state.group, seed, None, "auto")
-    distances, n_terms, layout = (
-        coupling_distances(couplings),
-        len(start.weights),
-        Whole.of(state.group),
-    )
+    distances, n_terms = coupling_distances(couplings), len(start.weights)
+    layout = Whole.of(state.group)
     chosen = layout if n_terms > 1 else patches_if_large(state.group, distances, dim, None)
     count = ceil(_MORE_COMPONENTS * chosen.component_count(dim)) + n_terms - 1
     offsets = chosen.idle_offsets(distances, count, dim, seed)

@@ -159,10 +159,8 @@ class CoherentLadder(Ladder):
 
 
 def _has_slow_modes(task: Task) -> bool:
-    model, start = (
-        task.model,
-        Coherent.starting_from(task.start, task.group, 0, len(task.start.weights), None),
-    )
+    model = task.model
+    start = Coherent.starting_from(task.start, task.group, 0, len(task.start.weights), None)
     return model.is_weakly_damped or slowest_rate(model, start) * model.settling_time < 0.05
 
 

@@ -165,10 +165,8 @@ class Cumulants(Ansatz):
         return f"ansatz='cumulants', n_strings={len(self.strings)}"
 
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
-        kept, codes = (
-            self.strings.lattice.group,
-            self.strings.codes[:, : self.strings.lengths.max()],
-        )
+        kept = self.strings.lattice.group
+        codes = self.strings.codes[:, : self.strings.lengths.max()]
         settings: dict[str, Plain] = {
             "ansatz": self.name,
             "n_strings": self.n_strings,

@@ -115,10 +115,8 @@ class CumulantEquations(Equations):
         start, table = self.start.with_flat(state.flat()), self.hierarchy.table
         lattice, diverges, small = start.strings.lattice, False, None
         limit = start.n_strings or _DEFAULT_STRINGS + _STRINGS_PER_MEAN * lattice.n_means
-        strings, requests = (
-            first_set(start.strings, self.model, limit),
-            Requests(lattice, observables),
-        )
+        strings = first_set(start.strings, self.model, limit)
+        requests = Requests(lattice, observables)
         while not strings.is_complete and (size := next_size(len(strings), limit)):
             trial = CumulantEquations(self.model, start.on(strings), table, small=small)
             try:

@@ -27,10 +27,8 @@ class Requests:
         codes, weights = np.concatenate(parts), np.concatenate(shares)
         order = np.argsort(-weights, kind="stable")
         order = order[np.sort(np.unique(lattice.canonical(codes[order])[0], return_index=True)[1])]
-        self._strings, self._weights = (
-            StringSet(lattice, codes[order]),
-            np.append(weights[order], 0),
-        )
+        self._strings = StringSet(lattice, codes[order])
+        self._weights = np.append(weights[order], 0)
 
     def weights(self, codes: np.ndarray) -> np.ndarray:
         lengths = np.count_nonzero(codes, axis=1)

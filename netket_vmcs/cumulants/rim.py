@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..ansatz.compiling import N_THREADS, compiled, in_threads, inner
+from ..operators.symmetry import Group
 from .keys import (
     LETTER_BITS,
     MAX_LENGTH,
@@ -29,6 +30,7 @@ from .wiring import locate, put_letters, row_in_term
 R = TypeVar("R")
 
 _NUMBERS_AT_ONCE = 1_500_000
+_SMALLER_BY_SITES = 4
 _ECHO = 0.2
 """A link that acts one way is taken to act so strongly the other way, through longer paths."""
 
@@ -50,13 +52,38 @@ class Rim(NamedTuple):
     felt: np.ndarray
 
 
+class _Parts(NamedTuple):
+    """A string belongs to the first `of_site` among its sites, or if that is empty to any part.
+
+    Attributes:
+        lowest: The first part of any site that a term joins to each site, and `highest` the last.
+    """
+
+    number: int
+    of_site: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    @classmethod
+    def of(cls, group: Group, entries: Entries, number: int) -> "_Parts":
+        """By sites if most of them are far from the other parts, which can then pass them over."""
+        of_site = group.orbit * number // len(group.first)
+        joined = np.where(entries.sites < 0, entries.sites[:, :1], entries.sites)
+        lowest, highest = of_site.copy(), of_site.copy()
+        np.minimum.at(lowest, joined, of_site[joined].min(axis=1, keepdims=True))
+        np.maximum.at(highest, joined, of_site[joined].max(axis=1, keepdims=True))
+        if len(group.first) > 4 * number and np.mean(highest - lowest) < 0.5 + number / 4:
+            return cls(number, of_site, lowest, highest)
+        return cls(number, of_site[:0], 0 * lowest, 0 * highest + number)
+
+
 class _Outside(NamedTuple):
     """The strings `found` so far in one part of the rim, and the symmetries that keep each."""
 
     geometry: Geometry
     tracked: Index
     part: int
-    n_parts: int
+    parts: _Parts
     seen: Index
     found: np.ndarray
     ties: np.ndarray
@@ -80,19 +107,22 @@ def survey_rim(
     arrays = (coefficients, weighted, sensitivity)
     lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
     n_parts = 1 if len(strings) < 200 else N_THREADS
-    n_parts *= 1 + len(strings) * n_states // (_NUMBERS_AT_ONCE * N_THREADS)
+    rounds = len(strings) * n_states / (_NUMBERS_AT_ONCE * N_THREADS)
+    parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + _SMALLER_BY_SITES * rounds))
+    if not len(parts.of_site):
+        parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + rounds))
     born, making = table.sources()
     _, first = np.unique(lattice.canonical(born)[0], return_index=True)
     fixed = (table.entries, strings.codes, born[first], making[first], lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
-    index = strings.index
+    index, n_parts = strings.index, parts.number
 
     def survey(part: int) -> R:
         room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / n_parts)
         while True:
             codes, ties = np.zeros((room, MAX_LENGTH), np.int32), np.empty(room, np.int32)
             found = (Index.with_room_for(room), codes, ties, np.zeros(1, np.int64))
-            outside = _Outside(lattice.geometry, index, part, n_parts, *found, blank())
+            outside = _Outside(lattice.geometry, index, part, parts, *found, blank())
             sums = np.zeros((room, 3, n_states), np.float32)
             count = _survey(*fixed, outside, sums, blank()[:n_legs], blank())
             if count >= 0:
@@ -119,8 +149,11 @@ def _survey(
                 sums[q, 0, s] += coefficients[making[k], s]
     for row in range(len(codes)):
         string = codes[row]
-        length = length_of(string)
+        length, is_after, is_before = length_of(string), True, True
         for position in range(length):
+            is_after &= outside.parts.lowest[string[position] >> LETTER_BITS] > outside.part
+            is_before &= outside.parts.highest[string[position] >> LETTER_BITS] < outside.part
+        for position in range(0 if is_after or is_before else length):
             site = string[position] >> LETTER_BITS
             for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
                 term = entries.touching[touch]
@@ -149,11 +182,15 @@ def _survey(
 @inner
 def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
     """The string's row among those found, or −1 if it is tracked or belongs to another part."""
-    geometry, index, part, n_parts, seen, found, ties, count, scratch = outside
-    letters = 0
+    geometry, index, part, parts, seen, found, ties, count, scratch = outside
+    letters, home = 0, parts.number
     for k in range(length):
-        letters += scramble(kind_of(geometry, string[k]))
-    if (letters >> 40 & 0xFFFF) * n_parts >> 16 != part or count[0] == len(found):
+        if len(parts.of_site):
+            home = min(home, parts.of_site[string[k] >> LETTER_BITS])
+        else:
+            letters += scramble(kind_of(geometry, string[k]))
+            home = (letters >> 40 & 0xFFFF) * parts.number >> 16
+    if home != part or count[0] == len(found):
         return -1
     key, n_ties = canonical_key(geometry, string, length, scratch)
     if row_of(index, key) >= 0:

@@ -72,11 +72,8 @@ class Selection:
         self, equations: "CumulantEquations", requests: Requests, only_the_end: bool, count: int,
         check_time: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
-        start, model, self._times = (
-            equations.start,
-            equations.model,
-            np.array(equations.history.times),
-        )
+        start, model = equations.start, equations.model
+        self._times = np.array(equations.history.times)
         self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
         self.screen: Screen | None = None
         self.small: float | None = None

@@ -85,13 +85,8 @@ class NetKetStepper:
         def on_parameters(x: jax.Array) -> jax.Array:
             return self._norm(equations.start.rates(np.asarray(x)))  # type: ignore[misc,operator]
 
-        norm = (
-            on_the_state
-            if self._norm == "qgt"
-            else on_parameters
-            if callable(self._norm)
-            else self._norm
-        )
+        norm = on_parameters if callable(self._norm) else self._norm
+        norm = on_the_state if norm == "qgt" else norm
         self._integrator = Integrator(
             velocity, solver, t, jnp.asarray(y), solver.adaptive, solver.integrator_params, norm
         )

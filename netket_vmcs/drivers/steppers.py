@@ -182,9 +182,8 @@ class AdaptiveStepper:
         accuracy, self._since, self._n_steps = self._method.accuracy, self.t, 0
         here = (self._equations, self.t, self.y)
         if not self._explicit_step:
-            if np.inf > accuracy.horizon > self.t + _MANY_STEPS * mean_step and self._may_be_stiff(
-                mean_step
-            ):
+            is_far = np.inf > accuracy.horizon > self.t + _MANY_STEPS * mean_step
+            if is_far and self._may_be_stiff(mean_step):
                 self._method, self._explicit_step = _Implicit(*here, mean_step, accuracy), mean_step
         elif max(mean_step, self.dt) < _IMPLICIT_GAIN * self._explicit_step:
             self._method = self._explicit(*here, self._explicit_step, accuracy)

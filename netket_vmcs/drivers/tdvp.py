@@ -193,10 +193,8 @@ class TDVP(EvolutionDriver):
         return f"TDVP(t={self.t:g}, state={self.state})"
 
     def _rehearse(self, equations: Equations) -> None:
-        evolution, model = (
-            Evolution(equations, self.t, REHEARSAL, Monitor(warn=False)),
-            equations.model,
-        )
+        model = equations.model
+        evolution = Evolution(equations, self.t, REHEARSAL, Monitor(warn=False))
         # A short run is often the first of many. A drive need not be defined beyond its end.
         end = max(self._end, self.t + model.is_constant * _LEAST_REHEARSAL / model.pace)
         evolution.look_ahead(end)

@@ -118,10 +118,8 @@ def keys_of(
 def _drive(model: Model, times: np.ndarray) -> str:
     """A digest of the model between the output times, at least as fine as its steps."""
     count = int(min(max(np.ptp(times) / model.max_step, 256 if model.function else 4096), 1e5))
-    between, digest = (
-        times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count,
-        hashlib.sha256(),
-    )
+    between = times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count
+    digest = hashlib.sha256()
     for t in between if model.function else ():
         _feed(digest, (), *(item for term in sorted(model.terms(t).items()) for item in term))
     _feed(digest, [model.factors(t) for t in between])

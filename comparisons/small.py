@@ -1,0 +1,90 @@
+"""Small systems, which "auto" solves exactly, beside QuTiP; and how well `max_seconds` binds."""
+
+import time
+import warnings
+from functools import partial as case
+from typing import Any
+
+import numpy as np
+import qutip
+from common import Study, largest_error, table
+from solvable import copies, ising, plus, pulsed, shaken, swept, xxz
+
+import netket_vmcs as vmcs
+
+CASES = {
+    "dephased Heisenberg chain of 5, t ≤ 100": case(xxz, 5, 1, 0, 0.05, 100),
+    "6 spins, γ = 0.01, t ≤ 300": case(ising, [6], 2, 2, 0.01, 300, False, 1),
+    "6 spins, γ = 0.01, steady": case(ising, [6], 2, 2, 0.01, None, False, 1),
+    "8 spins with disorder, t ≤ 6": case(ising, [8], 2, 2, 1, 6, False, 1),
+    "14 spins, closed, t ≤ 10": case(ising, [14], 2, 2, 0, 10, False, 1),
+    "2×3 Rydberg atoms, swept": case(swept, [2, 3], 2 * np.pi, 2.3, 1.55, 0.02),
+    "5 spins, a short pulse": lambda: pulsed(ising([5], 1, 2, 1, 6, False), 2.93, 0.01, np.pi),
+    "5 spins, 100 periods of a drive": lambda: driven(5, 20),
+    "2 spins, 3000 periods of a drive": lambda: driven(2, 600),
+}
+HOPELESS = {
+    "2 qubits, a rate of 2e7": lambda: plus(ising([2], 2, 2, 1, 10, False), decay=[0, 2e7]),
+    "20 pairs, a rate of 2e7": lambda: copies(HOPELESS["2 qubits, a rate of 2e7"](), 20),
+    "6×6, closed, t ≤ 100": case(ising, [6, 6], 2, 4, 0, 100),
+}
+MAX_SECONDS = 5
+
+
+def driven(n: int, duration: float) -> Any:
+    return shaken(plus(ising([n], 0, 0.4, 0.1, duration, False), 5 * np.pi), 10 * np.pi, 0.5)
+
+
+def side_by_side(name: str) -> dict[str, Any]:
+    """Both get the same `Qobj`s and their default options, but for the steps through a drive."""
+    problem = CASES[name]()
+    lind = problem.lindbladian()
+    ham, jumps = vmcs.reference.to_qutip(lind[0] if problem.drives else lind)
+
+    def qobj(operator: Any) -> qutip.Qobj:
+        return qutip.Qobj(operator.to_sparse().tocoo().tocsr(), dims=ham.dims)
+
+    e_ops = {key: qobj(operator) for key, operator in problem.observables().items()}
+    ham = [ham, *([qobj(h), f] for h, f in lind[1:])] if problem.drives else ham
+    starts = np.broadcast_to(problem.start, (problem.n, 3))
+    ket = qutip.tensor([qutip.spin_coherent(0.5, np.arccos(z), 0) for _, _, z in starts])
+    options = {"nsteps": 10**8} | ({"max_step": 0.005} if "pulse" in name else {})
+    began = time.perf_counter()
+    if problem.times is None:
+        state = qutip.steadystate(ham, jumps)
+        theirs = {key: qutip.expect(operator, state) for key, operator in e_ops.items()}
+    else:
+        theirs = qutip.mesolve(ham, ket, problem.times, jumps, e_ops=e_ops, options=options).e_data
+    between = time.perf_counter()
+    if problem.times is None:
+        result = vmcs.steadystate(lind, problem.observables(), show_progress=False)
+    else:
+        result = vmcs.mesolve(ham, ket, problem.times, jumps, e_ops, options=options)
+    seconds = {"qutip": between - began, "seconds": time.perf_counter() - between}
+    difference = largest_error(result.e_data or result.expect, theirs)
+    return {"ansatz": result.ansatz, **seconds, "difference": difference}
+
+
+def in_a_hurry(name: str, ansatz: str) -> dict[str, Any]:
+    problem = HOPELESS[name]()
+    arguments = (problem.lindbladian(), problem.start, problem.times, problem.observables())
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
+        result = vmcs.solve(*arguments, ansatz=ansatz, max_seconds=MAX_SECONDS, show_progress=False)
+    reached = {"reached": result.times[-1] / problem.duration, "converged": result.converged}
+    return {"seconds": time.perf_counter() - began, **reached}
+
+
+if __name__ == "__main__":
+    study = Study("small", __doc__)
+    few = slice(1 if study.quick else None)
+    for function, keys, settings in (
+        (side_by_side, ["ansatz", "qutip", "seconds", "difference"], [{"name": n} for n in CASES]),
+        (
+            in_a_hurry,
+            ["ansatz", "seconds", "reached", "converged"],
+            [{"name": n, "ansatz": a} for n in HOPELESS for a in ("auto", "cumulants", "coherent")],
+        ),
+    ):
+        points = filter(None, (study.point(function, **each) for each in settings[few]))
+        table(["case", *keys], [[point[key] for key in ["name", *keys]] for point in points])
