@@ -26,6 +26,8 @@ _EARLIER_RUN = 0.4
 _SHIFT_FALL, _ROUGH_DRIFT = 1.3, 0.5
 _MORE_PATCHES, _MOST_HOPEFUL = 3, 0.8
 """Patches are given up if the trend of their drift misses `tol` for so many more runs."""
+_FEWEST = 3
+"""Fewer components on the whole lattice are no better than patches."""
 
 
 class _Settings(NamedTuple):
@@ -96,9 +98,8 @@ class CoherentLadder(Ladder):
         if len(self._drifts) == 1 or self._cuts_order_off():
             error = np.full(len(drift), np.inf)
         if self._scouted is not None:
-            error = np.maximum(
-                error, _distance(self.task, end, self._scouted[0]) + self._scouted[1]
-            )
+            scouted, its_error = self._scouted
+            error = np.maximum(error, _distance(self.task, end, scouted) + its_error)
         return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
 
     def _key(self) -> tuple[_Settings, int]:
@@ -121,10 +122,8 @@ class CoherentLadder(Ladder):
             self.limit += ", which is too small for components that can hold long-range order"
             return None
         if self._patches_stall():
-            self._layout, self._first_level = (
-                tied_layout(task.model, task.group, self._start),
-                n_runs,
-            )
+            self._layout = tied_layout(task.model, task.group, self._start)
+            self._first_level = n_runs
         level, layout = n_runs - self._first_level, self._layout
         dim, n_initial = task.model.hilbert.shape[0], len(self._start.weights)
         if isinstance(layout, Patches) and level % 2:
@@ -138,7 +137,7 @@ class CoherentLadder(Ladder):
         count = self._count = max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
         size, total = layout.n_parameters(count, dim), layout.total(count)
         fits = layout.peak_bytes(total, dim, task.model.supports) < available_bytes()
-        is_larger = not level or size > 1.15 * self._tried[-1].n_parameters
+        is_larger = size > 1.15 * self._tried[-1].n_parameters if level else count >= _FEWEST
         if n_runs and not (fits and is_larger and size <= self._budget):
             return None
         return _Settings(

@@ -56,11 +56,8 @@ class OrderedEquations(HostEquations):
 
     def adjustments(self) -> np.ndarray:
         """Moving weight from the whole cloud to each of its components."""
-        ties, rows = (
-            self._ties,
-            self._settings.home[0, : self.template.count // self._ties.n_copies],
-        )
-        moves = np.zeros((ties.n_uniform, *rows.shape))
+        ties = self._ties
+        moves = np.zeros((ties.n_uniform, *ties.first_copy(self._settings.home[0]).shape))
         moves[:, -ties.n_uniform :, 0] = np.eye(ties.n_uniform) - 1 / ties.n_uniform
         return np.array([ties.all_copies(move).ravel() for move in moves])
 
@@ -73,12 +70,9 @@ class OrderedEquations(HostEquations):
             (slice(n_free), layout.share, _SHIFTS, _PULLS),
             (slice(n_free, None), 1, _CLOUD_SHIFTS, _CLOUD_PULLS),
         ):
-            found = regulariser(
-                offsets[rows], share / ties.n_copies, settings._replace(home=home[rows])
-            )
-            parts.append(
-                np.take(factors, on_vectors, axis=1)[:, None]
-                * np.reshape(found, (2, -1, len(on_vectors)))
-            )
+            own = settings._replace(home=home[rows])
+            found = regulariser(offsets[rows], share / ties.n_copies, own)
+            by_column = np.take(factors, on_vectors, axis=1)[:, None]
+            parts.append(by_column * np.reshape(found, (2, -1, len(on_vectors))))
         shift, drift = np.concatenate(parts, axis=1)
         return shift, drift

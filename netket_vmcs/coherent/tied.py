@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 
@@ -45,9 +46,7 @@ class Tied(Whole):
         ties, (n_terms, _, n_axes) = self.bound_by, start.vectors.shape
         is_uniform = n_terms <= ties.n_uniform and ties.are_uniform(start.vectors).all()
         count = count if is_uniform else max(count, n_terms)
-        offsets = self._first_offsets(
-            distances, count + ties.n_uniform, round((n_axes + 1) ** 0.5), seed
-        )
+        offsets = self._first_offsets(distances, count + ties.n_uniform, isqrt(n_axes + 1), seed)
         weights, vectors = np.zeros(len(offsets)), offsets + self._centre(start, len(offsets))
         occupied = slice(count * is_uniform, count * is_uniform + n_terms)
         weights[occupied], vectors[occupied] = start

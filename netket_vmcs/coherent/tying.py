@@ -40,36 +40,30 @@ def tied_layout(model: Model, group: Group, start: Products) -> Whole:
 
 def retied(components: Components, model: Model) -> Components:
     """With the ties that the numbers obey and `model` keeps. Files do not hold them."""
-    group, (weights,), (vectors,) = (
-        components.layout.symmetry,
-        components.weights,
-        components.vectors,
-    )
-    plain, turns = Whole.of(group), Turns.trivial(*vectors.shape[1:])
+    plain = Whole.of(components.layout.symmetry)
     if not suits_host(model):
         return replace(components, layout=plain)
-    if np.unique(weights.round(9)).size <= len(weights) / 2:
-        found = find_turns(model.pieces, group, np.ones(1), components.site_means()[None])
-        ties, rows = (
-            Ties(found, np.zeros(group.n_sites, int)),
-            components.flat().reshape(len(weights), -1),
-        )
-        if len(rows) % ties.n_copies == 0 and np.allclose(
-            ties.all_copies(ties.first_copy(rows)), rows, 0, 1e-9
-        ):
-            turns = found
-    n_copies = len(turns.rotations)
-    for labels in (np.zeros(group.n_sites, int), sublattices(model.couplings)):
-        is_uniform = Ties(turns, labels).are_uniform(vectors[: len(vectors) // n_copies])
-        if is_uniform.sum() >= _SMALLEST_CLOUD and group.n_sites > 2 * labels.max() + 2:
-            order = (
-                np.arange(len(weights))
-                .reshape(n_copies, -1)[:, np.argsort(is_uniform, kind="stable")]
-                .ravel()
-            )
+    (weights,), (vectors,) = components.weights, components.vectors
+    turns = _turns_obeyed(components, model)
+    copies = np.arange(components.count).reshape(len(turns.rotations), -1)
+    for labels in (np.zeros(plain.n_sites, int), sublattices(model.couplings)):
+        is_uniform = Ties(turns, labels).are_uniform(vectors[copies[0]])
+        if _SMALLEST_CLOUD <= is_uniform.sum() < len(is_uniform):
+            order = copies[:, np.argsort(is_uniform, kind="stable")].ravel()
             layout = _layout(plain, Ties(turns, labels, int(is_uniform.sum())))
             return layout.holding(weights[order], vectors[order])
     return replace(components, layout=_layout(plain, Ties(turns, 0 * labels)))
+
+
+def _turns_obeyed(components: Components, model: Model) -> Turns:
+    rows, means = components.flat().reshape(components.count, -1), components.site_means()
+    if np.unique(rows[:, 0].round(9)).size <= len(rows) / 2:
+        turns = find_turns(model.pieces, components.layout.symmetry, np.ones(1), means[None])
+        ties = Ties(turns, np.zeros(len(means), int))
+        copied = ties.all_copies(ties.first_copy(rows))
+        if copied.shape == rows.shape and np.allclose(copied, rows, rtol=0, atol=1e-9):
+            return turns
+    return Turns.trivial(*means.shape)
 
 
 def _layout(plain: Whole, ties: Ties) -> Whole:

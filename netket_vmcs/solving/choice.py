@@ -84,9 +84,7 @@ def _plan(problem: Problem, effort: Effort) -> list[tuple[type[Ladder], float]]:
         return [(ExactLadder, np.inf), *plan]
     if seconds < effort.max_seconds / 3:
         return [(plan[0][0], seconds), (ExactLadder, np.inf)]
-    if plan[0][0] is CumulantLadder and takes_order(
-        task.model, effort.max_parameters or MAX_PARAMETERS
-    ):
+    if takes_order(task.model, effort.max_parameters or MAX_PARAMETERS):
         plan[0] = (CumulantLadder, _IN_AN_ORDERED_PHASE * min(effort.max_seconds, _LONGEST_WAIT))
     return plan
 

@@ -1,4 +1,5 @@
 import warnings
+from copy import copy
 
 import netket as nk
 import numpy as np
@@ -45,6 +46,13 @@ def test_a_tied_state_runs_on_from_its_file_whether_or_not_the_turn_is_kept(
     e_ops = {name: qutip.Qobj(o.to_dense(), dims=ham.dims) for name, o in obs.items()}
     exact = qutip.mesolve(ham, state.to_qobj(), times, jumps, e_ops=e_ops).e_data
     assert largest_difference(evolve(after, state, times, obs), exact) < 5e-3
+
+
+def test_a_tied_state_takes_more_components(ordered):
+    state = copy(ordered[2].state)
+    state.add_components()
+    assert state.n_components == ordered[2].state.n_components + 1
+    np.testing.assert_allclose(state.to_matrix(), ordered[2].state.to_matrix(), atol=1e-12)
 
 
 def test_a_driver_holds_the_order_of_a_large_lattice():
