@@ -123,7 +123,8 @@ def answer(name: str) -> dict[str, Any]:
 def run(part: str, name: str, ansatz: str, seed: int) -> dict[str, Any]:
     problem, truth = (TUNING | HELD_OUT | QUICK)[name](), answers.point(answer, name=name)["expect"]
     lind, obs, began = problem.lindbladian(), problem.observables(), time.perf_counter()
-    options = {"ansatz": ansatz, "seed": seed, "max_seconds": MAX_SECONDS, "show_progress": False}
+    budget = MAX_SECONDS * (1 + (problem.n >= 30))
+    options = {"ansatz": ansatz, "seed": seed, "max_seconds": budget, "show_progress": False}
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
         if problem.times is None:
             result = vmcs.steadystate(lind, obs, TOL, initial_state=problem.start, **options)

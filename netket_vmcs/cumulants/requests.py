@@ -16,7 +16,7 @@ class Requests:
 
     def __init__(self, lattice: Lattice, observables: Observables) -> None:
         scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
-        largest, done = scaled.max(axis=0).toarray() if scaled.size else np.zeros(0), 0
+        largest, done = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0), 0
         parts, shares = [np.zeros((0, MAX_LENGTH), np.int32)], [np.zeros(0)]
         for sites, letters in observables.batches:
             (count, length), done = sites.shape, done + len(sites)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from netket.callbacks import AbstractCallback, RunFinished
+import netket as nk
+from netket.callbacks import AbstractCallback, StopRun
 from netket.utils import struct
 from tqdm.auto import tqdm
 
@@ -88,4 +89,5 @@ class Finish(AbstractCallback):
 
     def on_step_end(self, step: int, log_data: object, driver: object) -> None:
         if self._is_done():
-            raise RunFinished
+            # Before 3.23, NetKet has no quiet way to end a run, and prints this.
+            raise getattr(nk.callbacks, "RunFinished", StopRun)("the run is complete")

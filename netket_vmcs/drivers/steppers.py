@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import RK23, RK45, Radau
+from scipy.integrate import DOP853, RK23, RK45, Radau
 from scipy.linalg import expm
 
 from ..ansatz.interface import Equations
@@ -99,7 +99,7 @@ class _RungeKutta(_SciPyStepper):
     def _estimate_error_norm(self, slopes: np.ndarray, step: float, scale: np.ndarray) -> float:
         equations, accuracy = self._equations, self.accuracy
         with np.errstate(all="ignore"):
-            error = step * self.E @ slopes
+            error = step * self._error_rate(slopes)
             norm = equations.error_norm(self.y, error) / min(
                 accuracy.each, equations.loosest_step_tol
             )
@@ -113,6 +113,9 @@ class _RungeKutta(_SciPyStepper):
                 norm = max(norm, self.last_error / accuracy.lasting(step))
         return norm if np.isfinite(norm) else np.inf
 
+    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
+        return self.E @ slopes
+
 
 class _ThirdOrder(_RungeKutta, RK23):
     """A regularised velocity is not smooth enough for higher orders to pay, and at late times
@@ -123,6 +126,17 @@ class _ThirdOrder(_RungeKutta, RK23):
 
 class _FifthOrder(_RungeKutta, RK45):
     shortness = 1.0
+
+
+class _EighthOrder(_RungeKutta, DOP853):
+    """For exact states, whose steps are the only error and are therefore made fine."""
+
+    shortness = 1.0
+
+    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
+        """The estimate of fifth order, scaled down by how much it beats that of third."""
+        fifth, third = self.E5 @ slopes, self.E3 @ slopes
+        return fifth * np.sqrt(fifth @ fifth / (fifth @ fifth + 0.01 * third @ third or 1))
 
 
 class _Implicit(_SciPyStepper, Radau):
@@ -156,7 +170,8 @@ class AdaptiveStepper:
         self, equations: Equations, t: float, y: np.ndarray, dt: float, accuracy: Accuracy
     ) -> None:
         self._equations, self.t, self.y, self.last_error = equations, t, y, 0.0
-        self._explicit = _FifthOrder if equations.is_smooth else _ThirdOrder
+        smooth = _EighthOrder if equations.is_linear else _FifthOrder
+        self._explicit = smooth if equations.is_smooth else _ThirdOrder
         self._method: _RungeKutta | _Implicit = self._explicit(equations, t, y, dt, accuracy)
         self._since, self._n_steps, self._wait, self._explicit_step = t, 0, 3 * _TRIAL_STEPS, 0.0
 
