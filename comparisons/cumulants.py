@@ -184,6 +184,7 @@ def with_a_budget(ansatz: str, size: int, side: int | None) -> dict[str, Any]:
 def by_order(order: int, side: int | None) -> dict[str, Any]:
     """Mean field, or all two-site cumulants: the usual closures."""
     case = models.ising([side or 8] * 2, 2.0)
+    solved(problem("Ising 8×8, g=2", side), max_parameters=20, ansatz="cumulants")
     group, times = vmcs.find_symmetries(case.lind, [1, 0, 0]), runs.output_times(12)
     began, state = (
         time.perf_counter(),
@@ -307,7 +308,7 @@ if __name__ == "__main__":
         rows += [[label, p.get("size", ""), *pair] for p, pair in zip(points, found, strict=False)]
     table(["8×8, g = 2", "strings or K", "seconds", "error"], rows)
     left.set(xlabel="seconds, once compiled", ylabel="largest error in ⟨σ⟩")
-    left.legend()
+    left.legend(loc="lower left")
 
     sizes = {
         "8×8, more strings": [(8, 192 * 2**k) for k in (6, 7, 8, 9, 10)[few]],

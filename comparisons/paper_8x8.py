@@ -26,7 +26,9 @@ def refined(shape: tuple[int, ...], seed: int) -> dict[str, Any]:
     case = models.ising(shape, 2.0)
     problem = (case.lind, case.initial_state, runs.output_times(12), case.observables())
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
-        found = vmcs.cross_validate(*problem, solver="cumulants", seed=seed, show_progress=False)
+        found = vmcs.cross_validate(
+            *problem, solver="cumulants", max_seconds=90, seed=seed, show_progress=False
+        )
     solved = {"error": found.max_difference, "estimate": max(map(max, found.result.error.values()))}
     return {"expect": found.reference.expect, "error": found.reference.error, "solved": solved}
 

@@ -17,20 +17,20 @@ result = vmcs.solve(lind, [1, 0, 0], times, obs, tol=1e-4)
 for run in result.runs:
     print({key: run[key] for key in ("ansatz", "n_parameters", "error")})
 
-check = vmcs.cross_validate(lind, [1, 0, 0], times, obs, tol=1e-2)
+group = graph.translation_group()
+check = vmcs.cross_validate(lind, [1, 0, 0], times, obs, tol=1e-2, symmetries=group)
 print(check)
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-for count in (10, 100):
-    group = graph.translation_group()
+for count in (30, 1000):
     state = vmcs.VMCSState(hilbert, None, [1, 0, 0], group, ansatz="cumulants", n_strings=count)
     log = nk.logging.RuntimeLog()
-    vmcs.TDVP(lind, state).run(T=8.0, out=log, obs=obs, tstops=times)
-    left.plot(times, log.data["x"]["Mean"] - result.expect["x"], label=f"{count} strings")
+    vmcs.TDVP(lind, state, residual_every=0).run(T=8.0, out=log, obs=obs, tstops=times)
+    left.plot(times, abs(log.data["x"]["Mean"] - result.expect["x"]), label=f"{count} strings")
     middle.plot(times, log.data["drift"].values)
 
-left.plot(times, check.difference["x"], label="the paper's ansatz")
-left.set(xlabel="time", ylabel="⟨σx⟩ less that of solve")
+left.plot(times, abs(check.difference["x"]), label="the paper's ansatz")
+left.set(xlabel="time", ylabel="distance of ⟨σx⟩ from solve", yscale="log", ylim=(1e-6, 1))
 left.legend()
 middle.set(xlabel="time", ylabel="drift")
 vmcs.plot.correlations(result.state, graph, axis="x", site=27, ax=right)

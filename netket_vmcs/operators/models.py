@@ -177,9 +177,11 @@ class Model:
 
 def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
     """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
-    graph = couplings.copy()
-    graph.data = 1 + np.log(graph.data.max(initial=0) / graph.data) / 4
-    return dijkstra(graph)
+    lengths = 1 + np.log(couplings.data.max(initial=0) / couplings.data) / 4
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
+    return dijkstra(
+        sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
+    )
 
 
 def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:

@@ -63,7 +63,7 @@ def test_netkets_loggers_and_checkpoints(tmp_path):
     driver, prefix = vmcs.TDVP(LIND, fresh()), str(tmp_path / "run")
     driver.run(1, out=prefix, obs={"x": sigmax(HI, 0)}, tstops=[0, 0.5, 1], **QUIET)
     assert json.loads((tmp_path / "run.log").read_text())["x"]["iters"] == [0, 0.5, 1]
-    saver = nk.logging.SaveVariationalState(tmp_path / "saved", 5)
+    saver = nk.logging.SaveVariationalState(tmp_path / "saved", 1)
     driver.run(1, out=nk.logging.StateLog(prefix), tstops=[1.5, 2], callback=saver, **QUIET)
 
     logged = fresh()

@@ -114,7 +114,7 @@ def test_mesolve_takes_qutips_arguments(ham, c_ops, ansatz):
 @pytest.mark.parametrize(
     ("ham", "c_ops", "message"),
     [
-        ([H0, [DOWN[0], np.cos]], [], "not Hermitian"),
+        ([H0, [DOWN[0], lambda t: np.cos(t)]], [], "not Hermitian"),
         (H0, [qutip.sigmam()], "same"),
         (qutip.liouvillian(H0), [], "superoperators"),
     ],

@@ -12,6 +12,8 @@ from netket.operator.spin import sigmam, sigmax, sigmaz
 
 import netket_vmcs as vmcs
 
+# JAX 0.7 has it among its experiments.
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
 HI = nk.hilbert.Spin(1 / 2, 3)
 
 
@@ -91,7 +93,7 @@ def test_large_matrices_large_problems_and_float32_are_refused(monkeypatch):
     monkeypatch.setenv("VMCS_MEMORY_GB", "2")
     with pytest.raises(ValueError, match=r"about \d.\d GB.*Lower `n_components`"):
         vmcs.TDVP(lind, state)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="float64"):
+    with enable_x64(False), pytest.raises(ValueError, match="float64"):
         vmcs.VMCSState(HI)
 
 
