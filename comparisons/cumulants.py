@@ -11,6 +11,7 @@ import time
 import warnings
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import exact
 import jax
@@ -121,9 +122,8 @@ def reference(name: str, strings: int, side: int | None) -> dict[str, Any]:
 @contextmanager
 def empty_cache() -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["NUMBA_CACHE_DIR"] = folder
-        yield
-        del os.environ["NUMBA_CACHE_DIR"]
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+            yield
 
 
 @isolated

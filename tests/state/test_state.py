@@ -13,7 +13,7 @@ from netket.operator.spin import sigmam, sigmax, sigmaz
 import netket_vmcs as vmcs
 
 # JAX 0.7 has it among its experiments.
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 HI = nk.hilbert.Spin(1 / 2, 3)
 
 
