@@ -121,9 +121,8 @@ def reference(name: str, strings: int, side: int | None) -> dict[str, Any]:
 
 @contextmanager
 def empty_cache() -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
-            yield
+    with tempfile.TemporaryDirectory() as path, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=path):
+        yield
 
 
 @isolated
