@@ -4,6 +4,7 @@ Each row runs in a process of its own. Every clock starts once the model's opera
 """
 
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import exact
@@ -13,7 +14,7 @@ import numpy as np
 import qutip
 import runs
 import trajectories
-from common import Study, isolated, largest_error, stored, table
+from common import Study, empty_cache, isolated, largest_error, stored, table
 
 import netket_vmcs as vmcs
 
@@ -78,6 +79,12 @@ def first_and_later_runs(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 @isolated
+def through_solve(shape: tuple[int, ...]) -> dict[str, Any]:
+    run = runs.solved(models.ising(shape, 2.0), 21, ansatz="coherent")
+    return {**run, "error": score(list(run.pop("expect").values()), shape)}
+
+
+@isolated
 def lattice(shape: tuple[int, ...], K: int | None, patch_size: Any) -> dict[str, Any]:
     return runs.dynamics(models.ising(shape, 2.0), 12, K, 0, patch_size, correlations=False)
 
@@ -123,8 +130,13 @@ def main(study: Study) -> None:
         rows.append([label, point["seconds"], point["error"], point["peak_gb"]])
         return point["seconds"]
 
-    ours = study.point(first_and_later_runs, shape=size(3, 3))
+    def uncached(function: Any, **settings: Any) -> dict[str, Any]:
+        with nullcontext() if study.quick else empty_cache():
+            return study.point(function, **settings)
+
+    ours = uncached(first_and_later_runs, shape=size(3, 3))
     cold, warm = row("3×3 vMCS", ours), row("3×3 vMCS, compiled", ours, seconds=ours["later"])
+    solved = row("3×3 through solve", uncached(through_solve, shape=size(3, 3)))
     peers = {}
     for peer in (qutip_mesolve, dynamiqs_mesolve):
         name = peer.__name__.replace("_", ".")
@@ -136,10 +148,11 @@ def main(study: Study) -> None:
                 break
     ratios = [[f"{name} / vMCS, compiled", seconds / warm] for name, seconds in peers.items()]
     ratios += [[f"{name} / vMCS", seconds / cold] for name, seconds in peers.items()]
+    ratios.append(["qutip.mesolve / vMCS through solve", peers["qutip.mesolve"] / solved])
     ratios.append(["recompilations for new couplings", ours["recompilations"]])
 
     if not study.quick:
-        relaxed = row("4×4 steady, vMCS", study.point(steady_state, shape=(4, 4)))
+        relaxed = row("4×4 steady, vMCS", uncached(steady_state, shape=(4, 4)))
         sampled = row(
             "4×4 steady, mcsolve (extrapolated)", study.point(trajectory_batch, shape=(4, 4))
         )
@@ -151,7 +164,7 @@ def main(study: Study) -> None:
         (finest,) = (point["expect"] for point in stored("paper_8x8") if "solved" in point)
         defaults = [(shape, None, "auto") for shape in ((8, 8), (16, 16), (32, 32), (1024,))]
         for shape, K, patch_size in [((8, 8), 6, "auto"), ((8, 8), 6, None), *defaults]:
-            point = study.point(lattice, shape=shape, K=K, patch_size=patch_size)
+            point = uncached(lattice, shape=shape, K=K, patch_size=patch_size)
             truth = finest if len(shape) == 2 else exact.curves(shape, 2.0, 12)
             label = "×".join(map(str, shape)) + (f", K = {K}" if K else "")
             label += "" if patch_size else ", patch_size=None"

@@ -8,12 +8,14 @@ import platform
 import resource
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import wraps
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -85,8 +87,15 @@ class Study:
         partial.replace(self._path)
 
 
+@contextmanager
+def empty_cache() -> Iterator[None]:
+    """Processes that start meanwhile compile their loops anew."""
+    with tempfile.TemporaryDirectory() as path, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=path):
+        yield
+
+
 def isolated(function: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
-    """Run `function` in a new process, with nothing compiled, and add its peak memory."""
+    """Run `function` in a new process, and add its peak memory."""
 
     @wraps(function)
     def wrapper(**settings: Any) -> dict[str, Any]:

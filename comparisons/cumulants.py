@@ -5,13 +5,9 @@ case has a new process and an empty cache, so compilation is included. Where the
 answer, the error is the distance from a run with four to ten times as many strings.
 """
 
-import os
-import tempfile
 import time
 import warnings
-from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 import exact
 import jax
@@ -22,7 +18,7 @@ import netket as nk
 import numpy as np
 import runs
 import tensor_network
-from common import Study, isolated, largest_error, table
+from common import Study, empty_cache, isolated, largest_error, table
 
 import netket_vmcs as vmcs
 from netket_vmcs.ansatz.interface import Options
@@ -117,12 +113,6 @@ def solved(arguments: tuple, **options: Any) -> dict[str, Any]:
 def reference(name: str, strings: int, side: int | None) -> dict[str, Any]:
     options = {"max_parameters": strings, "max_seconds": np.inf, "ansatz": "cumulants"}
     return solved(problem(name, side), tol=CASES[name][0] / 30, **options)
-
-
-@contextmanager
-def empty_cache() -> Any:
-    with tempfile.TemporaryDirectory() as path, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=path):
-        yield
 
 
 @isolated

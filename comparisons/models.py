@@ -67,11 +67,12 @@ def ising(
     return Case(graph, nk.operator.LocalLiouvillian(hamiltonian, decay(hilbert, gamma)), [1, 0, 0])
 
 
-def xyz(shape: Any, Jy: float, gamma: float = 1.0, pbc: bool = True) -> Case:
-    """The dissipative XYZ model, with Jx = 0.9 and Jz = 1 shared among a site's bonds."""
+def xyz(shape: Any, Jy: float, gamma: float = 1.0, pbc: bool = True, shared: bool = True) -> Case:
+    """The dissipative XYZ model, with Jx = 0.9 and Jz = 1 on each bond or `shared` by a site's."""
     graph, hilbert, _ = lattice(shape, pbc)
     couplings = {"xx": 0.9, "yy": Jy, "zz": 1.0}
-    parts = [local(hilbert, s, graph.edges(), J / (2 * len(shape))) for s, J in couplings.items()]
+    scale = 1 / (2 * len(shape)) if shared else 1
+    parts = [local(hilbert, s, graph.edges(), J * scale) for s, J in couplings.items()]
     lind = nk.operator.LocalLiouvillian(sum(parts[1:], parts[0]), decay(hilbert, gamma))
     return Case(graph, lind, [1, 0, 0])
 

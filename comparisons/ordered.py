@@ -10,7 +10,6 @@ from itertools import combinations
 from typing import Any
 
 import models
-import netket as nk
 import numpy as np
 import plaquettes
 from common import Study, table
@@ -19,12 +18,11 @@ import netket_vmcs as vmcs
 
 
 def steady(side: int, model: str, value: float, **options: Any) -> dict[str, Any]:
-    graph, hilbert, _ = models.lattice([side] * 2)
-    lind = models.ising([side] * 2, value, 10).lind
-    if model == "XYZ":
-        couplings = {"xx": 0.9, "yy": value, "zz": 1}
-        parts = [models.local(hilbert, word, graph.edges(), J) for word, J in couplings.items()]
-        lind = nk.operator.LocalLiouvillian(sum(parts[1:], parts[0]), models.decay(hilbert, 1))
+    shape = [side] * 2
+    case = (
+        models.xyz(shape, value, shared=False) if model == "XYZ" else models.ising(shape, value, 10)
+    )
+    lind, hilbert = case.lind, case.hilbert
     sites = [(0,), (0, 1), (0, side // 2 * (side + 1))]
     obs = {on: models.local(hilbert, "xx" if on[1:] else "z", [on], 1) for on in sites}
     began = time.perf_counter()

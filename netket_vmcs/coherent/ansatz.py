@@ -88,9 +88,8 @@ class Coherent(Ansatz):
 
     def extended(self, more: int) -> Self:
         """With `more` components that have no weight."""
-        old, n_idle = self.components, self.n_idle + more
-        if isinstance(old.layout, Tied):
-            old = replace(old, layout=Whole.of(self.group))
+        old = replace(self.components, layout=self.components.layout.untied())
+        n_idle = self.n_idle + more
         if 100 * more * old.vectors[:, 0].size > 1e9:
             old.layout.require_memory(old.count + more, old.dim)
         # Until a driver shows the couplings, sites are taken to be as close as their numbers.

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .equations import ComponentEquations
 
 COMFORTABLE_PARAMETERS = 3300
+_SHIFT_FALL = 1.3
 _IDLE_AMPLITUDE, _IDLE_RANGE, _LONGEST_OFFSET = 0.8, 1.5, 3.0
 
 
@@ -90,6 +91,14 @@ class Layout(ABC):
 
     def ties(self, dim: int) -> Ties:
         return Ties.none(self.n_sites, dim**2 - 1)
+
+    def untied(self) -> "Layout":
+        """One in which any component may be added or changed."""
+        return self
+
+    def shift_factor(self, level: int, drift: float, tol: float) -> float:
+        """On the shift of a ladder's run, given the `drift` of the one before it."""
+        return min(1.0, tol / 1e-3) / _SHIFT_FALL**level
 
     def n_free(self, dim: int) -> int:
         """The number of independent parameters that one more component adds."""

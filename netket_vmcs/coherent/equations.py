@@ -105,11 +105,14 @@ class ComponentEquations(Equations):
     def slowest_rate(self, state: Ansatz) -> float:
         return np.inf if self.is_scouted else slowest_rate(self.model, state)
 
+    @property
+    def _n_unknowns(self) -> int:
+        """The size of T."""
+        return self.template.count * self.template.layout.n_free(self.template.dim)
+
     def _blas_threads(self) -> AbstractContextManager[object]:
         """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
-        state = self.template
-        is_large = state.count * state.layout.n_free(state.dim) > _THREADED_CHOLESKY
-        return _blas().limit(limits=None if is_large else 1)
+        return _blas().limit(limits=None if self._n_unknowns > _THREADED_CHOLESKY else 1)
 
     def _placed(self, arrays: T) -> T:
         """Where the integrals want them."""

@@ -8,10 +8,10 @@ import numpy as np
 from ..operators.models import Model
 from ..operators.strings import Sites
 from .equations import ComponentEquations
-from .integrals.projection import Motion, keep_trace, regulariser
+from .integrals.projection import Motion, Settings, keep_trace, regulariser
 from .integrals.whole import metric_of
 from .loops.force import Force
-from .loops.images import Vectors
+from .loops.images import Vectors, pairs_for_each_thread
 from .loops.residual import SquaredChange
 from .loops.tensor import Tensor
 
@@ -26,6 +26,12 @@ def suits_host(model: Model) -> bool:
 class HostEquations(ComponentEquations):
     """As `whole.motion`, for the free parameters of the layout's `Ties`."""
 
+    _regularised: Settings | None = None
+
+    @property
+    def _n_unknowns(self) -> int:
+        return len(self._n_tied)
+
     def _placed(self, arrays: T) -> T:
         return arrays
 
@@ -34,9 +40,11 @@ class HostEquations(ComponentEquations):
         layout, self._ties = self.template.layout, self.template.layout.ties(self.template.dim)
         bonds = np.reshape([s for s in self._tables.supports if len(s) == 2], (-1, 2)).astype(int)
         count = self.template.count // self._ties.n_copies
-        shapes = (layout.group, self._ties, count)
-        self._tensor, self._force = Tensor(*shapes), Force(*shapes, bonds)
-        self._squared_change = SquaredChange(*shapes, bonds)
+        shares = pairs_for_each_thread(layout.group, self._ties, count)
+        self._tensor = Tensor(shares, self._ties, count)
+        self._force = Force(layout.group, self._ties, count, bonds, len(shares))
+        self._squared_change = SquaredChange(shares, layout.n_sites, bonds)
+        self._averaging = layout.averaging[layout.symmetry.orbit]
         self._n_tied = self._ties.summed(np.ones(self._settings.home[0, :count].shape))
         self._is_weight = np.isin(np.arange(len(self._n_tied)), self._tensor.weight_rows) * 1.0
 
@@ -50,14 +58,25 @@ class HostEquations(ComponentEquations):
 
     def _motion(self, flat: np.ndarray) -> tuple[Motion, Vectors]:
         ties, settings, rows = self._ties, self._settings, flat.reshape(self.template.count, -1)
-        mean = self.template.with_flat(flat).site_means()
+        mean = self._averaging @ (rows[:, 0] @ rows[:, 1:]).reshape(len(self._averaging), -1)
         metric = metric_of(mean, settings.weights, settings.centred)
         vectors = Vectors.of(rows, ties.n_copies, metric.weights, metric.centre, metric.scale)
         force, norm = self._force(vectors, *self._matrices()), self._tensor.update(vectors)
-        shift, drift = self._regulariser(ties.first_copy(rows) - np.append(0, mean))
-        shift, drift = ties.summed(shift) * norm, ties.summed(drift) / self._n_tied
-        fitted = keep_trace(self._tensor.solve, force, shift, drift, self._is_weight)
+        shift, pull, pace = self._affine_regulariser()
+        drift = ties.summed(pull - pace * (ties.first_copy(rows) - np.append(0, mean)))
+        fitted = keep_trace(
+            self._tensor.solve, force, shift * norm, drift / self._n_tied, self._is_weight
+        )
         return Motion(*fitted, norm), vectors
+
+    def _affine_regulariser(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The summed shift, the drift at no offset, and how it falls with the offsets."""
+        if self._regularised is not self._settings:
+            zeros = 0 * self._ties.first_copy(self._settings.home[0])
+            (shift, pull), further = self._regulariser(zeros), self._regulariser(zeros + 1)[1]
+            self._affine = self._ties.summed(shift), pull, pull - further
+            self._regularised = self._settings
+        return self._affine
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the terms on the sites, and on the bonds."""

@@ -9,7 +9,6 @@ from ..ansatz.interface import Ansatz, Ladder, Options, Products, Rung, Task, Ve
 from ..ansatz.memory import available_bytes
 from .ansatz import SHIFT, Coherent
 from .arrangement import choose_layout
-from .ordered import Ordered
 from .patches import Patches
 from .slow_modes import slowest_rate
 from .tying import takes_order, tied_layout
@@ -23,7 +22,6 @@ _STEP_SHARE = 2e-3
 _SMALL_RUN = 300
 _EARLIER_RUN = 0.4
 """`comparisons/calibration.py` measures how well it serves."""
-_SHIFT_FALL, _ROUGH_DRIFT = 1.3, 0.5
 _MORE_PATCHES, _MOST_HOPEFUL = 3, 0.8
 """Patches are given up if the trend of their drift misses `tol` for so many more runs."""
 _FEWEST = 3
@@ -86,7 +84,8 @@ class CoherentLadder(Ladder):
         equations = state.equations(task.model, options, settings.weight_factor)
         equations.is_scouted = self._scouted is not None
         self._error_over_drift = equations.error_over_drift
-        return Rung(equations, step_tol, task.tol / 3, settings._asdict())
+        total_error = task.tol / (2 if equations.wanders and task.times is None else 3)
+        return Rung(equations, step_tol, total_error, settings._asdict())
 
     def review(self, end: Ansatz, drift: np.ndarray) -> Verdict:
         if self.task.times is None and isinstance(end, Coherent):
@@ -146,15 +145,8 @@ class CoherentLadder(Ladder):
             size,
             task.seed + n_runs,
             _WEIGHT_FACTORS[n_runs % 2],
-            SHIFT * self._shift_factor(level),
+            SHIFT * layout.shift_factor(level, self._drifts[-1] if level else 0, task.tol),
         )
-
-    def _shift_factor(self, level: int) -> float:
-        """An ordered state turns unstable if the shift is small beside its residual."""
-        if not isinstance(self._layout, Ordered):
-            return min(1.0, self.task.tol / 1e-3) / _SHIFT_FALL**level
-        drift = np.clip(self._drifts[-1] / _ROUGH_DRIFT, 0.01, 1) if level else 1
-        return float(2 ** np.round(1.5 * np.log2(drift)))
 
 
 def _has_slow_modes(task: Task) -> bool:

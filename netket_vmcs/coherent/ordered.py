@@ -17,6 +17,7 @@ from .tied import Tied
 CLOUD = 32
 """The number of uniform components in all copies together, for spins 1/2."""
 _WEIGHT_TIMES_SIDE, _RADIUS, _NEARER = 0.7, 0.6, 0.6
+_ROUGH_DRIFT = 0.5
 _SHIFTS, _PULLS = (3.0, 3.0), (6.0, 2.0)
 """Factors on those of `regulariser`, for a free component's weight and for its vectors."""
 _CLOUD_SHIFTS, _CLOUD_PULLS = (7.0, 70.0), (0.9, 0.3)
@@ -34,6 +35,11 @@ class Ordered(Tied):
     def component_count(self, dim: int) -> int:
         """A small lattice fluctuates more, and its components cost less."""
         return max(4, round(super().component_count(dim) * min(1.6, 8.5 / self.n_sites**0.6)))
+
+    def shift_factor(self, level: int, drift: float, tol: float) -> float:
+        """An ordered state turns unstable if the shift is small beside its residual."""
+        share = np.clip(drift / _ROUGH_DRIFT, 0.01, 1) if level else 1
+        return float(2 ** np.round(1.5 * np.log2(share)))
 
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Each component sits somewhere in the cloud. The first uniform one is its centre."""

@@ -32,6 +32,9 @@ class Tied(Whole):
     def ties(self, dim: int) -> Ties:
         return self.bound_by
 
+    def untied(self) -> Whole:
+        return Whole.of(self.symmetry)
+
     def equations(self, model: Model) -> type[ComponentEquations]:
         return HostEquations
 

@@ -32,10 +32,8 @@ class Average:
         slopes = self._slopes(self._states[-1], adjustments)
         leftovers = misfits - _ridge(slopes, misfits) @ slopes
         best = int(np.abs(leftovers).max(axis=1).argmin())
-        flat, slopes = (
-            self._states[half + best],
-            self._slopes(self._states[half + best], adjustments),
-        )
+        flat = self._states[half + best]
+        slopes = self._slopes(flat, adjustments)
         amounts = _ridge(slopes, misfits[best])
         return flat + amounts @ adjustments, float(np.abs(misfits[best] - amounts @ slopes).max())
 

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from ..coherent.ladder import MAX_PARAMETERS, CoherentLadder
 from ..coherent.tying import takes_order
 from ..cumulants.ladder import CumulantLadder
 from ..exact.ladder import ExactLadder
-from ..operators.checks import ansatz_name
-from .branches import may_be_metastable, other_start
+from .branches import Branches
 from .problem import Effort, Problem
 from .refinement import Climb
 
@@ -25,30 +25,34 @@ _IN_AN_ORDERED_PHASE, _OTHER_BRANCH = 0.25, 0.2
 """The shares of the time for cumulants where the mean field orders, and for a second start."""
 _SCOUTS_PARAMETERS, _ROUGH = 5000, 0.05
 
+_Plan: TypeAlias = list[tuple[type[Ladder], float]]
+"""Ladders, each with the most seconds that it may take."""
+
 
 def best_climbs(
     problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None = None
 ) -> list[Climb]:
     """The climbs that were made, the best first, with what the others say of its error."""
-    deadline, needs_check = time.monotonic() + effort.max_seconds, may_be_metastable(problem)
-    allowed = effort.max_seconds * (1 - _OTHER_BRANCH * needs_check)
-    best, *others = climbs = _climb_in_turn(problem, effort, allowed, show_progress, neighbour)
+    deadline, plan = time.monotonic() + effort.max_seconds, _plan(problem, effort)
+    branches = None if plan[0][0] is ExactLadder else Branches.if_distinct(problem)
+    allowed = effort.max_seconds * (1 - _OTHER_BRANCH * bool(branches))
+    climbs = _climb_in_turn(problem, effort, plan, allowed, show_progress, neighbour)
+    best, *others = climbs
     for other in others:
         best.share_difference(other)
-    if needs_check and best.excess < np.inf and best.kind is not ExactLadder:
-        elsewhere = replace(problem, start=other_start(problem, best.run.end))
-        rough = replace(effort, tol=max(effort.tol, _ROUGH), ansatz=ansatz_name(best.kind.name))
+    if branches and best.excess < np.inf and best.kind is not ExactLadder:
+        elsewhere = replace(problem, start=branches.farthest_from(best.run.end))
+        rough, plan = replace(effort, tol=max(effort.tol, _ROUGH)), [(best.kind, np.inf)]
         left = max(deadline - time.monotonic(), _OTHER_BRANCH * effort.max_seconds)
-        best.compare_branches(_climb_in_turn(elsewhere, rough, left, show_progress)[0])
+        best.compare_branches(_climb_in_turn(elsewhere, rough, plan, left, show_progress)[0])
     return climbs
 
 
 def _climb_in_turn(
-    problem: Problem, effort: Effort, allowed: float, show_progress: bool,
+    problem: Problem, effort: Effort, plan: _Plan, allowed: float, show_progress: bool,
     neighbour: Ladder | None = None,
 ) -> list[Climb]:  # fmt: skip
     deadline, climbs = time.monotonic() + allowed, list[Climb]()
-    plan = _plan(problem, effort)
     for position, (kind, seconds) in enumerate(plan, start=1):
         climb = Climb(problem, effort, kind, partial(_scout, problem, effort))
         now, is_only = time.monotonic(), position == len(plan) and not climbs
@@ -70,8 +74,7 @@ def _climb_in_turn(
     return sorted(climbs, key=_rank)
 
 
-def _plan(problem: Problem, effort: Effort) -> list[tuple[type[Ladder], float]]:
-    """Ladders, each with the most seconds that it may take."""
+def _plan(problem: Problem, effort: Effort) -> _Plan:
     kinds: list[type[Ladder]] = [CumulantLadder, CoherentLadder]
     if effort.ansatz != "auto":
         kinds.append(ExactLadder)
@@ -98,5 +101,5 @@ def _scout(problem: Problem, effort: Effort) -> tuple[Ansatz, float] | None:
     """The steady state from a few cumulants, and its error in a Bloch vector."""
     quick = Effort(effort.tol / 2, _SCOUTS_PARAMETERS, effort.max_seconds / 3, 0, "cumulants")
     strings = replace(problem, obs=problem.watched_strings())
-    best = _climb_in_turn(strings, quick, quick.max_seconds, False)[0]
+    best = _climb_in_turn(strings, quick, _plan(strings, quick), quick.max_seconds, False)[0]
     return (best.run.end, float(best.error.max())) if best.excess < np.inf else None

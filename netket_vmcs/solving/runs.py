@@ -44,7 +44,9 @@ def run_rung(
     """`times` may be fewer than the task's."""
     start, length = (0.0, None) if times is None else (float(times[0]), times[-1] - times[0])
     every = RESIDUAL_EVERY if rung.watches_residual else np.inf
-    stepping = Stepping(rung.step_tol, None, every, np.inf if times is None else rung.total_error)
+    # The steps' errors vanish at a fixed point, and go on adding up in a state that wanders.
+    adds_up = times is not None or rung.equations.wanders
+    stepping = Stepping(rung.step_tol, None, every, rung.total_error if adds_up else np.inf)
     evolution = Evolution(rung.equations, start, stepping, Monitor(warn=False))
     rows: list[tuple[np.ndarray, float, float, float]] = []
     end, failure, is_cut = evolution.ansatz, None, False

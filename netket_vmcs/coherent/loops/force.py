@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...ansatz.compiling import compiled, in_threads
 from ..ties import Ties
-from .images import NUDGE, Vectors, on_bonds, pairs_for_each_thread
+from .images import NUDGE, Vectors, on_bonds
 
 _CHUNK = 128
 
@@ -31,20 +31,18 @@ class _Batch(NamedTuple):
 class Force:
     """On the free parameters."""
 
-    def __init__(self, group: np.ndarray, ties: Ties, count: int, bonds: np.ndarray) -> None:
+    def __init__(
+        self, group: np.ndarray, ties: Ties, count: int, bonds: np.ndarray, n_threads: int
+    ) -> None:
         few, n_free, n_sites = ties.few_images(group), count - ties.n_uniform, group.shape[1]
         self._ties, self._bonds = ties, bonds.astype(np.uint32)
         self._sources = np.concatenate([few, group]).astype(np.uint32)
         self._to_sites = sparse.eye_array(n_sites, format="csr")[:, bonds.T.ravel()]
-        n_threads, size = (
-            len(pairs_for_each_thread(group, ties, count)),
-            ties.turns.rotations.shape[-1] + 1,
-        )
+        size = ties.turns.rotations.shape[-1] + 1
         self._shares: list[list[_Batch]] = [[] for _ in range(n_threads)]
         for first, end, n_with_all in ((0, n_free, n_free), (n_free, count, 0)):
-            rows = [range(len(few), len(self._sources))] * n_with_all + [range(len(few))] * (
-                count - n_with_all
-            )
+            rows = [range(len(few), len(self._sources))] * n_with_all
+            rows += [range(len(few))] * (count - n_with_all)
             images = np.array(
                 [(h, k, g) for h in range(ties.n_copies) for k in range(count) for g in rows[k]],
                 np.uint32,
@@ -73,17 +71,15 @@ class Force:
         parts = zip(*in_threads(add, range(len(self._shares))), strict=True)
         along_weights, gradient, singles, pairs = (sum(rest, first) for first, *rest in parts)
         gradient += singles @ one_site.mT
-        pairs = (pairs.reshape(*pairs.shape[:2], two_sites.shape[-1]) @ two_sites.mT).reshape(
-            pairs.shape
-        )
+        flat = pairs.reshape(*pairs.shape[:2], two_sites.shape[-1])
+        pairs = (flat @ two_sites.mT).reshape(pairs.shape)
         first, second = by_site[bonds.T]
         legs = np.concatenate(
             [np.einsum("tkab,tkb->tka", pairs, second), np.einsum("tkab,tka->tkb", pairs, first)]
         )
         gradient += (self._to_sites @ legs.reshape(-1, gradient[0].size)).reshape(gradient.shape)
-        along_vectors = (gradient @ sites.frames.mT)[..., 1:] * (
-            sites.weights[:, None] * sites.slopes
-        )
+        along_vectors = (gradient @ sites.frames.mT)[..., 1:]
+        along_vectors *= sites.weights[:, None] * sites.slopes
         rows = along_vectors.swapaxes(0, 1).reshape(len(along_weights), -1)
         return self._ties.summed(np.column_stack([along_weights, rows]))
 

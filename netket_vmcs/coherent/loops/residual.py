@@ -11,18 +11,14 @@ from functools import cache
 import numpy as np
 
 from ...ansatz.compiling import compiled, in_threads
-from ..ties import Ties
-from .images import NUDGE, Pairs, Vectors, on_bonds, pairs_for_each_thread
+from .images import NUDGE, Pairs, Vectors, on_bonds
 
 
 class SquaredChange:
-    def __init__(self, group: np.ndarray, ties: Ties, count: int, bonds: np.ndarray) -> None:
-        self._shares, self._bonds = (
-            pairs_for_each_thread(group, ties, count),
-            bonds.astype(np.uint32),
-        )
+    def __init__(self, shares: list[list[Pairs]], n_sites: int, bonds: np.ndarray) -> None:
+        self._shares, self._bonds = shares, bonds.astype(np.uint32)
         # The place of each pair of sites among the bonds, the bonds turned round, and one of zeros.
-        self._index = np.full((group.shape[1],) * 2, 2 * len(bonds), np.uint32)
+        self._index = np.full((n_sites, n_sites), 2 * len(bonds), np.uint32)
         self._index[tuple(np.concatenate([bonds, bonds[:, ::-1]]).T)] = np.arange(2 * len(bonds))
 
     def __call__(self, sites: Vectors, one_site: np.ndarray, two_sites: np.ndarray) -> float:
@@ -34,10 +30,8 @@ class SquaredChange:
             [pairs, pairs.mT, np.zeros((len(pairs), 1, *frames.shape[1:]))], axis=1
         )
         pairs = np.ascontiguousarray(pairs).reshape(*shape[:2], *pairs.shape[1:])
-        loop, fixed = (
-            _loop(shape[-1]),
-            (sites.weights, sites.vectors, singles, pairs, bonds, self._index),
-        )
+        fixed = (sites.weights, sites.vectors, singles, pairs, bonds, self._index)
+        loop = _loop(shape[-1])
 
         def add(share: list[Pairs]) -> float:
             room = (np.zeros(shape[2]), np.zeros((2, *shape[2:])))
@@ -69,21 +63,13 @@ def _loop(size: int) -> Callable[..., float]:
                     beta += rates[1, i, a] * u[j, a]
                 overlap += NUDGE * (overlap * overlap < NUDGE * NUDGE / 4)
                 inverse[i] = 1 / overlap
-                product, left, right = (
-                    product * overlap,
-                    left + alpha / overlap,
-                    right + beta / overlap,
-                )
+                product *= overlap
+                left, right = left + alpha / overlap, right + beta / overlap
             for t in range(len(bonds)):
                 i1, i2 = bonds[t, 0], bonds[t, 1]
                 j1, j2, first, second = sources[g, i1], sources[g, i2], inverse[i1], inverse[i2]
-                p, q, alpha, beta, inner = (
-                    on_pairs[h, k, index[j1, j2]],
-                    on_pairs[0, n, t],
-                    0.0,
-                    0.0,
-                    0.0,
-                )
+                p, q = on_pairs[h, k, index[j1, j2]], on_pairs[0, n, t]
+                alpha, beta, inner = 0.0, 0.0, 0.0
                 for a in range(size):
                     p1, p2, q1, q2 = 0.0, 0.0, 0.0, 0.0
                     for b in range(size):

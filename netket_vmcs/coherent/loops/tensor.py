@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from ...ansatz.compiling import compiled, in_threads
 from ..ties import Ties
 from .blas import Product, set_product
-from .images import NUDGE, Pairs, Vectors, pairs_for_each_thread
+from .images import NUDGE, Pairs, Vectors
 
 
 class _Batch(NamedTuple):
@@ -49,14 +49,13 @@ class _Batch(NamedTuple):
 class Tensor:
     """Of the free parameters. Attributes: `weight_rows` says where the weights are among them."""
 
-    def __init__(self, group: np.ndarray, ties: Ties, count: int) -> None:
+    def __init__(self, shares: list[list[Pairs]], ties: Ties, count: int) -> None:
         columns, self._rotations = ties.uniform_columns, ties.turns.rotations
         sizes = np.repeat(
             [len(columns), columns.max() + 1], [count - ties.n_uniform, ties.n_uniform]
         )
         self.weight_rows = (np.cumsum(sizes) - sizes).astype(np.uint32)
         self._matrix = np.zeros((sizes.sum(), sizes.sum()))
-        shares = pairs_for_each_thread(group, ties, count)
         self._shares = [[_Batch.of(pairs, ties) for pairs in share] for share in shares]
 
     def update(self, sites: Vectors) -> float:
@@ -126,12 +125,8 @@ def _loop(n_axes: int) -> Callable[..., None]:
             set_product(block)
 
             for m in range(len(meetings)):
-                h, row, column, matched = (
-                    meetings[m, 0],
-                    meetings[m, 3],
-                    meetings[m, 4],
-                    table[m, 1],
-                )
+                h, row, column = meetings[m, 0], meetings[m, 3], meetings[m, 4]
+                matched = table[m, 1]
                 once = weights[k] * weights[n] * matched / table[m, 0]
                 for a in range(n_axes):
                     twice = matched * table[m, 2 + a]
