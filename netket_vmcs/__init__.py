@@ -7,6 +7,8 @@ from .drivers.steady_state import SteadyState
 from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
 from .reference import cross_validate
+from .solving.correlation import correlation, spectrum
+from .solving.gap import gap
 from .solving.mesolve import mesolve
 from .solving.results import Result
 from .solving.solve import solve, steadystate
@@ -27,12 +29,15 @@ __all__ = [
     "SteadyState",
     "SweepResult",
     "VMCSState",
+    "correlation",
     "cross_validate",
     "find_symmetries",
+    "gap",
     "mesolve",
     "plot",
     "reference",
     "solve",
+    "spectrum",
     "steadystate",
     "sweep",
 ]

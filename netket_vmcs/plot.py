@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import netket as nk
 import numpy as np
 import qutip
+from numpy.typing import ArrayLike
 
 from .operators.types import Name
 from .reference import Comparison, Reference
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from mpl_toolkits.mplot3d import Axes3D
 
-__all__ = ["correlations", "dynamics", "husimi", "sweep"]
+__all__ = ["correlations", "dynamics", "husimi", "lattice", "spectrum", "sweep"]
+
+_MOST_CURVES, _DOTS_AREA = 6, 16000
 
 
 def dynamics(
@@ -33,7 +36,7 @@ def dynamics(
     """Observables against time, with bands for their errors.
 
     Args:
-        result: From `solve`, `mesolve` or `cross_validate`.
+        result: From `solve`, `mesolve`, `correlation` or `cross_validate`, or a `Result.cycle`.
         reference: A result with the same observables, drawn as points.
     """
     if isinstance(result, Comparison):
@@ -57,6 +60,60 @@ def dynamics(
         ax.plot([], [], "ko", ms=4, mfc="none", label=getattr(reference, "label", "reference"))
     ax.set(xlabel="time", ylabel="expectation value")
     ax.legend()
+    return ax
+
+
+def spectrum(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """What `vmcs.spectrum` returns: curves with bands for their errors, or a map of over six."""
+    if getattr(result, "omegas", None) is None:
+        raise TypeError("`result` must hold spectra: pass what vmcs.spectrum returns.")
+    ax, spectra = ax or _new_axes(), by_name(result.expect)
+    if len(spectra) > _MOST_CURVES:
+        columns, omegas = np.arange(len(spectra)), np.asarray(result.omegas)
+        mesh = ax.pcolormesh(columns, omegas, np.transpose([*spectra.values()]), shading="nearest")
+        ax.figure.colorbar(mesh, ax=ax, label="S(ω)")
+        named = {k: name for k, name in enumerate(spectra) if isinstance(name, str)}
+        if 0 < len(named) <= 2 * _MOST_CURVES:
+            ax.set_xticks([*named], [*named.values()])
+        ax.set(ylabel="ω")
+        return ax
+    for name, error in by_name(result.error).items():
+        _curve(ax, result.omegas, spectra[name], error, str(name))
+    ax.set(xlabel="ω", ylabel="S(ω)")
+    if len(spectra) > 1:
+        ax.legend()
+    return ax
+
+
+def lattice(
+    values: VMCSState | Result | ArrayLike,
+    graph: nk.graph.Lattice | ArrayLike,
+    *,
+    axis: str = "z",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A local observable, on the sites of a chain or of a plane lattice.
+
+    Args:
+        values: A real number for each site; or a state or result, whose ⟨σ⟩ along `axis` is drawn.
+        graph: A NetKet lattice, or the sites' positions.
+    """
+    state, label = values.state if isinstance(values, Result) else values, ""
+    if isinstance(state, VMCSState):
+        state, label = state.magnetization()[:, axis_index(axis)], rf"$\langle\sigma^{axis}\rangle$"
+    numbers, points = np.asarray(state), np.asarray(getattr(graph, "positions", graph), float)
+    points = points.reshape(len(points), -1)
+    if numbers.shape != points.shape[:1] or points.shape[1] > 2 or np.iscomplexobj(numbers):
+        raise ValueError(
+            f"Expected a real number for each site of a chain or a plane, got values of shape "
+            f"{numbers.shape} and positions of shape {points.shape}."
+        )
+    ax = ax or _new_axes()
+    if points.shape[1] == 1:
+        ax.plot(points, numbers, "o")
+        ax.set(xlabel="x", ylabel=label)
+        return ax
+    ax.figure.colorbar(_dots(ax, points, numbers), ax=ax, label=label)
     return ax
 
 
@@ -110,11 +167,8 @@ def correlations(
         image: ScalarMappable = ax.imshow(matrix, origin="lower", **colours)
         ax.set(xlabel="site j", ylabel="site i")
     else:
-        (x, y), area = graph.positions.T, 16000 / len(matrix)
-        image = ax.scatter(x, y, area, matrix[site], edgecolors="0.7", **colours)
-        ax.scatter(x[site], y[site], area, "k", marker="*")
-        ax.set(xlabel="x", ylabel="y", aspect="equal")
-        ax.margins(0.08)
+        image = _dots(ax, graph.positions, matrix[site], **colours)
+        ax.scatter(*graph.positions[site], _DOTS_AREA / len(matrix), "k", marker="*")
     label = rf"$\langle\sigma^{axis}_i\sigma^{axis}_j\rangle{'_c' * connected}$"
     ax.figure.colorbar(image, ax=ax, label=label)
     return ax
@@ -138,6 +192,12 @@ def husimi(state: VMCSState, site: int = 0, *, ax: "Axes3D | None" = None) -> "A
     ax.set_box_aspect((1, 1, 1))
     ax.figure.colorbar(scale, ax=ax, label=f"Q of site {site}", shrink=0.7, pad=0.12)
     return ax
+
+
+def _dots(ax: Any, points: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.margins(0.08)
+    return ax.scatter(*points.T, _DOTS_AREA / len(points), values, edgecolors="0.7", **colours)
 
 
 def _curve(ax: Any, x: Any, values: Any, error: Any, label: str, **style: Any) -> Any:

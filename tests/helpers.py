@@ -128,3 +128,7 @@ def error_against_qutip(lind, hi, initial=None, count=None, group=None, times=TI
 
 def on_site(operator, site, n):
     return qutip.expand_operator(operator, [operator.shape[0]] * n, site)
+
+
+def qobjs(*operators):
+    return [qutip.Qobj(np.array(o.to_dense()), dims=[list(o.hilbert.shape)] * 2) for o in operators]

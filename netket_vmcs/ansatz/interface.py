@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..operators.models import Model
+from ..operators.probes import Probes
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
 from ..operators.types import MetricName
 from .observables import Observables
@@ -44,7 +47,7 @@ class Options:
 
 
 class Ansatz(ABC):
-    """A density matrix that is invariant under `group`, on sites of dimension `dim`.
+    """A density matrix that is invariant under `group`, on sites of the dimensions `dims`.
 
     It is immutable, so a driver sees by identity whether anything else has changed a state.
     """
@@ -53,7 +56,12 @@ class Ansatz(ABC):
     record_name: ClassVar[str]
     format_version: ClassVar[int]
     group: Group
-    dim: int
+    dims: Dims
+
+    @property
+    def dim(self) -> int:
+        """The largest of `dims`."""
+        return max(self.dims)
 
     @abstractmethod
     def as_parameters(self) -> Arrays: ...
@@ -115,9 +123,17 @@ class Ansatz(ABC):
 
     @classmethod
     @abstractmethod
-    def from_record(
-        cls, settings: Mapping[str, Plain], arrays: Arrays, dim: int, n_sites: int
-    ) -> Self: ...
+    def from_record(cls, settings: Mapping[str, Plain], arrays: Arrays, dims: Dims) -> Self: ...
+
+    @property
+    def least_group(self) -> Group:
+        """One that keeps not only the state, but each of its parts."""
+        return self.group
+
+    @property
+    def is_product(self) -> bool:
+        """Whether it is known to be all that its `skeleton` shows, with one term."""
+        return False
 
     def rates(self, velocity: np.ndarray) -> Arrays:
         """A flat `velocity`, in the form of the parameters."""
@@ -130,12 +146,13 @@ class Ansatz(ABC):
     def purity(self) -> float:
         """Tr ρ². Like `product_values`, it needs `measurable_sites` to cover the lattice."""
         n_sites = self.group.n_sites
-        return float(np.sum(self.site_moments(range(n_sites)) ** 2) / self.dim**n_sites)
+        return float(np.sum(self.site_moments(range(n_sites)) ** 2) / prod(self.dims))
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
         """⟨Π_i Σ_a factors[t, i, a] B_a⟩ for `factors` (T, N, D)."""
         moments = self.site_moments(range(self.group.n_sites))
-        return np.array([reduce(np.dot, row[::-1], moments) for row in factors])
+        cut = ([*map(np.resize, row, moments.shape)][::-1] for row in factors)
+        return np.array([reduce(np.dot, row, moments) for row in cut])
 
     def extremes(self) -> tuple[float, float]:
         """The sum of the weights' absolute values, and the longest Bloch vector."""
@@ -212,6 +229,9 @@ class Equations(ABC):
     def passed(self, t: float, flat: np.ndarray) -> None:  # noqa: B027
         """Hear of the start, and of each step that the integrator has accepted."""
 
+    def forget(self) -> None:  # noqa: B027
+        """Hear that the steps so far no longer matter."""
+
     def prepared(
         self, state: Ansatz, observables: Observables, rehearsal: "Rehearsal"
     ) -> "Equations":
@@ -226,6 +246,19 @@ class Rehearsal(NamedTuple):
     only_the_end: bool
 
 
+class Origin(NamedTuple):
+    """A start that is no short mixture of products.
+
+    Attributes:
+        error: Its estimated error in a Bloch vector.
+        probes: If there are any, it is their response that is followed.
+    """
+
+    state: Ansatz
+    error: float = 0.0
+    probes: Probes | None = None
+
+
 Scout: TypeAlias = Callable[[], tuple[Ansatz, float] | None]
 
 
@@ -237,6 +270,9 @@ class Task:
         tol: The error in a Bloch vector that meets every observable's tolerance.
         check_time: Raises if the time is up. Long preparations call it now and then.
         scout: Finds a rough steady state by a method that sees slow modes, and its error.
+        origin: The start in full, if `start` only has its Bloch vectors.
+        period: If there is one, `times` count from when the state has come to repeat with it.
+        keeps_states: Whether the state at each of `times` is wanted.
     """
 
     model: Model
@@ -249,6 +285,15 @@ class Task:
     seed: int
     check_time: Callable[[], None]
     scout: Scout
+    origin: Origin | None = None
+    period: float | None = None
+    keeps_states: bool = False
+
+    @property
+    def dims(self) -> Dims:
+        """Of the model's sites, and of any probes."""
+        probes = self.origin.probes if self.origin else None
+        return self.model.hilbert.shape if probes is None else probes.dims
 
 
 class Rung(NamedTuple):
@@ -297,7 +342,17 @@ class Ladder(ABC):
     @classmethod
     def refusal(cls, task: Task) -> str | None:
         """Why this ansatz cannot serve `task`, if it cannot."""
-        return None
+        if task.origin is None or (held := task.origin.state.name) == cls.name:
+            return None
+        return (
+            f"`initial_state` is held by ansatz={held!r}, and cannot go on in {cls.name!r}. Use "
+            "the same `ansatz` in both calls."
+        )
+
+    @classmethod
+    def starting_at(cls, origin: Origin, group: Group) -> Ansatz:
+        """In this ansatz, and under a subgroup of its own that `refusal` has let pass."""
+        return origin.state
 
     @abstractmethod
     def next_rung(self) -> Rung | None:

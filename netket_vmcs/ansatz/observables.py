@@ -19,7 +19,10 @@ class Observables:
         batches: For each length r, the strings' sites and letters, each (T, r).
         matrix: The coefficients, (M, all strings).
         sizes: How much each value can change if each string's does by 1, signs being random.
+        emphasis: How much more than the means they weigh, when strings are chosen.
     """
+
+    emphasis = 1.0
 
     def __init__(self, operators: Sequence[Strings], group: Group) -> None:
         self.is_hermitian = np.array([operator.is_hermitian for operator in operators], dtype=bool)

@@ -11,6 +11,7 @@ from ..ansatz.interface import Ansatz, Arrays, Options, Plain, Products
 from ..ansatz.parameters import checked_like
 from ..operators.basis import site_rotations
 from ..operators.models import Model
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
 from ..operators.types import PatchSize
 from . import moments
@@ -25,6 +26,10 @@ from .tying import takes_order, tied_layout
 from .whole import Whole
 
 SHIFT = 1e-4
+UNEQUAL_SITES = (
+    "Components need sites of one dimension, and these differ. Use ansatz='auto' or 'cumulants', "
+    "without `n_components`, `metric`, `patch_size` or gradients."
+)
 _FITTED_SITES = 6
 """The default metric fits correlations among more sites than this only loosely."""
 
@@ -78,8 +83,12 @@ class Coherent(Ansatz):
         return self.components.layout.symmetry
 
     @property
-    def dim(self) -> int:  # type: ignore[override]
+    def dim(self) -> int:
         return self.components.dim
+
+    @property
+    def dims(self) -> Dims:  # type: ignore[override]
+        return (self.dim,) * self.group.n_sites
 
     @property
     def patches(self) -> np.ndarray | None:
@@ -176,6 +185,12 @@ class Coherent(Ansatz):
         return np.mean([image.prod(axis=-1) @ weights for image in images], axis=0)
 
     @property
+    def is_product(self) -> bool:
+        weights, vectors = self.skeleton()
+        first, *others = vectors[weights != 0]
+        return not others and bool((first[self.group.generators] == first).all())
+
+    @property
     def reliable_sites(self) -> int:
         is_as_given = self.n_idle > 0 or np.count_nonzero(self.components.weights) <= 1
         return self.group.n_sites if is_as_given else _FITTED_SITES
@@ -195,9 +210,8 @@ class Coherent(Ansatz):
         return {"n_idle": self.n_idle, "requested": requested}, arrays | self.as_parameters()
 
     @classmethod
-    def from_record(
-        cls, settings: Mapping[str, Any], arrays: Arrays, dim: int, n_sites: int
-    ) -> Self:
+    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
+        dim, n_sites = dims[0], len(dims)
         group, patches = Group.of(arrays["symmetries"], n_sites), arrays["patches"].astype(int)
         layout = (Whole if patches.shape[1] == n_sites else Patches)(group, patches)
         blank = np.zeros((len(patches), arrays["weights"].shape[-1], patches.shape[1], dim**2 - 1))

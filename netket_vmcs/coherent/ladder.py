@@ -1,13 +1,14 @@
 """The sequence of ever larger mixtures that a problem is run with."""
 
+from dataclasses import replace
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..ansatz.interface import Ansatz, Ladder, Options, Products, Rung, Task, Verdict
 from ..ansatz.memory import available_bytes
-from .ansatz import SHIFT, Coherent
+from .ansatz import SHIFT, UNEQUAL_SITES, Coherent
 from .arrangement import choose_layout
 from .patches import Patches
 from .slow_modes import slowest_rate
@@ -16,7 +17,7 @@ from .whole import Whole
 
 MAX_PARAMETERS = 2500
 _FIRST_FRACTION = 0.6
-_GROWTH = 1.5
+_GROWTH, _CONTINUED = 1.5, 1.25
 _WEIGHT_FACTORS = (0.8, 1.25)
 _STEP_SHARE = 2e-3
 _SMALL_RUN = 300
@@ -59,24 +60,43 @@ class CoherentLadder(Ladder):
         self._budget = task.max_parameters or MAX_PARAMETERS
         self.limit = f"`max_parameters` (now {self._budget})"
         self._start, self._scouted = task.start, None
-        if task.times is None and _has_slow_modes(task) and (scouted := task.scout()):
+        self._origin = cast(Coherent, task.origin.state) if task.origin else None
+        if (
+            task.times is None
+            and not task.origin
+            and _has_slow_modes(task)
+            and (scouted := task.scout())
+        ):
             self._start = Products(np.ones(1), scouted[0].site_means()[None])
             self._scouted, self.settled = scouted, {}
         self._layout = choose_layout(task.model, task.group, self._start.vectors)
-        if type(self._layout) is Whole or takes_order(task.model, self._budget):
+        if self._origin is not None:
+            self._layout = self._origin.components.layout.untied()
+        elif type(self._layout) is Whole or takes_order(task.model, self._budget):
             self._layout = tied_layout(task.model, task.group, self._start)
         self._first_level, self._error_over_drift = 0, 0.0
         self._tried: list[_Settings] = []
         self._drifts: list[float] = []
+
+    @classmethod
+    def refusal(cls, task: Task) -> str | None:
+        if (
+            task.origin
+            and task.origin.state.name == cls.name
+            and task.origin.state.group is not task.group
+        ):
+            return (
+                "The components of `initial_state` are averaged over symmetries that this problem "
+                "lacks. Give the call that made it the `symmetries` that both share."
+            )
+        return super().refusal(task) if task.model.has_equal_sites else UNEQUAL_SITES
 
     def next_rung(self) -> Rung | None:
         task, settings = self.task, self._next_settings()
         if settings is None:
             return None
         self._tried.append(settings)
-        state = self.settled.get(self._key()) or Coherent.laid_out(
-            self._layout, self._start, self._count, task.model, settings.seed
-        )
+        state = self.settled.get(self._key()) or self._first_state(settings.seed)
         options = Options(diag_shift=settings.diag_shift)
         # Time steps need only be as good as the ansatz, of which the last run tells.
         step_tol = _STEP_SHARE * self._drifts[-1] if self._drifts else task.tol / 5
@@ -101,6 +121,13 @@ class CoherentLadder(Ladder):
             error = np.maximum(error, _distance(self.task, end, scouted) + its_error)
         return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
 
+    def _first_state(self, seed: int) -> Coherent:
+        if self._origin is None:
+            return Coherent.laid_out(self._layout, self._start, self._count, self.task.model, seed)
+        state = replace(self._origin, seed=seed, n_components=self._count)
+        more = self._count - state.components.count
+        return state.extended(more) if more else state
+
     def _key(self) -> tuple[_Settings, int]:
         return self._tried[-1], self._layout.total(1)
 
@@ -110,7 +137,7 @@ class CoherentLadder(Ladder):
         return is_ordered and not self._layout.covers_lattice
 
     def _patches_stall(self) -> bool:
-        if self._layout.covers_lattice or len(self._drifts) < 2:
+        if self._layout.covers_lattice or self._origin or len(self._drifts) < 2:
             return False
         trend = min(self._drifts[-1] / (self._drifts[-2] or 1), _MOST_HOPEFUL)
         return self._error_over_drift * self._drifts[-1] * trend**_MORE_PATCHES > self.task.tol
@@ -125,7 +152,9 @@ class CoherentLadder(Ladder):
             self._first_level = n_runs
         level, layout = n_runs - self._first_level, self._layout
         dim, n_initial = task.model.hilbert.shape[0], len(self._start.weights)
-        if isinstance(layout, Patches) and level % 2:
+        if self._origin is not None:
+            n_initial = ceil(self._origin.components.count * _CONTINUED**level)
+        elif isinstance(layout, Patches) and level % 2:
             layout = self._layout = layout.widened(task.model.distances)
         growth = _GROWTH ** (level if layout.covers_lattice else level // 2 + 1.3)
         wanted = ceil(_FIRST_FRACTION * growth * layout.component_count(dim))
@@ -133,7 +162,9 @@ class CoherentLadder(Ladder):
         if level == 0:
             # Leave room for a second run, without which there is no estimate of the error.
             affordable = int(affordable / _GROWTH)
-        count = self._count = max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
+        count = self._count = max(
+            min(n_initial - 1 + wanted * (not self._origin), affordable), n_initial, 2
+        )
         size, total = layout.n_parameters(count, dim), layout.total(count)
         fits = layout.peak_bytes(total, dim, task.model.supports) < available_bytes()
         is_larger = size > 1.15 * self._tried[-1].n_parameters if level else count >= _FEWEST

@@ -23,7 +23,7 @@ def slowest_rate(model: Model, state: Ansatz) -> float:
     if len(pairs) * (state.dim**2 - 1) ** 2 > _LARGEST:
         return damping if damping > _CONSERVED * model.pace else _UNKNOWN * model.pace
     means = state.site_means()
-    closure = Cumulants.starting_from(Products(np.ones(1), means[None]), group)
+    closure = Cumulants.starting_from(Products(np.ones(1), means[None]), group, state.dims)
     if len(pairs):
         codes = closure.strings.lattice.strings_on(pairs)
         closure = closure.on(closure.strings.including(codes))

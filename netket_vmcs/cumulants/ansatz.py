@@ -13,6 +13,7 @@ from ..ansatz.observables import Observables, variants_of
 from ..ansatz.parameters import checked_like, unit_trace
 from ..operators.basis import site_rotations
 from ..operators.models import Model
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
 from . import moments
 from .equations import CumulantEquations
@@ -43,7 +44,6 @@ class Cumulants(Ansatz):
     format_version = 2
 
     group: Group
-    dim: int
     strings: StringSet
     weights: np.ndarray
     values: np.ndarray
@@ -51,27 +51,32 @@ class Cumulants(Ansatz):
     _looked_up: dict[object, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def starting_from(cls, start: Products, group: Group, n_strings: int | None = None) -> Self:
-        weights, vectors = start
-        kept, dim = group, round((vectors.shape[-1] + 1) ** 0.5)
+    def starting_from(
+        cls, start: Products, group: Group, dims: Dims, n_strings: int | None = None
+    ) -> Self:
+        (weights, vectors), kept = start, group
         if len(weights) > 1:
             histories = vectors.swapaxes(0, 1).reshape(group.n_sites, -1).round(12)
             kept = group.keeping(np.unique(histories, axis=0, return_inverse=True)[1].ravel())
-        strings = StringSet.of_means(Lattice(kept, np.full(group.n_sites, dim)))
+        strings = StringSet.of_means(Lattice(kept, dims))
         if n_strings is not None and n_strings < len(strings):
             raise ValueError(
                 f"The Bloch vectors alone are {len(strings)} strings, and `n_strings` is "
                 f"{n_strings}. Raise it, or pass `symmetries`."
             )
-        means = vectors[:, kept.first].reshape(len(weights), -1)
+        means = vectors[:, kept.first][:, strings.lattice.is_mean]
         # Rounding must not break a symmetry that keeps some means at zero.
-        return cls(group, dim, strings, weights, means * (np.abs(means) > 1e-15), n_strings)
+        return cls(group, strings, weights, means * (np.abs(means) > 1e-15), n_strings)
 
-    def on(self, strings: StringSet) -> Self:
+    def on(self, strings: StringSet) -> "Cumulants":
         """The same state, as far as another set holds it."""
         rows = self.strings.find(strings.codes)
         values = np.ascontiguousarray(self.values[:, rows] * (rows >= 0))
         return replace(self, strings=strings, values=values, _looked_up={})
+
+    @property
+    def dims(self) -> Dims:  # type: ignore[override]
+        return self.strings.lattice.dims
 
     @property
     def means(self) -> np.ndarray:
@@ -79,16 +84,20 @@ class Cumulants(Ansatz):
         return self.values[:, : self.strings.lattice.n_means]
 
     def as_parameters(self) -> Arrays:
-        n_terms, n_means = self.means.shape
+        (n_terms, n_means), is_mean = self.means.shape, self.strings.lattice.is_mean
+        vectors = np.zeros((n_terms, *is_mean.shape))
+        vectors[:, is_mean] = self.means
         return {
-            "bloch_vectors": self.means.reshape(n_terms, -1, self.dim**2 - 1),
+            "bloch_vectors": vectors,
             "cumulants": self.values[:, n_means:],
             "weights": self.weights,
         }
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> Self:
         new = checked_like(self.as_parameters(), parameters)
-        values = np.hstack([new["bloch_vectors"].reshape(self.means.shape), new["cumulants"]])
+        values = np.hstack(
+            [new["bloch_vectors"][:, self.strings.lattice.is_mean], new["cumulants"]]
+        )
         return replace(self, weights=unit_trace(new["weights"]), values=values)
 
     def flat(self) -> np.ndarray:
@@ -108,7 +117,7 @@ class Cumulants(Ansatz):
             )
         return CumulantEquations(model, self)
 
-    def rotated(self, unitaries: np.ndarray) -> Self:
+    def rotated(self, unitaries: np.ndarray) -> "Cumulants":
         """The set grows by the strings that its own turn into."""
         rotations = site_rotations(unitaries)
         reach = (np.abs(rotations) > 1e-14) | (np.abs(rotations.swapaxes(1, 2)) > 1e-14)
@@ -142,7 +151,8 @@ class Cumulants(Ansatz):
         rows = self._remembered(pairs.tobytes(), lambda: moments.cluster_rows(self.strings, pairs))
         vectors = self.skeleton().vectors[:, pairs]
         vectors = np.concatenate([np.ones((*vectors.shape[:3], 1)), vectors], axis=-1)
-        total = np.einsum("k,kta,ktb->tab", self.weights, vectors[:, :, 0], vectors[:, :, 1])
+        first, second = (vectors[:, :, leg, : rows.shape[1 + leg] + 1] for leg in (0, 1))
+        total = np.einsum("k,kta,ktb->tab", self.weights, first, second)
         total[:, 1:, 1:] += np.tensordot(self.weights, self.values[:, rows], axes=1) * (rows >= 0)
         return total
 
@@ -153,13 +163,21 @@ class Cumulants(Ansatz):
         return np.einsum("k,kia->ia", *self.skeleton())
 
     @property
+    def least_group(self) -> Group:
+        return self.strings.lattice.group
+
+    @property
+    def is_product(self) -> bool:
+        return len(self.weights) == 1 and not self.as_parameters()["cumulants"].any()
+
+    @property
     def reliable_sites(self) -> int:
         is_exact = self.strings.is_complete or not self.as_parameters()["cumulants"].any()
         return self.group.n_sites if is_exact else _FITTED_SITES
 
     @property
     def measurable_sites(self) -> int:
-        return measurable_sites(self.dim)
+        return measurable_sites(self.dims)
 
     def describe(self) -> str:
         return f"ansatz='cumulants', n_strings={len(self.strings)}"
@@ -181,16 +199,14 @@ class Cumulants(Ansatz):
         return settings, {k: x.astype(np.int32) for k, x in tables.items()} | self.as_parameters()
 
     @classmethod
-    def from_record(
-        cls, settings: Mapping[str, Any], arrays: Arrays, dim: int, n_sites: int
-    ) -> Self:
+    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
         generators = (arrays["generators"], arrays["term_generators"])
-        group, kept = map(Group.generated_by, generators, settings["orders"], [n_sites] * 2)
-        lattice = Lattice(kept, np.full(n_sites, dim))
+        group, kept = map(Group.generated_by, generators, settings["orders"], [len(dims)] * 2)
+        lattice = Lattice(kept, dims)
         strings = StringSet(lattice, encode(arrays["sites"], arrays["letters"]))
         strings.require_valid()
         blank = np.zeros((len(arrays["weights"]), len(strings)))
-        state = cls(group, dim, strings, blank[:, 0], blank, settings["n_strings"])
+        state = cls(group, strings, blank[:, 0], blank, settings["n_strings"])
         return state.with_parameters({name: arrays[name] for name in state.as_parameters()})
 
     def _remembered(self, key: object, look_up: Callable[[], T]) -> T:
@@ -202,5 +218,5 @@ class Cumulants(Ansatz):
         return self._looked_up[key]
 
 
-def measurable_sites(dim: int) -> int:
-    return min(int(log(_LARGEST_CLUSTER + 0.5, dim)), MAX_LENGTH)
+def measurable_sites(dims: Dims) -> int:
+    return min(int(log(_LARGEST_CLUSTER + 0.5, min(dims))), MAX_LENGTH)

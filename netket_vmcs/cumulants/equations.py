@@ -110,6 +110,9 @@ class CumulantEquations(Equations):
         if size > _DIVERGED:
             raise DivergenceError(t)
 
+    def forget(self) -> None:
+        self.history = History()
+
     def prepared(self, state: Ansatz, observables: Observables, rehearsal: Rehearsal) -> Equations:
         """Grow the set up to `n_strings`, by what ever better rehearsals feed and feel."""
         start, table = self.start.with_flat(state.flat()), self.hierarchy.table

@@ -37,23 +37,25 @@ class Hierarchy:
 
     def __init__(
         self, strings: StringSet, table: Table, screen: Screen | None = None,
-        check_time: Callable[[], None] = lambda: None,
+        check_time: Callable[[], None] = lambda: None, n_rows: int | None = None,
     ) -> None:  # fmt: skip
+        """With `n_rows`, only so many of the first strings get an equation."""
         self.strings, self.table, self.n_bytes = strings, table, 0
         n = len(strings)
         self._screen = screen or Screen(
             np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0
         )
         self._index, self._dropped, self._check_time = strings.index, np.zeros(n), check_time
-        step = min(_ROWS_AT_ONCE, max(n // (4 * N_THREADS), 128))
-        stretches = list(pairwise([*range(0, n, step), n]))
+        self._n_rows = n_rows = n_rows or n
+        step = min(_ROWS_AT_ONCE, max(n_rows // (4 * N_THREADS), 128))
+        stretches = list(pairwise([*range(0, n_rows, step), n_rows]))
         parts = [part for found in in_threads(self._wire, stretches) for part in found]
         self.dropped = float(self._dropped.sum())
         self._parts = _merged(parts, N_THREADS if self.n_bytes > 4 * _WORTH_A_THREAD else 1)
 
     def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The rates of change of the means and the cumulants `values`, (n,)."""
-        n_means, rates = self.strings.lattice.n_means, np.empty(len(values))
+        n_means, rates = self.strings.lattice.n_means, np.empty(self._n_rows)
         coefficients = self.table.coefficients(packed, values[:n_means])
         factors = np.empty(len(values) + 1)
         factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
@@ -71,25 +73,37 @@ class Hierarchy:
 
     def jacobian(self, packed: np.ndarray, values: np.ndarray) -> sparse.csr_array:
         """Of `velocity`. On a large set it is that of the linear part, which serves iterations."""
-        n, live = len(values), self.table.live
-        coefficients, is_small = self.table.coefficients(packed, values[: len(live)]), n <= _SMALL
-        factors = np.concatenate([np.zeros(len(live)), values[len(live) :], [1]])
-        total = sparse.csr_array((n, n + 1))
-        for rows, products in self.products(None if is_small else 1):
+        means, is_small = np.flatnonzero(self.table.live), len(values) <= _SMALL
+        if is_small and len(means) <= _FEW_MEANS:
+            return self.full_jacobian(packed, values, means)
+        return self._by_products(packed, values, None if is_small else 1)
+
+    def full_jacobian(
+        self, packed: np.ndarray, values: np.ndarray, means: np.ndarray
+    ) -> sparse.csr_array:
+        """The `means` enter through the table as well, so their columns are differences."""
+        total, columns = self._by_products(packed, values, None), []
+        for mean in means:
+            step = 1e-4 * (np.arange(len(values)) == mean)
+            change = self.velocity(packed, values + step) - self.velocity(packed, values - step)
+            columns.append(sparse.csc_array(change[:, None] / 2e-4))
+        order = np.arange(len(values))
+        order[means] = len(values) + np.arange(len(means))
+        return sparse.csr_array(sparse.hstack([total, *columns], "csc")[:, order])
+
+    def _by_products(
+        self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
+    ) -> sparse.csr_array:
+        n, n_means = len(values), len(self.table.live)
+        coefficients = self.table.coefficients(packed, values[:n_means])
+        factors = np.concatenate([np.zeros(n_means), values[n_means:], [1]])
+        total = sparse.csr_array((self._n_rows, n + 1))
+        for rows, products in self.products(most_factors):
             for k in range(1, products.shape[1]):
                 others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
                 entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
                 total += sparse.csr_array(entries, total.shape)
-        if not is_small or live.sum() > _FEW_MEANS:
-            return total[:, :n]
-        # The means enter through the table as well.
-        columns = total[:, : len(live)].toarray()
-        for mean in np.flatnonzero(live):
-            step = 1e-4 * (np.arange(n) == mean)
-            columns[:, mean] = (
-                self.velocity(packed, values + step) - self.velocity(packed, values - step)
-            ) / 2e-4
-        return sparse.hstack([sparse.csr_array(columns), total[:, len(live) : n]], "csr")
+        return total[:, :n]
 
     def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """The transpose of the equations' linear part, applied to `probes` (n, 4)."""

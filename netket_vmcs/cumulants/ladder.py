@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..ansatz.interface import Ansatz, Ladder, Plain, Rung, Task, Verdict
+from ..ansatz.interface import Ansatz, Ladder, Origin, Plain, Rung, Task, Verdict
 from ..ansatz.memory import RUNTIME_BYTES, available_bytes
+from ..operators.symmetry import Group
 from .ansatz import Cumulants, measurable_sites
 from .equations import CumulantEquations
+from .origins import starting_at
 from .requests import Requests
 from .selection import Selection, first_set, next_size
 from .strings import StringSet
@@ -39,7 +41,12 @@ class CumulantLadder(Ladder):
 
     def __init__(self, task: Task, neighbour: Ladder | None = None) -> None:
         super().__init__(task)
-        self._start = self.end = Cumulants.starting_from(task.start, task.group)
+        self._start = (
+            Cumulants.starting_from(task.start, task.group, task.model.hilbert.shape)
+            if task.origin is None
+            else starting_at(task.origin, task.group)
+        )
+        self.end, self._origin = self._start, self._start if task.origin else None
         lattice = self._start.strings.lattice
         self._budget = (task.max_parameters or np.inf) / len(self._start.weights)
         self.limit = f"`max_parameters` (now {task.max_parameters})"
@@ -48,10 +55,10 @@ class CumulantLadder(Ladder):
         self._selection: Selection | None = None
         self.sets: list[StringSet] = []
         # The last is tried first, and the one before it if that diverges.
-        self._first = [
-            self._start.strings,
-            first_set(self._start.strings, task.model, self._budget),
-        ]
+        means = StringSet.of_means(lattice)
+        self._first = [means, first_set(means, task.model, self._budget)]
+        if task.times is not None and len(task.times) == 1:
+            self._first = [self._start.strings]
         self._runs_wanted, self._n_diverged = 3, 0
         if isinstance(neighbour, CumulantLadder):
             self._start = neighbour.end if task.times is None else self._start
@@ -61,12 +68,16 @@ class CumulantLadder(Ladder):
 
     @classmethod
     def refusal(cls, task: Task) -> str | None:
-        if task.observables.longest <= (limit := measurable_sites(task.model.hilbert.shape[0])):
-            return None
+        if task.observables.longest <= (limit := measurable_sites(task.model.hilbert.shape)):
+            return super().refusal(task)
         return (
             f"An observable is a product over {task.observables.longest} sites, and cumulants "
             f"give products over up to {limit}. Use ansatz='coherent', or a shorter product."
         )
+
+    @classmethod
+    def starting_at(cls, origin: Origin, group: Group) -> Cumulants:
+        return starting_at(origin, group)
 
     def next_rung(self) -> Rung | None:
         task = self.task
@@ -96,8 +107,9 @@ class CumulantLadder(Ladder):
         assert isinstance(end, Cumulants) and self._last is not None
         times = self.task.times
         selection = self._selection = self._select(self._last)
-        dropped = selection.error_at(None if times is None else times[: len(drift)])
-        if times is None and self._last.may_remember:
+        is_cycle = self.task.period is not None
+        dropped = selection.error_at(None if times is None else times[: len(drift)], is_cycle)
+        if (times is None or is_cycle) and self._last.may_remember:
             dropped *= _LEAKED
         falls = [dropped.max() / (earlier or 1e-300) for earlier in self._dropped[:3]]
         doubt = [min(1, _STILL_COUNTS * fall) for fall in falls]
@@ -112,12 +124,20 @@ class CumulantLadder(Ladder):
         return Verdict(_DROPPED * dropped, doubt, is_exact or len(self.sets) >= self._runs_wanted)
 
     def _select(self, last: CumulantEquations) -> Selection:
+        task, count = self.task, self._room_for_the_run(last)
+        only_the_end = task.times is None
+        return Selection(last, self._requests, only_the_end, count, task.check_time, self._origin)
+
+    def _room_for_the_run(self, last: CumulantEquations) -> int:
+        return self._room(last)
+
+    def _room(self, last: CumulantEquations) -> int:
+        """For more strings, in the next set."""
         size, n_terms = len(last.start.strings), len(last.start.weights)
         each = 4 * last.hierarchy.n_bytes / size + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
         if (affordable := (available_bytes() - RUNTIME_BYTES) / each) < min(self._budget, 3 * size):
             self._budget, self.limit = affordable, "the memory"
-        count = (next_size(size, self._budget) or size) - size
-        return Selection(last, self._requests, self.task.times is None, count, self.task.check_time)
+        return (next_size(size, self._budget) or size) - size
 
 
 def _far_correlation(state: Cumulants, task: Task) -> float:
@@ -126,5 +146,5 @@ def _far_correlation(state: Cumulants, task: Task) -> float:
     if len(reached) < 10:
         return 0.0
     pair = np.array([[0, reached[-1]]])
-    connected = state.pair_moments(pair)[0, 1:, 1:] - np.outer(*state.site_means()[pair[0]])
-    return float(np.abs(connected).max())
+    moments = state.pair_moments(pair)[0]
+    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max())

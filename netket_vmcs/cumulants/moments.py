@@ -44,7 +44,7 @@ class Splitting:
 
 def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:
     """The rows of all strings on exactly the sites (T, r), of shape (T, A, …, A). −1 if none."""
-    shape = (len(sites), *strings.lattice.n_letters[sites[0]] - 1)
+    shape = (len(sites), *strings.lattice.n_letters[sites].max(axis=0) - 1)
     return strings.find(strings.lattice.strings_on(sites)).reshape(shape)
 
 

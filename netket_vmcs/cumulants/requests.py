@@ -16,6 +16,7 @@ class Requests:
 
     def __init__(self, lattice: Lattice, observables: Observables) -> None:
         scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
+        scaled *= observables.emphasis
         largest, done = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0), 0
         parts, shares = [np.zeros((0, MAX_LENGTH), np.int32)], [np.zeros(0)]
         for sites, letters in observables.batches:
@@ -36,6 +37,10 @@ class Requests:
         asked = np.flatnonzero(lengths <= self._strings.lengths.max(initial=0))
         weights[asked] = np.maximum(weights[asked], self._weights[self._strings.find(codes[asked])])
         return weights.astype(np.float32)
+
+    def among(self, strings: StringSet) -> np.ndarray:
+        """Those of `strings` that have a weight."""
+        return strings.codes[self.weights(strings.codes) > 0]
 
     def missing_from(self, strings: StringSet) -> np.ndarray:
         """The weightiest first."""

@@ -93,7 +93,7 @@ class _Outside(NamedTuple):
 
 def survey_rim(
     strings: StringSet, table: Table, coefficients: np.ndarray, values: np.ndarray,
-    sensitivity: np.ndarray, digest: Callable[[Rim], R],
+    sensitivity: np.ndarray, digest: Callable[[Rim], R], are_changes: bool = False,
 ) -> list[R]:  # fmt: skip
     """`digest` of each part of the rim, which as a whole is many times larger than the set.
 
@@ -101,9 +101,11 @@ def survey_rim(
         coefficients: The table's, (…, 2E).
         values: The means and the cumulants, (…, n).
         sensitivity: The square of how much each matters, (…, n).
+        are_changes: Whether the `values` are a small change of the state, and not the state.
     """
     lattice, n_states = strings.lattice, values.size // len(strings)
-    weighted = values * np.where(strings.lengths > 1, strings.n_images, 0).astype(values.dtype)
+    feeds = (strings.lengths > 1) | are_changes
+    weighted = values * (feeds * strings.n_images).astype(values.dtype)
     arrays = (coefficients, weighted, sensitivity)
     lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
     n_parts = 1 if len(strings) < 200 else N_THREADS
@@ -113,6 +115,7 @@ def survey_rim(
         parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + rounds))
     born, making = table.sources()
     _, first = np.unique(lattice.canonical(born)[0], return_index=True)
+    first = first[:0] if are_changes else first
     fixed = (table.entries, strings.codes, born[first], making[first], lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
     index, n_parts = strings.index, parts.number

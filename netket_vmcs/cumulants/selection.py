@@ -15,10 +15,11 @@ from .keys import LETTER, LETTER_BITS
 from .requests import Requests
 from .rim import Rim, survey_rim
 from .sensitivity import Stretches, sensitivity
-from .strings import StringSet
+from .strings import Lattice, StringSet
 from .wiring import Screen
 
 if TYPE_CHECKING:
+    from .ansatz import Cumulants
     from .equations import CumulantEquations
 
 # `comparisons/cumulants.py` and `comparisons/calibration.py` measure how well these serve.
@@ -70,28 +71,35 @@ class Selection:
 
     def __init__(
         self, equations: "CumulantEquations", requests: Requests, only_the_end: bool, count: int,
-        check_time: Callable[[], None] = lambda: None,
+        check_time: Callable[[], None] = lambda: None, origin: "Cumulants | None" = None,
     ) -> None:  # fmt: skip
+        """`origin` is the run's start with all its cumulants, if the set holds only some."""
         start, model = equations.start, equations.model
         self._times = np.array(equations.history.times)
         self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
         self.screen: Screen | None = None
         self.small: float | None = None
         self._requests, self._count, self._check_time = requests, count, check_time
-        self._rates, self._forgetting = _fading_rates(model), float(model.damping.min())
+        self._rates, self._forgetting = (
+            fading_rates(model, start.strings.lattice),
+            float(model.damping.min()),
+        )
+        self._origin = origin
         if len(self._lost) and not start.strings.is_complete:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
             self._forgets_all = only_the_end and not equations.may_remember
             self._shares = start.weights[:, None].astype(np.float32) ** 2
             self._choose(equations)
 
-    def error_at(self, times: np.ndarray | None) -> np.ndarray:
+    def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
         """The effect of the dropped terms on a mean, up to a factor. Without times, at the end."""
         if times is None:
             return np.sqrt([self._lost.sum()])
         gathered = [0.0]
         for lost, elapsed in zip(self._lost, np.diff(self._times), strict=True):
             gathered.append(gathered[-1] * np.exp(-2 * self._forgetting * elapsed) + lost)
+        if is_cycle:
+            return np.full(len(times), np.sqrt(max(gathered)))
         return np.sqrt(gathered)[np.searchsorted(self._times, times).clip(max=len(self._lost))]
 
     def _choose(self, equations: "CumulantEquations") -> None:
@@ -112,6 +120,12 @@ class Selection:
         )
         felt *= self._shares[..., None]
         parts = survey_rim(strings, hierarchy.table, coefficients, states, felt, self._best_of)
+        if self._origin is not None:
+            # What is asked for counts even if nothing links it to the set.
+            codes = self._requests.among(self._origin.strings)
+            codes = codes[strings.find(codes) < 0]
+            nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
+            parts.append(self._best_of(Rim(codes, nothing[:, 0], nothing, nothing, nothing)))
         rim = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
         self._lost += rim.all_effects.reshape(-1, len(self._lost)).sum(axis=0)
         self._lost += hierarchy.dropped / len(self._lost)
@@ -142,6 +156,11 @@ class Selection:
         self._check_time()
         lifetimes = self._lifetimes(rim.codes)
         sizes = (rim.feed**2 + rim.echo) * lifetimes[:, None] ** 2
+        if self._origin is not None:
+            rows = self._origin.strings.find(rim.codes)
+            first = (self._origin.values[:, rows] * (rows >= 0)).T ** 2
+            left = np.exp(-2 * (self._times[:-1] - self._times[0]) / lifetimes[:, None])
+            sizes += (first[:, :, None] * left[:, None]).reshape(sizes.shape)
         direct = np.outer(self._requests.weights(rim.codes) ** 2, self._shares * self._asked)
         effects = (rim.felt + direct) * sizes
         scores = effects.sum(axis=1)
@@ -155,16 +174,17 @@ class Selection:
         )
 
 
-def _fading_rates(model: Model) -> np.ndarray:
+def fading_rates(model: Model, lattice: Lattice) -> np.ndarray:
     """How fast each letter on each site makes a string fade, (N, D): by decay, and by spreading.
 
     Dephasing slows the spreading of the letters that it spares.
     """
-    rates = np.zeros((len(model.pieces), model.hilbert.size, max(model.hilbert.shape) ** 2))
+    rates = np.zeros((len(model.pieces), len(lattice.dims), lattice.n_letters.max()))
     for piece, terms in zip(rates, model.pieces, strict=True):
         for (site, *others), tensor in terms.items():
-            piece[site] += 0 if others else -np.diag(tensor)
+            piece[site, : len(tensor)] += 0 if others else -np.diag(tensor)
     decay = np.maximum(rates.min(axis=0) if model.function else rates[0], 0)
     coupling = np.sqrt((model.couplings**2).sum(axis=1))
     spreading = _SPREADING * coupling**2 / (coupling + model.dissipation + 1e-300)
-    return (decay + spreading[:, None] + 1e-9 * model.pace).astype(np.float32)
+    decay[: len(spreading)] += spreading[:, None]
+    return (decay + 1e-9 * model.pace).astype(np.float32)

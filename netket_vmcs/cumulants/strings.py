@@ -1,12 +1,13 @@
 """The set of strings whose cumulants are followed, with one string for each orbit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import groupby
 from math import prod
 
 import numpy as np
 
+from ..ansatz.memory import RUNTIME_BYTES, require_bytes
 from ..operators.strings import Sites
 from ..operators.symmetry import Group
 from . import keys
@@ -21,13 +22,16 @@ class Lattice:
     Attributes:
         n_letters: The number D = d² of each site's basis operators, (N,).
         mean_start: Where the Bloch vector of each orbit starts among the means, (O + 1,).
+        is_mean: Where the means are in the orbits' filled-up Bloch vectors, (O, A).
     """
 
-    def __init__(self, group: Group, dims: np.ndarray) -> None:
+    def __init__(self, group: Group, dims: Sequence[int]) -> None:
         self.group, self.geometry = group, Geometry.of(group)
+        self.dims = tuple(dims)
         self.n_letters = np.array(dims, dtype=np.int32) ** 2
         self.mean_start = np.append(0, np.cumsum(self.n_letters[group.first] - 1))
         self.n_means = int(self.mean_start[-1])
+        self.is_mean = np.arange(self.n_letters.max() - 1) < np.diff(self.mean_start)[:, None]
 
     def canonical(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each string, the key of its orbit and the number of symmetries that keep it."""
@@ -50,8 +54,8 @@ class Lattice:
         return prod(self.n_letters.tolist()) - 1 if len(self.n_letters) <= MAX_LENGTH else np.inf
 
     def strings_on(self, sites: np.ndarray) -> np.ndarray:
-        """All strings on exactly the sites of each row (T, r), which are alike in dimension."""
-        sizes = (self.n_letters[sites[0]] - 1).tolist()
+        """All strings on exactly the sites of each row (T, r), as large as any row's."""
+        sizes = (self.n_letters[sites].max(axis=0) - 1).tolist()
         letters = np.indices(sizes).reshape(len(sizes), -1).T + 1
         return encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
 
@@ -111,6 +115,20 @@ class StringSet:
             strings = wider
         return strings
 
+    def unfolded(self, lattice: Lattice) -> "StringSet":
+        """The same strings, on a lattice that has only a subgroup of the symmetries."""
+        ratio = self.lattice.group.order / lattice.group.order
+        require_bytes(RUNTIME_BYTES + 300 * len(self) * ratio, "Keep more of the symmetries.")
+        found = [newest := self.codes]
+        keys = lattice.canonical(newest)[0]
+        while len(newest) and ratio > 1:
+            images = np.concatenate([moved(newest, g) for g in self.lattice.group.generators])
+            new, first = np.unique(lattice.canonical(images)[0], return_index=True)
+            is_new = ~np.isin(new, keys, assume_unique=True)
+            found.append(newest := images[first[is_new]])
+            keys = np.append(keys, new[is_new])
+        return StringSet.of_means(lattice).including(np.concatenate(found))
+
     def find(self, codes: np.ndarray) -> np.ndarray:
         """The row of an image of each string, or −1."""
         rows = np.empty(len(codes), np.int64)
@@ -149,3 +167,7 @@ class StringSet:
             or (self.lengths[lattice.n_means :] < 2).any()
         ):
             raise ValueError("The strings do not fit the sites.")
+
+
+def moved(codes: np.ndarray, permutation: np.ndarray) -> np.ndarray:
+    return encode(permutation[codes >> LETTER_BITS], codes & LETTER)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ansatz.compiling import compiled
+from ..operators.basis import paired
 from ..operators.liouvillian import Terms
 from ..operators.strings import Sites
 from .keys import encode
@@ -75,7 +76,7 @@ class Table:
         packed = np.zeros(self._start[-1])
         for sites, start, end in zip(self._chosen, self._start, self._start[1:], strict=False):
             if sites in terms:
-                packed[start:end] = terms[sites].transpose(_paired(len(sites))).ravel()
+                packed[start:end] = terms[sites].transpose(paired(len(sites))).ravel()
         return packed
 
     def covers(self, terms: Terms) -> bool:
@@ -134,7 +135,7 @@ class Table:
             count, size, r = len(list(alike)), prod(shape), len(shape)
             elements = np.arange(self._start[done], self._start[done + count])
             places = elements.reshape([count, *np.repeat(shape, 2)])
-            places = places.transpose(0, *np.argsort(_paired(r)) + 1).reshape(count, size, size)
+            places = places.transpose(0, *np.argsort(paired(r)) + 1).reshape(count, size, size)
             acts = generic[places] != 0
             kind, a, b = np.nonzero(either := acts | acts.swapaxes(1, 2))
             positions.append(places[kind, a, b])
@@ -169,11 +170,6 @@ def _parts(sites: Sites) -> Iterator[Sites]:
 def _padded(supports: Sequence[Sites]) -> np.ndarray:
     width = max(map(len, supports))
     return np.array([sites + (-1,) * (width - len(sites)) for sites in supports])
-
-
-@cache
-def _paired(n_legs: int) -> tuple[int, ...]:
-    return tuple(axis for leg in range(n_legs) for axis in (leg, n_legs + leg))
 
 
 @cache

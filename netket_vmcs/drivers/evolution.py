@@ -12,7 +12,7 @@ from .netket_stepper import ErrorNorm, NetKetStepper
 from .steppers import DEFAULT_TOLERANCE, Accuracy, AdaptiveStepper, ExponentialStepper, Stepper
 
 RESIDUAL_EVERY = 12
-_LOOKS_AT_A_DRIVE = 50
+_LOOKS_AT_A_DRIVE, _LOOKS_AT_A_PERIOD = 50, 4
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,14 @@ class Evolution:
             self._first_step, self._stepper = self.dt, None
         elif isinstance(self._stepper, AdaptiveStepper):
             self._stepper.set_tolerance(step_tol)
+
+    def next_period(self, period: float) -> float:
+        """Prepare for one more, from a whole number of them. Returns its end."""
+        model, count = self.equations.model, round(self.t / period)
+        looks = _LOOKS_AT_A_DRIVE if model.function else _LOOKS_AT_A_PERIOD
+        self._max_step = min(period / looks, model.max_step)
+        self._landmarks = np.append(count * period + model.landmarks(0, period), np.inf)
+        return (count + 1) * period
 
     def look_ahead(self, end: float) -> None:
         """Prepare for a run up to `end`, and for a driven model's changes on the way."""

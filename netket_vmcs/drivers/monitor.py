@@ -8,9 +8,9 @@ from scipy.special import exprel
 
 from ..ansatz.interface import Ansatz, Equations, Fit
 from ..errors import AccuracyWarning
-from ..operators.basis import site_basis
+from ..operators.basis import site_basis, site_matrices
 
-EIGENVALUE_LIMIT = -0.02
+EIGENVALUE_LIMIT, TOP_LEVEL_LIMIT = -0.02, 0.01
 ENTRIES = (
     "drift",
     "weight_sum",
@@ -27,21 +27,29 @@ class Monitor:
         drift: The local residual, summed over time and forgotten as the sites forget.
             It is an indicator of the error that few-site observables have gathered.
         present_trouble: A reason not to trust the last state diagnosed, or None.
+        top_level_now: The largest probability of a boson's highest level in that state.
+        top_level: The same in any state so far.
     """
 
     def __init__(self, warn: bool = True) -> None:
-        self.drift = 0.0
+        self.drift = self.top_level = self.top_level_now = 0.0
         self.present_trouble: str | None = None
         self._warn = warn
         self._last: float | None = None
 
     def bind(self, equations: Equations) -> None:
         model, group = equations.model, equations.start.group
+        dims, n_sites = np.array(model.hilbert.shape), model.hilbert.size
         self._dissipation, self._equations = float(model.damping.mean()), equations
         pairs = np.transpose(sparse.triu(model.couplings).nonzero())
-        if not len(pairs) and group.n_sites > 1:
-            pairs = np.array([(0, group.n_sites - 1)])
+        if not len(pairs) and n_sites > 1:
+            pairs = np.array([(0, n_sites - 1)])
         self.pairs = np.unique(group.to_first(pairs), axis=0)
+        sites, shapes = group.first[group.first < n_sites], dims[self.pairs]
+        self._sites = {dim: sites[dims[sites] == dim] for dim in set(dims.tolist())}
+        kinds = set(map(tuple, shapes.tolist()))
+        self._pairs = {kind: self.pairs[(shapes == kind).all(axis=1)] for kind in kinds}
+        self._is_boson = np.isin(range(n_sites), model.bosons)
 
     def record(self, t: float, fit: Fit) -> None:
         """Add the residual since the last call to the drift."""
@@ -73,13 +81,28 @@ class Monitor:
         return dict(zip(ENTRIES, map(float, values), strict=True))
 
     def _lowest_eigenvalues(self, state: Ansatz) -> tuple[float, float]:
-        """Over all sites, and over all coupled pairs of sites."""
-        dim, basis = state.dim, site_basis(state.dim)
-        sites = basis[0] + np.tensordot(state.site_means()[state.group.first], basis[1:], axes=1)
-        one_site = float(np.linalg.eigvalsh(sites).min() / dim)
-        if not len(self.pairs):
-            return one_site, one_site
-        flat = basis.reshape(dim**2, dim**2)
-        pairs = (flat.T @ state.pair_moments(self.pairs) @ flat).reshape(-1, *(dim,) * 4)
-        pairs = pairs.swapaxes(2, 3).reshape(-1, dim**2, dim**2)
-        return one_site, float(np.linalg.eigvalsh(pairs).min() / dim**2)
+        """Over all sites, and over all coupled pairs of sites. It notes the bosons' top level."""
+        means, one_site, self.top_level_now = state.site_means(), [], 0.0
+        for dim, sites in self._sites.items():
+            matrices = site_matrices(means[sites], dim)
+            one_site.append(np.linalg.eigvalsh(matrices).min())
+            top = matrices[self._is_boson[sites], -1, -1].real
+            self.top_level_now = float(top.max(initial=self.top_level_now))
+        self.top_level = max(self.top_level, self.top_level_now)
+        two_sites = []
+        for (d, e), pairs in self._pairs.items():
+            first, second = (site_basis(dim).reshape(dim**2, -1) for dim in (d, e))
+            matrices = (first.T @ state.pair_moments(pairs) @ second).reshape(-1, d, d, e, e)
+            matrices = matrices.swapaxes(2, 3).reshape(-1, d * e, d * e)
+            two_sites.append(np.linalg.eigvalsh(matrices).min() / (d * e))
+        return float(min(one_site)), float(min(two_sites or one_site))
+
+
+def warn_of_cut_off(top_level: float, limit: float) -> None:
+    if top_level > limit:
+        warnings.warn(
+            f"A boson's highest level has the probability {top_level:.2g}. The results are those "
+            "of the space as it was cut off. Unless that is meant, give the bosons more levels.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..ansatz.observables import Observables
+from ..operators.models import Model
 from .averaging import Average
 from .evolution import Evolution
 from .fixed_point import FixedPoint
@@ -28,9 +29,11 @@ class Relaxation:
         remaining: An estimate of how much those are still going to change.
     """
 
-    def __init__(self, evolution: Evolution, tol: float) -> None:
-        model = evolution.equations.model
+    def __init__(self, evolution: Evolution, tol: float, model: Model | None = None) -> None:
+        """`model` is a constant one to take the time scales from, if the evolution's is not."""
+        model = model or evolution.equations.model
         model.require_constant()
+        self._first = model.settling_time
         self.evolution, self.tol = evolution, tol
         self.observables = Observables([], evolution.ansatz.group)
         self._coarsest = evolution.step_tol
@@ -45,7 +48,7 @@ class Relaxation:
         self._changes: list[np.ndarray] = []
         self._average, self._noise = Average(self._watched), 0.0
         self.remaining, self._damping, self._next_attempt = np.inf, 1.0, 0
-        self._window, self._hidden = self.evolution.equations.model.settling_time, 0.0
+        self._window, self._hidden = self._first, 0.0
         self.evolution.adjust(self._coarsest, self._damping)
 
     def run(self, n_iterations: int = MAX_ITERATIONS) -> None:

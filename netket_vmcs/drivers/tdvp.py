@@ -18,7 +18,7 @@ from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
 from .evolution import REHEARSAL, RESIDUAL_EVERY, Evolution, Stepping
-from .monitor import Monitor
+from .monitor import TOP_LEVEL_LIMIT, Monitor, warn_of_cut_off
 from .netket_stepper import ErrorNorm
 from .steppers import DEFAULT_TOLERANCE
 
@@ -187,7 +187,9 @@ class TDVP(EvolutionDriver):
             callbacks.append(
                 Progress(self._progress, start, duration, bar_format=style if duration else None)
             )
-        return self._loop(sys.maxsize // 2, out, callbacks, timeit)
+        loggers = self._loop(sys.maxsize // 2, out, callbacks, timeit)
+        warn_of_cut_off(self._evolution.monitor.top_level, TOP_LEVEL_LIMIT)
+        return loggers
 
     def __repr__(self) -> str:
         return f"TDVP(t={self.t:g}, state={self.state})"

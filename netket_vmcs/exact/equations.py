@@ -1,6 +1,6 @@
 """Linear equations of motion, with a sparse matrix for each piece of the Liouvillian."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -58,20 +58,26 @@ class LinearEquations(Equations):
         return self.start.error_norm(error)
 
 
+def strides_of(sizes: Sequence[int]) -> np.ndarray:
+    """Of the flat index, in which the first site is the slowest."""
+    return np.cumprod([1, *sizes[:0:-1]])[::-1]
+
+
 def embedded(
-    blocks: Iterable[tuple[Sites, np.ndarray]], size: int, n_sites: int, rows: np.ndarray,
+    blocks: Iterable[tuple[Sites, np.ndarray]], sizes: Sequence[int], rows: np.ndarray,
     labels: np.ndarray,
 ) -> sparse.csr_array:  # fmt: skip
-    """The sum of matrices on a few sites, each site having `size` values.
+    """The sum of matrices on a few sites, the sites having `sizes` values.
 
     Only the `rows` of the whole matrix are made, and its columns are added up by their `labels`.
     """
-    strides, shape = size ** np.arange(n_sites)[::-1], (len(rows), len(rows))
-    digits = [(rows // stride % size).astype(np.int32) for stride in strides]
+    strides, shape = strides_of(sizes), (len(rows), len(rows))
+    digits = [digit.astype(np.int32) for digit in np.unravel_index(rows, sizes)]
     partial_sums: list[sparse.csr_array] = []
     for count, (sites, block) in enumerate(blocks, start=1):
-        offsets = strides[list(sites)] @ np.indices([size] * len(sites)).reshape(len(sites), -1)
-        local = np.ravel_multi_index([digits[site] for site in sites], [size] * len(sites))
+        own = [sizes[site] for site in sites]
+        offsets = strides[list(sites)] @ np.indices(own).reshape(len(sites), -1)
+        local = np.ravel_multi_index([digits[site] for site in sites], own)
         part = sparse.csr_array(block.reshape(len(offsets), -1))[local]
         columns = np.repeat(rows - offsets[local], np.diff(part.indptr)) + offsets[part.indices]
         partial_sums.append(sparse.csr_array((part.data, labels[columns], part.indptr), shape))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -9,9 +10,10 @@ from scipy import sparse
 
 from ..ansatz.interface import Options, Products
 from ..ansatz.memory import TooLargeError
-from ..operators.basis import site_basis, to_moments
+from ..operators.basis import from_coefficients, site_basis, site_matrices, to_moments
 from ..operators.liouvillian import Terms, hamiltonian_of
 from ..operators.models import Model
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
 from .equations import LinearEquations, embedded
 from .moments import MAX_MOMENTS, Moments
@@ -27,53 +29,45 @@ class Ket(Exact):
     record_name = "exact ket"
 
     @classmethod
-    def starting_from(cls, start: Products, group: Group) -> Self:
+    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
         """`start` must be pure. It then projects any vector onto its ket."""
-        dim = round((start.vectors.shape[-1] + 1) ** 0.5)
-        basis, rng = site_basis(dim), np.random.default_rng(0)
-        matrices = (basis[0] + np.tensordot(start.vectors, basis[1:], axes=1)) / dim
-        probe = rng.normal(size=[dim] * group.n_sites)
-        terms = (
-            w * _applied(probe, enumerate(m)) for w, m in zip(start.weights, matrices, strict=True)
-        )
-        ket = sum(terms, np.zeros(1))
-        return cls(group, dim, _as_real(ket / np.linalg.norm(ket)))
+        probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
+        for weight, vectors in zip(*start, strict=True):
+            ket += weight * _applied(probe, enumerate(map(site_matrices, vectors, dims)))
+        return cls(group, dims, _as_real(ket / np.linalg.norm(ket)))
 
     @property
     def amplitudes(self) -> np.ndarray:
         """Normalised, with an axis for each site."""
-        real, imaginary = self.values.reshape(2, *[self.dim] * self.group.n_sites)
+        real, imaginary = self.values.reshape(2, *self.dims)
         return (real + 1j * imaginary) / np.linalg.norm(self.values)
 
     def equations(self, model: Model, options: Options) -> LinearEquations:
         if model.is_closed:
             return LinearEquations(model, self, self._generator)
-        if self.dim ** (2 * self.group.n_sites) > MAX_MOMENTS:
+        if prod(self.dims) ** 2 > MAX_MOMENTS:
             raise TooLargeError("The exact density matrix is too large. Use another `ansatz`.")
-        moments = Moments.starting_from(self.skeleton(), self.group)
-        return moments.holding(self.site_moments(range(self.group.n_sites))).equations(
-            model, options
-        )
+        return Moments.of(self, self.group).equations(model, options)
 
     def rotated(self, unitaries: np.ndarray) -> Self:
         return self.with_flat(_as_real(_applied(self.amplitudes, enumerate(unitaries))))
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        ket, operators = self.amplitudes, site_basis(self.dim)[letters]
-        strings = (zip(*string, strict=True) for string in zip(sites, operators, strict=True))
+        ket, bases = self.amplitudes, [*map(site_basis, self.dims)]
+        strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
         return np.array([np.vdot(ket, _applied(ket, string)).real for string in strings])
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
-        rows = np.moveaxis(self.amplitudes, sites, range(len(sites))).reshape(
-            self.dim ** len(sites), -1
-        )
-        return to_moments(rows @ rows.conj().T, self.dim, len(sites)).real
+        dims = [self.dims[site] for site in sites]
+        rows = np.moveaxis(self.amplitudes, sites, range(len(sites))).reshape(prod(dims), -1)
+        return to_moments(rows @ rows.conj().T, dims).real
 
     def purity(self) -> float:
         return 1.0
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        ket, operators = self.amplitudes, np.tensordot(factors, site_basis(self.dim), axes=1)
+        ket, sizes = self.amplitudes, np.square(self.dims)
+        operators = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
         return np.array([np.vdot(ket, _applied(ket, enumerate(row))).real for row in operators])
 
     def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
@@ -86,19 +80,17 @@ class Ket(Exact):
 
     def _generator(self, terms: Terms) -> sparse.csr_array:
         blocks = [(sites, hamiltonian_of(tensor)) for sites, tensor in terms.items()]
-        states = np.arange(self.dim**self.group.n_sites, dtype=np.int32)
+        states = np.arange(prod(self.dims), dtype=np.int32)
         real, imaginary = (
-            embedded(
-                [(s, part(h)) for s, h in blocks], self.dim, self.group.n_sites, states, states
-            )
+            embedded([(s, part(h)) for s, h in blocks], self.dims, states, states)
             for part in (np.real, np.imag)
         )
         return sparse.block_array([[imaginary, real], [-real, imaginary]], format="csr")
 
 
-def is_pure(start: Products) -> bool:
+def is_pure(start: Products, dims: Dims) -> bool:
     weights, vectors = start
-    overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / (vectors.shape[-1] + 1) ** 0.5
+    overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / dims
     return bool(abs(weights @ overlaps.prod(axis=-1) @ weights - 1) < 1e-10)
 
 

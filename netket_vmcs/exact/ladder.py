@@ -1,9 +1,13 @@
 """A ladder of one rung, and a forecast of how long that takes."""
 
+from dataclasses import replace
+from math import prod
+
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Ladder, Options, Rung, Task, Verdict
+from ..ansatz.interface import Ansatz, Ladder, Options, Origin, Rung, Task, Verdict
 from ..operators.liouvillian import hamiltonian_of
+from ..operators.symmetry import Group
 from .kets import MAX_AMPLITUDES, Ket, is_pure
 from .moments import MAX_MOMENTS, Moments, entries_per_row
 from .whole import Exact
@@ -25,8 +29,9 @@ class ExactLadder(Ladder):
         self._is_done = False
 
     @classmethod
-    def refusal(cls, task: Task) -> str | None:
-        if _kind(task) is None:
+    def refusal(cls, task: Task, probe: int = 1) -> str | None:
+        """`probe` is the dimension of one that is still to be added."""
+        if _kind(task) is None or (probe > 1 and (probe * prod(task.dims)) ** 2 > MAX_MOMENTS):
             return (
                 f"{task.model.hilbert} is too large for ansatz='exact', which takes up to "
                 f"{MAX_MOMENTS} elements of a density matrix, or {MAX_AMPLITUDES} of a ket if "
@@ -39,6 +44,12 @@ class ExactLadder(Ladder):
         return None
 
     @classmethod
+    def starting_at(cls, origin: Origin, group: Group, kind: type[Exact] = Moments) -> Exact:
+        if kind is Ket and isinstance(origin.state, Ket):
+            return replace(origin.state, group=group)
+        return Moments.of(origin.state, group, origin.probes)
+
+    @classmethod
     def forecast(cls, task: Task) -> float:
         # A few hundred equations are quick even if they are stiff.
         return 0.0 if _size(task) <= 1100 else min(_seconds(task))
@@ -48,7 +59,11 @@ class ExactLadder(Ladder):
         if self._is_done or kind is None:
             return None
         self._is_done, (by_steps, by_exponentials) = True, _seconds(task)
-        equations = kind.starting_from(task.start, task.group).equations(task.model, Options())
+        if task.origin is None:
+            start = kind.starting_from(task.start, task.group, task.dims)
+        else:
+            start = self.starting_at(task.origin, task.group, kind)
+        equations = start.equations(task.model, Options())
         equations.takes_exponentials = by_exponentials < max(by_steps, 0.1)
         budget = min(task.tol / 3, _STEP_ERROR)
         return Rung(
@@ -60,19 +75,19 @@ class ExactLadder(Ladder):
 
 
 def _kind(task: Task) -> type[Exact] | None:
-    n_states = task.model.hilbert.shape[0] ** task.model.hilbert.size
+    n_states, origin = prod(task.dims), task.origin
     if (
         32 < n_states <= MAX_AMPLITUDES
         and task.model.is_closed
         and task.model.function is None
-        and is_pure(task.start)
+        and (is_pure(task.start, task.dims) if origin is None else isinstance(origin.state, Ket))
     ):
         return Ket
     return Moments if n_states**2 <= MAX_MOMENTS else None
 
 
 def _size(task: Task) -> float:
-    n_states = task.model.hilbert.shape[0] ** task.model.hilbert.size
+    n_states = prod(task.dims)
     return 2 * n_states if _kind(task) is Ket else n_states**2 / task.group.order
 
 
@@ -84,7 +99,8 @@ def _seconds(task: Task) -> tuple[float, float]:
     if _kind(task) is Ket:
         per_row = entries_per_row([{s: hamiltonian_of(m) for s, m in p.items()} for p in pieces])
     entries = size * (per_row + 10)
-    duration = 15 / max(model.damping.mean(), model.pace / 300) if times is None else np.ptp(times)
+    duration = 15 / max(model.damping.mean(), model.pace / 300)
+    duration = duration if times is None else np.ptp(times) + duration * bool(task.period)
     evaluations = (
         50 + 8 * duration * model.rates[:, :2].sum() / len(model.rates) ** bool(model.function) / 2
     )

@@ -3,19 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..ansatz.interface import Options, Products
+from ..ansatz.interface import Ansatz, Options, Products
 from ..ansatz.memory import RUNTIME_BYTES, require_bytes
 from ..operators.basis import site_rotations
 from ..operators.liouvillian import Terms
 from ..operators.models import Model
+from ..operators.probes import Probes
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
-from .equations import LinearEquations, embedded
+from .equations import LinearEquations, embedded, strides_of
 from .whole import Exact
 
 MAX_MOMENTS = 2**22
@@ -34,13 +37,27 @@ class Moments(Exact):
     leaders: np.ndarray
 
     @classmethod
-    def starting_from(cls, start: Products, group: Group) -> Self:
-        labels, leaders = _orbits(group, start.vectors.shape[-1] + 1)
+    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
+        labels, leaders = _orbits(group, dims)
         padded = np.pad(start.vectors, [(0, 0), (0, 0), (1, 0)], constant_values=1)
-        terms = (
-            w * reduce(np.kron, v)[leaders] for w, v in zip(start.weights, padded, strict=True)
-        )
-        return cls(group, round(padded.shape[-1] ** 0.5), sum(terms, np.zeros(1)), labels, leaders)
+        products = (reduce(np.kron, map(np.resize, v, labels.shape))[leaders] for v in padded)
+        terms = (weight * product for weight, product in zip(start.weights, products, strict=True))
+        return cls(group, dims, sum(terms, np.zeros(1)), labels, leaders)
+
+    @classmethod
+    def of(cls, state: Ansatz, group: Group, probes: Probes | None = None) -> Self:
+        """Any state, or the response to kicking it."""
+        moments, dims = state.site_moments(range(len(state.dims))), state.dims
+        if probes is not None and len(probes.dims) > len(dims):
+            kicked, dims = np.zeros((*moments.shape, probes.dims[-1] ** 2)), probes.dims
+            for sites, term in probes.terms.items():
+                legs = (range(len(sites), 2 * len(sites) - 1), sites[:-1])
+                change = np.tensordot(term[..., 0], moments, legs)
+                kicked += np.moveaxis(change, range(len(sites)), sites)
+            means = kicked[(0,) * moments.ndim]
+            moments = kicked + moments[..., None] * (np.eye(len(means))[0] - means)
+        labels, leaders = _orbits(group, dims)
+        return cls(group, dims, moments.ravel()[leaders], labels, leaders)
 
     def equations(self, model: Model, options: Options) -> LinearEquations:
         needed = 40 * len(self.values) * (entries_per_row(model.pieces) + self.group.n_sites)
@@ -57,7 +74,7 @@ class Moments(Exact):
         return self.holding(moments)
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        strides = (self.dim**2) ** (self.group.n_sites - 1 - sites)
+        strides = strides_of(self.labels.shape)[sites]
         return self.values[self.labels.ravel()[(letters * strides).sum(axis=1)]]
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -71,18 +88,15 @@ class Moments(Exact):
         return float(np.abs(error).max())
 
     def _generator(self, terms: Terms) -> sparse.csr_array:
-        shape = (self.dim**2, self.group.n_sites)
-        return embedded(terms.items(), *shape, self.leaders, self.labels.ravel())
+        return embedded(terms.items(), self.labels.shape, self.leaders, self.labels.ravel())
 
 
 def entries_per_row(pieces: Sequence[Terms]) -> float:
     return sum(np.count_nonzero(m) / m.size**0.5 for piece in pieces for m in piece.values())
 
 
-def _orbits(group: Group, n_letters: int) -> tuple[np.ndarray, np.ndarray]:
-    strings = np.arange(n_letters**group.n_sites, dtype=np.int32).reshape(
-        [n_letters] * group.n_sites
-    )
+def _orbits(group: Group, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
+    strings = np.arange(prod(dims) ** 2, dtype=np.int32).reshape(np.square(dims))
     if not len(group.generators):
         return strings, strings.ravel()
     images = np.stack([strings.transpose(g).ravel() for g in group.generators], axis=1)

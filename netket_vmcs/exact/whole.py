@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..ansatz.interface import Ansatz, Arrays, Plain, Products
 from ..ansatz.parameters import checked_like
+from ..operators.basis import filled_up
+from ..operators.strings import Dims
 from ..operators.symmetry import Group
 
 
@@ -21,12 +23,12 @@ class Exact(Ansatz):
     format_version = 2
 
     group: Group
-    dim: int
+    dims: Dims
     values: np.ndarray
 
     @classmethod
     @abstractmethod
-    def starting_from(cls, start: Products, group: Group) -> Self: ...
+    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self: ...
 
     @abstractmethod
     def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
@@ -52,10 +54,10 @@ class Exact(Ansatz):
         return Products(np.ones(1), self.site_means()[None])
 
     def site_means(self) -> np.ndarray:
-        return np.array([self.site_moments([i])[1:] for i in self.group.first])[self.group.orbit]
+        return filled_up([self.site_moments([i])[1:] for i in self.group.first])[self.group.orbit]
 
     def pair_moments(self, pairs: np.ndarray) -> np.ndarray:
-        return np.array([self.site_moments(pair) for pair in pairs.tolist()])
+        return filled_up([self.site_moments(pair) for pair in pairs.tolist()])
 
     @property
     def reliable_sites(self) -> int:
@@ -76,9 +78,8 @@ class Exact(Ansatz):
         }
 
     @classmethod
-    def from_record(
-        cls, settings: Mapping[str, Any], arrays: Arrays, dim: int, n_sites: int
-    ) -> Self:
-        group = Group.generated_by(arrays["generators"], settings["order"], n_sites)
-        blank = cls.starting_from(Products(np.ones(1), np.zeros((1, n_sites, dim**2 - 1))), group)
+    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
+        group = Group.generated_by(arrays["generators"], settings["order"], len(dims))
+        mixed = Products(np.ones(1), np.zeros((1, len(dims), max(dims) ** 2 - 1)))
+        blank = cls.starting_from(mixed, group, dims)
         return blank.with_parameters({"values": arrays["values"]})

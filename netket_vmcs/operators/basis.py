@@ -3,10 +3,12 @@
 A site of dimension d has D = d² operators B_a, with B_0 = 1 and Tr(B_a B_b) = d δ_ab.
 They are the spherical tensors of spin S = (d − 1)/2, by rank: (1, σx, σy, σz) for d = 2.
 A site's state is (1 + m·B)/d, so that its Bloch vector is m_a = ⟨B_a⟩.
+In an array for sites of unequal dimension, the shorter vectors are filled up with zeros.
 """
 
+from collections.abc import Iterable, Sequence
 from functools import cache
-from math import factorial
+from math import factorial, isqrt, prod
 
 import numpy as np
 
@@ -54,36 +56,59 @@ def site_rotations(unitaries: np.ndarray) -> np.ndarray:
     return np.einsum("aij,nbji->nab", basis, turned).real / len(basis[0])
 
 
-def along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """Apply `matrix` to every index of `tensor`."""
-    for _ in range(tensor.ndim):
+def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray:
+    """Apply a matrix to each index of `tensor`."""
+    for matrix in matrices:
         tensor = np.tensordot(tensor, matrix, axes=(0, 1))
     return tensor
 
 
-def pair_indices(matrix: np.ndarray, dim: int, n_sites: int) -> np.ndarray:
-    """A (dⁿ, dⁿ) matrix as a (D,)*n tensor, whose every index is one site's (row, column)."""
-    order = np.arange(2 * n_sites).reshape(2, n_sites).T.ravel()
-    return matrix.reshape((dim,) * (2 * n_sites)).transpose(order).reshape((dim**2,) * n_sites)
+def along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    return along_axes([matrix] * tensor.ndim, tensor)
 
 
-def to_moments(matrix: np.ndarray, dim: int, n_sites: int) -> np.ndarray:
-    """Tr(matrix B_a ⊗ B_b ⊗ …), of shape (D,)*n."""
-    flat = site_basis(dim).reshape(dim**2, dim**2)
-    return along_each_axis(flat.conj(), pair_indices(matrix, dim, n_sites))
+def paired(n_sites: int) -> list[int]:
+    """The order of axes that puts each site's column index beside its row index."""
+    return [axis for site in range(n_sites) for axis in (site, n_sites + site)]
 
 
-def from_coefficients(coefficients: np.ndarray, dim: int) -> np.ndarray:
-    """The (dⁿ, dⁿ) matrix Σ coefficients[a, b, …] B_a ⊗ B_b ⊗ …."""
-    n = coefficients.ndim
-    paired = along_each_axis(site_basis(dim).reshape(dim**2, dim**2).T, coefficients)
-    order = np.arange(2 * n).reshape(n, 2).T.ravel()
-    return paired.reshape((dim,) * (2 * n)).transpose(order).reshape(dim**n, dim**n)
+def from_pairs(tensor: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+    """The matrix of a tensor whose every index is one site's (row, column)."""
+    split = tensor.reshape([dim for dim in dims for _ in range(2)])
+    return split.transpose(np.argsort(paired(len(dims)))).reshape(prod(dims), -1)
+
+
+def to_moments(matrix: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+    """Tr(matrix B_a ⊗ B_b ⊗ …), with an index for each site."""
+    pairs = matrix.reshape([*dims, *dims]).transpose(paired(len(dims)))
+    flat = (site_basis(dim).reshape(dim**2, -1).conj() for dim in dims)
+    return along_axes(flat, pairs.reshape([dim**2 for dim in dims]))
+
+
+def from_coefficients(coefficients: np.ndarray) -> np.ndarray:
+    """The matrix Σ coefficients[a, b, …] B_a ⊗ B_b ⊗ …."""
+    dims = [isqrt(size) for size in coefficients.shape]
+    flat = (site_basis(dim).reshape(dim**2, -1).T for dim in dims)
+    return from_pairs(along_axes(flat, coefficients), dims)
 
 
 def bloch_vector(density_matrix: np.ndarray) -> np.ndarray:
     """The (D − 1,) Bloch vector of one site's (d, d) density matrix."""
-    return to_moments(density_matrix, len(density_matrix), 1).real[1:]
+    return to_moments(density_matrix, [len(density_matrix)]).real[1:]
+
+
+def site_matrices(vectors: np.ndarray, dim: int) -> np.ndarray:
+    """The density matrices (…, d, d) of Bloch vectors (…, A)."""
+    basis = site_basis(dim)
+    return (basis[0] + np.tensordot(vectors[..., : dim**2 - 1], basis[1:], axes=1)) / dim
+
+
+def filled_up(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays of unequal shapes, with zeros at the ends of the smaller ones."""
+    stacked = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
 
 
 def coherent_ket(dim: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:

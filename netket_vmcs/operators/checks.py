@@ -1,11 +1,13 @@
 """Checks of the arguments that several entry points share."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import cast, get_args
 
 import jax
 import netket as nk
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .types import AnsatzName, Hilbert, Seed, Times
 
@@ -19,7 +21,7 @@ def require_float64() -> None:
         )
 
 
-def local_dimension(hilbert: Hilbert) -> int:
+def site_dimensions(hilbert: Hilbert) -> tuple[int, ...]:
     """The dimension of each site of a space that products of site states can describe."""
     if not isinstance(hilbert, nk.hilbert.DiscreteHilbert):
         raise TypeError(
@@ -38,13 +40,28 @@ def local_dimension(hilbert: Hilbert) -> int:
             f"{hilbert} is constrained, and product states do not stay in a sector. Build the "
             "space without `total_sz`, `n_particles` or `constraint`, and start in the sector."
         )
-    dims = sorted(set(hilbert.shape))
-    if len(dims) != 1 or not 2 <= dims[0] <= 32:
+    require_few_levels(hilbert.shape)
+    return hilbert.shape
+
+
+def require_few_levels(dims: Sequence[int]) -> None:
+    if not all(2 <= dim <= 32 for dim in set(dims)):
         raise ValueError(
-            f"The sites of {hilbert} have dimensions {dims}. They need one common dimension "
-            "from 2 to 32: give every site the same `s` or `n_max`."
+            f"The sites have the dimensions {sorted(set(dims))}, and each must be from 2 to 32. "
+            "Lower `s` or `n_max`, and give a space of many sites as a product of them."
         )
-    return int(dims[0])
+
+
+def fock_sites(hilbert: Hilbert) -> list[bool]:
+    if isinstance(hilbert, nk.hilbert.TensorHilbert):
+        return [is_fock for factor in hilbert.subspaces for is_fock in fock_sites(factor)]
+    return [isinstance(hilbert, nk.hilbert.Fock)] * hilbert.size
+
+
+def boson_sites(hilbert: Hilbert) -> tuple[int, ...]:
+    """Those whose highest level is a cut-off. With two levels it is taken to be meant."""
+    pairs = enumerate(zip(fock_sites(hilbert), hilbert.shape, strict=True))
+    return tuple(site for site, (is_fock, dim) in pairs if is_fock and dim > 2)
 
 
 def require_same_space(found: Hilbert, expected: Hilbert, what: str) -> None:
@@ -78,6 +95,15 @@ def positive_number(value: object, name: str) -> float:
     if number <= 0:
         raise ValueError(f"`{name}` must be positive, got {value}.")
     return number
+
+
+def real_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    array = np.asarray(values)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":
+        raise ValueError(f"`{name}` must be a list of real numbers, such as np.linspace(-5, 5).")
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` holds NaN or infinity. Every entry must be finite.")
+    return array.astype(float)
 
 
 def increasing_times(times: Times, name: str) -> np.ndarray:

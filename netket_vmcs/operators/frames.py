@@ -44,7 +44,7 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
     fastest, others = model.rates[0, 0].max(), model.rates[:, 1:].sum(axis=(0, 1)).max()
     is_fast = fastest * (t1 - t0) >= _FEWEST_RADIANS and fastest >= _LEAST_GAIN * others
     is_small = dim <= 8 and len(group.first) * (dim**2 - 1) <= _LARGEST_SEARCH
-    if model.function or not (is_fast and is_small):
+    if model.function or not (is_fast and is_small and model.has_equal_sites):
         return None
     turns = _turns(dim)
     own = np.array([_field(model.pieces[0].get((int(i),), 0 * turns[0])) for i in group.first])

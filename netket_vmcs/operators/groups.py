@@ -90,8 +90,10 @@ def broken_term(
         moved = [new_site[site] for site in sites]
         order = sorted(range(len(moved)), key=moved.__getitem__)
         image = tuple(sorted(moved))
-        difference = np.abs(reorder(tensor, order) - (others or terms).get(image, 0)).max()
-        if difference > TOLERANCE * np.abs(tensor).max() + floor:
+        turned = reorder(tensor, order)
+        other = (others or terms).get(image, 0 * turned)
+        allowed = TOLERANCE * np.abs(tensor).max() + floor
+        if other.shape != turned.shape or np.abs(turned - other).max() > allowed:
             return sites, image
     return None
 

@@ -7,13 +7,13 @@ those sites. That makes the form unique: generators are equal exactly if their t
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import combinations_with_replacement, permutations
-from math import isqrt
+from math import isqrt, prod
 
 import numpy as np
 from scipy import sparse
 
-from .basis import along_each_axis, pair_indices, site_basis
-from .strings import ROUNDING, Sites, Strings, sites_of
+from .basis import along_axes, from_pairs, paired, site_basis, to_moments
+from .strings import ROUNDING, Dims, Sites, Strings, sites_of
 
 Terms = dict[Sites, np.ndarray]
 
@@ -26,12 +26,12 @@ def lindblad_terms(hamiltonian: Strings | None, jumps: Sequence[Strings] = ()) -
     translator = _Translator()
     if hamiltonian is not None:
         require_hermitian(hamiltonian)
-        for sites, block in _blocks(hamiltonian).items():
-            translator.add_commutator(sites, block, hamiltonian.dim)
+        for sites, block in local_blocks(hamiltonian).items():
+            translator.add_commutator(sites, block, hamiltonian.dims)
     for jump in jumps:
         # A jump on many sites is never assembled: each pair of its blocks makes a local term.
-        for first, second in combinations_with_replacement(_blocks(jump).items(), 2):
-            translator.add_dissipator(first, second, jump.dim)
+        for first, second in combinations_with_replacement(local_blocks(jump).items(), 2):
+            translator.add_dissipator(first, second, jump.dims)
     return combine(translator.parts)
 
 
@@ -74,7 +74,8 @@ def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
     Dissipation that it shares with others can undo that, as in a dark state, and is taken off.
     """
     rates = np.zeros(n_sites)
-    if own := {sites[0]: tensor[1:, 1:] for sites, tensor in terms.items() if len(sites) == 1}:
+    for shape in {tensor.shape for sites, tensor in terms.items() if len(sites) == 1}:
+        own = {sites[0]: tensor[1:, 1:] for sites, tensor in terms.items() if tensor.shape == shape}
         eigenvalues = np.linalg.eigvals(np.array(list(own.values())))
         slowest = -eigenvalues.real.max(axis=1)
         rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(eigenvalues).max(axis=1))
@@ -88,19 +89,14 @@ def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
 
 def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:
     """The traceless matrix H of a term that is −i[H, ρ]. Σ_b L(B_b) B_b is a multiple of it."""
-    r, basis = tensor.ndim // 2, site_basis(isqrt(len(tensor)))
-    products = np.einsum("aij,bjk->ikab", basis, basis).reshape(len(basis), -1) / len(basis)
-    paired = tensor.transpose(np.arange(2 * r).reshape(2, r).T.ravel()).reshape(
-        [len(basis) ** 2] * r
-    )
-    matrix = 1j * along_each_axis(products, paired).reshape([len(basis[0])] * (2 * r))
-    matrix = matrix.transpose(np.arange(2 * r).reshape(r, 2).T.ravel()).reshape(
-        len(basis[0]) ** r, -1
-    )
+    sizes = tensor.shape[: tensor.ndim // 2]
+    bases = [site_basis(isqrt(size)) for size in sizes]
+    products = (np.einsum("aij,bjk->ikab", b, b).reshape(len(b), -1) / len(b) for b in bases)
+    pairs = tensor.transpose(paired(len(sizes))).reshape([size**2 for size in sizes])
+    matrix = 1j * from_pairs(along_axes(products, pairs), [*map(isqrt, sizes)])
     floor = ROUNDING * np.abs(matrix).max()
-    return matrix.real * (np.abs(matrix.real) > floor) + 1j * matrix.imag * (
-        np.abs(matrix.imag) > floor
-    )
+    real, imaginary = (part * (np.abs(part) > floor) for part in (matrix.real, matrix.imag))
+    return real + 1j * imaginary
 
 
 def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_array:
@@ -121,20 +117,66 @@ def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
     return tensor.transpose([*order, *(len(order) + leg for leg in order)])
 
 
-def _require_local(sites: Sites, dim: int) -> None:
-    if dim ** len(sites) > MAX_TERM_DIMENSION:
-        limit = int(np.log(MAX_TERM_DIMENSION + 0.5) / np.log(dim))
+def local_dims(sites: Sites, dims: Dims) -> Dims:
+    """Those of the sites of a term, which must be few."""
+    own = tuple(dims[site] for site in sites)
+    if prod(own) > MAX_TERM_DIMENSION:
         raise ValueError(
-            f"A term of the Liouvillian acts on the {len(sites)} sites {list(sites)} at once, and "
-            f"the limit is {limit} sites of dimension {dim}. Split it into terms on fewer sites, "
-            "or lower the sites' dimension."
+            f"A term acts on the {len(sites)} sites {list(sites)} at once, which have {prod(own)} "
+            f"states, and the limit is {MAX_TERM_DIMENSION}, as for 6 spins 1/2. Split it into "
+            "terms on fewer sites, or lower the sites' dimension."
         )
+    return own
 
 
-def _blocks(operator: Strings) -> dict[Sites, np.ndarray]:
-    longest = max(operator.terms, key=len, default=())
-    _require_local(sites_of(longest), operator.dim)
+def embedded_blocks(*blocks: tuple[Sites, np.ndarray], dims: Dims) -> list[np.ndarray]:
+    """Each of the matrices on a few sites, as one on all of their sites in order."""
+    sites = sorted({site for on, _ in blocks for site in on})
+    size, matrices = prod(local_dims(tuple(sites), dims)), []
+    for on, block in blocks:
+        order = [*on, *(site for site in sites if site not in on)]
+        full = np.kron(block, np.eye(size // len(block))).reshape([dims[i] for i in order] * 2)
+        matrices.append(reorder(full, np.argsort(order).tolist()).reshape(size, size))
+    return matrices
+
+
+def local_blocks(operator: Strings) -> dict[Sites, np.ndarray]:
+    """Its `blocks`, which must be small."""
+    for sites in {*map(sites_of, operator.terms)}:
+        local_dims(sites, operator.dims)
     return operator.blocks()
+
+
+def sandwich_tensor(sandwiches: Sequence[tuple[np.ndarray, np.ndarray]], dims: Dims) -> np.ndarray:
+    """The complex M of ρ → Σ A ρ B on sites of the dimensions `dims`."""
+    return doubled_tensor(np.einsum("sij,skl->iklj", *zip(*sandwiches, strict=True)), dims)
+
+
+def doubled_tensor(doubled: np.ndarray, dims: Dims) -> np.ndarray:
+    """Tr(B_a A B_b B) is a moment of `doubled[i, k, l, j]` = Σ A_ij B_kl, on twice the sites."""
+    tensor, floor = to_moments(doubled, dims * 2) / prod(dims), ROUNDING * np.abs(doubled).max()
+    real, imaginary = (part * (np.abs(part) > floor) for part in (tensor.real, tensor.imag))
+    return real + 1j * imaginary
+
+
+def split_by_sites(tensor: np.ndarray) -> Terms:
+    """A real M, by the legs that its parts act on. A multiple of the identity is dropped."""
+    n_legs, floor = tensor.ndim // 2, ROUNDING * np.abs(tensor).max()
+    terms = {tuple(range(n_legs)): tensor} if n_legs else {}
+    for leg in range(n_legs):
+        for legs, whole in list(terms.items()):
+            axes = (legs.index(leg), len(legs) + legs.index(leg))
+            front = np.moveaxis(whole, axes, (0, 1))
+            idle = front[0, 0]
+            active = front - np.multiply.outer(np.eye(len(front)), idle)
+            del terms[legs]
+            for key, part in (
+                (legs, np.moveaxis(active, (0, 1), axes)),
+                (tuple(other for other in legs if other != leg), idle),
+            ):
+                if key and np.abs(part).max() > floor:
+                    terms[key] = np.where(np.abs(part) > floor, part, 0)
+    return terms
 
 
 class _Translator:
@@ -144,63 +186,29 @@ class _Translator:
         self.parts: list[tuple[Sites, np.ndarray]] = []
         self._known: dict[Hashable, Terms] = {}
 
-    def add_commutator(self, sites: Sites, block: np.ndarray, dim: int) -> None:
-        key = block.tobytes()
+    def add_commutator(self, sites: Sites, block: np.ndarray, dims: Dims) -> None:
+        key = (own := local_dims(sites, dims), block.tobytes())
         if key not in self._known:
             one = np.eye(len(block))
-            self._known[key] = _real_terms([(-1j * block, one), (one, 1j * block)], dim, len(sites))
+            tensor = sandwich_tensor([(-1j * block, one), (one, 1j * block)], own)
+            self._known[key] = split_by_sites(tensor.real)
         self._place(self._known[key], sites)
 
     def add_dissipator(
-        self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], dim: int
+        self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], dims: Dims
     ) -> None:
         """A ρ B† − ½{B†A, ρ} for two blocks of a jump, plus the same with them exchanged."""
         sites = tuple(sorted({*first[0], *second[0]}))
-        _require_local(sites, dim)
-        blocks = [(tuple(map(sites.index, on)), block) for on, block in (first, second)]
-        key = tuple((legs, block.tobytes()) for legs, block in blocks)
+        blocks = [(*map(sites.index, on), block.tobytes()) for on, block in (first, second)]
+        key = (own := local_dims(sites, dims), *blocks)
         if key not in self._known:
-            a, b = (_embed(block, legs, len(sites), dim) for legs, block in blocks)
+            a, b = embedded_blocks(first, second, dims=dims)
             # The exchanged pair is the complex conjugate in a Hermitian basis.
             a = a if first[0] == second[0] else 2 * a
             decay, one = -0.5 * b.conj().T @ a, np.eye(len(a))
-            sandwiches = [(a, b.conj().T), (decay, one), (one, decay)]
-            self._known[key] = _real_terms(sandwiches, dim, len(sites))
+            tensor = sandwich_tensor([(a, b.conj().T), (decay, one), (one, decay)], own)
+            self._known[key] = split_by_sites(tensor.real)
         self._place(self._known[key], sites)
 
     def _place(self, terms: Terms, sites: Sites) -> None:
         self.parts += [(tuple(sites[leg] for leg in legs), t) for legs, t in terms.items()]
-
-
-def _embed(block: np.ndarray, legs: Sites, n_sites: int, dim: int) -> np.ndarray:
-    order = np.argsort([*legs, *(leg for leg in range(n_sites) if leg not in legs)])
-    full = np.kron(block, np.eye(dim ** (n_sites - len(legs)))).reshape((dim,) * (2 * n_sites))
-    return reorder(full, order.tolist()).reshape(dim**n_sites, dim**n_sites)
-
-
-def _real_terms(sandwiches: list[tuple[np.ndarray, np.ndarray]], dim: int, n_sites: int) -> Terms:
-    """The real part of ρ → Σ A ρ B, split by the sites that it acts on."""
-    if n_sites == 0:
-        return {}
-    size = dim**n_sites
-    # Tr(B_a A B_b B) is a moment of one operator on two copies of the sites.
-    doubled = np.einsum("sij,skl->iklj", *zip(*sandwiches, strict=True)).reshape(size**2, size**2)
-    flat = site_basis(dim).reshape(dim**2, dim**2).conj()
-    tensor = along_each_axis(flat, pair_indices(doubled, dim, 2 * n_sites)).real / size
-    floor = ROUNDING * np.abs(doubled).max()
-
-    terms = {tuple(range(n_sites)): tensor}
-    for site in range(n_sites):
-        for legs, whole in list(terms.items()):
-            axes = (legs.index(site), len(legs) + legs.index(site))
-            front = np.moveaxis(whole, axes, (0, 1))
-            idle = front[0, 0]
-            active = front - np.multiply.outer(np.eye(dim**2), idle)
-            del terms[legs]
-            for key, part in (
-                (legs, np.moveaxis(active, (0, 1), axes)),
-                (tuple(leg for leg in legs if leg != site), idle),
-            ):
-                if key and np.abs(part).max() > floor:
-                    terms[key] = np.where(np.abs(part) > floor, part, 0)
-    return terms

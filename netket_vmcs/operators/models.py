@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from .checks import local_dimension, positive_number, require_same_space
+from .checks import boson_sites, positive_number, require_same_space, site_dimensions
 from .drives import peak_times, sample_spacing
 from .groups import broken_term, require_invariant
 from .liouvillian import (
@@ -39,6 +39,7 @@ class Model:
         coefficients: A real function of time for each driven part.
         function: The terms at a given time, if the model is a function of time.
         max_step: The longest step that resolves it.
+        unnamed_bosons: Sites that `hilbert` has as spins, and the operators treat as bosons.
     """
 
     hilbert: Hilbert
@@ -46,6 +47,7 @@ class Model:
     coefficients: list[Callable[[float], float]] = field(default_factory=list)
     function: Callable[[float], Terms] | None = None
     max_step: float = np.inf
+    unnamed_bosons: tuple[int, ...] = ()
     _landmarks: dict[tuple[float, float], np.ndarray] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -54,6 +56,14 @@ class Model:
     @property
     def is_constant(self) -> bool:
         return self.function is None and not self.coefficients
+
+    @cached_property
+    def has_equal_sites(self) -> bool:
+        return len(set(self.hilbert.shape)) == 1
+
+    @property
+    def bosons(self) -> tuple[int, ...]:
+        return self.unnamed_bosons or boson_sites(self.hilbert)
 
     @cached_property
     def supports(self) -> set[Sites]:
@@ -122,7 +132,7 @@ class Model:
         """What the mean field tells, if that is quickly found: for constant, damped pair terms."""
         damping = float(self.damping.min())
         is_simple = self.is_constant and max(map(len, self.supports), default=0) == 2
-        if not is_simple or self.pace > _LONGEST_RELAXATION * damping:
+        if not (is_simple and self.has_equal_sites) or self.pace > _LONGEST_RELAXATION * damping:
             return None
         return find_order(self.pieces[0], self.couplings, damping)
 
@@ -158,11 +168,11 @@ class Model:
     def terms(self, t: float) -> Terms:
         if self.function is not None:
             return self.function(t)
-        pieces = zip(self.factors(t), self.pieces, strict=True)
-        return combine((s, factor * m) for factor, piece in pieces for s, m in piece.items())
+        return _weighted(self.factors(t), self.pieces)
 
     def require_invariant(self, group: Group) -> None:
         if group.generators.tobytes() not in self._kept_by:
+            group.require_keeps(self.hilbert.shape)
             for piece in self.pieces:
                 require_invariant(piece, group.generators)
             self._kept_by.add(group.generators.tobytes())
@@ -171,8 +181,39 @@ class Model:
         if not self.is_constant:
             raise TypeError(
                 "A steady state needs a constant Liouvillian, and this one depends on time. "
-                "Pass a single LocalLiouvillian, or follow the dynamics with vmcs.solve."
+                "Pass a single LocalLiouvillian, give vmcs.steadystate the drive's `period`, or "
+                "follow the dynamics from an `initial_state`."
             )
+
+    def require_damped(self, what: str) -> None:
+        self.require_constant()
+        if self.is_closed:
+            raise ValueError(
+                f"The Liouvillian has no dissipation, so nothing relaxes and {what} is not "
+                "defined. Add jump operators, or use vmcs.correlation with an `initial_state`."
+            )
+
+    def require_period(self, period: float) -> None:
+        for t in period * np.array([0.5, *(np.arange(1, 12) * 0.618034 % 1)]):
+            now, later = self.terms(t), self.terms(t + period)
+            change = combine([*now.items(), *((sites, -m) for sites, m in later.items())])
+            if max((np.abs(m).max() for m in change.values()), default=0) > 1e-6 * self.pace:
+                raise ValueError(
+                    f"The Liouvillian at t = {t:.4g} differs from that a `period` later. Give the "
+                    "drive's own period in full, and call a sampled pulse with `t % period`."
+                )
+
+    def averaged(self, period: float) -> "Model":
+        times = period * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        factors, pieces = np.mean([*map(self.factors, times)], axis=0), self.pieces
+        if self.function is not None:
+            factors, pieces = np.full(_SAMPLES, 1 / _SAMPLES), [*map(self.function, times)]
+        return Model(self.hilbert, [_weighted(factors, pieces)])
+
+
+def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:
+    pairs = zip(factors, pieces, strict=True)
+    return combine((sites, factor * m) for factor, piece in pairs for sites, m in piece.items())
 
 
 def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
@@ -211,7 +252,7 @@ def physical_space(operator: object) -> Hilbert:
     if not isinstance(operator, nk.operator.AbstractOperator):
         raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
     hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
-    local_dimension(hilbert)
+    site_dimensions(hilbert)
     return hilbert
 
 

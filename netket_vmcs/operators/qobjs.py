@@ -1,21 +1,48 @@
-"""Translate QuTiP's Hamiltonians and collapse operators, constant or driven."""
+"""Translate QuTiP's Hamiltonians, collapse operators and superoperators, constant or driven."""
 
-from collections.abc import Callable, Mapping
-from itertools import combinations
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from itertools import combinations, groupby
+from typing import NamedTuple
 
 import netket as nk
 import numpy as np
 import qutip
 
+from .basis import from_coefficients
+from .checks import require_few_levels
 from .drives import sample_spacing
 from .liouvillian import Terms, combine, lindblad_terms, require_hermitian
 from .models import Model
-from .reading import is_qobj, read_operator
-from .strings import Strings, add
+from .reading import is_qobj, sparse_matrix
+from .strings import Dims, Sites, Strings, add
+from .superoperators import require_physical, superoperator_terms
 from .types import Hilbert, QobjEvoLike
 
 _FEEDBACK = ("_feedback_functions", "_solver_only_feedback")
-_Part = tuple[Strings, Callable[[float], complex]]
+_Driven = list[tuple[Terms, Callable[[float], float]]]
+
+
+class _Parts(NamedTuple):
+    """Of a QobjEvo."""
+
+    constant: Strings
+    driven: list[tuple[Strings, Callable[[float], complex]]]
+
+    @classmethod
+    def of(cls, operator: qutip.QobjEvo, dims: Dims) -> "_Parts":
+        entries = operator.to_list()
+        constant = [_read(entry, dims) for entry in entries if is_qobj(entry)]
+        driven = [(_read(entry[0], dims), entry[1]) for entry in entries if not is_qobj(entry)]
+        return cls(add(dims * (1 + operator.issuper), constant), driven)
+
+
+def is_from_qutip(value: object) -> bool:
+    """Whether it is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return isinstance(value, qutip.Qobj | qutip.QobjEvo)
 
 
 def qutip_model(
@@ -26,78 +53,128 @@ def qutip_model(
 ) -> Model:
     if not isinstance(c_ops, list | tuple):
         c_ops = [] if c_ops is None else [c_ops]
-    operators = [qutip.QobjEvo(o, args=args, tlist=times) for o in [hamiltonian, *c_ops]]
-    hilbert = _space_of(operators)
+    first, *rest = operators = [
+        qutip.QobjEvo(o, args=args, tlist=times) for o in [hamiltonian, *c_ops]
+    ]
+    dims = _dims_of(operators)
     if any(getattr(o, name, None) for o in operators for name in _FEEDBACK):
         raise ValueError(
             "A coefficient reads the state through feedback `args`, which is not supported. Use "
             "qutip.mesolve, or solve piece by piece and set the coefficient in between."
         )
+    hamiltonians, jumps = [first] * first.isoper, [o for o in rest if o.isoper]
+    supers = [o for o in operators if o.issuper]
+    samples = times[:: max(1, len(times) // 64)]
+    for t in samples[: 1 if all(o.isconstant for o in supers) else None] if supers else ():
+        require_physical(sum(sparse_matrix(o(t)) for o in supers))
+
     entries = [entry for operator in operators for entry in operator.to_list()]
     max_step = min((sample_spacing(e[1]) for e in entries if not is_qobj(e)), default=np.inf)
     if all(is_qobj(e) or is_qobj(e[0]) for e in entries):
-        model = _from_parts(hilbert, [_split(o, hilbert) for o in operators], times)
-        return model.with_max_step(max_step)
+        kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
+        every = [parts for kind in kinds for parts in kind]
+        seen = [x for parts in every for x in (parts.constant, *(part for part, _ in parts.driven))]
+        model = _from_parts(_space(dims, bosons := _bosons(seen, dims)), *kinds, times=samples)
+        return replace(model, max_step=max_step, unnamed_bosons=bosons)
 
     def function(t: float) -> Terms:
-        first, *jumps = (read_operator(operator(t), hilbert) for operator in operators)
-        return lindblad_terms(first, jumps)
-
-    return Model(hilbert, [function(times[0])], function=function, max_step=max_step)
-
-
-def _space_of(operators: list[qutip.QobjEvo]) -> Hilbert:
-    dims = operators[0].dims
-    if not all(operator.isoper for operator in operators):
-        raise TypeError("Pass the Hamiltonian and the collapse operators, not superoperators.")
-    if any(operator.dims != [dims[0], dims[0]] for operator in operators):
-        raise ValueError(f"H has dims {dims}, and every collapse operator must have the same.")
-    if len(set(dims[0])) != 1 or not 2 <= dims[0][0] <= 32:
-        raise ValueError(
-            f"The subsystems have dimensions {dims[0]}. They need one common dimension from 2 to "
-            "32: build the operators with qutip.tensor, from sites that are alike."
+        own, jumping, others = (
+            [_read(o(t), dims) for o in x] for x in (hamiltonians, jumps, supers)
         )
-    return nk.hilbert.Spin((dims[0][0] - 1) / 2, len(dims[0]))
+        return _joined([lindblad_terms(add(dims, own), jumping), *map(superoperator_terms, others)])
+
+    bosons = _bosons([_read(operator(times[0]), dims) for operator in operators], dims)
+    return Model(_space(dims, bosons), [function(times[0])], [], function, max_step, bosons)
 
 
-def _split(operator: qutip.QobjEvo, hilbert: Hilbert) -> tuple[Strings, list[_Part]]:
-    """The constant part of a QobjEvo, and its driven parts."""
-    entries = operator.to_list()
-    constant = add(hilbert.shape[0], (read_operator(e, hilbert) for e in entries if is_qobj(e)))
-    return constant, [(read_operator(e[0], hilbert), e[1]) for e in entries if not is_qobj(e)]
+def _dims_of(operators: list[qutip.QobjEvo]) -> Dims:
+    if not all(o.isoper or (o.issuper and o.superrep == "super") for o in operators):
+        raise TypeError("`H` and `c_ops` must hold operators, or superoperators as from to_super.")
+    spaces = [side for o in operators for side in (o.dims if o.isoper else o.dims[0] + o.dims[1])]
+    if any(space != spaces[0] for space in spaces):
+        raise ValueError(f"H has dims {spaces[0]}, and every collapse operator must have the same.")
+    require_few_levels(spaces[0])
+    return tuple(spaces[0])
+
+
+def _read(operator: qutip.Qobj, dims: Dims) -> Strings:
+    """A superoperator is read as an operator on two copies of the sites."""
+    dims = dims * (1 + operator.issuper)
+    return Strings.from_matrix(sparse_matrix(operator), range(len(dims)), dims)
+
+
+def _bosons(operators: Iterable[Strings], dims: Dims) -> Sites:
+    """The sites on which some factor has the elements √n beside its diagonal."""
+    factors: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros(max(dims) ** 2, complex))
+    for index, operator in enumerate(operators):
+        for string, coefficient in operator.terms.items():
+            for k, (site, letter) in enumerate(string):
+                factors[site, index, string[:k] + string[k + 1 :]][letter] = coefficient
+    found = set()
+    for (site, *_), coefficients in factors.items():
+        if (dim := dims[site % len(dims)]) > 2:
+            matrix = from_coefficients(coefficients[: dim**2])
+            for ratios in (matrix.diagonal(k) / np.sqrt(np.arange(1, dim)) for k in (1, -1)):
+                if (
+                    np.abs(ratios - ratios[0]).max()
+                    < 1e-6 * abs(ratios[0])
+                    > 1e-15 * abs(matrix).max()
+                ):
+                    found.add(site % len(dims))
+    return tuple(sorted(found))
+
+
+def _space(dims: Dims, bosons: Sites) -> Hilbert:
+    """Sites of one dimension are spins, whatever acts on them."""
+    if len(set(dims)) == 1:
+        return nk.hilbert.Spin((dims[0] - 1) / 2, len(dims))
+    runs = groupby((dim, site in bosons) for site, dim in enumerate(dims))
+    factors = [
+        nk.hilbert.Fock(dim - 1, count) if is_boson else nk.hilbert.Spin((dim - 1) / 2, count)
+        for (dim, is_boson), run in runs
+        for count in [len(list(run))]
+    ]
+    return nk.hilbert.TensorHilbert(*factors)
 
 
 def _from_parts(
-    hilbert: Hilbert, operators: list[tuple[Strings, list[_Part]]], times: np.ndarray
-) -> Model:
+    hilbert: Hilbert, hamiltonians: list[_Parts], jumps: list[_Parts], supers: list[_Parts], *,
+    times: np.ndarray,
+) -> Model:  # fmt: skip
     """Expand in pieces with real coefficients, so that everything is translated only once."""
-    dim, ((static, drives), *jumps) = hilbert.shape[0], operators
+    dims = hilbert.shape
 
-    def hermitian(operator: Strings) -> Strings:
-        return add(dim, [operator, operator.adjoint()]) * 0.5
+    def commutator(operator: Strings) -> Terms:
+        return lindblad_terms(add(dims, [operator, operator.adjoint()]) * 0.5)
 
-    driven: list[tuple[Terms, Callable[[float], float]]] = []
-    for t in times[:: max(1, len(times) // 64)]:
-        require_hermitian(add(dim, [static, *(part * f(t) for part, f in drives)]))
-    for part, f in drives:
-        for phase in (1, 1j):
-            driven.append((lindblad_terms(hermitian(part * phase)), _component(f, phase)))
-
-    for constant, parts in (jump for jump in jumps if jump[1]):
-        # D[Σ fᵢ Aᵢ] is a quadratic form in the fᵢ; the polarisation identity gives its terms.
-        parts = [(constant, lambda t: 1), *parts] if constant.terms else parts
-        for part, f in parts:
-            driven.append((lindblad_terms(None, [part]), _component(_product(f, f), 1)))
-        for (a, f), (b, g) in combinations(parts, 2):
-            for phase in (1, 1j):
-                plus, minus = (add(dim, [a, b * (sign * phase)]) * 0.5**0.5 for sign in (1, -1))
-                cross = [*lindblad_terms(None, [plus]).items()]
-                cross += [(sites, -m) for sites, m in lindblad_terms(None, [minus]).items()]
-                driven.append((combine(cross), _component(_product(f, g), phase)))
-
+    for static, drives in hamiltonians:
+        for t in times:
+            require_hermitian(add(dims, [static, *(part * f(t) for part, f in drives)]))
+    fixed = [lindblad_terms(None, [jump.constant for jump in jumps if not jump.driven])]
+    driven = [piece for jump in jumps if jump.driven for piece in _driven_jump(jump)]
+    for translate, kind in ((superoperator_terms, supers), (commutator, hamiltonians)):
+        for static, drives in kind:
+            fixed.insert(0, translate(static))
+            driven[:0] = [(translate(x * z), _component(f, z)) for x, f in drives for z in (1, 1j)]
     driven = [(terms, f) for terms, f in driven if terms]
-    fixed = lindblad_terms(hermitian(static), [constant for constant, parts in jumps if not parts])
-    return Model(hilbert, [fixed, *(terms for terms, _ in driven)], [f for _, f in driven])
+    return Model(hilbert, [_joined(fixed), *(terms for terms, _ in driven)], [f for _, f in driven])
+
+
+def _driven_jump(jump: _Parts) -> _Driven:
+    """D[Σ fᵢ Aᵢ] is a quadratic form in the fᵢ; the polarisation identity gives its terms."""
+    parts = [(jump.constant, lambda t: 1), *jump.driven] if jump.constant.terms else jump.driven
+    driven = [(lindblad_terms(None, [part]), _component(_product(f, f), 1)) for part, f in parts]
+    for (a, f), (b, g) in combinations(parts, 2):
+        for phase in (1, 1j):
+            plus, minus = (add(a.dims, [a, b * (sign * phase)]) * 0.5**0.5 for sign in (1, -1))
+            cross = [*lindblad_terms(None, [plus]).items()]
+            cross += [(sites, -m) for sites, m in lindblad_terms(None, [minus]).items()]
+            driven.append((combine(cross), _component(_product(f, g), phase)))
+    return driven
+
+
+def _joined(parts: Iterable[Terms]) -> Terms:
+    return combine(term for terms in parts for term in terms.items())
 
 
 def _product(

@@ -14,6 +14,8 @@ from scipy import sparse
 from .basis import from_coefficients, site_basis, to_moments
 
 Sites = tuple[int, ...]
+Dims = tuple[int, ...]
+"""The dimension of each site of the lattice."""
 String = tuple[tuple[int, int], ...]
 """(site, basis index) pairs, by site and without identities."""
 
@@ -26,11 +28,11 @@ _DENSE_DIMENSION = 64
 class Strings:
     """Σ coefficient × string. The form is unique, so equal operators have equal terms."""
 
-    dim: int
+    dims: Dims
     terms: dict[String, complex]
 
     @classmethod
-    def collect(cls, dim: int, terms: Iterable[tuple[String, complex]]) -> "Strings":
+    def collect(cls, dims: Dims, terms: Iterable[tuple[String, complex]]) -> "Strings":
         """Add up `terms`, and drop the ones that cancel."""
         total: dict[String, complex] = defaultdict(complex)
         size: dict[String, float] = defaultdict(float)
@@ -38,10 +40,10 @@ class Strings:
             total[string] += coefficient
             size[string] += abs(coefficient)
         _require_finite(np.array(list(total.values())))
-        return cls(dim, {s: c for s, c in total.items() if abs(c) > ROUNDING * size[s]})
+        return cls(dims, {s: c for s, c in total.items() if abs(c) > ROUNDING * size[s]})
 
     @classmethod
-    def from_matrix(cls, matrix: Any, sites: Sequence[int], dim: int) -> "Strings":
+    def from_matrix(cls, matrix: Any, sites: Sequence[int], dims: Dims) -> "Strings":
         """A dense or sparse matrix on `sites`, the first site being its slowest index."""
         if matrix.shape[0] > _DENSE_DIMENSION:
             matrix = sparse.csr_array(matrix, dtype=complex)
@@ -51,31 +53,31 @@ class Strings:
         _require_finite(entries)
         terms: dict[String, complex] = {}
         floor = ROUNDING * float(np.abs(entries).max(initial=0))
-        _expand(matrix, tuple(int(site) for site in sites), dim, (), floor, terms)
-        return cls(dim, terms)
+        _expand(matrix, tuple(int(site) for site in sites), dims, (), floor, terms)
+        return cls(dims, terms)
 
     def __mul__(self, factor: complex) -> "Strings":
-        return self.collect(self.dim, ((s, complex(factor) * c) for s, c in self.terms.items()))
+        return self.collect(self.dims, ((s, complex(factor) * c) for s, c in self.terms.items()))
 
     def __matmul__(self, other: "Strings") -> "Strings":
         return self.collect(
-            self.dim,
+            self.dims,
             (
                 (string, a * b * factor)
                 for left, a in self.terms.items()
                 for right, b in other.terms.items()
-                for string, factor in _multiply(left, right, self.dim)
+                for string, factor in _multiply(left, right, self.dims)
             ),
         )
 
     def adjoint(self) -> "Strings":
-        return Strings(self.dim, {s: c.conjugate() for s, c in self.terms.items()})
+        return Strings(self.dims, {s: c.conjugate() for s, c in self.terms.items()})
 
     def transpose(self) -> "Strings":
-        sign = np.where(site_basis(self.dim).imag.any(axis=(1, 2)), -1, 1)
-        return Strings(
-            self.dim, {s: c * prod(sign[a] for _, a in s) for s, c in self.terms.items()}
-        )
+        def sign(string: String) -> int:
+            return prod(-1 if site_basis(self.dims[i])[a].imag.any() else 1 for i, a in string)
+
+        return Strings(self.dims, {s: c * sign(s) for s, c in self.terms.items()})
 
     @property
     def is_hermitian(self) -> bool:
@@ -85,25 +87,28 @@ class Strings:
         """The matrix of all strings on exactly the same sites, for each set of sites."""
         grouped: dict[Sites, np.ndarray] = {}
         for string, coefficient in self.terms.items():
-            empty = np.zeros((self.dim**2,) * len(string), dtype=complex)
+            empty = np.zeros([self.dims[site] ** 2 for site, _ in string], dtype=complex)
             grouped.setdefault(sites_of(string), empty)[tuple(a for _, a in string)] = coefficient
-        return {sites: from_coefficients(block, self.dim) for sites, block in grouped.items()}
+        return {sites: from_coefficients(block) for sites, block in grouped.items()}
 
-    def to_sparse(self, n_sites: int) -> sparse.csr_array:
+    def to_sparse(self) -> sparse.csr_array:
         """The matrix on the whole lattice, for exact references."""
-        basis = site_basis(self.dim)
-        total = sparse.csr_array((self.dim**n_sites,) * 2, dtype=complex)
+        dims = self.dims
+        total = sparse.csr_array((prod(dims),) * 2, dtype=complex)
         for string, coefficient in self.terms.items():
             matrix, done = sparse.csr_array([[coefficient]]), 0
             for site, index in string:
-                matrix = sparse.kron(matrix, sparse.eye_array(self.dim ** (site - done)), "csr")
-                matrix, done = sparse.kron(matrix, sparse.csr_array(basis[index]), "csr"), site + 1
-            total += sparse.kron(matrix, sparse.eye_array(self.dim ** (n_sites - done)), "csr")
+                factor = sparse.csr_array(site_basis(dims[site])[index])
+                matrix = sparse.kron(matrix, sparse.eye_array(prod(dims[done:site])), "csr")
+                matrix, done = sparse.kron(matrix, factor, "csr"), site + 1
+            total += sparse.kron(matrix, sparse.eye_array(prod(dims[done:])), "csr")
         return total
 
 
-def add(dim: int, operators: Iterable[Strings]) -> Strings:
-    return Strings.collect(dim, (term for operator in operators for term in operator.terms.items()))
+def add(dims: Dims, operators: Iterable[Strings]) -> Strings:
+    return Strings.collect(
+        dims, (term for operator in operators for term in operator.terms.items())
+    )
 
 
 def sites_of(string: String) -> Sites:
@@ -116,13 +121,18 @@ def _require_finite(entries: np.ndarray) -> None:
 
 
 def _expand(
-    matrix: Any, sites: Sites, dim: int, prefix: String, floor: float, found: dict[String, complex]
+    matrix: Any,
+    sites: Sites,
+    dims: Dims,
+    prefix: String,
+    floor: float,
+    found: dict[String, complex],
 ) -> None:
     """Peel one site at a time off a sparse matrix, following only the branches that are not 0."""
     size = matrix.shape[0]
     if size <= _DENSE_DIMENSION:
         dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
-        coefficients = to_moments(dense, dim, len(sites)) / size
+        coefficients = to_moments(dense, [dims[site] for site in sites]) / size
         for indices in np.argwhere(np.abs(coefficients) > floor).tolist():
             factors = tuple((site, a) for site, a in zip(sites, indices, strict=True) if a)
             found[tuple(sorted(prefix + factors))] = complex(coefficients[tuple(indices)])
@@ -132,25 +142,27 @@ def _expand(
                 "Use operators that act on a few sites at a time."
             )
         return
+    dim = dims[sites[0]]
     cuts = [slice(i * size // dim, (i + 1) * size // dim) for i in range(dim)]
     quadrants = [[band[:, cut] for cut in cuts] for band in (matrix[cut] for cut in cuts)]
     for index, operator in enumerate(site_basis(dim)):
         rest: Any = sum(operator[j, i] / dim * quadrants[i][j] for j, i in np.argwhere(operator))
         if np.abs(rest.data).max(initial=0) > floor:
             factor = ((sites[0], index),) if index else ()
-            _expand(rest, sites[1:], dim, prefix + factor, floor, found)
+            _expand(rest, sites[1:], dims, prefix + factor, floor, found)
 
 
 @cache
 def _site_product(a: int, b: int, dim: int) -> list[tuple[int, complex]]:
     basis = site_basis(dim)
-    coefficients = to_moments(basis[a] @ basis[b], dim, 1) / dim
+    coefficients = to_moments(basis[a] @ basis[b], [dim]) / dim
     return [(c, complex(value)) for c, value in enumerate(coefficients) if abs(value) > ROUNDING]
 
 
-def _multiply(left: String, right: String, dim: int) -> Iterable[tuple[String, complex]]:
+def _multiply(left: String, right: String, dims: Dims) -> Iterable[tuple[String, complex]]:
     first, second = dict(left), dict(right)
     sites = sorted(first.keys() | second.keys())
-    for choice in product(*(_site_product(first.get(i, 0), second.get(i, 0), dim) for i in sites)):
+    factors = (_site_product(first.get(i, 0), second.get(i, 0), dims[i]) for i in sites)
+    for choice in product(*factors):
         string = tuple((site, a) for site, (a, _) in zip(sites, choice, strict=True) if a)
         yield string, prod(value for _, value in choice)

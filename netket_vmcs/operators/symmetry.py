@@ -101,6 +101,17 @@ class Group:
         kept = self.elements[(labels[self.elements] == labels).all(axis=1)]
         return Group.of(kept, self.n_sites)
 
+    def holds(self, permutation: np.ndarray) -> bool:
+        """Whether it is an element."""
+        fixing, (elements, index, start) = self.to_first(permutation[None])[0], self.stabilisers
+        return bool((elements[index[: start[1]]] == fixing).all(axis=1).any())
+
+    def require_keeps(self, dims: Sequence[int]) -> None:
+        if (np.take(dims, self.generators) != dims).any():
+            raise ValueError(
+                "`symmetries` exchanges sites of unequal dimension. Pass a subgroup that does not."
+            )
+
     def matches(self, other: "Group") -> bool:
         """Whether both were made from the same permutations."""
         return self.order == other.order and np.array_equal(self.generators, other.generators)

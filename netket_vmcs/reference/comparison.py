@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from math import prod
 from typing import Any, Unpack
 
 import numpy as np
@@ -135,7 +136,7 @@ def _as_reference(result: Result, tol: float) -> solvers.Reference:
 
 
 def _qutip_solver(model: Model, names: tuple[str, ...]) -> str | None:
-    size = model.hilbert.shape[0] ** model.hilbert.size
+    size = prod(model.hilbert.shape)
     limits = solvers.MAX_DIMENSION | {"mesolve": _LARGEST_DENSITY_MATRIX}
     usable = (name for name in names if name != "mcsolve" or model.is_constant)
     return next((name for name in usable if size <= limits[name]), None)

@@ -7,6 +7,7 @@ translation into local terms that it is meant to check.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from math import prod
 
 import netket as nk
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..operators.basis import site_basis
+from ..operators.basis import site_matrices
 from ..operators.checks import increasing_times, positive_integer
 from ..operators.models import as_model, list_entries
 from ..operators.reading import is_qobj, read_observables, read_operator
@@ -31,6 +32,7 @@ from ..operators.types import (
     Values,
 )
 from ..state.initial import StateLike, read_initial_state
+from ..state.vmcs_state import VMCSState
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
 
@@ -156,7 +158,7 @@ def mcsolve(
 
 
 def require_small(hilbert: Hilbert, solver: str) -> None:
-    if hilbert.shape[0] ** hilbert.size > MAX_DIMENSION[solver]:
+    if prod(hilbert.shape) > MAX_DIMENSION[solver]:
         raise ValueError(
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "
             f"{MAX_DIMENSION[solver]} basis states. Check the same model on a smaller lattice."
@@ -180,7 +182,7 @@ def _qobj(operator: OperatorLike | Strings, hilbert: Hilbert) -> qutip.Qobj:
     if isinstance(operator, nk.operator.AbstractOperator) and hasattr(operator, "to_sparse"):
         matrix = operator.to_sparse()
     else:
-        matrix = read_operator(operator, hilbert).to_sparse(hilbert.size)
+        matrix = read_operator(operator, hilbert).to_sparse()
     matrix = sparse.csr_matrix(matrix, dtype=complex, copy=True)
     # NetKet lists an element once for each term, and QuTiP would keep only one of them.
     matrix.sum_duplicates()
@@ -213,14 +215,17 @@ def _of_time(function: Coefficient) -> Coefficient:
     return lambda t: complex(function(t))
 
 
-def _site_matrices(initial_state: StateLike, hilbert: Hilbert) -> tuple[np.ndarray, np.ndarray]:
-    """The initial state, as weights (K,) and the sites' density matrices (K, N, d, d)."""
-    basis = site_basis(hilbert.shape[0])
+def _site_matrices(
+    initial_state: StateLike, hilbert: Hilbert
+) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+    """The initial state, as weights and the sites' density matrices in each term."""
     weights, vectors = read_initial_state(initial_state, hilbert)
-    return weights, (basis[0] + np.tensordot(vectors, basis[1:], axes=1)) / hilbert.shape[0]
+    return weights, [[*map(site_matrices, term, hilbert.shape)] for term in vectors]
 
 
 def _density_matrix(initial_state: StateLike, hilbert: Hilbert) -> qutip.Qobj:
+    if isinstance(initial_state, VMCSState) and initial_state.core.hilbert.shape == hilbert.shape:
+        return qutip.Qobj(np.asarray(initial_state.to_matrix()), dims=[list(hilbert.shape)] * 2)
     products = zip(*_site_matrices(initial_state, hilbert), strict=True)
     matrix = sum(weight * reduce(np.kron, sites) for weight, sites in products)
     return qutip.Qobj(matrix, dims=[list(hilbert.shape)] * 2)
@@ -233,13 +238,11 @@ def _ket_sampler(
     weights, matrices = _site_matrices(initial_state, hilbert)
     if weights.min() < 0:
         require_small(hilbert, "mesolve")
-        weights, matrices = np.ones(1), _density_matrix(initial_state, hilbert).full()[None, None]
-    populations, kets = np.linalg.eigh(matrices)
-    populations = np.maximum(populations, 0)
+        weights, matrices = np.ones(1), [[_density_matrix(initial_state, hilbert).full()]]
+    terms = [[(p.clip(0), kets) for p, kets in map(np.linalg.eigh, term)] for term in matrices]
 
     def draw() -> qutip.Qobj:
-        k = rng.choice(len(weights), p=weights)
-        sites = zip(populations[k], kets[k], strict=True)
+        sites = terms[rng.choice(len(weights), p=weights)]
         ket = reduce(np.kron, [v[:, rng.choice(len(p), p=p / p.sum())] for p, v in sites])
         return qutip.Qobj(ket, dims=[list(hilbert.shape), [1] * hilbert.size])
 

@@ -17,13 +17,13 @@ from .branches import Branches
 from .problem import Effort, Problem
 from .refinement import Climb
 
-_QUICK = 8.0
+QUICK = 8.0
 """An exact solution that is forecast to take no more seconds comes before any other."""
 _PATIENCE, _LONGEST_WAIT = 1 / 3, 3600
 """An ansatz that is still hopeless after this share of the time makes way for the next."""
 _IN_AN_ORDERED_PHASE, _OTHER_BRANCH = 0.25, 0.2
 """The shares of the time for cumulants where the mean field orders, and for a second start."""
-_SCOUTS_PARAMETERS, _ROUGH = 5000, 0.05
+_SCOUTS_PARAMETERS, _ROUGH, _FEW_SITES = 5000, 0.05, 6
 
 _Plan: TypeAlias = list[tuple[type[Ladder], float]]
 """Ladders, each with the most seconds that it may take."""
@@ -41,7 +41,7 @@ def best_climbs(
     for other in others:
         best.share_difference(other)
     if branches and best.excess < np.inf and best.kind is not ExactLadder:
-        elsewhere = replace(problem, start=branches.farthest_from(best.run.end))
+        elsewhere = replace(problem, start=branches.farthest_from(best.run.end), origin=None)
         rough, plan = replace(effort, tol=max(effort.tol, _ROUGH)), [(best.kind, np.inf)]
         left = max(deadline - time.monotonic(), _OTHER_BRANCH * effort.max_seconds)
         best.compare_branches(_climb_in_turn(elsewhere, rough, plan, left, show_progress)[0])
@@ -81,12 +81,19 @@ def _plan(problem: Problem, effort: Effort) -> _Plan:
         return [(kind, np.inf) for kind in kinds if kind.name == effort.ansatz]
     # Where all sites interact alike, a few components that are alike on them hold any order.
     plan = [(kind, np.inf) for kind in (kinds[::-1] if problem.model.is_collective else kinds)]
-    task = Climb(problem, effort, ExactLadder, lambda: None).task
+    task = Climb(problem, effort, ExactLadder).task
     seconds = np.inf if ExactLadder.refusal(task) else ExactLadder.forecast(task)
-    if seconds <= min(_QUICK, effort.max_seconds):
+    # Only an exact state has all the correlations of a density matrix.
+    wants_all = problem.keeps_states or task.observables.longest > _FEW_SITES
+    if seconds < min(np.inf if wants_all else QUICK, effort.max_seconds / (1 + wants_all)):
         return [(ExactLadder, np.inf), *plan]
+    if problem.origin is not None:
+        plan = [entry for entry in plan if entry[0].name == problem.origin.state.name]
+        return plan or [(ExactLadder, np.inf) if seconds < np.inf else (CumulantLadder, np.inf)]
     if seconds < effort.max_seconds / 3:
         return [(plan[0][0], seconds), (ExactLadder, np.inf)]
+    if not task.model.has_equal_sites:
+        return plan[:1]
     if takes_order(task.model, effort.max_parameters or MAX_PARAMETERS):
         plan[0] = (CumulantLadder, _IN_AN_ORDERED_PHASE * min(effort.max_seconds, _LONGEST_WAIT))
     return plan

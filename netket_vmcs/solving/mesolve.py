@@ -1,23 +1,46 @@
 """`solve` with QuTiP's arguments."""
 
+import time
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Number
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
+import qutip
 
 from ..operators.checks import increasing_times
 from ..operators.qobjs import qutip_model
-from ..operators.types import NamedOperators, OperatorLike, QobjEvoLike, Times
+from ..operators.reading import read_observables
+from ..operators.types import Name, OperatorLike, QobjEvoLike, Times
 from ..state.initial import StateLike
-from .problem import Settings
-from .results import Result, by_name
-from .solve import solve
+from ..state.vmcs_state import VMCSState
+from .outcome import Outcome, result_or_warning, solve_problem
+from .parallel import first_to_finish
+from .points import identity
+from .problem import MAX_SECONDS, Effort, Problem, Settings
+from .results import Result, as_in_qutip
+
+Measured: TypeAlias = OperatorLike | qutip.QobjEvo | Callable[[float, Any], object]
+"""An operator, a ket whose probability is wanted, or a function of the time and the state."""
 
 _INTEGRATOR = {
     *("atol", "rtol", "method", "order", "nsteps", "first_step", "min_step", "interpolate"),
     *("matrix_form", "normalize_output", "progress_kwargs"),
 }
+_DEFAULTS = {"tol": 1e-3, "max_parameters": None, "max_seconds": MAX_SECONDS, "seed": 0}
+
+
+@dataclass(repr=False)
+class MESolveResult(Result):
+    """Attributes:
+    states: At each time if they are stored, as `final_state` is at the last.
+    stats: The `solver`, the ansatz as its `method`, the `run time` and `num_collapse`.
+    """
+
+    states: list[qutip.Qobj] | list[VMCSState] = field(default_factory=list)
+    stats: dict[str, object] = field(default_factory=dict)
 
 
 def mesolve(
@@ -25,43 +48,113 @@ def mesolve(
     rho0: StateLike,
     tlist: Times,
     c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
-    e_ops: OperatorLike | Sequence[OperatorLike] | NamedOperators | None = None,
+    e_ops: Measured | Sequence[Measured] | Mapping[Any, Measured] | None = None,
     args: Mapping[str, object] | None = None,
     options: Mapping[str, object] | None = None,
     **settings: Unpack[Settings],
-) -> Result:
+) -> MESolveResult:
     """Solve the master equation as `qutip.mesolve` does, by vMCS.
 
-    The local terms are found from the sparse matrices, which is practical up to about 20 spins.
+    The local terms are found from the sparse matrices, which is practical up to about 20 spins,
+    or 10 for a superoperator. States are density matrices where they fit, and else `VMCSState`s.
 
     Args:
         H: A `Qobj`, a list `[H0, [H1, f], …]` with any of QuTiP's kinds of coefficient,
-            a `QobjEvo`, or a function of time that returns a `Qobj`.
-        rho0: A ket or a density matrix, or any other form that `VMCSState` takes.
+            a `QobjEvo`, or a function of time that returns a `Qobj`. It may be a Liouvillian.
+        rho0: A ket or a density matrix, or any other form that `solve` takes.
         tlist: The increasing output times.
-        c_ops: The collapse operators, each in any of the forms of `H`.
-        e_ops: An operator, a list or a dictionary of operators.
+        c_ops: The collapse operators or superoperators, each in any of the forms of `H`.
+        e_ops: An operator, a ket, a function `f(t, state)`, or a list or a dictionary of those.
+            Without any, the states are stored.
         args: The parameters of the coefficients.
-        options: `max_step` and `progress_bar` are as in QuTiP. Its options for the accuracy and
-            the method of its own integrators give way to `tol`. Any other gets a warning.
-        **settings: Passed on to `solve`: `tol`, `ansatz`, `max_parameters` and so on.
+        options: `store_states`, `store_final_state`, `max_step` and `progress_bar` are as in
+            QuTiP. Its options for the accuracy and the method of its own integrators give way to
+            `tol`. Any other gets a warning.
+        **settings: Those of `solve`: `tol`, `ansatz`, `max_parameters` and so on.
 
     Returns:
         A `Result` whose `expect` and `error` are lists in the order of `e_ops`, as in QuTiP.
-        `e_data` holds the same values by key.
+        `e_data` holds the same values by key. It also has `states` and `stats`.
     """
-    times = increasing_times(tlist, "tlist")
-    if e_ops is None or (isinstance(e_ops, list | tuple | Mapping) and not e_ops):
-        raise ValueError("Pass `e_ops`: the states at each time are too large to be returned.")
-    if not isinstance(e_ops, Mapping):
-        e_ops = dict(enumerate(e_ops if isinstance(e_ops, list | tuple | np.ndarray) else [e_ops]))
-    model = qutip_model(H, c_ops, times, args)
+    began, times, named = time.monotonic(), increasing_times(tlist, "tlist"), _by_key(e_ops)
+    if unknown := sorted(settings.keys() - Settings.__annotations__):
+        raise TypeError(f"vmcs.mesolve has no arguments {unknown}. Check their spelling.")
+    given: dict[str, Any] = {**_DEFAULTS, "ansatz": "auto", **settings}
+    effort = Effort.read(**{name: given[name] for name in [*_DEFAULTS, "ansatz"]})
     chosen: dict[str, Any] = dict(options or {})
-    settings.setdefault("show_progress", bool(chosen.pop("progress_bar", None)))
-    model = model.with_max_step(chosen.pop("max_step", None) or None)
+    show_progress = bool(given.get("show_progress", chosen.pop("progress_bar", None)))
+    stores = not named if (stores := chosen.pop("store_states", None)) is None else bool(stores)
+    wants_last = bool(chosen.pop("store_final_state", False))
+    model = qutip_model(H, c_ops, times, args).with_max_step(chosen.pop("max_step", None) or None)
     if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
         warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
-    result = solve(model, rho0, times, e_ops, **settings)
-    result.e_data, errors = by_name(result.expect), by_name(result.error)
-    result.expect, result.error = list(result.e_data.values()), list(errors.values())
-    return result
+
+    functions = {name: o for name, o in named.items() if _is_function(o)}
+    operators = {name: _operator(o) for name, o in named.items() if name not in functions}
+    problem = Problem.read(
+        model, rho0, times, None, given.get("symmetries", "auto"), given.get("max_step")
+    )
+    obs = read_observables(operators, model.hilbert) if operators else {}
+    if keeps := stores or wants_last or bool(functions) or not operators:
+        obs |= replace(problem, obs={}).watched_strings()
+    problem = replace(problem, obs=obs, keeps_states=keeps)
+    outcome = solve_problem(problem, effort, show_progress)._replace(ladder=None)
+    outcome = first_to_finish(lambda: identity(problem, effort), outcome)
+
+    result, reason = MESolveResult(**vars(outcome.result)), outcome.reason
+    states = as_in_qutip(outcome.states[0]) if stores or functions else []
+    for name, function in functions.items():
+        result.expect[name], result.error[name] = _evaluated(function, states, outcome)
+        if reason is None and (error := result.error[name].max()) > effort.tol:
+            reason = f"The estimated error of the function {name!r} is {error:.1e}, above `tol`."
+    result.e_data = {name: result.expect[name] for name in named}
+    result.expect, result.error = [*result.e_data.values()], [result.error[name] for name in named]
+    result.states, result.converged = states if stores else [], reason is None
+    count = len(c_ops) if isinstance(c_ops, list | tuple) else int(c_ops is not None)
+    result.stats = {"solver": "vmcs.mesolve", "method": result.ansatz, "num_collapse": count}
+    result.stats["run time"] = time.monotonic() - began
+    return result_or_warning(result, reason)
+
+
+def _by_key(e_ops: Any) -> dict[Name, Any]:
+    if isinstance(e_ops, Mapping | None):
+        return dict(e_ops or {})
+    return dict(enumerate(e_ops if isinstance(e_ops, list | tuple | np.ndarray) else [e_ops]))
+
+
+def _is_function(measured: object) -> bool:
+    return (
+        callable(measured)
+        and not isinstance(measured, qutip.Qobj)
+        and not hasattr(measured, "hilbert")
+    )
+
+
+def _operator(measured: Any) -> OperatorLike:
+    return measured.to("csr").proj() if getattr(measured, "isket", False) else measured
+
+
+def _evaluated(
+    function: Any, states: Sequence[Any], outcome: Outcome
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its error is the states', or its change since the run before. NaN if it is no number."""
+
+    def values_of(states: Sequence[Any]) -> list[Any]:
+        pairs = zip(np.asarray(outcome.result.times), states, strict=False)
+        if isinstance(function, qutip.QobjEvo):
+            return [_expect(function(t), state) for t, state in pairs]
+        return [function(t, state) for t, state in pairs]
+
+    values, error = values_of(states), np.array([state.core.error for state in outcome.states[0]])
+    if not all(isinstance(value, Number) for value in values):
+        return np.fromiter(values, object), np.nan * error
+    for before in outcome.states[1:]:
+        with warnings.catch_warnings(action="ignore"):
+            error = np.maximum(error, np.abs(np.subtract(values, values_of(as_in_qutip(before)))))
+    return np.array(values), error
+
+
+def _expect(operator: qutip.Qobj, state: qutip.Qobj | VMCSState) -> complex:
+    if isinstance(state, VMCSState):
+        return state.expect(operator).mean.item()
+    return qutip.expect(operator, state)

@@ -3,11 +3,12 @@
 import time
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..ansatz.interface import Ladder
+from ..ansatz.interface import Ansatz, Ladder
+from ..drivers.monitor import warn_of_cut_off
 from ..errors import AccuracyWarning, BrokenSymmetryError
 from ..state.core import Core
 from ..state.vmcs_state import VMCSState
@@ -15,14 +16,22 @@ from .choice import best_climbs
 from .problem import Effort, Problem
 from .refinement import Climb
 from .results import Result
+from .runs import Run
+
+R = TypeVar("R", bound=Result)
 
 
 class Outcome(NamedTuple):
-    """The best result within the budget, why it has not converged, and its ladder."""
+    """The best result within the budget, why it has not converged, and its ladder.
+
+    Attributes:
+        states: Those that the problem keeps, of the best run and of the one before.
+    """
 
     result: Result
     reason: str | None
     ladder: Ladder | None
+    states: tuple[list[VMCSState], ...] = ()
 
 
 def solve_problem(
@@ -38,27 +47,44 @@ def solve_problem(
         left = max(effort.max_seconds - (time.monotonic() - began), 1e-9)
         problem = replace(problem, model=problem.model.also_at(broken.t))
         return solve_problem(problem, replace(effort, max_seconds=left), show_progress)
-    best, end = climbs[0], climbs[0].run.end
+    best = climbs[0]
     times = None if problem.times is None else problem.times[: best.run.n_times]
     values, errors = best.task.observables.numbers(best.run.values), list(best.error)
     if times is None:
         values, errors = ([row[0].item() for row in rows] for rows in (values, errors))
-    elif problem.frame is not None:
-        end = end.rotated(problem.frame.unitaries(times[-1]))
     expect, error = (dict(zip(problem.obs, rows, strict=True)) for rows in (values, errors))
-    core = Core(problem.model.hilbert, end, "auto", effort.seed, True, problem.model.couplings)
-    state = VMCSState.from_core(core, 0.0 if times is None else float(times[-1]))
+    in_bloch = best.error / np.maximum(best.task.observables.sizes, 1e-300)[:, None]
+
+    def states_of(run: Run) -> list[VMCSState]:
+        stops = np.zeros(1) if times is None else times
+        kept = slice(None if problem.keeps_states else -1, None)
+        rows = zip(run.states, stops[kept], in_bloch.max(axis=0)[kept], strict=False)
+        return [state_of(problem, ansatz, effort.seed, *row) for ansatz, *row in rows]
+
+    last_two = (best.run, best.before if problem.keeps_states else None)
+    states = tuple(states_of(run) for run in last_two if run is not None)
     runs = [record for climb in reversed(climbs) for record in climb.records]
     _mention_relative(problem, effort, best)
-    reason = _reason(problem, effort, best)
-    result = Result(times, expect, error, reason is None, state, runs, None, best.kind.name)
-    return Outcome(result, reason, best.ladder)
+    warn_of_cut_off(best.run.top_level, effort.tol)
+    reason = reason_of(problem, effort, best)
+    result = Result(times, expect, error, reason is None, states[0][-1], runs, None, best.kind.name)
+    return Outcome(result, reason, best.ladder, states)
 
 
-def _reason(problem: Problem, effort: Effort, best: Climb) -> str | None:
+def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float) -> VMCSState:
+    """In the laboratory's frame."""
+    model, frame = problem.model, problem.frame
+    ansatz = ansatz if frame is None or t == frame.t0 else ansatz.rotated(frame.unitaries(t))
+    layout = (model.has_equal_sites, model.couplings)
+    return VMCSState.from_core(
+        Core(model.hilbert, ansatz, "auto", seed, *layout, float(error)), float(t)
+    )
+
+
+def reason_of(problem: Problem, effort: Effort, best: Climb) -> str | None:
     if not best.is_whole:
         where = "before the state had settled"
-        if problem.times is not None:
+        if problem.times is not None and not problem.period:
             reached, last = problem.times[best.run.n_times - 1], problem.times[-1]
             where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
         return f"`max_seconds` (now {effort.max_seconds:g}) ran out {where}. Raise it."
@@ -95,7 +121,7 @@ def _mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
         )
 
 
-def result_or_warning(result: Result, reason: str | None) -> Result:
+def result_or_warning(result: R, reason: str | None) -> R:
     if reason:
         warnings.warn(reason, AccuracyWarning, stacklevel=3)
     return result

@@ -79,7 +79,8 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
     feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
     feed(min(effort.max_seconds, 1e18))
-    feed(*problem.start)
+    feed(*problem.start, *([problem.origin.state.flat()] if problem.origin else []))
+    feed(*[problem.period] if problem.period else [])
     for piece in model.pieces:
         feed((), *(item for term in sorted(piece.items()) for item in term))
     if model.coefficients:

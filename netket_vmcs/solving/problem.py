@@ -6,11 +6,12 @@ from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
-from ..ansatz.interface import Products
+from ..ansatz.interface import Origin, Products
 from ..ansatz.observables import Observables, TurningObservables
 from ..operators import checks
 from ..operators.frames import Frame, find_frame
 from ..operators.models import Model, as_model
+from ..operators.qobjs import is_from_qutip, qutip_model
 from ..operators.reading import read_observables
 from ..operators.strings import Strings
 from ..operators.symmetry import Group
@@ -19,12 +20,13 @@ from ..operators.types import (
     LiouvillianLike,
     Name,
     NamedOperators,
+    QobjEvoLike,
     Seed,
     Symmetries,
     Times,
 )
-from ..state.initial import StateLike, read_initial_state, require_symmetric
-from .symmetries import symmetry_group
+from ..state.initial import StateLike, read_start, require_symmetric
+from .symmetries import shared_group, symmetry_group
 
 MAX_SECONDS = 180.0
 _LARGE, _HOPELESS = 1e4, 1e-7
@@ -81,13 +83,19 @@ class Effort:
 
 @dataclass(frozen=True)
 class Problem:
-    """Without `times`, it is the steady state. Without `given_group`, the group is searched for."""
+    """Without `times`, it is the steady state. Without `given_group`, the group is searched for.
+
+    See `Task` for the other fields.
+    """
 
     model: Model
     start: Products
     times: np.ndarray | None
     obs: dict[Name, Strings]
     given_group: Group | None
+    origin: Origin | None = None
+    period: float | None = None
+    keeps_states: bool = False
     _groups: dict[int, Group] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -103,12 +111,15 @@ class Problem:
         times = read_times(times)
         model = read_model(lindbladian, times).with_max_step(max_step)
         operators = read_observables(obs, model.hilbert)
-        start, group = read_initial_state(initial_state, model.hilbert), None
+        (start, origin), group = read_start(initial_state, model.hilbert), None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
             group = Group.of(symmetries, model.hilbert.size)
-            require_symmetric(*start, group.generators)
             model.require_invariant(group)
-        return cls(model, start, times, operators, group)
+            if origin is None:
+                require_symmetric(*start, group.generators)
+        if origin is not None:
+            group = shared_group(model, origin.state, group)
+        return cls(model, start, times, operators, group, origin)
 
     def group(self, images_per_site: int) -> Group:
         if self.given_group is None and images_per_site not in self._groups:
@@ -117,7 +128,7 @@ class Problem:
 
     @cached_property
     def frame(self) -> Frame | None:
-        if self.times is None:
+        if self.times is None or self.period:
             return None
         return find_frame(self.model, self.group(48), self.times[0], self.times[-1])
 
@@ -132,14 +143,25 @@ class Problem:
 
     def watched_strings(self) -> dict[Name, Strings]:
         """Each short string of the observables and of the Bloch vectors, as an observable."""
-        dim, n_sites = self.model.hilbert.shape[0], self.model.hilbert.size
+        dims = self.model.hilbert.shape
         strings = {s for operator in self.obs.values() for s in operator.terms if 0 < len(s) <= 2}
-        strings |= {((site, a),) for site in range(n_sites) for a in range(1, dim**2)}
-        return {string: Strings(dim, {string: 1}) for string in sorted(strings)}
+        strings |= {((site, a),) for site, dim in enumerate(dims) for a in range(1, dim**2)}
+        return {string: Strings(dims, {string: 1}) for string in sorted(strings)}
 
 
 def read_times(times: Times | None) -> np.ndarray | None:
     return None if times is None else checks.increasing_times(times, "times")
+
+
+def either_model(
+    lindbladian: LiouvillianLike | QobjEvoLike, c_ops: QobjEvoLike | None, times: np.ndarray | None
+) -> Model:
+    """From NetKet's Liouvillian, or from QuTiP's H and `c_ops`."""
+    if is_from_qutip(lindbladian):
+        return qutip_model(lindbladian, c_ops, np.zeros(1) if times is None else times, None)
+    if c_ops is not None:
+        raise TypeError("`c_ops` go with a Qobj. NetKet's LocalLiouvillian holds its own jumps.")
+    return as_model(lindbladian)
 
 
 def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:

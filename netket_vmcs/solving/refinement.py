@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ..ansatz.interface import Ladder, Plain, Rung, Scout, Task
+from ..ansatz.interface import Ladder, Plain, Rung, Scout, Task, Verdict
 from ..ansatz.memory import TooLargeError
 from ..errors import DivergenceError, NonFiniteError
 from .estimate import estimate_error
@@ -24,6 +24,7 @@ class Climb:
 
     Attributes:
         run: The last one that counts, and `error` its estimated error.
+        before: The one before it, if there was one.
         is_final: Whether no other ansatz could do better.
         limit: The argument that ended the climb, if one did.
         is_metastable: Whether another start has led to another steady state.
@@ -33,13 +34,18 @@ class Climb:
     run: Run
     error: np.ndarray
 
-    def __init__(self, problem: Problem, effort: Effort, kind: type[Ladder], scout: Scout) -> None:
+    def __init__(
+        self, problem: Problem, effort: Effort, kind: type[Ladder], scout: Scout = lambda: None,
+        unit: float = 1.0,
+    ) -> None:  # fmt: skip
+        """An error of `unit` in an observable makes one of about 1 in what `tol` is for."""
         group = problem.group(kind.images_per_site)
         observables, model = problem.observables(group), problem.model_to_run
         self.tolerances = effort.tolerances(observables.sizes)
         tol = min(effort.tol, (self.tolerances / np.maximum(observables.sizes, 1)).min())
-        budget = (tol, effort.max_parameters, effort.seed, self._check_time, scout)
-        self.task = Task(model, group, problem.start, problem.times, observables, *budget)
+        budget = (tol * unit, effort.max_parameters, effort.seed, self._check_time, scout)
+        more = (problem.origin, problem.period, problem.keeps_states)
+        self.task = Task(model, group, problem.start, problem.times, observables, *budget, *more)
         self.kind, self.records, self.is_final = kind, list[dict[str, Plain]](), False
         self.limit = f"`max_seconds` (now {effort.max_seconds:g})"
         self._earlier: list[np.ndarray] = []
@@ -67,31 +73,18 @@ class Climb:
         Args:
             patience: If another ansatz waits, when to make way if the error is still hopeless.
         """
-        self._began, self._deadline, seconds = time.monotonic(), deadline, 0.0
+        self._began, self._deadline = time.monotonic(), deadline
         self.ladder = self.kind(self.task, neighbour if _resembles(neighbour, self.task) else None)
         try:
-            while not self.is_final:
-                began = time.monotonic()
-                is_hopeless = self.excess > max(_HOPELESS / self.task.tol, 10)
-                latest = patience if patience and is_hopeless else deadline
-                if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > latest:
-                    return
-                if patience and self.ladder.is_lost and self.excess > 1:
-                    return
-                if (rung := self.ladder.next_rung()) is None:
-                    self.limit = self.ladder.limit
-                    return
-                record = {"ansatz": self.kind.name, **_RECORD, **rung.record}
-                error = self._try(rung, show_progress)
-                del rung
-                seconds = time.monotonic() - began
-                self.records.append({**record, "error": error, "seconds": seconds})
+            self._refine(show_progress, patience)
         except OutOfTime:
             pass
         except TooLargeError:
             if not self.has_run:
                 raise
             self.limit = "the memory"
+        if self.has_run and self.task.origin and self.task.origin.error:
+            self._inherit(self.task.origin.error)
 
     def share_difference(self, other: "Climb") -> None:
         """Take the blame for the difference from another ansatz, in proportion to the errors."""
@@ -106,6 +99,25 @@ class Climb:
         is_real = difference > np.minimum(2 * (self.error + other.error), _ANOTHER_BRANCH * sizes)
         self.error = np.maximum(self.error, difference * is_real)
         self.is_metastable = bool((difference * is_real > self.tolerances[:, None]).any())
+
+    def _refine(self, show_progress: bool, patience: float | None) -> None:
+        seconds = 0.0
+        while not self.is_final:
+            began = time.monotonic()
+            is_hopeless = self.excess > max(_HOPELESS / self.task.tol, 10)
+            latest = patience if patience and is_hopeless else self._deadline
+            if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > latest:
+                return
+            if patience and self.ladder.is_lost and self.excess > 1:
+                return
+            if (rung := self.ladder.next_rung()) is None:
+                self.limit = self.ladder.limit
+                return
+            record = {"ansatz": self.kind.name, **_RECORD, **rung.record}
+            error = self._try(rung, show_progress)
+            del rung
+            seconds = time.monotonic() - began
+            self.records.append({**record, "error": error, "seconds": seconds})
 
     def _try(self, rung: Rung, show_progress: bool) -> float:
         self._first_step: tuple[float, float] | None = None
@@ -125,7 +137,8 @@ class Climb:
             self._earlier = [values[:, : run.n_times] for values in self._earlier]
         self._is_excused = self.excess == np.inf
         verdict = self.ladder.review(run.end, run.drift)
-        self.run, self.error = run, estimate_error(run, verdict, self._earlier, self.task)
+        self.before = self.run if self.has_run else None
+        self.run, self.error = run, self._estimate(run, verdict)
         self._earlier.insert(0, run.values)
         self._is_excused = False
         follows = verdict.error.max() < max(_FOLLOWS, self.task.tol)
@@ -135,6 +148,18 @@ class Climb:
         )
         self.is_final = never_settles or (self.excess <= 1 and verdict.is_enough)
         return float(self.error.max())
+
+    def _estimate(self, run: Run, verdict: Verdict) -> np.ndarray:
+        return estimate_error(run, verdict, self._earlier, self.task)
+
+    def _inherit(self, error: float) -> None:
+        """Count the error of the start, against which no refinement helps."""
+        if self.task.times is None and self.task.model.damping.min() > 0:
+            return
+        before, verdict = self.excess, Verdict(np.full(self.run.n_times, error), (), True)
+        self.error = np.maximum(self.error, self._estimate(self.run, verdict))
+        if self.excess > max(before, 1):
+            self.limit = "the accuracy of the state that it starts from"
 
     def _watch(self, done: float, n_outputs: int) -> None:
         """Stop at the deadline, or a first run that would leave no time for a second."""

@@ -1,11 +1,18 @@
-"""What `solve` and `steadystate` return."""
+"""What `solve` and its relatives return."""
 
+import warnings
 from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
 
 import numpy as np
+import qutip
 
 from ..ansatz.interface import Plain
+from ..ansatz.memory import available_bytes
+from ..errors import AccuracyWarning
 from ..operators.types import Name, Values
+from ..state.measurements import MAX_MATRIX_DIMENSION
 from ..state.vmcs_state import VMCSState
 
 
@@ -24,6 +31,9 @@ class Result:
             which is infinite if it diverged. Settings of another ansatz are None.
         e_data: From `mesolve`, the values by key.
         ansatz: The one that gave `expect`.
+        omegas: From `spectrum`, the frequencies that take the place of `times`.
+        eigenvalues: From `gap`, those that were asked for.
+        cycle: From `steadystate` with a `period`, the values over that period.
     """
 
     times: np.ndarray | None
@@ -34,9 +44,29 @@ class Result:
     runs: list[dict[str, Plain]] = field(default_factory=list)
     e_data: Values = None
     ansatz: str = "coherent"
+    omegas: np.ndarray | None = None
+    eigenvalues: np.ndarray | None = None
+    cycle: "Result | None" = None
+
+    @property
+    def largest_error(self) -> float:
+        """Over the observables and the times."""
+        return max((np.max(e, initial=0) for e in by_name(self.error).values()), default=0.0)
+
+    @cached_property
+    def final_state(self) -> qutip.Qobj | VMCSState:
+        """`state`, as a density matrix if it has up to 4096 rows."""
+        return as_in_qutip([self.state])[0]
+
+    def __float__(self) -> float:
+        if not isinstance(self.expect, float):
+            raise TypeError("Only the result of vmcs.gap is a number. Use `expect`.")
+        return self.expect
 
     def __repr__(self) -> str:
-        errors = ", ".join(f"{name}: {np.max(e):.1e}" for name, e in by_name(self.error).items())
+        errors = ", ".join(
+            f"{name}: {np.max(e, initial=0):.1e}" for name, e in by_name(self.error).items()
+        )
         return (
             f"Result(converged={self.converged}, ansatz={self.ansatz!r}, "
             f"largest errors {{{errors}}}, state={self.state})"
@@ -44,4 +74,22 @@ class Result:
 
 
 def by_name(values: Values) -> dict[Name, np.ndarray]:
-    return values if isinstance(values, dict) else dict(enumerate(values))
+    if isinstance(values, dict):
+        return values
+    return dict(enumerate(values if isinstance(values, list) else [values]))
+
+
+def as_in_qutip(states: list[VMCSState]) -> list[qutip.Qobj] | list[VMCSState]:
+    """As density matrices, if all of them fit."""
+    dims = list(states[0].core.hilbert.shape)
+    if prod(dims) > MAX_MATRIX_DIMENSION or 64 * len(states) * prod(dims) ** 2 > available_bytes():
+        return states
+    if (error := states[-1].core.error) and states[-1].core.ansatz.reliable_sites < len(dims):
+        warnings.warn(
+            f"These density matrices come from ansatz={states[0].ansatz!r}. Their error of "
+            f"{error:.1g} holds for a few sites at a time. For all of ρ, use ansatz='exact'.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    matrices = (state.reduced_density_matrix(range(len(dims))) for state in states)
+    return [qutip.Qobj(matrix, dims=[dims, dims], isherm=True, copy=False) for matrix in matrices]

@@ -1,15 +1,24 @@
 """Dynamics and steady states to a given tolerance."""
 
-import netket as nk
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ParamSpec
 
-from ..operators.checks import increasing_times
-from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, Seed, Times
-from ..state.initial import StateLike
+import numpy as np
+
+from ..operators.checks import increasing_times, positive_number
+from ..operators.qobjs import is_from_qutip
+from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, QobjEvoLike, Seed, Times
+from ..state.initial import StateLike, default_state
 from .outcome import result_or_warning, solve_problem
 from .parallel import first_to_finish
+from .periodic import Cycle
 from .points import identity
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model
 from .results import Result
+
+P = ParamSpec("P")
 
 
 def solve(
@@ -34,7 +43,8 @@ def solve(
 
     Args:
         lindbladian: In any form that `TDVP` takes.
-        initial_state: The state at `times[0]`, in any form that `VMCSState` takes.
+        initial_state: The state at `times[0]`, in any form that `VMCSState` takes. Or the
+            `state` of an earlier result, whose ansatz and error carry over.
         times: The increasing output times.
         obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
         tol: The absolute error to aim for, in every observable and at every time. Divide
@@ -59,30 +69,70 @@ def solve(
     return result_or_warning(*_solve(problem, effort, show_progress))
 
 
+def _takes_c_ops_second(function: Callable[P, Result]) -> Callable[P, Result]:
+    """After a `Qobj` come QuTiP's collapse operators, and then the other arguments."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Result:
+        if len(args) > 1 and is_from_qutip(args[0]) and not isinstance(args[1], Mapping | None):
+            return function(args[0], *args[2:], c_ops=args[1], **kwargs)  # type: ignore[arg-type]
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+@_takes_c_ops_second
 def steadystate(
-    lindbladian: nk.operator.LocalLiouvillian,
+    lindbladian: LiouvillianLike | QobjEvoLike,
     obs: NamedOperators | None = None,
     tol: float = 1e-3,
     *,
     initial_state: StateLike = None,
+    period: float | None = None,
+    times: Times | None = None,
+    c_ops: QobjEvoLike | None = None,
     ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
+    max_step: float | None = None,
     seed: Seed = 0,
     show_progress: bool = True,
 ) -> Result:
     """Solve Lρ = 0, refining the ansatz until the observables are accurate to `tol`.
 
-    The arguments are those of `solve`. The result is the state that `initial_state` relaxes
-    to, which matters where there is more than one. If it does not relax, `converged` is False
-    and an `AccuracyWarning` says why.
+    The result is the state that `initial_state` relaxes to, which matters where there is more
+    than one. If it does not relax, `converged` is False and an `AccuracyWarning` says why. QuTiP's
+    `steadystate(H, c_ops)` works too, with `obs` after them; ρ is then the `final_state`.
+
+    The arguments that are not listed are those of `solve`.
+
+    Args:
+        period: That of a drive. `expect` is then the average over the cycle that the state ends
+            in, `cycle` is a `Result` over one period, and `state` is at its end.
+        times: Those of `cycle`, from 0 to `period`. By default they are evenly spaced.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
-    problem = Problem.read(lindbladian, initial_state, None, obs, symmetries)
-    return result_or_warning(*_solve(problem, effort, show_progress))
+    if period is None and (times is not None or max_step is not None):
+        raise ValueError(
+            "`times` and `max_step` are for a cycle. Pass `period`, or leave them out."
+        )
+    span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
+    model = either_model(lindbladian, c_ops, span).with_max_step(max_step)
+    if initial_state is None and model.unnamed_bosons:
+        initial_state = default_state(model.hilbert.shape, model.bosons)
+    if period is None:
+        problem = Problem.read(model, initial_state, None, obs, symmetries)
+        return result_or_warning(*_solve(problem, effort, show_progress))
+    model.require_period(period)
+    cycle = Cycle(model, period, times)
+    problem = replace(
+        Problem.read(model, initial_state, cycle.times, obs, symmetries), period=period
+    )
+    result, reason = _solve(problem, effort, show_progress)
+    return result_or_warning(*cycle.averaged(result, effort.tol, reason))
 
 
 def _solve(problem: Problem, effort: Effort, show_progress: bool) -> tuple[Result, str | None]:
-    result, reason, _ = solve_problem(problem, effort, show_progress)
+    result, reason, *_ = solve_problem(problem, effort, show_progress)
     return first_to_finish(lambda: identity(problem, effort), (result, reason))

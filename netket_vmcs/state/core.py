@@ -15,7 +15,7 @@ from ..ansatz.interface import Ansatz, Equations, Options
 from ..ansatz.memory import TooLargeError
 from ..ansatz.observables import Observables
 from ..coherent import fitting
-from ..coherent.ansatz import Coherent
+from ..coherent.ansatz import UNEQUAL_SITES, Coherent
 from ..coherent.metric import check_metric
 from ..cumulants.ansatz import Cumulants
 from ..errors import AccuracyWarning
@@ -36,6 +36,7 @@ class Core:
 
     Attributes:
         couplings: Of the model that a convertible ansatz has evolved under, to lay them out by.
+        error: In a Bloch vector, as the `solve` that made it estimated.
     """
 
     hilbert: Hilbert
@@ -44,12 +45,15 @@ class Core:
     seed: int = 0
     convertible: bool = False
     couplings: sparse.csr_array | None = None
+    error: float = 0.0
 
     @cached_property
     def coherent(self) -> Coherent:
         """The state as components."""
         if isinstance(self.ansatz, Coherent):
             return self.ansatz
+        if len(set(self.hilbert.shape)) > 1:
+            raise ValueError(UNEQUAL_SITES)
         if not self.convertible:
             raise ValueError(
                 "This needs components, and the state was built with ansatz='cumulants'. Build it "
@@ -112,6 +116,8 @@ class Core:
         settings, arrays = self.ansatz.to_record()
         space = files.describe_space(self.hilbert)
         shared = {"hilbert": space, "metric": self.metric, "seed": self.seed, "time": float(time)}
+        if self.error:
+            shared["error"] = self.error
         if self.stands_in:
             shared["convertible"] = True
             if self.couplings is not None:
@@ -130,13 +136,14 @@ class Core:
             hilbert = files.build_space(settings["hilbert"])
             arrays = {name: np.asarray(value) for name, value in record.items()}
             kind, n_sites = _KINDS[settings.get("ansatz", Coherent.name)], hilbert.size
-            ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape[0], n_sites), None
+            ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape), None
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))
                 couplings = sparse.csr_array(pairs, (n_sites, n_sites))
             metric, seed = check_metric(settings["metric"]), checks.read_seed(settings["seed"])
-            convertible = settings.get("convertible", False)
-            return cls(hilbert, ansatz, metric, seed, convertible, couplings), settings["time"]
+            convertible, inherited = settings.get("convertible", False), settings.get("error", 0.0)
+            core = cls(hilbert, ansatz, metric, seed, convertible, couplings, inherited)
+            return core, settings["time"]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{source} is not a complete netket-vmcs state ({error!r}). Restore it from a copy."

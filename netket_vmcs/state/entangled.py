@@ -1,28 +1,29 @@
 """Write a state of the whole system exactly as a signed mixture of product states."""
 
 from itertools import combinations, product
+from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..operators.basis import along_each_axis, bloch_vector, to_moments
+from ..operators.basis import along_axes, bloch_vector, filled_up, to_moments
+from ..operators.strings import Dims
 
 MAX_COMPONENTS = 300
 _NEGLIGIBLE = 1e-12
 
 
-def decompose(state: Any, dim: int, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     """The weights (K,) and Bloch vectors (K, N, A) of a sparse ket or density matrix."""
     is_ket = state.shape[1] == 1
     # A ket is a tensor with an index for each site; a density matrix has a pair for each.
     entries = sparse.coo_array(state)
-    vectors = np.zeros((n_sites, dim**2 - 1))
+    vectors = np.zeros((len(dims), max(dims) ** 2 - 1))
     entangled: list[int] = []
-    for site in range(n_sites):
-        stride = dim ** (n_sites - 1 - site)
-        local, rest = _split_off(entries, stride, dim, is_ket)
-        vectors[site] = bloch_vector(local)
+    for site, dim in enumerate(dims):
+        local, rest = _split_off(entries, prod(dims[site + 1 :]), dim, is_ket)
+        vectors[site, : dim**2 - 1] = bloch_vector(local)
         if rest is None:
             entangled.append(site)
         else:
@@ -33,13 +34,14 @@ def decompose(state: Any, dim: int, n_sites: int) -> tuple[np.ndarray, np.ndarra
     if entries.nnz > (MAX_COMPONENTS if is_ket else MAX_COMPONENTS**2):
         raise _too_entangled(entangled)
     matrix = sparse.coo_array(entries @ entries.conj().T if is_ket else entries)
-    weights, partial = _from_coherences(matrix, dim, len(entangled))
-    if dim ** (2 * len(entangled)) < len(weights):
-        weights, partial = _from_frame(matrix.toarray(), dim, len(entangled))
+    own = tuple(dims[site] for site in entangled)
+    weights, partial = _from_coherences(matrix, own)
+    if prod(own) ** 2 < len(weights):
+        weights, partial = _from_frame(matrix.toarray(), own)
     if len(weights) > MAX_COMPONENTS:
         raise _too_entangled(entangled)
     full = np.tile(vectors, (len(weights), 1, 1))
-    full[:, entangled] = partial
+    full[:, entangled, : partial.shape[-1]] = partial
     return weights / weights.sum(), full
 
 
@@ -79,38 +81,40 @@ def _split_off(
     return local, sparse.coo_array((rest[kept], (rows[kept], columns[kept])), shape=shape)
 
 
-def _from_coherences(
-    matrix: sparse.coo_array, dim: int, n_sites: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _from_coherences(matrix: sparse.coo_array, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     """One component for each population, and 2h for each coherence |a⟩⟨b| across h sites.
 
     The product of the states |aᵢ⟩ + exp(iθ)|bᵢ⟩ holds |a⟩⟨b| as its h-th harmonic in θ.
     """
-    levels = np.eye(dim)
+    levels = np.eye(max(dims))
     weights: list[float] = []
     vectors = []
     for row, column, value in zip(matrix.row, matrix.col, matrix.data, strict=True):
         if row > column or abs(value) < _NEGLIGIBLE or len(weights) > MAX_COMPONENTS:
             continue
-        a, b = (np.array(np.unravel_index(index, (dim,) * n_sites)) for index in (row, column))
+        a, b = (np.array(np.unravel_index(index, dims)) for index in (row, column))
         h = int(np.sum(a != b))
         for step in range(max(2 * h, 1)):
             phase = np.exp(1j * (np.pi * step - np.angle(value)) / max(h, 1))
             kets = levels[a] + phase * levels[b] * (a != b)[:, None]
-            vectors.append([_pure(ket) for ket in kets])
+            vectors.append(filled_up([*map(_pure, map(np.resize, kets, dims))]))
             weights.append((-1) ** step * abs(value) * 2**h / max(2 * h, 1))
     return np.array(weights), np.array(vectors)
 
 
-def _from_frame(matrix: np.ndarray, dim: int, n_sites: int) -> tuple[np.ndarray, np.ndarray]:
+def _from_frame(matrix: np.ndarray, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     """Expand in all products of d² pure states that span the operators of a site."""
+    frames = [*map(_frame, dims)]
+    inverses = (np.linalg.inv(np.column_stack([np.ones(len(f)), f]).T) for f in frames)
+    weights = along_axes(inverses, to_moments(matrix, dims).real).ravel()
+    kept = np.abs(weights) > _NEGLIGIBLE
+    return weights[kept], np.array([*map(filled_up, product(*frames))])[kept]
+
+
+def _frame(dim: int) -> np.ndarray:
     levels = np.eye(dim)
     mixed = [a + phase * b for a, b in combinations(levels, 2) for phase in (1, 1j)]
-    frame = np.array([_pure(ket) for ket in [*levels, *mixed]])
-    inverse = np.linalg.inv(np.column_stack([np.ones(len(frame)), frame]).T)
-    weights = along_each_axis(inverse, to_moments(matrix, dim, n_sites).real).ravel()
-    kept = np.abs(weights) > _NEGLIGIBLE
-    return weights[kept], np.array(list(product(frame, repeat=n_sites)))[kept]
+    return np.array([_pure(ket) for ket in [*levels, *mixed]])
 
 
 def _pure(ket: np.ndarray) -> np.ndarray:

@@ -3,25 +3,33 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from math import prod
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..ansatz.interface import Products
+from ..ansatz.interface import Origin, Products
 from ..coherent.moments import image_overlaps
-from ..operators.basis import bloch_vector, coherent_ket
-from ..operators.checks import finite_number, local_dimension
-from ..operators.reading import is_qobj
+from ..operators.basis import bloch_vector, coherent_ket, filled_up
+from ..operators.checks import boson_sites, finite_number, site_dimensions
+from ..operators.reading import is_qobj, sparse_matrix
+from ..operators.strings import Dims, Sites
 from ..operators.types import Hilbert, Matrix
+from .core import Core
 from .entangled import decompose
+
+if TYPE_CHECKING:
+    from .vmcs_state import VMCSState
 
 _TOLERANCE = 1e-6
 
-StateLike: TypeAlias = "ArrayLike | Matrix | Sequence[ArrayLike | Matrix] | Mixture | None"
-"""A Bloch vector, ket or density matrix: for all sites, for each, or for the whole system."""
+StateLike: TypeAlias = (
+    "ArrayLike | Matrix | Sequence[ArrayLike | Matrix] | Mixture | VMCSState | None"
+)
+"""A Bloch vector, ket or density matrix: for all sites, for each, or for the whole system. Or
+the state of an earlier result."""
 
 
 @dataclass
@@ -43,46 +51,66 @@ class Mixture:
             )
 
 
+def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Origin | None]:
+    """A `VMCSState` that is no product is an origin, of which the products are an outline."""
+    if not isinstance(core := getattr(state, "core", None), Core) or core.ansatz.is_product:
+        return read_initial_state(state, hilbert), None
+    _require_same_sites(core, hilbert.shape)
+    return Products(np.ones(1), core.ansatz.site_means()[None]), Origin(core.ansatz, core.error)
+
+
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
-    return Products(*_read(state, hilbert, local_dimension(hilbert)))
+    return Products(*_read(state, site_dimensions(hilbert), boson_sites(hilbert)))
 
 
-def _read(state: Any, hilbert: Hilbert, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    n_sites, bosons = hilbert.size, [is_fock and dim > 2 for is_fock in _fock_sites(hilbert)]
+def default_state(dims: Dims, bosons: Sites) -> list[np.ndarray]:
+    """A column for each site: the vacuum for `bosons`, and else the last level."""
+    return [np.eye(dim)[:, [0 if site in bosons else -1]] for site, dim in enumerate(dims)]
+
+
+def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(state, Mixture):
-        parts = [(p, *_read(part, hilbert, dim)) for p, part in state.parts if p > 0]
+        parts = [(p, *_read(part, dims, bosons)) for p, part in state.parts if p > 0]
         weights = np.concatenate([p * c for p, c, _ in parts])
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
+    if isinstance(core := getattr(state, "core", None), Core):
+        _require_same_sites(core, dims)
+        if not core.ansatz.is_product:
+            raise ValueError(
+                "A correlated VMCSState can start vmcs.solve and its relatives, but is no part of "
+                "a new state. Hand the state itself to a driver, or pass its `to_qobj()`."
+            )
+        return np.ones(1), core.ansatz.site_means()[None]
     if state is None:
-        levels = np.eye(dim)[np.where(bosons, 0, -1)]
-        return np.ones(1), np.array([[bloch_vector(np.diag(level)) for level in levels]])
-    array = _as_array(state)
+        vectors = [bloch_vector(ket @ ket.T) for ket in default_state(dims, bosons)]
+        return np.ones(1), filled_up(vectors)[None]
+    array, n_sites, dim, size = _as_array(state), len(dims), dims[0], prod(dims)
     shape: tuple[int, ...] = () if array is None else array.shape
-    size = dim**n_sites
+    is_boson = np.isin(range(n_sites), bosons).tolist()
 
     # A matrix can have the shape of one row for each site. A density matrix has trace 1 and
     # rows that cannot all have length 1, which tells the two apart.
     could_be_rows = shape[:1] == (n_sites,) and len(shape) == 2 and shape[1] in (3, dim)
     is_rows = could_be_rows and (shape != (dim, dim) or _has_unit_rows(array))
     if not is_rows and n_sites > 1 and shape in ((size,), (size, 1), (size, size)):
-        return decompose(_density_matrix(array), dim, n_sites)
-    if not is_rows and shape in ((3,), (dim,), (dim, 1), (dim, dim)):
-        return np.ones(1), _on_each_site(array, dim, bosons)
+        return decompose(_density_matrix(array), dims)
+    if not is_rows and shape in ((3,), (dim,), (dim, 1), (dim, dim)) and len(set(dims)) == 1:
+        return np.ones(1), _on_each_site(array, dim, is_boson)
     if len(shape) == 1 or is_qobj(state) or sparse.issparse(state) or len(state) != n_sites:
         raise ValueError(
-            f"`initial_state` does not fit {n_sites} sites of dimension {dim}. Give a Bloch "
-            "vector, a ket or a density matrix: for one site, as a list with one for each site, "
-            "or for the whole system."
+            f"`initial_state` does not fit {n_sites} sites of dimension {sorted(set(dims))}. Give "
+            "a Bloch vector, a ket or a density matrix: as a list with one for each site, for the "
+            "whole system, or for one site if all have the same dimension."
         )
-    return np.ones(1), np.array(
-        [[_site_vector(_as_array(s), dim, b) for s, b in zip(state, bosons, strict=True)]]
-    )
+    return np.ones(1), filled_up([*map(_site_vector, map(_as_array, state), dims, is_boson)])[None]
 
 
-def _fock_sites(hilbert: Hilbert) -> list[bool]:
-    if isinstance(hilbert, nk.hilbert.TensorHilbert):
-        return [is_fock for factor in hilbert.subspaces for is_fock in _fock_sites(factor)]
-    return [isinstance(hilbert, nk.hilbert.Fock)] * hilbert.size
+def _require_same_sites(core: Core, dims: Dims) -> None:
+    if core.hilbert.shape != dims:
+        raise ValueError(
+            f"`initial_state` is on {core.hilbert}, which does not fit the {len(dims)} sites of "
+            "this model. Use a state of the same space."
+        )
 
 
 def _on_each_site(array: Any, dim: int, bosons: list[bool]) -> np.ndarray:
@@ -121,7 +149,7 @@ def require_symmetric(
 def _as_array(state: Any) -> Any:
     """A dense or sparse array, or None for a list whose entries are of different kinds."""
     if is_qobj(state):
-        state = state.to("csr").data_as("csr_matrix")
+        state = sparse_matrix(state)
     if sparse.issparse(state):
         array = state.toarray() if state.shape[0] <= 64 else sparse.csr_array(state)
     elif isinstance(state, list | tuple) and (

@@ -2,13 +2,21 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from math import isqrt, log2, prod
 
 import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import AccuracyWarning
-from ..operators.basis import coherent_ket, from_coefficients, site_basis, spin_scale
+from ..operators.basis import (
+    coherent_ket,
+    filled_up,
+    from_coefficients,
+    site_basis,
+    site_matrices,
+    spin_scale,
+)
 from .core import Core
 
 MAX_MATRIX_DIMENSION = 4096
@@ -26,18 +34,18 @@ class Measurements:
 
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
         """The density matrix of `sites`, in the order given. The first is the slowest index."""
-        chosen, dim = self._check_sites(sites), self.core.ansatz.dim
-        if dim ** len(chosen) > MAX_MATRIX_DIMENSION:
+        chosen = self._check_sites(sites)
+        if (size := prod(self.core.ansatz.dims[site] for site in chosen)) > MAX_MATRIX_DIMENSION:
             raise ValueError(
-                f"A density matrix on {len(chosen)} sites has {dim}^{len(chosen)} rows, and the "
+                f"A density matrix on {len(chosen)} sites has 2^{log2(size):.4g} rows, and the "
                 f"limit is {MAX_MATRIX_DIMENSION}. Use `expect`, or `reduced_density_matrix` on "
                 "fewer sites."
             )
-        return from_coefficients(self.core.ansatz.site_moments(chosen), dim) / dim ** len(chosen)
+        return from_coefficients(self.core.ansatz.site_moments(chosen)) / size
 
     def magnetization(self) -> np.ndarray:
         """⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
-        return self.core.ansatz.site_means()[:, :3] * spin_scale(self.core.ansatz.dim)
+        return self.core.ansatz.site_means()[:, :3] * self._spin_scales()[:, None]
 
     def correlations(self, connected: bool = False) -> np.ndarray:
         """All ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
@@ -96,7 +104,7 @@ class Measurements:
     def spin_squeezing(self) -> float:
         """Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state."""
         total = self.magnetization().sum(axis=0)
-        n_halves = self.core.hilbert.size * (self.core.ansatz.dim - 1)
+        n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
             raise ValueError("The mean spin is 0, so ξ² is undefined. Use `correlations` instead.")
         transverse = np.linalg.svd(total[None])[2][1:]
@@ -112,36 +120,39 @@ class Measurements:
             phi: Azimuths, likewise.
             site: Return the marginal of this site.
         """
-        dim, n_sites = self.core.ansatz.dim, self.core.hilbert.size
-        kets = coherent_ket(dim, *np.broadcast_arrays(theta, phi))
-        symbols = np.einsum("...i,aij,...j->...a", kets.conj(), site_basis(dim), kets).real
-        symbols /= 4 * np.pi
+        dims, (theta, phi) = self.core.ansatz.dims, np.broadcast_arrays(theta, phi)
         if site is not None:
-            return symbols @ np.append(1, self.core.ansatz.site_means()[self._check_sites(site)[0]])
-        if symbols.shape[-2:-1] != (n_sites,):
+            moments = self.core.ansatz.site_moments(self._check_sites(site)[:1])
+            return _symbols(isqrt(len(moments)), theta, phi) @ moments
+        if theta.shape[-1:] != (n_sites := len(dims),):
             raise ValueError(
                 f"The last axis of the angles must run over the {n_sites} sites. "
                 "For the marginal of one site, pass `site`."
             )
-        factors = symbols.reshape(-1, n_sites, dim**2)
+        angles = (np.reshape(angle, (-1, n_sites)).T for angle in (theta, phi))
+        factors = filled_up([*map(_symbols, dims, *angles)]).swapaxes(0, 1)
         values = self.core.able_to_measure(n_sites).product_values(factors)
-        return values.reshape(symbols.shape[:-2])[()]
+        return values.reshape(theta.shape[:-1])[()]
+
+    def _spin_scales(self) -> np.ndarray:
+        return np.array([*map(spin_scale, self.core.ansatz.dims)])
 
     def _rows(self, connected: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`correlations`, a few rows at a time: their sites, and the rows."""
         ansatz = self.core.ansatz
-        group, basis, means = ansatz.group, site_basis(ansatz.dim), ansatz.site_means()
-        on_site = np.einsum("aij,bjk,cki->abc", basis[1:4], basis[1:4], basis).real / ansatz.dim
+        group, means, scales = ansatz.group, ansatz.site_means(), self._spin_scales()
         sites = np.arange(group.n_sites)
         for orbit, first in enumerate(group.first):
             row = np.empty((len(sites), 3, 3))
             pairs = np.column_stack(np.broadcast_arrays(first, sites[sites != first]))
             if len(pairs):
                 row[sites != first] = ansatz.pair_moments(pairs)[:, 1:4, 1:4]
-            row[first] = on_site @ np.append(1, means[first])
+            dim = ansatz.dims[first]
+            spins, rho = site_basis(dim)[1:4], site_matrices(means[first], dim)
+            row[first] = np.einsum("aij,bjk,ki->ab", spins, spins, rho).real
             if connected:
                 row -= np.einsum("a,jb->jab", means[first, :3], means[:, :3])
-            row *= spin_scale(ansatz.dim) ** 2
+            row *= scales[first] * scales[:, None, None]
             members = np.flatnonzero(group.orbit == orbit)
             for rows in np.array_split(members, len(members) * len(sites) // _PAIRS + 1):
                 moved = group.to_first(np.column_stack([rows, np.tile(sites, (len(rows), 1))]))
@@ -153,6 +164,12 @@ class Measurements:
         if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
             raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
         return chosen
+
+
+def _symbols(dim: int, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """Each basis operator's share in the Husimi function, (…, D)."""
+    kets = coherent_ket(dim, theta, phi)
+    return np.einsum("...i,aij,...j->...a", kets.conj(), site_basis(dim), kets).real / (4 * np.pi)
 
 
 def axis_index(axis: str) -> int:

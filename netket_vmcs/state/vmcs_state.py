@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..ansatz.observables import Observables
 from ..coherent import gradients
-from ..coherent.ansatz import Coherent
+from ..coherent.ansatz import UNEQUAL_SITES, Coherent
 from ..coherent.metric import check_metric
 from ..cumulants.ansatz import Cumulants
 from ..operators import checks
@@ -48,7 +48,7 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
     to patches, which changes the parameters' shapes but not the state.
 
     Args:
-        hilbert: The physical space: `Spin`, `Qubit` or `Fock`, without constraints.
+        hilbert: The physical space: `Spin`, `Qubit`, `Fock` or their product, without constraints.
         n_components: K. By default it is chosen from the problem.
         initial_state: A Bloch vector, ket or density matrix for all sites, or a list with one
             for each site; a ket or density matrix of the whole system; or a `Mixture`.
@@ -62,7 +62,8 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         ansatz: "coherent" for the components above. "cumulants" for a set of cumulants, which
             the first run of a driver chooses; it has no `n_components`, `metric`, `patch_size` or
             gradients. "auto" takes components if one of those arguments is given, and else
-            cumulants that are converted to components where needed, as in a `Result`.
+            cumulants that are converted to components where needed, as in a `Result`. The
+            default is "coherent", and cumulants for sites of unequal dimension.
         n_strings: The most means and cumulants to follow. By default 2000, and 100 more for
             each mean that symmetry does not fix.
 
@@ -81,11 +82,11 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         *,
         metric: MetricName = "auto",
         patch_size: PatchSize = "auto",
-        ansatz: AnsatzName = "coherent",
+        ansatz: AnsatzName | None = None,
         n_strings: int | None = None,
     ) -> None:
         checks.require_float64()
-        checks.local_dimension(hilbert)
+        dims = checks.site_dimensions(hilbert)
         metric, seed = check_metric(metric), checks.read_seed(seed)
         if n_components is not None:
             n_components = checks.positive_integer(n_components, "n_components")
@@ -94,14 +95,20 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         if n_strings is not None:
             n_strings = checks.positive_integer(n_strings, "n_strings")
         group = Group.of(symmetries, hilbert.size)
-        start = read_initial_state(initial_state, hilbert)
+        group.require_keeps(dims)
+        start, are_equal = read_initial_state(initial_state, hilbert), len(set(dims)) == 1
         require_symmetric(*start, group.generators)
+        ansatz = ("coherent" if are_equal else "auto") if ansatz is None else ansatz
         if _takes_components(ansatz, (n_components, metric, patch_size), n_strings):
+            if not are_equal:
+                raise ValueError(UNEQUAL_SITES)
             components = Coherent.starting_from(start, group, seed, n_components, patch_size)
             self._hold(Core(hilbert, components, metric, seed))
         else:
-            cumulants = Cumulants.starting_from(start, group, n_strings)
-            self._hold(Core(hilbert, cumulants, seed=seed, convertible=ansatz == "auto"))
+            cumulants = Cumulants.starting_from(start, group, dims, n_strings)
+            self._hold(
+                Core(hilbert, cumulants, seed=seed, convertible=are_equal and ansatz == "auto")
+            )
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
         super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))

@@ -27,7 +27,7 @@ def random_cumulants(n, codes, seed, group=None):
     means = StringSet.of_means(Lattice(group, np.full(n, 2)))
     strings = means.including(means.lattice.all_strings() if codes is None else codes)
     values = 0.3 * np.random.default_rng(seed).normal(size=(1, len(strings)))
-    return Cumulants(group, 2, strings, np.ones(1), values)
+    return Cumulants(group, strings, np.ones(1), values)
 
 
 def dense(state):

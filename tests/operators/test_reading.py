@@ -48,7 +48,7 @@ OPERATORS = {
 
 
 def dense(operator, hi):
-    return read_operator(operator, hi).to_sparse(hi.size).toarray()
+    return read_operator(operator, hi).to_sparse().toarray()
 
 
 @pytest.mark.parametrize("hi", SPACES, ids=str)
@@ -86,8 +86,8 @@ def test_strings_multiply_like_matrices(dim, sites, seed):
     rng = np.random.default_rng(seed)
     a = Strings.from_matrix(random_matrix(rng, dim**2), sites[:2], dim)
     b = Strings.from_matrix(random_matrix(rng, dim), sites[1:2], dim)
-    expected = a.to_sparse(3) @ b.to_sparse(3).conj().T
-    assert abs((a @ b.adjoint()).to_sparse(3) - expected).max() < 1e-12
+    expected = a.to_sparse() @ b.to_sparse().conj().T
+    assert abs((a @ b.adjoint()).to_sparse() - expected).max() < 1e-12
 
 
 def test_local_terms_are_found_in_a_large_sparse_matrix():
@@ -115,7 +115,7 @@ def test_bose_hubbard_with_any_coupling_off(kind, couplings):
     hi = nk.hilbert.Fock(2, 3)
     operator = kind(hi, nk.graph.Chain(3), *couplings)
     np.testing.assert_allclose(
-        read_operator(operator, hi).to_sparse(3).toarray(), operator.to_dense(), atol=1e-12
+        read_operator(operator, hi).to_sparse().toarray(), operator.to_dense(), atol=1e-12
     )
 
 

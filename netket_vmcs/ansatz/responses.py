@@ -1,0 +1,64 @@
+"""Two-time correlations, as observables on a lattice with `Probes`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..operators.probes import Probes
+from ..operators.strings import Strings, add
+from ..operators.symmetry import Group
+from .observables import Observables
+
+
+class Responses(Observables):
+    """Tr(a S ρ) for each operator a and its kick S, of which the probes hold S − ⟨S⟩.
+
+    Args:
+        means: ⟨S⟩, or zeros for connected correlations.
+        sizes: Far from the kick the strings are nearly zero, so their number does not tell them.
+    """
+
+    def __init__(
+        self, operators: Sequence[Strings], probes: Probes, means: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        alone = [
+            add(a.dims, [a * mean] if mean else [])
+            for a, mean in zip(operators, means, strict=True)
+        ]
+        super().__init__(alone, probes.group)
+        strings, blocks = Observables(operators, Group.of(None, len(operators[0].dims))), []
+        used, done = np.flatnonzero(probes.amounts.any(axis=0)), 0
+        for sites, letters in strings.batches if len(used) else ():
+            coefficients = strings.matrix[:, done : (done := done + len(sites))].toarray()
+            batch, columns = _with_probes(sites, letters, probes.letters[used], probes.group)
+            block = np.zeros((len(operators), len(batch[0])), complex)
+            for row, amounts, own in zip(block, probes.amounts[:, used], coefficients, strict=True):
+                r, t = np.flatnonzero(amounts), np.flatnonzero(own)
+                np.add.at(row, columns[np.ix_(r, t)], np.outer(amounts[r], own[t]))
+            self.batches.append(batch)
+            blocks.append(sparse.csr_array(block))
+        self.matrix = sparse.hstack([self.matrix, *blocks], format="csr")
+        self.is_hermitian[:], self.sizes = False, sizes
+        # The errors of all orbits add up in a response, where those of means are averaged.
+        self.emphasis = len(probes.group.first) ** 0.5
+
+
+def _with_probes(
+    sites: np.ndarray, letters: np.ndarray, probes: np.ndarray, group: Group
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The distinct products of R probes' letters with T strings, and which each is: (R, T)."""
+    factors = np.random.default_rng(0).integers(2**63, size=(2, sites.shape[1] + 1))
+
+    def product(probe: np.ndarray) -> np.ndarray:
+        moved = group.to_first(np.append(probe[0], sites)[None])[0]
+        parts = ((moved[0], moved[1:].reshape(sites.shape)), (probe[1], letters))
+        return np.stack([np.insert(rest, 0, first, axis=1) for first, rest in parts], axis=1)
+
+    keys = np.array([np.tensordot(product(probe), factors) for probe in probes])
+    _, first, columns = np.unique(keys, return_index=True, return_inverse=True)
+    owner, string = np.divmod(first, len(sites))
+    distinct = np.zeros((len(first), *factors.shape), int)
+    for r in np.unique(owner):
+        distinct[owner == r] = product(probes[r])[string[owner == r]]
+    return (distinct[:, 0], distinct[:, 1]), columns.reshape(keys.shape)

@@ -1,0 +1,167 @@
+"""Idle sites that hold the linear response to kicks ρ → A ρ B.
+
+A probe's letter r stands for one real kick S_r: the moment of a string times that letter is
+Tr(string S_r ρ). No term acts on a probe, so the Liouvillian moves those moments as it moves S_r ρ.
+A probe for each image of a local kick keeps all the symmetries of ρ.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations, product
+from math import isqrt
+
+import numpy as np
+
+from .groups import broken_term
+from .liouvillian import (
+    Terms,
+    embedded_blocks,
+    local_blocks,
+    local_dims,
+    reorder,
+    sandwich_tensor,
+)
+from .strings import Dims, Sites, Strings
+from .symmetry import Group
+
+MAX_PROBES = 20_000
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Attributes:
+    group: On the lattice's sites and then the probes, which have the dimensions `dims`.
+    terms: Applied once, they set the probes' letters.
+    letters: The site and the letter of each S_r, (R, 2).
+    amounts: How much of each S_r each of the M kicks is, (M, R) complex.
+    """
+
+    group: Group
+    dims: Dims
+    terms: Terms
+    letters: np.ndarray
+    amounts: np.ndarray
+
+
+def kick_terms(left: Strings, right: Strings) -> Terms:
+    """The complex terms of ρ → `left` ρ `right`, less a multiple of ρ."""
+    blocks, dims, terms = [local_blocks(left), local_blocks(right)], left.dims, Terms()
+    _require_few(len(blocks[0]) * len(blocks[1]))
+    for first, second in product(*(each.items() for each in blocks)):
+        if sites := tuple(sorted({*first[0], *second[0]})):
+            a, b = embedded_blocks(first, second, dims=dims)
+            terms[sites] = terms.get(sites, 0) + sandwich_tensor([(a, b)], local_dims(sites, dims))
+    return terms
+
+
+def probes_of_whole_kicks(kicks: Sequence[Terms], group: Group, dims: Dims, single: bool) -> Probes:
+    """They keep only the kicks' symmetries. A `single` probe has as many letters as needed."""
+    kept = [g for g in group.elements if not any(broken_term(kick, g) for kick in kicks)]
+    blanks = {sites: 0 * tensor for kick in kicks for sites, tensor in kick.items()}
+    flat = [np.concatenate([[], *map(np.ravel, (blanks | kick).values())]) for kick in kicks]
+    basis, amounts = _real_basis(np.array(flat))
+    dim = max(isqrt(len(basis)) + 1, 2) if single else 2
+    terms, letters, cuts = Terms(), [], np.cumsum([blank.size for blank in blanks.values()])
+    starts = range(0, len(basis), dim**2 - 1)
+    for probe, start in enumerate(starts, len(dims)):
+        rows = basis[start : start + dim**2 - 1]
+        letters += [(probe, 1 + r) for r in range(len(rows))]
+        for (sites, blank), part in zip(blanks.items(), np.split(rows, cuts, 1), strict=False):
+            if part.any():
+                terms[*sites, probe] = _with_probe(part.reshape(-1, *blank.shape), dim)
+    dims = (*dims, *[dim] * len(starts))
+    elements = [np.append(g, range(len(g), len(dims))) for g in kept]
+    return Probes(Group.of(elements, len(dims)), dims, terms, _pairs(letters), amounts)
+
+
+def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
+    """They keep the whole `group`."""
+    orbits, orbit_of = _orbits({sites for kick in kicks for sites in kick}, group)
+    found = defaultdict(list)
+    for index, kick in enumerate(kicks):
+        for sites, tensor in kick.items():
+            ordered = next(order for order in permutations(sites) if order in orbit_of)
+            tensor = reorder(tensor, [*map(sites.index, ordered)])
+            found[orbit_of[ordered]].append((index, ordered, tensor))
+
+    terms, letters, amounts = Terms(), [], [np.zeros((len(kicks), 0))]
+    probe_of: dict[tuple[Sites, int], int] = {}
+    for number, members in found.items():
+        indices, places, tensors = zip(*members, strict=True)
+        basis, shares = _real_basis(np.reshape(tensors, (len(tensors), -1)))
+        table = np.zeros((len(kicks), len(orbits[number]), len(basis)), complex)
+        table[indices, [orbits[number][place] for place in places]] = shares
+        amounts.append(table.reshape(len(kicks), -1))
+        stack = basis.reshape(-1, *tensors[0].shape)
+        parts = [_with_probe(stack[r : r + 3], 2) for r in range(0, len(basis), 3)]
+        for ordered in orbits[number]:
+            for k, part in enumerate(parts):
+                probe = probe_of[ordered, k] = len(dims) + len(probe_of)
+                terms[*sorted(ordered), probe] = reorder(
+                    part, np.argsort([*ordered, probe]).tolist()
+                )
+            letters += [(probe_of[ordered, r // 3], 1 + r % 3) for r in range(len(basis))]
+    generators = [
+        [*g, *(probe_of[tuple(g[site] for site in sites), k] for sites, k in probe_of)]
+        for g in group.generators.tolist()
+    ]
+    dims = (*dims, *[2] * len(probe_of))
+    larger = Group(np.array(generators), group.order, len(dims))
+    return Probes(larger, dims, terms, _pairs(letters), np.hstack(amounts))
+
+
+def _orbits(supports: set[Sites], group: Group) -> tuple[list[dict[Sites, int]], dict[Sites, int]]:
+    """Of tuples of sites in order: each with its members' numbers, and which each tuple is in."""
+    orbits, orbit_of, generators = list[dict[Sites, int]](), {}, group.generators.tolist()
+    for support in sorted(supports):
+        if not any(order in orbit_of for order in permutations(support)):
+            members, orbit_of[support] = [support], len(orbits)
+            for member in members:
+                for image in (tuple(g[site] for site in member) for g in generators):
+                    members += [image] * (image not in orbit_of)
+                    orbit_of[image] = len(orbits)
+                _require_few(len(orbit_of))
+            orbits.append({member: k for k, member in enumerate(members)})
+    return orbits, orbit_of
+
+
+def _real_basis(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Real vectors whose largest entry is 1, and the complex `rows` in terms of them.
+
+    They are taken from the rows in turn, which keeps the zeros that a singular vector would fill.
+    """
+    if not rows.size:
+        return np.zeros((0, 0)), np.zeros((len(rows), 0))
+    sizes = np.abs(rows)
+    leading = rows[
+        range(len(rows)), (sizes > 0.3 * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    ]
+    scaled = rows / np.where(leading, leading, 1)[:, None]
+    left, basis = np.stack([scaled.real, scaled.imag], 1).reshape(-1, rows.shape[1]), []
+    while len(unspanned := np.flatnonzero(np.abs(left).max(axis=1) > 1e-10)):
+        vector = left[unspanned[0]] / np.abs(left[unspanned[0]]).max()
+        basis.append(vector := vector * (np.abs(vector) > 1e-13))
+        left = left[unspanned] - np.outer(left[unspanned] @ vector, vector / (vector @ vector))
+    vectors = np.reshape(basis, (len(basis), rows.shape[1]))
+    return vectors, rows @ vectors.T / np.sum(vectors**2, axis=1)
+
+
+def _with_probe(tensors: np.ndarray, dim: int) -> np.ndarray:
+    """The term that sets the letters 1, 2, … of a probe, its last site, by each of `tensors`."""
+    shape = tensors.shape[1 : 1 + tensors.ndim // 2]
+    term = np.zeros((*shape, dim**2) * 2)
+    np.moveaxis(term[..., 0], len(shape), 0)[1 : 1 + len(tensors)] = tensors
+    return term
+
+
+def _pairs(letters: list[tuple[int, int]]) -> np.ndarray:
+    return np.array(letters, int).reshape(-1, 2)
+
+
+def _require_few(count: int) -> None:
+    if count > MAX_PROBES:
+        raise ValueError(
+            f"The operators at time 0 act on over {MAX_PROBES} sets of sites. Two sums over the "
+            "lattice make one for each pair of sites: use local operators, or a smaller lattice."
+        )
