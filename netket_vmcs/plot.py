@@ -168,7 +168,13 @@ def correlations(
         ax.set(xlabel="site j", ylabel="site i")
     else:
         image = _dots(ax, graph.positions, matrix[site], **colours)
-        ax.scatter(*graph.positions[site], _DOTS_AREA / len(matrix), "k", marker="*")
+        ax.scatter(
+            graph.positions[site, 0],
+            graph.positions[site, 1],
+            _DOTS_AREA / len(matrix),
+            "k",
+            marker="*",
+        )
     label = rf"$\langle\sigma^{axis}_i\sigma^{axis}_j\rangle{'_c' * connected}$"
     ax.figure.colorbar(image, ax=ax, label=label)
     return ax

@@ -12,7 +12,7 @@ from .ansatz import SHIFT, UNEQUAL_SITES, Coherent
 from .arrangement import choose_layout
 from .patches import Patches
 from .slow_modes import slowest_rate
-from .tying import takes_order, tied_layout
+from .tying import ordered_start, takes_order, tied_layout
 from .whole import Whole
 
 MAX_PARAMETERS = 2500
@@ -103,7 +103,7 @@ class CoherentLadder(Ladder):
         step_tol = min(max(step_tol, task.tol / 50), task.tol / 2.5, 4e-4)
         equations = state.equations(task.model, options, settings.weight_factor)
         equations.is_scouted = self._scouted is not None
-        self._error_over_drift = equations.error_over_drift
+        self._error_over_drift, self._wanders = equations.error_over_drift, equations.wanders
         total_error = task.tol / (2 if equations.wanders and task.times is None else 3)
         return Rung(equations, step_tol, total_error, settings._asdict())
 
@@ -115,7 +115,8 @@ class CoherentLadder(Ladder):
         is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
         error = self._error_over_drift * drift
         if len(self._drifts) == 1 or self._cuts_order_off():
-            error = np.full(len(drift), np.inf)
+            # One run in an ordered phase takes long, and errs by well under its drift.
+            error = drift if self._wanders and self.task.times is None else drift + np.inf
         if self._scouted is not None:
             scouted, its_error = self._scouted
             error = np.maximum(error, _distance(self.task, end, scouted) + its_error)
@@ -123,7 +124,9 @@ class CoherentLadder(Ladder):
 
     def _first_state(self, seed: int) -> Coherent:
         if self._origin is None:
-            return Coherent.laid_out(self._layout, self._start, self._count, self.task.model, seed)
+            model, is_steady = self.task.model, self.task.times is None
+            start = (ordered_start(model, self._layout) if is_steady else None) or self._start
+            return Coherent.laid_out(self._layout, start, self._count, model, seed)
         state = replace(self._origin, seed=seed, n_components=self._count)
         more = self._count - state.components.count
         return state.extended(more) if more else state

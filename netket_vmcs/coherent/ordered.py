@@ -3,8 +3,10 @@
 A cloud of uniform components, which are cheap, holds the distribution of the order parameter. They
 are tethered to their places: left to follow the mean field, they would gather on its branches, and
 their weights would grow without bound. A few free components add the correlations of near sites.
-The constants were chosen on the XYZ model up to 6×6, and `comparisons/ordered.py` tries others.
+The constants were chosen on the XYZ model at Jy = 1.2, and `comparisons/ordered.py` tries others.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,14 +18,24 @@ from .tied import Tied
 
 CLOUD = 32
 """The number of uniform components in all copies together, for spins 1/2."""
-_WEIGHT_TIMES_SIDE, _RADIUS, _NEARER = 0.7, 0.6, 0.6
+TRUE_ORDER = 0.85
+"""Over that of the mean field."""
+_WEIGHT_TIMES_SIDE, _RADIUS, _NEARER, _AROUND_A_BRANCH = 0.7, 0.6, 0.6, 0.2
 _ROUGH_DRIFT = 0.5
 _SHIFTS, _PULLS = (3.0, 3.0), (6.0, 2.0)
 """Factors on those of `regulariser`, for a free component's weight and for its vectors."""
 _CLOUD_SHIFTS, _CLOUD_PULLS = (7.0, 70.0), (0.9, 0.3)
 
 
+@dataclass(frozen=True, eq=False)
 class Ordered(Tied):
+    """Attributes:
+    branch: A branch's offset from the average of its images, (N, A). The free components belong
+        there. It is zero if the mean field breaks no symmetry.
+    """
+
+    branch: np.ndarray
+
     @property
     def metric_weight(self) -> float:
         """Larger than for one branch, so that it tells the uniform components apart."""
@@ -37,9 +49,9 @@ class Ordered(Tied):
         return max(4, round(super().component_count(dim) * min(1.6, 8.5 / self.n_sites**0.6)))
 
     def shift_factor(self, level: int, drift: float, tol: float) -> float:
-        """An ordered state turns unstable if the shift is small beside its residual."""
+        """The shift biases the order, and one that is small beside the residual is unstable."""
         share = np.clip(drift / _ROUGH_DRIFT, 0.01, 1) if level else 1
-        return float(2 ** np.round(1.5 * np.log2(share)))
+        return float(2 ** min(np.round(1.5 * np.log2(share)), -level))
 
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Each component sits somewhere in the cloud. The first uniform one is its centre."""
@@ -49,7 +61,8 @@ class Ordered(Tied):
         places /= np.linalg.norm(places, axis=-1, keepdims=True)
         places *= _RADIUS * (dim - 1) ** 0.5 * rng.uniform(0.05, 1, (count, 1, 1)) ** (1 / 3)
         offsets = places[:, ties.labels]
-        offsets[:n_free] *= _NEARER
+        offsets[:n_free] *= _AROUND_A_BRANCH if self.branch.any() else _NEARER
+        offsets[:n_free] += TRUE_ORDER * self.branch
         offsets[:n_free] += super()._first_offsets(distances, n_free + 1, dim, seed)[1:]
         offsets[n_free] = 0
         return offsets
@@ -57,7 +70,7 @@ class Ordered(Tied):
 
 class OrderedEquations(HostEquations):
     wanders = True
-    drift_limit, error_over_drift = 0.3, 0.04
+    drift_limit, error_over_drift = 0.3, 0.06
     remedy = "Raise `max_parameters` in vmcs.steadystate or vmcs.solve"
 
     def adjustments(self) -> np.ndarray:

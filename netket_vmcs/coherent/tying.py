@@ -10,14 +10,14 @@ from ..operators.mean_field import sublattices
 from ..operators.models import Model
 from ..operators.symmetry import Group
 from ..operators.turns import Turns, find_turns
-from .components import Components
+from .components import Components, Layout
 from .host import suits_host
-from .ordered import CLOUD, Ordered
+from .ordered import CLOUD, TRUE_ORDER, Ordered
 from .tied import Tied
 from .ties import Ties
 from .whole import Whole
 
-_SMALLEST_CLOUD = CLOUD // 4
+_SMALLEST_CLOUD, _DISTINCT = CLOUD // 4, 0.2
 
 
 def takes_order(model: Model, budget: float) -> bool:
@@ -33,9 +33,25 @@ def tied_layout(model: Model, group: Group, start: Products) -> Whole:
         return plain
     turns = find_turns(model.pieces, group, *start)
     if model.order is None:
-        return _layout(plain, Ties(turns, np.zeros(group.n_sites, int)))
+        return _layout(plain, Ties(turns, np.zeros(group.n_sites, int)), model)
     cloud = CLOUD * model.hilbert.shape[0] / 2 * (1 + model.order.labels.max() / 2)
-    return _layout(plain, Ties(turns, model.order.labels, ceil(cloud / len(turns.rotations))))
+    ties = Ties(turns, model.order.labels, ceil(cloud / len(turns.rotations)))
+    return _layout(plain, ties, model)
+
+
+def ordered_start(model: Model, layout: Layout) -> Products | None:
+    """The mixture of the branches, if all are images of one.
+
+    A damped lattice forgets its start, and this spares components the violent birth of the order.
+    """
+    if not isinstance(layout, Ordered) or not layout.branch.any():
+        return None
+    images = _branch_images(model, layout, layout.bound_by)
+    if np.abs(images[:, :1] - images[0]).max(axis=(2, 3)).min(axis=1).max() > _DISTINCT:
+        return None
+    distinct, counts = np.unique(images[0].round(9), axis=0, return_counts=True)
+    mean = images[0].mean(axis=0)
+    return Products(counts / counts.sum(), mean + TRUE_ORDER * (distinct - mean))
 
 
 def retied(components: Components, model: Model) -> Components:
@@ -50,9 +66,9 @@ def retied(components: Components, model: Model) -> Components:
         is_uniform = Ties(turns, labels).are_uniform(vectors[copies[0]])
         if _SMALLEST_CLOUD <= is_uniform.sum() < len(is_uniform):
             order = copies[:, np.argsort(is_uniform, kind="stable")].ravel()
-            layout = _layout(plain, Ties(turns, labels, int(is_uniform.sum())))
+            layout = _layout(plain, Ties(turns, labels, int(is_uniform.sum())), model)
             return layout.holding(weights[order], vectors[order])
-    return replace(components, layout=_layout(plain, Ties(turns, 0 * labels)))
+    return replace(components, layout=_layout(plain, Ties(turns, 0 * labels), model))
 
 
 def _turns_obeyed(components: Components, model: Model) -> Turns:
@@ -66,7 +82,21 @@ def _turns_obeyed(components: Components, model: Model) -> Turns:
     return Turns.trivial(*means.shape)
 
 
-def _layout(plain: Whole, ties: Ties) -> Whole:
-    if ties.n_uniform or ties.n_copies > 1:
-        return (Ordered if ties.n_uniform else Tied)(plain.symmetry, plain.patches, ties)
-    return plain
+def _layout(plain: Whole, ties: Ties, model: Model) -> Whole:
+    if not ties.n_uniform:
+        return Tied(plain.symmetry, plain.patches, ties) if ties.n_copies > 1 else plain
+    branch = np.zeros((plain.n_sites, ties.turns.rotations.shape[-1]))
+    if model.order is not None:
+        images = _branch_images(model, plain, ties)
+        offsets = ties.smoothed(images[:, 0] - images.mean(axis=1))
+        sizes = np.abs(offsets).max(axis=(1, 2))
+        branch = offsets[sizes.argmax()] * (sizes.max() > _DISTINCT / 2)
+    return Ordered(plain.symmetry, plain.patches, ties, branch)
+
+
+def _branch_images(model: Model, layout: Layout, ties: Ties) -> np.ndarray:
+    """Of each branch of the mean field, itself first: (B, images, N, A)."""
+    assert model.order is not None
+    patterns = model.order.labels[ties.few_images(layout.group)]
+    images = np.array([ties.turns.applied(branch[patterns]) for branch in model.order.branches])
+    return images.reshape(len(images), -1, *images.shape[3:])

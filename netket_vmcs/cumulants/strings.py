@@ -119,15 +119,8 @@ class StringSet:
         """The same strings, on a lattice that has only a subgroup of the symmetries."""
         ratio = self.lattice.group.order / lattice.group.order
         require_bytes(RUNTIME_BYTES + 300 * len(self) * ratio, "Keep more of the symmetries.")
-        found = [newest := self.codes]
-        keys = lattice.canonical(newest)[0]
-        while len(newest) and ratio > 1:
-            images = np.concatenate([moved(newest, g) for g in self.lattice.group.generators])
-            new, first = np.unique(lattice.canonical(images)[0], return_index=True)
-            is_new = ~np.isin(new, keys, assume_unique=True)
-            found.append(newest := images[first[is_new]])
-            keys = np.append(keys, new[is_new])
-        return StringSet.of_means(lattice).including(np.concatenate(found))
+        images = [moved(self.codes, g) for g in _cosets(self.lattice.group, lattice)]
+        return StringSet.of_means(lattice).including(np.concatenate(images))
 
     def find(self, codes: np.ndarray) -> np.ndarray:
         """The row of an image of each string, or −1."""
@@ -171,3 +164,21 @@ class StringSet:
 
 def moved(codes: np.ndarray, permutation: np.ndarray) -> np.ndarray:
     return encode(permutation[codes >> LETTER_BITS], codes & LETTER)
+
+
+def _cosets(group: Group, smaller: Lattice) -> list[np.ndarray]:
+    """Elements g for which the sets Hg cover `group`, with H the group of the `smaller` lattice."""
+    permutations, index, start = group.stabilisers
+    base, keeping = [0], permutations[index[: start[1]]]
+    while len(keeping) > 1:
+        base.append(int((keeping != keeping[0]).any(axis=0).argmax()))
+        keeping = keeping[keeping[:, base[-1]] == base[-1]]
+    # Only the identity keeps the `base`, so its image tells the elements apart.
+    marked = encode(np.array([base]), np.arange(1, len(base) + 1)[None])
+    found, seen = [np.arange(group.n_sites)], {smaller.canonical(marked)[0][0]}
+    for element in found:
+        for product in element[group.generators]:
+            if (key := smaller.canonical(moved(marked, product))[0][0]) not in seen:
+                seen.add(key)
+                found.append(product)
+    return found

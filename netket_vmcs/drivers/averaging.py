@@ -24,6 +24,10 @@ class Average:
         _, middle, last = np.array_split(self._values, 3)
         return float(np.abs(last.mean(axis=0) - middle.mean(axis=0)).max())
 
+    def scatter(self) -> float:
+        """The largest standard deviation in the second half."""
+        return float(np.std(self._values[len(self._values) // 2 :], axis=0).max())
+
     def most_typical(self, adjustments: np.ndarray) -> tuple[np.ndarray, float]:
         """The state that can be adjusted best to the second half's average, and its distance."""
         half = len(self._values) // 2

@@ -47,7 +47,7 @@ class CycleRelaxation(Relaxation):
             self.remaining = max(self.remaining, float(recent * 0.5 / (slowest * self._window)))
         if not self.converged and ratio > 0.5 and self._cosine() > 0.9:
             # An odd number of periods lets no subharmonic response pass for rest.
-            self._window = self._period * (int(1.5 * self._window / self._period) | 1)
+            self._window = 2 * self._window + self._period
             self._changes.clear()
 
     def failure(self) -> str:

@@ -10,7 +10,7 @@ from ..ansatz.interface import Ansatz, Equations, Fit
 from ..errors import AccuracyWarning
 from ..operators.basis import site_basis, site_matrices
 
-EIGENVALUE_LIMIT, TOP_LEVEL_LIMIT = -0.02, 0.01
+EIGENVALUE_LIMIT, _TOP_LEVEL_LIMIT = -0.02, 1e-3
 ENTRIES = (
     "drift",
     "weight_sum",
@@ -98,8 +98,8 @@ class Monitor:
         return float(min(one_site)), float(min(two_sites or one_site))
 
 
-def warn_of_cut_off(top_level: float, limit: float) -> None:
-    if top_level > limit:
+def warn_of_cut_off(top_level: float) -> None:
+    if top_level > _TOP_LEVEL_LIMIT:
         warnings.warn(
             f"A boson's highest level has the probability {top_level:.2g}. The results are those "
             "of the space as it was cut off. Unless that is meant, give the bosons more levels.",

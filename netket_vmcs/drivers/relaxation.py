@@ -13,6 +13,8 @@ _STRONGEST_DAMPING = 300.0
 _LONGEST_WINDOW = 1e10
 _SAMPLES, _NOISE = 4, 0.025
 """Of a state that wanders: in each window, and the noise in their average over its drift."""
+_FEWEST_WINDOWS, _SCATTER = 6, 0.7
+"""The average is taken to err by this share of the standard deviation."""
 _PATIENCE = 10
 """After so many windows, slow relaxation is no longer waited for."""
 
@@ -27,7 +29,10 @@ class Relaxation:
 
     Attributes:
         remaining: An estimate of how much those are still going to change.
+        bears_scatter: Whether to stop when a state wanders widely, and leave that to `remaining`.
     """
+
+    bears_scatter = False
 
     def __init__(self, evolution: Evolution, tol: float, model: Model | None = None) -> None:
         """`model` is a constant one to take the time scales from, if the evolution's is not."""
@@ -109,8 +114,10 @@ class Relaxation:
         for _ in range(_SAMPLES):
             evolution.advance_to(evolution.t + self._window / _SAMPLES, np.inf)
             average.add(evolution.ansatz.flat())
-        if len(self._changes) >= _PATIENCE - 2:
-            self.remaining, self._noise = average.trend(), _NOISE * evolution.monitor.drift
+        if len(self._changes) >= _FEWEST_WINDOWS:
+            scatter = _SCATTER * average.scatter()
+            self.remaining = max(average.trend(), scatter)
+            self._noise = max(_NOISE * evolution.monitor.drift, 1.5 * scatter * self.bears_scatter)
         if self.converged:
             flat, distance = average.most_typical(evolution.equations.adjustments())
             evolution.follow([(evolution.t, flat)])

@@ -17,7 +17,7 @@ from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
 from .evolution import REHEARSAL, Evolution, Stepping
-from .monitor import TOP_LEVEL_LIMIT, Monitor, warn_of_cut_off
+from .monitor import Monitor, warn_of_cut_off
 from .relaxation import MAX_ITERATIONS, Relaxation
 
 
@@ -114,7 +114,7 @@ class SteadyState(EvolutionDriver):
             callbacks.append(Progress(self._progress, self._iteration - 1, None, desc="Relaxing"))
         loggers = self._loop(n_iter, out, callbacks, timeit)
 
-        warn_of_cut_off(self._evolution.monitor.top_level_now, TOP_LEVEL_LIMIT)
+        warn_of_cut_off(self._evolution.monitor.top_level_now)
         if not self.converged:
             warnings.warn(relaxation.failure(), AccuracyWarning, stacklevel=2)
         elif reason := self._evolution.monitor.present_trouble:

@@ -18,7 +18,7 @@ from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
 from .evolution import REHEARSAL, RESIDUAL_EVERY, Evolution, Stepping
-from .monitor import TOP_LEVEL_LIMIT, Monitor, warn_of_cut_off
+from .monitor import Monitor, warn_of_cut_off
 from .netket_stepper import ErrorNorm
 from .steppers import DEFAULT_TOLERANCE
 
@@ -188,7 +188,7 @@ class TDVP(EvolutionDriver):
                 Progress(self._progress, start, duration, bar_format=style if duration else None)
             )
         loggers = self._loop(sys.maxsize // 2, out, callbacks, timeit)
-        warn_of_cut_off(self._evolution.monitor.top_level, TOP_LEVEL_LIMIT)
+        warn_of_cut_off(self._evolution.monitor.top_level)
         return loggers
 
     def __repr__(self) -> str:

@@ -174,7 +174,7 @@ def _better_grid(climb: SpectrumClimb) -> np.ndarray | None:
 def _with_correlators(problem: Problem, slots: Mapping[str, Operators]) -> tuple[Problem, Kicks]:
     names = _names(slots)
 
-    def read(slot: str, name: Name) -> Strings:
+    def read(slot: str, name: Any) -> Strings:
         given: Any = slots.get(slot, 1)
         operator = given[name] if isinstance(given, Mapping | list | tuple) else given
         return read_operator(operator, problem.model.hilbert)

@@ -65,7 +65,7 @@ def solve_problem(
     states = tuple(states_of(run) for run in last_two if run is not None)
     runs = [record for climb in reversed(climbs) for record in climb.records]
     _mention_relative(problem, effort, best)
-    warn_of_cut_off(best.run.top_level, effort.tol)
+    warn_of_cut_off(best.run.top_level)
     reason = reason_of(problem, effort, best)
     result = Result(times, expect, error, reason is None, states[0][-1], runs, None, best.kind.name)
     return Outcome(result, reason, best.ladder, states)

@@ -103,7 +103,7 @@ class _Recorder:
         return Run(values, drift, lowest, floor, top.max(), self._states, self._failure, is_cut)
 
     def _relax(self, relaxation: Relaxation) -> float:
-        relaxation.observables = self._task.observables
+        relaxation.observables, relaxation.bears_scatter = self._task.observables, True
         relaxation.run()
         self._failure = None if relaxation.converged else relaxation.failure()
         return relaxation.remaining
