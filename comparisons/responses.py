@@ -145,7 +145,7 @@ def plane(side: int, quantity: str, tol: float) -> dict[str, Any]:
     a = [summed(LOWERING.T, row.conj()) for row in amplitudes]
     b = [summed(LOWERING, row) for row in amplitudes]
     result, found = timed(vmcs.spectrum, case.lind, omegas, a, b, tol=tol)
-    state = vmcs.steadystate(case.lind, tol=1e-5, show_progress=False).state
+    state = vmcs.steadystate(case.lind, tol=1e-4, show_progress=False).state
     pairs = state.correlations(connected=True)
     equal_time = (
         pairs[..., 0, 0] + pairs[..., 1, 1] + 1j * (pairs[..., 1, 0] - pairs[..., 0, 1])
@@ -158,7 +158,10 @@ def plane(side: int, quantity: str, tol: float) -> dict[str, Any]:
 
 
 def cavity(n: int, levels: int, tol: float) -> dict[str, Any]:
-    """Atoms with random couplings in a driven cavity, from the ground state to t = 8."""
+    """Atoms with random couplings in a driven cavity, from the ground state to t = 8.
+
+    Beyond the reach of QuTiP, the reference is a set that is 16 times as large.
+    """
     hilbert = nk.hilbert.Fock(levels - 1) * nk.hilbert.Spin(1 / 2, n)
     a, atoms = nk.operator.boson.destroy(hilbert, 0), range(1, n + 1)
     couplings = np.random.default_rng(0).uniform(0.5, 1.5, n) / n**0.5
@@ -169,8 +172,10 @@ def cavity(n: int, levels: int, tol: float) -> dict[str, Any]:
     problem = (lind, None, np.linspace(0, 8, 41), obs)
     result, found = timed(vmcs.solve, *problem, tol, **CUMULANTS)
     if n > 5:
-        return found | {"peak": result.expect["n"].max()}
-    truth = vmcs.reference.mesolve(*problem).expect
+        options = {"max_parameters": 16 * found["strings"], **CUMULANTS}
+        truth = vmcs.solve(*problem, tol / 1000, **options).expect
+    else:
+        truth = vmcs.reference.mesolve(*problem).expect
     return scored(found, [*result.expect.values()], [*truth.values()])
 
 

@@ -292,8 +292,11 @@ class Task:
     @property
     def dims(self) -> Dims:
         """Of the model's sites, and of any probes."""
-        probes = self.origin.probes if self.origin else None
-        return self.model.hilbert.shape if probes is None else probes.dims
+        return self.model.hilbert.shape if self.probes is None else self.probes.dims
+
+    @property
+    def probes(self) -> Probes | None:
+        return self.origin.probes if self.origin else None
 
 
 class Rung(NamedTuple):

@@ -20,6 +20,7 @@ from ..operators.models import Model
 from .conservation import may_remember
 from .hierarchy import Hierarchy
 from .history import History
+from .keys import LETTER_BITS
 from .requests import Requests
 from .rim import Rim, survey_rim
 from .selection import Selection, first_set, next_size
@@ -57,7 +58,8 @@ class CumulantEquations(Equations):
         strings = start.strings
         table = table or Table(strings.lattice, model.pieces, np.abs(start.means).sum(axis=0) > 0)
         self.hierarchy, self.history = Hierarchy(strings, table, screen, check_time), History()
-        self._short, self._is_physical = np.flatnonzero(strings.lengths <= 2), True
+        is_response = strings.codes.max(axis=1) >> LETTER_BITS >= model.hilbert.size
+        self._short, self._is_physical = np.flatnonzero((strings.lengths <= 2) & ~is_response), True
         self._pace, self._lost = model.pace, 0.0
         self._loaded: float | None = None
 

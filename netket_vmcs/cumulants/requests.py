@@ -27,7 +27,7 @@ class Requests:
                 shares.append(largest[done - count : done] / 2 ** (max(length - 3, 0) / 2))
         codes, weights = np.concatenate(parts), np.concatenate(shares)
         order = np.argsort(-weights, kind="stable")
-        order = order[np.sort(np.unique(lattice.canonical(codes[order])[0], return_index=True)[1])]
+        order = order[lattice.first_of_each(codes[order])]
         self._strings = StringSet(lattice, codes[order])
         self._weights = np.append(weights[order], 0)
 

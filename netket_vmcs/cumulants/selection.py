@@ -134,7 +134,10 @@ class Selection:
             return
 
         asked = self._requests.missing_from(strings)[: int(_REQUESTED_SHARE * count)]
-        best = np.argsort(-rim.scores, kind="stable")[: count - len(asked)]
+        best = np.argsort(-rim.scores, kind="stable")
+        if self._origin is not None:
+            best = best[strings.lattice.first_of_each(rim.codes[best])]
+        best = best[: count - len(asked)]
         self.small = float(np.median(rim.sizes[best])) if len(best) else None
         complete = strings.completed(len(strings) + count)
         self.strings = complete or strings.including(np.concatenate([asked, rim.codes[best]]))

@@ -39,9 +39,12 @@ class Lattice:
         keys.canonical_keys(self.geometry, np.ascontiguousarray(codes), out, keys.blank())
         return out[:, 0].copy(), out[:, 1].copy()
 
+    def first_of_each(self, codes: np.ndarray) -> np.ndarray:
+        """The row of the first string of each orbit."""
+        return np.sort(np.unique(self.canonical(codes)[0], return_index=True)[1])
+
     def distinct(self, codes: np.ndarray) -> np.ndarray:
-        """The first string of each orbit."""
-        return codes[np.sort(np.unique(self.canonical(codes)[0], return_index=True)[1])]
+        return codes[self.first_of_each(codes)]
 
     def mean_strings(self) -> np.ndarray:
         counts = np.diff(self.mean_start)

@@ -41,7 +41,7 @@ class Evolution:
 
     def __init__(self, equations: Equations, t: float, stepping: Stepping, monitor: Monitor):
         self.t, self.stepping, self.monitor = t, stepping, monitor
-        self.step_tol, self.step_error = stepping.step_tol, 0.0
+        self.step_tol, self.step_error, self.n_steps = stepping.step_tol, 0.0, 0
         self.after_step: Callable[[], None] = lambda: None
         self.fit = Fit(np.nan, np.nan, np.nan)
         self._first_step, self._unchecked = 2e-3 / equations.model.pace, 0
@@ -109,7 +109,7 @@ class Evolution:
             self.step_error *= np.exp(-self._fading * (stepper.t - before))
             self.step_error += stepper.last_error
             self.equations.passed(stepper.t, stepper.y)
-            self._unchecked += 1
+            self._unchecked, self.n_steps = self._unchecked + 1, self.n_steps + 1
         self.t = min(float(stepper.t), stop)
         self.ansatz = self.ansatz.with_flat(stepper.at(self.t))
         if self._unchecked >= max(self.stepping.residual_every, 1) and self.t < stop:

@@ -65,6 +65,7 @@ class _SciPyStepper:
     y: np.ndarray
     f: np.ndarray
     h_abs: float
+    _between: Callable[[float], np.ndarray] | None
     step: Callable[[], object]
     dense_output: Callable[[], Callable[[float], np.ndarray]]
 
@@ -75,13 +76,16 @@ class _SciPyStepper:
     def advance(self, limit: float) -> None:
         if not np.isfinite(self.f).all():
             raise NonFiniteError(self.t)
-        self.t_bound, self.status = limit, "running"
+        self.t_bound, self.status, self._between = limit, "running", None
         self.step()
         if self.status == "failed":
             raise NonFiniteError(self.t)
 
     def at(self, t: float) -> np.ndarray:
-        return self.y if t == self.t else self.dense_output()(t)
+        if t == self.t:
+            return self.y
+        self._between = self._between or self.dense_output()
+        return self._between(t)
 
 
 class _RungeKutta(_SciPyStepper):

@@ -1,6 +1,5 @@
 """Correlations in time, and their spectra."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import ceil
@@ -25,17 +24,18 @@ from ..operators.types import (
 )
 from ..state.initial import StateLike
 from .fourier import SpectrumClimb
-from .outcome import Outcome, reason_of, result_or_warning
+from .outcome import Outcome, mention_relative, reason_of, result_or_warning
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model
 from .refinement import Climb
-from .response import Correlator, Kicks, Source, in_turn
+from .response import Correlator, Kicks, Source, given_source, in_turn
 from .results import Result
 
 Operators: TypeAlias = OperatorLike | Sequence[OperatorLike] | NamedOperators
 """One operator, or a list or a dictionary of them."""
 
-_SAMPLING, _MOST_SAMPLES = 0.5, 200_000
+_SAMPLING = 0.5
 """The first spacing of a correlation's samples, in units of the fastest time scale."""
+_FIRST_SAMPLES, _MOST_SAMPLES = 400, 200_000
 
 
 def correlation(
@@ -81,14 +81,17 @@ def correlation(
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
     problem, kicks = _with_correlators(problem, slots)
 
-    def attempt(kind: type[Ladder], effort: Effort) -> Outcome:
-        deadline = time.monotonic() + effort.max_seconds
-        source = kicks.source(problem, effort, kind, is_steady, show_progress)
+    def attempt(kind: type[Ladder], deadline: float) -> Outcome:
+        if is_steady:
+            source = kicks.steady_source(problem, effort, kind, deadline, show_progress)
+        else:
+            source = given_source(problem, kind)
         response = kicks.problem(problem, source, kind, connected=False)
         climb = Climb(response, effort, kind)
         climb.ascend(None, show_progress, deadline, None)
         kept = np.isin(times[: climb.run.n_times], taus)
         arrays = (climb.run.values[:, kept], climb.error[:, kept])
+        mention_relative(response, effort, climb)
         reason = reason_of(response, effort, climb)
         return _outcome(slots, source, [climb], *arrays, reason, times=taus[: kept.sum()])
 
@@ -124,25 +127,25 @@ def spectrum(
     model.require_damped("a spectrum")
     # A first guess: the sites' own damping takes a correlation down to `tol`.
     rate = float(model.damping.min()) if model.damping.min() else model.dissipation.mean() / 2
-    first = _grid(max(np.log(8 / (rate * effort.tol)), 4) / rate, _SAMPLING / model.pace)
+    likely = max(np.log(2 / (rate * effort.tol)), 4) / rate
+    first = _grid(likely, _SAMPLING / model.pace)[: _FIRST_SAMPLES + 1]
     problem = Problem.read(model, initial_state, first, None, symmetries)
     problem, kicks = _with_correlators(problem, slots := {"measured": a, "left": b})
 
-    def attempt(kind: type[Ladder], effort: Effort) -> Outcome:
-        deadline = time.monotonic() + effort.max_seconds
+    def attempt(kind: type[Ladder], deadline: float) -> Outcome:
         finer = replace(effort, tol=effort.tol * min(rate / 2, 1e3))
-        source = kicks.source(problem, finer, kind, True, show_progress)
+        source = kicks.steady_source(problem, finer, kind, deadline, show_progress)
         response, climbs = kicks.problem(problem, source, kind, True), list[SpectrumClimb]()
         times: np.ndarray | None = first
         while times is not None:
             climb = SpectrumClimb(replace(response, times=times), effort, kind, unit=rate / 2)
             climb.omegas = omegas
             climb.ascend(climbs[-1].ladder if climbs else None, show_progress, deadline, None)
-            if climbs and not (climb.is_whole and climb.excess < np.inf):
+            if not (is_usable := climb.is_whole and climb.excess < np.inf) and climbs:
                 break
             climbs.append(climb)
-            times = _better_grid(climb) if climb.is_whole and climb.excess < np.inf else None
-        best = climbs[-1]
+            times = _better_grid(climb, likely) if is_usable else None
+        mention_relative(response, effort, best := climbs[-1])
         reason = reason_of(replace(response, times=best.task.times), effort, best)
         missed = np.nan_to_num(best.tail()[0] + best.sampling_error(), nan=np.inf, posinf=np.inf)
         if reason is None and (missed > best.tolerances).any():
@@ -160,15 +163,20 @@ def _grid(duration: float, step: float) -> np.ndarray:
     return step * np.arange(min(2 * ceil(duration / step / 2), _MOST_SAMPLES) + 1)
 
 
-def _better_grid(climb: SpectrumClimb) -> np.ndarray | None:
-    """None if the last is good enough, or if none is to be had."""
+def _better_grid(climb: SpectrumClimb, likely: float) -> np.ndarray | None:
+    """None if the last is good enough, or if none is to be had. `likely` is a guessed duration."""
     allowed = np.maximum(climb.tolerances, climb.error.max(axis=1)) / 2
     (tails, rate), duration = climb.tail(), climb.step * (climb.run.n_times - 1)
     too_short, too_coarse = (tails / allowed).max(), (climb.sampling_error() / allowed).max()
     if max(too_short, too_coarse) <= 1 or climb.run.n_times > _MOST_SAMPLES:
         return None
-    more = np.clip(np.log(2 * too_short) / rate, duration / 2, 4 * duration) if too_short > 1 else 0
-    return _grid(duration + more, climb.step / (2 if too_coarse > 1 else 1))
+    if too_short > 1:
+        more = np.clip(np.log(2 * too_short) / rate, duration / 2, 4 * duration)
+        duration = max(duration + more, likely)
+    is_coarse = too_coarse > 1 and too_short <= 1
+    return _grid(
+        duration, climb.step / 2 if is_coarse else climb.longest_step(allowed * 8 / duration)
+    )
 
 
 def _with_correlators(problem: Problem, slots: Mapping[str, Operators]) -> tuple[Problem, Kicks]:
@@ -210,8 +218,8 @@ def _outcome(
     errors: np.ndarray, reason: str | None, times: np.ndarray | None = None,
     omegas: np.ndarray | None = None,
 ) -> Outcome:  # fmt: skip
-    if reason and source.reason:
-        reason += f" The steady state itself has not converged. {source.reason}"
+    if reason and not source.converged:
+        reason += " The steady state itself is not accurate enough: see what vmcs.steadystate says."
     runs = [*source.runs, *(record for climb in climbs for record in climb.records)]
     arrays = (_like(slots, values), _like(slots, errors))
     name = climbs[-1].kind.name

@@ -43,6 +43,17 @@ class SpectrumClimb(Climb):
         """(M,). With half of the samples it is up to 16 times as large."""
         return np.abs(self.spectra(2) - self.spectra()).max(axis=1) / 6
 
+    def longest_step(self, allowed: np.ndarray) -> float:
+        """Between samples that miss no more than `allowed` (M,). No frequency arises later."""
+        values, every = self.run.values, 1
+        taus = np.arange(values.shape[1])
+        while len(coarse := taus[:: 2 * every]) > 8:
+            spline = CubicSpline(coarse, values[:, coarse], axis=1)
+            if (np.abs(spline(taus) - values)[:, : coarse[-1]].max(axis=1) > allowed).any():
+                break
+            every *= 2
+        return every * self.step
+
     def tail(self) -> tuple[np.ndarray, float]:
         """What the times after the last would add (M,), and the rate at which that falls."""
         quarter, duration = self.run.n_times // 4, self.step * self.run.n_times / 4

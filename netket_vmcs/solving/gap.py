@@ -55,9 +55,12 @@ def gap(
     model.require_damped("a gap")
     problem = Problem.read(model, None, None, None, symmetries)
 
-    def attempt(kind: type[Ladder], effort: Effort) -> Outcome:
-        solver = _exactly if kind is ExactLadder else _by_cumulants
-        return solver(problem, effort, count, n_eigenvalues is None, show_progress)
+    def attempt(kind: type[Ladder], deadline: float) -> Outcome:
+        if kind is ExactLadder:
+            return _exactly(problem, effort, count, deadline, show_progress)
+        climb = _GapClimb(problem, effort, count, only_rates=n_eigenvalues is None)
+        climb.ascend(None, show_progress, deadline, None)
+        return _judged(problem, effort, climb)
 
     result, reason, *_ = in_turn(problem, effort, "gap", attempt)
     result.eigenvalues = None if n_eigenvalues is None else result.eigenvalues
@@ -89,13 +92,9 @@ class _GapClimb(Climb):
         return np.array([[max(*signs, last[0].real, _ROUNDING * model.pace * shifts.any())]])
 
 
-def _by_cumulants(
-    problem: Problem, effort: Effort, count: int, only_rates: bool, show_progress: bool
-) -> Outcome:
-    climb = _GapClimb(problem, effort, count, only_rates)
-    climb.ascend(None, show_progress, time.monotonic() + effort.max_seconds, None)
+def _judged(problem: Problem, effort: Effort, climb: _GapClimb) -> Outcome:
     named = replace(problem, obs={"the gap": problem.obs["z"]})
-    reason, values = reason_of(named, effort, climb), climb.spectra[0][:count]
+    reason, values = reason_of(named, effort, climb), climb.spectra[0][: climb.ladder.count]
     error = float(climb.error.max())
     if problem.model.order is not None:
         error = max(error, -values[0].real)
@@ -109,10 +108,13 @@ def _by_cumulants(
 
 
 def _exactly(
-    problem: Problem, effort: Effort, count: int, only_rates: bool, show_progress: bool
+    problem: Problem, effort: Effort, count: int, deadline: float, show_progress: bool
 ) -> Outcome:
-    model, deadline = problem.model, time.monotonic() + effort.max_seconds
-    result = solve_problem(problem, replace(effort, ansatz="exact"), show_progress).result
+    model, steady = (
+        problem.model,
+        replace(effort, ansatz="exact", max_seconds=deadline - time.monotonic()),
+    )
+    result = solve_problem(problem, steady, show_progress).result
     whole = Moments.starting_from(
         problem.start, Group.of(None, model.hilbert.size), model.hilbert.shape
     )

@@ -64,7 +64,7 @@ def solve_problem(
     last_two = (best.run, best.before if problem.keeps_states else None)
     states = tuple(states_of(run) for run in last_two if run is not None)
     runs = [record for climb in reversed(climbs) for record in climb.records]
-    _mention_relative(problem, effort, best)
+    mention_relative(problem, effort, best)
     warn_of_cut_off(best.run.top_level)
     reason = reason_of(problem, effort, best)
     result = Result(times, expect, error, reason is None, states[0][-1], runs, None, best.kind.name)
@@ -111,7 +111,7 @@ def reason_of(problem: Problem, effort: Effort, best: Climb) -> str | None:
     )
 
 
-def _mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
+def mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
     named = zip(problem.obs, best.tolerances, strict=True)
     if loosened := ", ".join(f"{tol:.1g} for {name!r}" for name, tol in named if tol > effort.tol):
         warnings.warn(

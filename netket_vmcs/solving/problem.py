@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, TypeAlias, TypedDict
+from typing import ClassVar, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from ..state.initial import StateLike, read_start, require_symmetric
 from .symmetries import shared_group, symmetry_group
 
 MAX_SECONDS = 180.0
-_LARGE, _HOPELESS = 1e4, 1e-7
+_LARGE = 1e4
 
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
 
@@ -76,9 +76,9 @@ class Effort:
             tol, max_parameters, max_seconds, checks.read_seed(seed), checks.ansatz_name(ansatz)
         )
 
-    def tolerances(self, sizes: np.ndarray) -> np.ndarray:
+    def tolerances(self, sizes: np.ndarray, resolution: float) -> np.ndarray:
         """For observables of these sizes. `tol` is relative where it would else be hopeless."""
-        return self.tol * np.where(sizes > max(_LARGE, self.tol / _HOPELESS), sizes, 1)
+        return self.tol * np.where(sizes > max(_LARGE, self.tol / resolution), sizes, 1)
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,9 @@ class Problem:
     period: float | None = None
     keeps_states: bool = False
     _groups: dict[int, Group] = field(default_factory=dict, init=False, repr=False)
+
+    resolution: ClassVar[float] = 1e-7
+    """The least error in a string that is worth trying for."""
 
     @classmethod
     def read(

@@ -41,7 +41,7 @@ class Climb:
         """An error of `unit` in an observable makes one of about 1 in what `tol` is for."""
         group = problem.group(kind.images_per_site)
         observables, model = problem.observables(group), problem.model_to_run
-        self.tolerances = effort.tolerances(observables.sizes)
+        self.tolerances = effort.tolerances(observables.sizes, problem.resolution)
         tol = min(effort.tol, (self.tolerances / np.maximum(observables.sizes, 1)).min())
         budget = (tol * unit, effort.max_parameters, effort.seed, self._check_time, scout)
         more = (problem.origin, problem.period, problem.keeps_states)

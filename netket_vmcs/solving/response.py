@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Ladder, Origin
+from ..ansatz.interface import Ansatz, Ladder, Origin, Plain
 from ..ansatz.observables import Observables
 from ..ansatz.responses import Responses
 from ..cumulants.ansatz import Cumulants
 from ..cumulants.ladder import CumulantLadder
 from ..exact.ladder import ExactLadder
 from ..exact.moments import Moments
+from ..operators.checks import ansatz_name
 from ..operators.liouvillian import Terms
 from ..operators.probes import kick_terms, probes_of_each_term, probes_of_whole_kicks
 from ..operators.strings import Strings
@@ -43,12 +44,11 @@ class Correlator(NamedTuple):
 
 
 class Source(NamedTuple):
-    """The state that is kicked, and why it has not converged."""
+    """The state that is kicked, and how it was found."""
 
-    ansatz: Ansatz
     state: VMCSState
-    reason: str | None
-    runs: list
+    converged: bool
+    runs: list[dict[str, Plain]]
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,9 @@ class ResponseProblem(Problem):
     """Its `origin` has probes."""
 
     responses: Responses | None = None
+
+    # Photon statistics divide by the square of a small population.
+    resolution = 1e-11
 
     def group(self, images_per_site: int) -> Group:
         assert self.origin is not None and self.origin.probes is not None
@@ -78,32 +81,27 @@ class Kicks:
         self._terms: list[Terms] = [kick_terms(c.left, c.right) for c in correlators]
         self._sizes = np.array([correlator.size for correlator in correlators])
 
-    def source(
-        self, problem: Problem, effort: Effort, kind: type[Ladder], is_steady: bool, progress: bool
+    def steady_source(
+        self, problem: Problem, effort: Effort, kind: type[Ladder], deadline: float, progress: bool
     ) -> Source:
-        """The start of `problem` or its steady state, in the ansatz of `kind`."""
-        if not is_steady:
-            return _as_given(problem, kind)
         # The correlations at τ = 0 are asked for too, unless they are long sums.
         obs = replace(problem, obs={}).watched_strings()
         for index, (measured, left, right) in enumerate(self._correlators):
             if len(measured.terms) * len(left.terms) * len(right.terms) <= _SHORT_PRODUCT:
                 obs[index] = (right @ measured @ left) * (1 / (self._sizes[index] or 1))
         tol = _SOURCE_SHARE * min(effort.tol / (self._sizes.max() or 1), 0.1)
-        finer = Effort(
-            tol,
-            effort.max_parameters,
-            _SOURCE_SHARE * effort.max_seconds,
-            0,
-            kind.name,  # type: ignore[arg-type]
+        seconds, steady = (
+            _SOURCE_SHARE * (deadline - time.monotonic()),
+            replace(problem, times=None, obs=obs),
         )
-        result, reason, *_ = solve_problem(replace(problem, times=None, obs=obs), finer, progress)
-        return Source(result.state.core.ansatz, result.state, reason, result.runs)
+        finer = replace(effort, tol=tol, max_seconds=seconds, ansatz=ansatz_name(kind.name))
+        result = solve_problem(steady, finer, progress).result
+        return Source(result.state, result.converged, result.runs)
 
     def problem(
         self, problem: Problem, source: Source, kind: type[Ladder], connected: bool
     ) -> ResponseProblem:
-        state, dims = source.ansatz, problem.model.hilbert.shape
+        state, dims = source.state.core.ansatz, problem.model.hilbert.shape
         group = state.least_group
         if kind is ExactLadder or group.order == 1:
             probes = probes_of_whole_kicks(self._terms, group, dims, kind is ExactLadder)
@@ -122,9 +120,9 @@ class Kicks:
 
 
 def in_turn(
-    problem: Problem, effort: Effort, name: str, attempt: Callable[[type[Ladder], Effort], Outcome]
+    problem: Problem, effort: Effort, name: str, attempt: Callable[[type[Ladder], float], Outcome]
 ) -> Outcome:
-    """The best `attempt` by the ansätze that can follow a change without the lattice's symmetry."""
+    """The best `attempt`, each up to a deadline, by the ansätze that can follow a small change."""
     if effort.ansatz == "coherent":
         raise ValueError(
             f"vmcs.{name} follows a small change of the state, which is below the error of "
@@ -132,8 +130,7 @@ def in_turn(
         )
     deadline, outcomes = time.monotonic() + effort.max_seconds, []
     for kind, seconds in _plan(problem, effort):
-        left = max(min(seconds, deadline - time.monotonic()), 1e-9)
-        outcomes.append(attempt(kind, replace(effort, max_seconds=left)))
+        outcomes.append(attempt(kind, min(deadline, time.monotonic() + seconds)))
         if outcomes[-1].reason is None:
             break
     best = min(outcomes, key=lambda o: (o.reason is not None, o.result.largest_error))
@@ -159,10 +156,10 @@ def _plan(problem: Problem, effort: Effort) -> list[tuple[type[Ladder], float]]:
     return [(usable[0], np.inf)]
 
 
-def _as_given(problem: Problem, kind: type[Ladder]) -> Source:
+def given_source(problem: Problem, kind: type[Ladder]) -> Source:
     group, dims = problem.group(kind.images_per_site), problem.model.hilbert.shape
     origin, holder = problem.origin, Moments if kind is ExactLadder else Cumulants
     state: Ansatz = holder.starting_from(problem.start, group, dims)
     if origin is not None:
         state = kind.starting_at(origin, group)
-    return Source(state, state_of(problem, state, 0, 0.0, origin.error if origin else 0), None, [])
+    return Source(state_of(problem, state, 0, 0.0, origin.error if origin else 0), True, [])

@@ -14,6 +14,8 @@ from ..drivers.evolution import RESIDUAL_EVERY, Evolution, Stepping
 from ..drivers.monitor import Monitor
 from ..drivers.relaxation import Relaxation
 
+_LOOK_EVERY = 8
+
 Watch: TypeAlias = Callable[[float, int], None]
 """Hears the share of the run that is done and the outputs made, and may raise `OutOfTime`."""
 
@@ -81,6 +83,7 @@ class _Recorder:
         self.rows: list[tuple[np.ndarray, float, float, float, float]] = []
         self._states: list[Ansatz] = []
         self._failure: str | None = None
+        self._next_look = 0
 
     def settle(self) -> None:
         self._measure(self._relax(Relaxation(self._evolution, self._task.tol / 2)))
@@ -110,8 +113,11 @@ class _Recorder:
 
     def _measure(self, floor: float) -> None:
         evolution = self._evolution
-        entries = evolution.diagnose(new_fit=self._rung.watches_residual and not self.rows)
+        if evolution.n_steps >= self._next_look:
+            entries = evolution.diagnose(new_fit=self._rung.watches_residual and not self.rows)
+            self._signs = (entries["drift"], entries["min_eigenvalue_two_sites"])
+            # The state under a response changes slowly, if at all.
+            self._next_look = evolution.n_steps + _LOOK_EVERY * bool(self._task.probes)
         values = evolution.ansatz.measure(self._task.observables.at(evolution.t))
-        signs = (entries["drift"], entries["min_eigenvalue_two_sites"], floor)
-        self.rows.append((values, *signs, evolution.monitor.top_level_now))
+        self.rows.append((values, *self._signs, floor, evolution.monitor.top_level_now))
         self._states[len(self._states) if self._task.keeps_states else 0 :] = [evolution.ansatz]

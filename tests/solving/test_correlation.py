@@ -101,6 +101,18 @@ def test_a_correlation_starts_from_a_mixture_or_from_an_earlier_result(ansatz):
         assert np.abs(result.expect - by_qutip(lind, TIMES, *operators, start=rho)).max() < 1e-4
 
 
+def test_photon_statistics_of_a_disordered_lattice_need_sums_on_both_sides():
+    hi = space(lind := ising(nk.graph.Grid([3, 2], pbc=False)))
+    fields = sum(0.1 * i * sigmaz(hi, i) for i in range(6))
+    lind = nk.operator.LocalLiouvillian(lind.hamiltonian + fields, lind.jump_operators)
+    down = wave(hi, 0) / 6**0.5
+    problem = (lind, TIMES, down.H.collect(), down.H.collect() @ down, down)
+    result, exact = (
+        vmcs.correlation(*problem, tol=5e-3, ansatz=a, **QUIET) for a in ("cumulants", "exact")
+    )
+    assert result.converged and np.abs(result.expect - exact.expect).max() < 5e-3
+
+
 def test_a_peak_without_width_is_not_taken_for_converged():
     hi = nk.hilbert.Spin(1 / 2)
     lind, z = nk.operator.LocalLiouvillian(sigmaz(hi, 0), [sigmaz(hi, 0)]), sigmaz(hi, 0)
