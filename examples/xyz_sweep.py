@@ -1,4 +1,6 @@
-"""A phase diagram of the dissipative XYZ model. The tutorial is docs/tutorials/xyz_sweep.md."""
+"""The ordering of the dissipative XYZ model. The tutorial is docs/tutorials/xyz_sweep.md."""
+
+import sys
 
 import matplotlib.pyplot as plt
 import netket as nk
@@ -7,26 +9,28 @@ from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 
 import netket_vmcs as vmcs
 
-graph = nk.graph.Square(3)
-hilbert = nk.hilbert.Spin(1 / 2, graph.n_nodes)
-xx, yy, zz = (
-    sum(sigma(hilbert, i) @ sigma(hilbert, j) for i, j in graph.edges())
-    for sigma in (sigmax, sigmay, sigmaz)
-)
-jumps = [sigmam(hilbert, i) for i in graph.nodes()]
+
+def xyz(side):
+    graph = nk.graph.Square(side)
+    hilbert = nk.hilbert.Spin(1 / 2, graph.n_nodes)
+    xx, yy, zz = (
+        sum(sigma(hilbert, i) @ sigma(hilbert, j) for i, j in graph.edges())
+        for sigma in (sigmax, sigmay, sigmaz)
+    )
+    jumps = [sigmam(hilbert, i) for i in graph.nodes()]
+
+    def model(Jy):
+        return nk.operator.LocalLiouvillian(0.9 * xx + Jy * yy + zz, jumps)
+
+    others = range(1, graph.n_nodes)
+    return model, sum(sigmax(hilbert, 0) @ sigmax(hilbert, j) for j in others) / len(others)
 
 
-def model(Jx, Jy):
-    return nk.operator.LocalLiouvillian((Jx * xx + Jy * yy + zz) / 4, jumps)
-
-
-obs = {"⟨σz⟩": sigmaz(hilbert, 0), "⟨σx σx⟩ on a bond": xx / graph.n_edges}
-grid = {"Jx": np.linspace(0.5, 0.9, 3), "Jy": np.linspace(0.5, 1.5, 6)}
-result = vmcs.sweep(
-    model, grid, obs, tol=2e-2, symmetries=graph.translation_group(), out="xyz_points"
-)
-
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-for name, ax in zip(obs, axes, strict=True):
-    vmcs.plot.sweep(result, name, ax=ax)
+figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+for side in map(int, sys.argv[1:] or [3, 4, 6, 8]):
+    model, order = xyz(side)
+    grid, obs = {"Jy": np.linspace(0.9, 1.4, 6)}, {f"{side}×{side}": order}
+    result = vmcs.sweep(model, grid, obs, tol=2e-2, warm_start=False, out="xyz_points")
+    vmcs.plot.sweep(result, ax=ax)
+ax.set_ylabel("structure factor of σx")
 figure.savefig("xyz_sweep.png")

@@ -24,7 +24,7 @@ _LEAKED = 10
 """A leak from a conserved quantity lasts, and looks smaller than it is from a few states."""
 _GROWN, _LONG_RANGE = 400, 0.1
 """From this size on, divergence or so large a correlation at a distance is no accident."""
-_STEP_SHARE = 0.05
+_LARGE, _STEP_SHARE = 10, 0.05
 _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
 
 
@@ -117,11 +117,17 @@ class CumulantLadder(Ladder):
             doubt[0] = max(doubt[0], _LEAST_DOUBT)
         self._dropped.insert(0, dropped.max())
         self.sets, self.end = [*self.sets, end.strings], end
-        self.is_lost |= len(end.strings) > _GROWN and _far_correlation(end, self.task) > _LONG_RANGE
-        is_exact = not dropped.any()
+        is_exact, (far, n_coupled) = not dropped.any(), _far_correlation(end, self.task)
+        # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
+        is_mixed = (
+            (times is None or is_cycle) and not is_exact and self.task.model.order is not None
+        )
+        limit = min(_LONG_RANGE, self.task.tol) if is_mixed else _LONG_RANGE
+        self.is_lost |= len(end.strings) > _GROWN and n_coupled >= _LARGE and far > limit
         if len(self.sets) == 1 and not is_exact:
             dropped += np.inf
-        return Verdict(_DROPPED * dropped, doubt, is_exact or len(self.sets) >= self._runs_wanted)
+        error = np.maximum(_DROPPED * dropped, far * is_mixed)
+        return Verdict(error, doubt, is_exact or len(self.sets) >= self._runs_wanted)
 
     def _select(self, last: CumulantEquations) -> Selection:
         task, count = self.task, self._room_for_the_run(last)
@@ -140,11 +146,11 @@ class CumulantLadder(Ladder):
         return (next_size(size, self._budget) or size) - size
 
 
-def _far_correlation(state: Cumulants, task: Task) -> float:
-    """The largest cumulant of the first site with the one that is most couplings away."""
+def _far_correlation(state: Cumulants, task: Task) -> tuple[float, int]:
+    """The largest cumulant of the first site with the farthest, and how many sites it reaches."""
     reached = breadth_first_order(task.model.couplings, 0, return_predecessors=False)
-    if len(reached) < 10:
-        return 0.0
+    if len(reached) == 1:
+        return 0.0, 1
     pair = np.array([[0, reached[-1]]])
     moments = state.pair_moments(pair)[0]
-    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max())
+    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max()), len(reached)

@@ -93,3 +93,11 @@ def test_a_metastable_branch_is_not_taken_for_the_steady_state(Jy, is_metastable
     assert any("metastable" in str(w.message) for w in caught) == is_metastable
     assert (abs(result.expect["x"]) > 0.2) == is_metastable
     assert abs(result.expect["x"]) <= result.error["x"] + 1e-3
+
+
+def test_cumulants_do_not_vouch_for_the_weights_of_coexisting_branches():
+    """Sets of 800 to 7000 strings agree on −0.17. Trajectories give −0.228 ± 0.011."""
+    lind = ising(nk.graph.Square(4), 6, 10)
+    with pytest.warns(vmcs.AccuracyWarning):
+        result = vmcs.steadystate(lind, tol=3e-2, ansatz="cumulants", max_parameters=1800, **QUIET)
+    assert abs(result.expect["z"] + 0.228) < 3 * result.error["z"] and not result.converged
