@@ -9,8 +9,10 @@ nav:
       - tutorials/large_lattice.md
       - tutorials/xyz_sweep.md
       - tutorials/rydberg_pulse.md
+      - tutorials/light.md
   - Manual:
       - solving.md
+      - responses.md
       - method.md
       - cumulants.md
       - conventions.md

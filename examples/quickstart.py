@@ -12,8 +12,8 @@ g, V = 2.0, 2.0
 hamiltonian = nk.operator.Ising(hilbert, graph, h=-g / 2, J=V / 8)
 lind = nk.operator.LocalLiouvillian(hamiltonian, [sigmam(hilbert, i) for i in graph.nodes()])
 
-print("vMCS runs first. The exact solution then takes about half a minute.", flush=True)
-comparison = vmcs.cross_validate(lind, [1, 0, 0], np.linspace(0, 21, 106), tol=2e-3)
+print("vMCS runs first. The exact solution then takes about ten seconds.", flush=True)
+comparison = vmcs.cross_validate(lind, [1, 0, 0], np.linspace(0, 6, 31), tol=2e-3)
 print(comparison)
 
 vmcs.plot.dynamics(comparison).figure.savefig("quickstart.png")

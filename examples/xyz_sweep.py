@@ -30,7 +30,7 @@ figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
 for side in map(int, sys.argv[1:] or [3, 4, 6, 8]):
     model, order = xyz(side)
     grid, obs = {"Jy": np.linspace(0.9, 1.4, 6)}, {f"{side}×{side}": order}
-    result = vmcs.sweep(model, grid, obs, tol=2e-2, warm_start=False, out="xyz_points")
+    result = vmcs.sweep(model, grid, obs, 2e-2, warm_start=False, max_seconds=360, out="xyz_points")
     vmcs.plot.sweep(result, ax=ax)
 ax.set_ylabel("structure factor of σx")
 figure.savefig("xyz_sweep.png")

@@ -6,6 +6,7 @@ from . import plot, reference
 from .drivers.steady_state import SteadyState
 from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
+from .operators.lindbladian import Lindbladian
 from .reference import cross_validate
 from .solving.correlation import correlation, spectrum
 from .solving.gap import gap
@@ -23,6 +24,7 @@ __version__ = _metadata.version("netket-vmcs")
 __all__ = [
     "TDVP",
     "AccuracyWarning",
+    "Lindbladian",
     "Mixture",
     "NonFiniteError",
     "Result",

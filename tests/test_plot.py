@@ -42,3 +42,24 @@ def test_correlation_maps_and_the_sphere():
     np.testing.assert_allclose([matrix[0, 1:], lattice[1:]], [expected] * 2)
     peak = (1 + np.linalg.norm(STATE.magnetization()[2])) / (4 * np.pi)
     assert vmcs.plot.husimi(STATE, 2).figure.axes[1].get_ylim()[1] == pytest.approx(peak, rel=1e-3)
+
+
+def test_spectra_are_curves_or_a_map():
+    rows = [np.cos(k * TIMES) for k in range(7)]
+    one = vmcs.Result(None, rows[1], 0 * TIMES, True, STATE, omegas=TIMES)
+    np.testing.assert_allclose(vmcs.plot.spectrum(one).lines[0].get_xydata().T, [TIMES, rows[1]])
+    many = vmcs.Result(None, rows, rows, True, STATE, omegas=TIMES)
+    np.testing.assert_allclose(vmcs.plot.spectrum(many).collections[0].get_array().T, rows)
+    with pytest.raises(TypeError, match="spectra"):
+        vmcs.plot.spectrum(vmcs.Result(TIMES, rows, rows, True, STATE))
+
+
+def test_a_local_observable_is_drawn_on_its_sites():
+    graph, values = nk.graph.Square(3), STATE.magnetization()[:, 0]
+    dots = vmcs.plot.lattice(STATE, graph, axis="x").collections[0]
+    np.testing.assert_allclose(dots.get_array(), values)
+    np.testing.assert_allclose(dots.get_offsets(), graph.positions)
+    line = vmcs.plot.lattice(values, nk.graph.Chain(9)).lines[0]
+    np.testing.assert_allclose(line.get_ydata(), values)
+    with pytest.raises(ValueError, match="each site"):
+        vmcs.plot.lattice(values[1:], graph)

@@ -61,7 +61,7 @@ def test_the_readme(run):
 @pytest.mark.scripts
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, tmp_path):
-    warned = "AccuracyWarning" in run(script).stderr
+    warned = "AccuracyWarning" in run(script, *["3"] * (script.stem == "xyz_sweep")).stderr
     assert warned == (script.stem == "large_lattice")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 

@@ -20,7 +20,7 @@ def slowest_modes(
     """
     size, norm = matrix.shape[0], abs(matrix).sum(axis=0).max()
     # Arnoldi's method needs the real parts to be well apart beside the imaginary ones.
-    is_crowded = window * norm > _REACH and size <= 16 * _DENSE
+    is_crowded = window * norm > 3 * _REACH and size <= 16 * _DENSE
     if size <= max(_DENSE, 4 * count) or is_crowded or not norm:
         values, vectors = np.linalg.eig(matrix.toarray())
     else:
@@ -32,7 +32,7 @@ def slowest_modes(
 
         operator = LinearOperator(matrix.shape, propagate, dtype=matrix.dtype)
         start = np.random.default_rng(0).normal(size=size)
-        vectors = eigs(operator, count, v0=start, ncv=2 * count + 20, tol=1e-8)[1]
+        vectors = eigs(operator, count, v0=start, ncv=2 * count + 20, tol=1e-7)[1]
         values = np.sum(vectors.conj() * (matrix @ vectors), axis=0)
     order = np.argsort(-values.real)[: 4 * count]
     return values[order], vectors[:, order]

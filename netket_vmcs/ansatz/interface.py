@@ -343,8 +343,8 @@ class Ladder(ABC):
         self.task = task
 
     @classmethod
-    def refusal(cls, task: Task) -> str | None:
-        """Why this ansatz cannot serve `task`, if it cannot."""
+    def refusal(cls, task: Task, probe: int = 1) -> str | None:
+        """Why it cannot serve `task`, to which a site of dimension `probe` is yet to be added."""
         if task.origin is None or (held := task.origin.state.name) == cls.name:
             return None
         return (

@@ -19,6 +19,7 @@ class Observables:
         batches: For each length r, the strings' sites and letters, each (T, r).
         matrix: The coefficients, (M, all strings).
         sizes: How much each value can change if each string's does by 1, signs being random.
+        bounds: The same if the signs agree.
         emphasis: How much more than the means they weigh, when strings are chosen.
     """
 
@@ -43,6 +44,7 @@ class Observables:
             blocks.append(sparse.csr_array((coefficients, (rows, columns.ravel())), shape=shape))
         self.matrix = sparse.hstack(blocks, format="csr")
         self.sizes = np.sqrt((abs(self.matrix) ** 2).sum(axis=1))
+        self.bounds = abs(self.matrix).sum(axis=1)
 
     @property
     def longest(self) -> int:

@@ -39,7 +39,7 @@ class Responses(Observables):
             self.batches.append(batch)
             blocks.append(sparse.csr_array(block))
         self.matrix = sparse.hstack([self.matrix, *blocks], format="csr")
-        self.is_hermitian[:], self.sizes = False, sizes
+        self.is_hermitian[:], self.sizes, self.bounds = False, sizes, sizes
         # The errors of all orbits add up in a response, where those of means are averaged.
         self.emphasis = len(probes.group.first) ** 0.5
 

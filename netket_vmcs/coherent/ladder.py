@@ -61,12 +61,8 @@ class CoherentLadder(Ladder):
         self.limit = f"`max_parameters` (now {self._budget})"
         self._start, self._scouted = task.start, None
         self._origin = cast(Coherent, task.origin.state) if task.origin else None
-        if (
-            task.times is None
-            and not task.origin
-            and _has_slow_modes(task)
-            and (scouted := task.scout())
-        ):
+        may_scout = task.times is None and task.origin is None
+        if may_scout and _has_slow_modes(task) and (scouted := task.scout()):
             self._start = Products(np.ones(1), scouted[0].site_means()[None])
             self._scouted, self.settled = scouted, {}
         self._layout = choose_layout(task.model, task.group, self._start.vectors)
@@ -79,12 +75,9 @@ class CoherentLadder(Ladder):
         self._drifts: list[float] = []
 
     @classmethod
-    def refusal(cls, task: Task) -> str | None:
-        if (
-            task.origin
-            and task.origin.state.name == cls.name
-            and task.origin.state.group is not task.group
-        ):
+    def refusal(cls, task: Task, probe: int = 1) -> str | None:
+        state = task.origin.state if task.origin else None
+        if isinstance(state, Coherent) and state.group is not task.group:
             return (
                 "The components of `initial_state` are averaged over symmetries that this problem "
                 "lacks. Give the call that made it the `symmetries` that both share."

@@ -67,8 +67,9 @@ class CumulantLadder(Ladder):
         self.needs_second_run = not self._first[-1].is_complete
 
     @classmethod
-    def refusal(cls, task: Task) -> str | None:
-        if task.observables.longest <= (limit := measurable_sites(task.model.hilbert.shape)):
+    def refusal(cls, task: Task, probe: int = 1) -> str | None:
+        limit = measurable_sites(task.model.hilbert.shape) - (probe > 1)
+        if task.observables.longest <= limit:
             return super().refusal(task)
         return (
             f"An observable is a product over {task.observables.longest} sites, and cumulants "
@@ -118,16 +119,19 @@ class CumulantLadder(Ladder):
         self._dropped.insert(0, dropped.max())
         self.sets, self.end = [*self.sets, end.strings], end
         is_exact, (far, n_coupled) = not dropped.any(), _far_correlation(end, self.task)
+        tends_to_order = not is_exact and self.task.model.order is not None
         # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
-        is_mixed = (
-            (times is None or is_cycle) and not is_exact and self.task.model.order is not None
-        )
+        is_mixed = tends_to_order and (times is None or is_cycle)
         limit = min(_LONG_RANGE, self.task.tol) if is_mixed else _LONG_RANGE
         self.is_lost |= len(end.strings) > _GROWN and n_coupled >= _LARGE and far > limit
         if len(self.sets) == 1 and not is_exact:
             dropped += np.inf
         error = np.maximum(_DROPPED * dropped, far * is_mixed)
-        return Verdict(error, doubt, is_exact or len(self.sets) >= self._runs_wanted)
+        # A small set cannot reach the distances at which order shows.
+        is_enough = (
+            len(self.sets) >= self._runs_wanted and len(end.strings) > _GROWN * tends_to_order
+        )
+        return Verdict(error, doubt, is_exact or is_enough)
 
     def _select(self, last: CumulantEquations) -> Selection:
         task, count = self.task, self._room_for_the_run(last)

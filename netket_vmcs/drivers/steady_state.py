@@ -12,7 +12,7 @@ from ..ansatz.interface import Equations, Rehearsal
 from ..errors import AccuracyWarning
 from ..operators import checks
 from ..operators.models import as_model
-from ..operators.types import MetricName, NamedOperators
+from ..operators.types import Generator, MetricName, NamedOperators
 from ..state.vmcs_state import VMCSState
 from .base import Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
@@ -28,7 +28,7 @@ class SteadyState(EvolutionDriver):
     To start warm, pass the state that was found for a neighbouring parameter value.
 
     Args:
-        lindbladian: A `LocalLiouvillian`.
+        lindbladian: A `LocalLiouvillian` or a `Lindbladian`.
         optimizer: Has no effect, nor has `preconditioner`. In NetKet's driver they choose the
             way to the steady state, and they are accepted so that a call can stay as it is.
         variational_state: The state, which is changed in place.
@@ -45,7 +45,7 @@ class SteadyState(EvolutionDriver):
 
     def __init__(
         self,
-        lindbladian: nk.operator.LocalLiouvillian,
+        lindbladian: Generator,
         optimizer: object = None,
         *,
         variational_state: VMCSState,

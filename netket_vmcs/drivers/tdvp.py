@@ -36,8 +36,9 @@ class TDVP(EvolutionDriver):
     ansatz stops following the dynamics.
 
     Args:
-        lindbladian: A `LocalLiouvillian`; or a function of time that returns one; or, faster,
-            a list such as `[L0, (H1, f), (L2, g)]` for L0 − i f(t) [H1, ·] + g(t) L2.
+        lindbladian: A `LocalLiouvillian` or a `Lindbladian`; a function of time that returns
+            one; or, faster, a list such as `[L0, (H1, f), (L2, g)]` for
+            L0 − i f(t) [H1, ·] + g(t) L2.
         state: The state, which is changed in place.
         ode_solver: One of `netket.experimental.dynamics`' solvers. The default is adaptive.
         t0: The time of the state.

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from ..ansatz.interface import Ansatz, Ladder, Options, Origin, Rung, Task, Verdict
+from ..ansatz.memory import available_bytes
 from ..operators.liouvillian import hamiltonian_of
 from ..operators.symmetry import Group
 from .kets import MAX_AMPLITUDES, Ket, is_pure
@@ -30,13 +31,15 @@ class ExactLadder(Ladder):
 
     @classmethod
     def refusal(cls, task: Task, probe: int = 1) -> str | None:
-        """`probe` is the dimension of one that is still to be added."""
         if _kind(task) is None or (probe > 1 and (probe * prod(task.dims)) ** 2 > MAX_MOMENTS):
             return (
                 f"{task.model.hilbert} is too large for ansatz='exact', which takes up to "
                 f"{MAX_MOMENTS} elements of a density matrix, or {MAX_AMPLITUDES} of a ket if "
                 "there is no dissipation. Use ansatz='auto'."
             )
+        n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
+        if 16 * _size(task) * n_kept > available_bytes():
+            return "The exact states at all times do not fit in memory. Ask for fewer times."
         if _size(task) > (task.max_parameters or np.inf):
             return (
                 f"The exact state has about {_size(task):.0f} parameters. Raise `max_parameters`."

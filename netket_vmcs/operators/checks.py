@@ -59,7 +59,7 @@ def fock_sites(hilbert: Hilbert) -> list[bool]:
 
 
 def boson_sites(hilbert: Hilbert) -> tuple[int, ...]:
-    """Those whose highest level is a cut-off. With two levels it is taken to be meant."""
+    """The `Fock` sites of over two levels."""
     pairs = enumerate(zip(fock_sites(hilbert), hilbert.shape, strict=True))
     return tuple(site for site, (is_fock, dim) in pairs if is_fock and dim > 2)
 

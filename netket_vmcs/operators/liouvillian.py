@@ -6,7 +6,7 @@ those sites. That makes the form unique: generators are equal exactly if their t
 """
 
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import combinations_with_replacement, permutations
+from itertools import permutations, product
 from math import isqrt, prod
 
 import numpy as np
@@ -21,17 +21,26 @@ MAX_TERM_DIMENSION = 64
 """A term's sites span at most this dimension: six spins 1/2, three spins 1."""
 
 
-def lindblad_terms(hamiltonian: Strings | None, jumps: Sequence[Strings] = ()) -> Terms:
-    """The terms of −i[H, ρ] + Σ (J ρ J† − ½{J†J, ρ})."""
+def lindblad_terms(
+    hamiltonian: Strings | None, jumps: Sequence[Strings] = (), rates: np.ndarray | None = None
+) -> Terms:
+    """The terms of −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}), for `rates` Γ or its diagonal."""
     translator = _Translator()
     if hamiltonian is not None:
         require_hermitian(hamiltonian)
         for sites, block in local_blocks(hamiltonian).items():
             translator.add_commutator(sites, block, hamiltonian.dims)
-    for jump in jumps:
-        # A jump on many sites is never assembled: each pair of its blocks makes a local term.
-        for first, second in combinations_with_replacement(local_blocks(jump).items(), 2):
-            translator.add_dissipator(first, second, jump.dims)
+    rates = np.ones(len(jumps)) if rates is None else rates
+    pairs = np.nonzero(rates) if rates.ndim == 2 else [np.flatnonzero(rates)] * 2
+    # A jump on many sites is never assembled: each pair of its blocks makes a local term.
+    blocks = [[*local_blocks(jump).items()] for jump in jumps]
+    for i, j, rate in zip(*pairs, rates[rates != 0], strict=True):
+        for (k, first), (n, second) in product(enumerate(blocks[i]), enumerate(blocks[j])):
+            # The exchanged pair is the complex conjugate in a Hermitian basis.
+            if (i, k) <= (j, n):
+                translator.add_dissipator(
+                    first, second, rate * (1 + ((i, k) < (j, n))), jumps[i].dims
+                )
     return combine(translator.parts)
 
 
@@ -180,35 +189,36 @@ def split_by_sites(tensor: np.ndarray) -> Terms:
 
 
 class _Translator:
-    """Collects real terms, working out each distinct superoperator once."""
+    """Collects real terms. Superoperators that differ by a factor are worked out once."""
 
     def __init__(self) -> None:
         self.parts: list[tuple[Sites, np.ndarray]] = []
         self._known: dict[Hashable, Terms] = {}
 
     def add_commutator(self, sites: Sites, block: np.ndarray, dims: Dims) -> None:
-        key = (own := local_dims(sites, dims), block.tobytes())
+        scale = np.abs(block).max()
+        key = (own := local_dims(sites, dims), (block := block / scale).tobytes())
         if key not in self._known:
             one = np.eye(len(block))
             tensor = sandwich_tensor([(-1j * block, one), (one, 1j * block)], own)
             self._known[key] = split_by_sites(tensor.real)
-        self._place(self._known[key], sites)
+        self._place(self._known[key], sites, scale)
 
     def add_dissipator(
-        self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], dims: Dims
-    ) -> None:
-        """A ρ B† − ½{B†A, ρ} for two blocks of a jump, plus the same with them exchanged."""
+        self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], rate: complex,
+        dims: Dims,
+    ) -> None:  # fmt: skip
+        """The real part of `rate` × (A ρ B† − ½{B†A, ρ})."""
         sites = tuple(sorted({*first[0], *second[0]}))
         blocks = [(*map(sites.index, on), block.tobytes()) for on, block in (first, second)]
-        key = (own := local_dims(sites, dims), *blocks)
-        if key not in self._known:
-            a, b = embedded_blocks(first, second, dims=dims)
-            # The exchanged pair is the complex conjugate in a Hermitian basis.
-            a = a if first[0] == second[0] else 2 * a
-            decay, one = -0.5 * b.conj().T @ a, np.eye(len(a))
-            tensor = sandwich_tensor([(a, b.conj().T), (decay, one), (one, decay)], own)
-            self._known[key] = split_by_sites(tensor.real)
-        self._place(self._known[key], sites)
+        for phase, factor in ((1, rate.real), (1j, rate.imag))[: 1 + bool(rate.imag)]:
+            key = (own := local_dims(sites, dims), phase, *blocks)
+            if key not in self._known:
+                a, b = embedded_blocks(first, second, dims=dims)
+                decay, one = -0.5 * b.conj().T @ a, np.eye(len(a))
+                tensor = sandwich_tensor([(a, b.conj().T), (decay, one), (one, decay)], own)
+                self._known[key] = split_by_sites((phase * tensor).real)
+            self._place(self._known[key], sites, factor)
 
-    def _place(self, terms: Terms, sites: Sites) -> None:
-        self.parts += [(tuple(sites[leg] for leg in legs), t) for legs, t in terms.items()]
+    def _place(self, terms: Terms, sites: Sites, factor: float) -> None:
+        self.parts += [(tuple(sites[leg] for leg in legs), factor * t) for legs, t in terms.items()]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from .bosons import find_bosons
 from .checks import boson_sites, positive_number, require_same_space, site_dimensions
 from .drives import peak_times, sample_spacing
 from .groups import broken_term, require_invariant
@@ -24,7 +25,7 @@ from .mean_field import Order, find_order
 from .reading import read_operator
 from .strings import Sites
 from .symmetry import Group
-from .types import Coefficient, Hilbert, LiouvillianLike, Times
+from .types import Coefficient, Generator, Hilbert, LiouvillianLike, Times
 
 _SAMPLES, _LONGEST_RELAXATION = 64, 300
 
@@ -39,7 +40,7 @@ class Model:
         coefficients: A real function of time for each driven part.
         function: The terms at a given time, if the model is a function of time.
         max_step: The longest step that resolves it.
-        unnamed_bosons: Sites that `hilbert` has as spins, and the operators treat as bosons.
+        bosons: The sites whose highest level is a cut-off.
     """
 
     hilbert: Hilbert
@@ -47,7 +48,7 @@ class Model:
     coefficients: list[Callable[[float], float]] = field(default_factory=list)
     function: Callable[[float], Terms] | None = None
     max_step: float = np.inf
-    unnamed_bosons: tuple[int, ...] = ()
+    bosons: Sites = ()
     _landmarks: dict[tuple[float, float], np.ndarray] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -60,10 +61,6 @@ class Model:
     @cached_property
     def has_equal_sites(self) -> bool:
         return len(set(self.hilbert.shape)) == 1
-
-    @property
-    def bosons(self) -> tuple[int, ...]:
-        return self.unnamed_bosons or boson_sites(self.hilbert)
 
     @cached_property
     def supports(self) -> set[Sites]:
@@ -229,27 +226,27 @@ def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:
     """Translate any accepted form of Liouvillian. A function of time is first looked at at `t0`."""
     if isinstance(lindbladian, Model):
         return lindbladian
-    if isinstance(lindbladian, nk.operator.LocalLiouvillian):
+    if isinstance(lindbladian, Generator):
         hilbert = physical_space(lindbladian)
-        return Model(hilbert, [_translate(lindbladian, hilbert)])
+        return Model(hilbert, [_translate(lindbladian, hilbert)], bosons=_bosons([lindbladian]))
     if isinstance(lindbladian, list | tuple) and lindbladian:
         return _from_list(lindbladian)
     if callable(lindbladian) and not isinstance(lindbladian, nk.operator.AbstractOperator):
-        hilbert = physical_space(_call(lindbladian, t0))
+        hilbert = physical_space(first := _call(lindbladian, t0))
 
         def function(t: float) -> Terms:
             return _translate(_call(lindbladian, t), hilbert)
 
-        return Model(hilbert, [function(t0)], function=function)
+        return Model(hilbert, [function(t0)], function=function, bosons=_bosons([first]))
     raise TypeError(
-        "Expected a nk.operator.LocalLiouvillian, a list of operators with coefficient functions "
-        f"or a function of time, got a {type(lindbladian).__name__}. For a closed system, pass "
-        "LocalLiouvillian(H, [])."
+        "Expected a LocalLiouvillian or Lindbladian, a list of operators with coefficient "
+        f"functions or a function of time, got a {type(lindbladian).__name__}. For a closed "
+        "system, pass LocalLiouvillian(H, [])."
     )
 
 
 def physical_space(operator: object) -> Hilbert:
-    if not isinstance(operator, nk.operator.AbstractOperator):
+    if not isinstance(operator, nk.operator.AbstractOperator | Generator):
         raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
     hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
     site_dimensions(hilbert)
@@ -269,23 +266,36 @@ def list_entries(
     return [(operator, coefficient) for operator, coefficient in pairs]
 
 
-def _call(function: Callable[[float], object], t: float) -> nk.operator.LocalLiouvillian:
+def _call(function: Callable[[float], object], t: float) -> Generator:
     value = function(float(t))
-    if not isinstance(value, nk.operator.LocalLiouvillian):
+    if not isinstance(value, Generator):
         raise TypeError(
             f"At t = {t:g} the function returned a {type(value).__name__}. "
-            "It must return a nk.operator.LocalLiouvillian."
+            "It must return a nk.operator.LocalLiouvillian or a vmcs.Lindbladian."
         )
     return value
 
 
 def _translate(operator: nk.operator.AbstractOperator, hilbert: Hilbert) -> Terms:
-    """The terms of a LocalLiouvillian, or of −i[H, ρ] for any other operator."""
-    if not isinstance(operator, nk.operator.LocalLiouvillian):
+    """The terms of a `Generator`, or of −i[H, ρ] for any other operator."""
+    if not isinstance(operator, Generator):
         return lindblad_terms(read_operator(operator, hilbert, "Hamiltonian"))
     require_same_space(operator.hilbert.physical, hilbert, "Liouvillian")
     jumps = [read_operator(jump, hilbert, "jump operator") for jump in operator.jump_operators]
-    return lindblad_terms(read_operator(operator.hamiltonian, hilbert, "Hamiltonian"), jumps)
+    hamiltonian = 0 if operator.hamiltonian is None else operator.hamiltonian
+    rates = getattr(operator, "rates", None)
+    return lindblad_terms(read_operator(hamiltonian, hilbert, "Hamiltonian"), jumps, rates)
+
+
+def _bosons(entries: Sequence[nk.operator.AbstractOperator | Generator]) -> Sites:
+    """A `Fock` site may as well stand for the levels of an atom."""
+    if not (candidates := boson_sites(hilbert := physical_space(entries[0]))):
+        return ()
+    parts = (
+        [e.hamiltonian, *e.jump_operators] if isinstance(e, Generator) else [e] for e in entries
+    )
+    operators = (read_operator(o, hilbert) for part in parts for o in part if o is not None)
+    return tuple(site for site in find_bosons(operators, hilbert.shape) if site in candidates)
 
 
 def _from_list(entries: Sequence[object]) -> Model:
@@ -293,6 +303,7 @@ def _from_list(entries: Sequence[object]) -> Model:
     hilbert = physical_space(pairs[0][0])
     constant = (_translate(operator, hilbert) for operator, f in pairs if f is None)
     model = Model(hilbert, [combine(term for terms in constant for term in terms.items())])
+    model.bosons = _bosons([operator for operator, _ in pairs])
     for operator, coefficient in pairs:
         if coefficient is not None:
             model.pieces.append(_translate(operator, hilbert))

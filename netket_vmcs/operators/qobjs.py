@@ -1,6 +1,5 @@
 """Translate QuTiP's Hamiltonians, collapse operators and superoperators, constant or driven."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from itertools import combinations, groupby
@@ -10,7 +9,7 @@ import netket as nk
 import numpy as np
 import qutip
 
-from .basis import from_coefficients
+from .bosons import find_bosons
 from .checks import require_few_levels
 from .drives import sample_spacing
 from .liouvillian import Terms, combine, lindblad_terms, require_hermitian
@@ -74,8 +73,8 @@ def qutip_model(
         kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
         every = [parts for kind in kinds for parts in kind]
         seen = [x for parts in every for x in (parts.constant, *(part for part, _ in parts.driven))]
-        model = _from_parts(_space(dims, bosons := _bosons(seen, dims)), *kinds, times=samples)
-        return replace(model, max_step=max_step, unnamed_bosons=bosons)
+        model = _from_parts(_space(dims, bosons := find_bosons(seen, dims)), *kinds, times=samples)
+        return replace(model, max_step=max_step, bosons=bosons)
 
     def function(t: float) -> Terms:
         own, jumping, others = (
@@ -83,7 +82,7 @@ def qutip_model(
         )
         return _joined([lindblad_terms(add(dims, own), jumping), *map(superoperator_terms, others)])
 
-    bosons = _bosons([_read(operator(times[0]), dims) for operator in operators], dims)
+    bosons = find_bosons([_read(operator(times[0]), dims) for operator in operators], dims)
     return Model(_space(dims, bosons), [function(times[0])], [], function, max_step, bosons)
 
 
@@ -101,27 +100,6 @@ def _read(operator: qutip.Qobj, dims: Dims) -> Strings:
     """A superoperator is read as an operator on two copies of the sites."""
     dims = dims * (1 + operator.issuper)
     return Strings.from_matrix(sparse_matrix(operator), range(len(dims)), dims)
-
-
-def _bosons(operators: Iterable[Strings], dims: Dims) -> Sites:
-    """The sites on which some factor has the elements √n beside its diagonal."""
-    factors: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros(max(dims) ** 2, complex))
-    for index, operator in enumerate(operators):
-        for string, coefficient in operator.terms.items():
-            for k, (site, letter) in enumerate(string):
-                factors[site, index, string[:k] + string[k + 1 :]][letter] = coefficient
-    found = set()
-    for (site, *_), coefficients in factors.items():
-        if (dim := dims[site % len(dims)]) > 2:
-            matrix = from_coefficients(coefficients[: dim**2])
-            for ratios in (matrix.diagonal(k) / np.sqrt(np.arange(1, dim)) for k in (1, -1)):
-                if (
-                    np.abs(ratios - ratios[0]).max()
-                    < 1e-6 * abs(ratios[0])
-                    > 1e-15 * abs(matrix).max()
-                ):
-                    found.add(site % len(dims))
-    return tuple(sorted(found))
 
 
 def _space(dims: Dims, bosons: Sites) -> Hilbert:

@@ -10,6 +10,8 @@ import qutip
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .lindbladian import Lindbladian
+
 
 class QobjLike(Protocol):
     """A `qutip.Qobj`."""
@@ -29,10 +31,10 @@ OperatorLike: TypeAlias = nk.operator.AbstractOperator | Matrix | complex
 """A NetKet operator, a matrix on the whole space, or a number."""
 
 Coefficient: TypeAlias = Callable[[float], complex]
+Generator: TypeAlias = nk.operator.LocalLiouvillian | Lindbladian
+_Entry: TypeAlias = nk.operator.AbstractOperator | Lindbladian
 LiouvillianLike: TypeAlias = (
-    nk.operator.LocalLiouvillian
-    | Sequence[nk.operator.AbstractOperator | tuple[nk.operator.AbstractOperator, Coefficient]]
-    | Callable[[float], nk.operator.LocalLiouvillian]
+    Generator | Sequence[_Entry | tuple[_Entry, Coefficient]] | Callable[[float], Generator]
 )
 """Constant; a list such as `[L0, (H1, f), (L2, g)]`; or a function of time."""
 

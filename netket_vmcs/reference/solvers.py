@@ -23,6 +23,7 @@ from ..operators.reading import is_qobj, read_observables, read_operator
 from ..operators.strings import Strings
 from ..operators.types import (
     Coefficient,
+    Generator,
     Hilbert,
     LiouvillianLike,
     Name,
@@ -61,12 +62,16 @@ class Reference:
         return f"qutip.{self.solver}" if self.solver in MAX_DIMENSION else self.solver
 
 
-def to_qutip(lindbladian: nk.operator.LocalLiouvillian) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
-    """The Hamiltonian and the collapse operators, as sparse `Qobj`s."""
+def to_qutip(lindbladian: Generator) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
+    """The Hamiltonian and the collapse operators, as sparse `Qobj`s. Rates are diagonalised."""
     hilbert = lindbladian.hilbert.physical
     require_small(hilbert, "mcsolve")
     jumps = [_qobj(jump, hilbert) for jump in lindbladian.jump_operators]
-    return _qobj(lindbladian.hamiltonian, hilbert), jumps
+    if (rates := getattr(lindbladian, "rates", None)) is not None and jumps:
+        values, vectors = np.linalg.eigh(rates) if rates.ndim == 2 else (rates, np.eye(len(rates)))
+        rows = (vectors * np.sqrt(values.clip(0))).T[values > 1e-14 * values.max()]
+        jumps = [sum(x * jump for x, jump in zip(row, jumps, strict=True) if x) for row in rows]
+    return _qobj(0 if lindbladian.hamiltonian is None else lindbladian.hamiltonian, hilbert), jumps
 
 
 def mesolve(
@@ -125,7 +130,7 @@ def steadystate(
 
 
 def mcsolve(
-    lindbladian: nk.operator.LocalLiouvillian,
+    lindbladian: Generator,
     initial_state: StateLike,
     times: Times,
     obs: NamedOperators | None = None,
@@ -134,8 +139,8 @@ def mcsolve(
     **options: object,
 ) -> Reference:
     """`qutip.mcsolve` with standard errors, for a constant Liouvillian. `options` are QuTiP's."""
-    if not isinstance(lindbladian, nk.operator.LocalLiouvillian):
-        raise TypeError("`mcsolve` takes a constant LocalLiouvillian. For a drive, use `mesolve`.")
+    if not isinstance(lindbladian, Generator):
+        raise TypeError("`mcsolve` takes a constant Liouvillian. For a drive, use `mesolve`.")
     if positive_integer(ntraj, "ntraj") < 2:
         raise ValueError("A standard error needs `ntraj` of at least 2.")
     times, hilbert = increasing_times(times, "times"), as_model(lindbladian).hilbert
@@ -199,7 +204,7 @@ def _observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name, qut
 
 
 def _superoperator(lindbladian: LiouvillianLike, hilbert: Hilbert) -> qutip.Qobj | qutip.QobjEvo:
-    if isinstance(lindbladian, nk.operator.LocalLiouvillian):
+    if isinstance(lindbladian, Generator):
         return qutip.liouvillian(*to_qutip(lindbladian))
     if isinstance(lindbladian, nk.operator.AbstractOperator):
         return qutip.liouvillian(_qobj(lindbladian, hilbert))

@@ -84,7 +84,7 @@ def _plan(problem: Problem, effort: Effort) -> _Plan:
     task = Climb(problem, effort, ExactLadder).task
     seconds = np.inf if ExactLadder.refusal(task) else ExactLadder.forecast(task)
     # Only an exact state has all the correlations of a density matrix.
-    wants_all = problem.keeps_states or task.observables.longest > _FEW_SITES
+    wants_all = problem.wants_matrix or task.observables.longest > _FEW_SITES
     if seconds < min(np.inf if wants_all else QUICK, effort.max_seconds / (1 + wants_all)):
         return [(ExactLadder, np.inf), *plan]
     if problem.origin is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..ansatz.interface import Ladder
+from ..drivers.monitor import warn_of_cut_off
 from ..operators import checks
 from ..operators.reading import read_operator
 from ..operators.strings import Strings
@@ -25,7 +26,7 @@ from ..operators.types import (
 from ..state.initial import StateLike
 from .fourier import SpectrumClimb
 from .outcome import Outcome, mention_relative, reason_of, result_or_warning
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
 from .refinement import Climb
 from .response import Correlator, Kicks, Source, given_source, in_turn
 from .results import Result
@@ -35,7 +36,7 @@ Operators: TypeAlias = OperatorLike | Sequence[OperatorLike] | NamedOperators
 
 _SAMPLING = 0.5
 """The first spacing of a correlation's samples, in units of the fastest time scale."""
-_FIRST_SAMPLES, _MOST_SAMPLES = 400, 200_000
+_FIRST_SAMPLES, _MOST_SAMPLES, _SLOWEST = 400, 200_000, 1e5
 
 
 def correlation(
@@ -77,7 +78,9 @@ def correlation(
     if is_steady:
         model.require_constant()
     times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.pace])
-    problem = Problem.read(model, initial_state, times, None, symmetries, max_step)
+    problem = Problem.read(
+        model, start_or_default(initial_state, model), times, None, symmetries, max_step
+    )
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
     problem, kicks = _with_correlators(problem, slots)
 
@@ -92,10 +95,11 @@ def correlation(
         kept = np.isin(times[: climb.run.n_times], taus)
         arrays = (climb.run.values[:, kept], climb.error[:, kept])
         mention_relative(response, effort, climb)
+        warn_of_cut_off(0 if is_steady else climb.run.top_level)
         reason = reason_of(response, effort, climb)
         return _outcome(slots, source, [climb], *arrays, reason, times=taus[: kept.sum()])
 
-    return result_or_warning(*in_turn(problem, effort, "correlation", attempt)[:2])
+    return result_or_warning(*in_turn(problem, effort, "correlation", kicks.probe, attempt)[:2])
 
 
 def spectrum(
@@ -129,7 +133,7 @@ def spectrum(
     rate = float(model.damping.min()) if model.damping.min() else model.dissipation.mean() / 2
     likely = max(np.log(2 / (rate * effort.tol)), 4) / rate
     first = _grid(likely, _SAMPLING / model.pace)[: _FIRST_SAMPLES + 1]
-    problem = Problem.read(model, initial_state, first, None, symmetries)
+    problem = Problem.read(model, start_or_default(initial_state, model), first, None, symmetries)
     problem, kicks = _with_correlators(problem, slots := {"measured": a, "left": b})
 
     def attempt(kind: type[Ladder], deadline: float) -> Outcome:
@@ -148,7 +152,7 @@ def spectrum(
         mention_relative(response, effort, best := climbs[-1])
         reason = reason_of(replace(response, times=best.task.times), effort, best)
         missed = np.nan_to_num(best.tail()[0] + best.sampling_error(), nan=np.inf, posinf=np.inf)
-        if reason is None and (missed > best.tolerances).any():
+        if (reason is None or len(climbs) > 2) and (missed > best.tolerances).any():
             reason = (
                 f"The correlation has not decayed by τ = {best.step * best.run.n_times:.3g}. A "
                 "conserved quantity makes a peak without width; else raise `max_seconds`."
@@ -156,7 +160,7 @@ def spectrum(
         error = np.maximum(best.error, missed[:, None])
         return _outcome(slots, source, climbs, best.spectra(), error, reason, omegas=omegas)
 
-    return result_or_warning(*in_turn(problem, effort, "spectrum", attempt)[:2])
+    return result_or_warning(*in_turn(problem, effort, "spectrum", kicks.probe, attempt)[:2])
 
 
 def _grid(duration: float, step: float) -> np.ndarray:
@@ -169,6 +173,8 @@ def _better_grid(climb: SpectrumClimb, likely: float) -> np.ndarray | None:
     (tails, rate), duration = climb.tail(), climb.step * (climb.run.n_times - 1)
     too_short, too_coarse = (tails / allowed).max(), (climb.sampling_error() / allowed).max()
     if max(too_short, too_coarse) <= 1 or climb.run.n_times > _MOST_SAMPLES:
+        return None
+    if duration > _SLOWEST * likely:
         return None
     if too_short > 1:
         more = np.clip(np.log(2 * too_short) / rate, duration / 2, 4 * duration)

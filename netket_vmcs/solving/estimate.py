@@ -7,7 +7,7 @@ import numpy as np
 from ..ansatz.interface import Task, Verdict
 from .runs import Run
 
-_NEGATIVITY = 0.5
+_NEGATIVITY, _SMALL = 0.5, 0.01
 _MEMORY = 8
 """For how many of the fastest time scales a sign of error counts."""
 
@@ -27,7 +27,10 @@ def estimate_error(
     own = np.maximum(np.maximum(verdict.error, last.floor), -_NEGATIVITY * last.lowest_eigenvalue)
     if np.isinf(own).any():
         return np.full(last.values.shape, np.inf)
-    error = task.observables.sizes[:, None] * own
+    # The errors of a sum's strings share their sign in an ordered phase, or if they are large.
+    sizes, bounds = task.observables.sizes[:, None], task.observables.bounds[:, None]
+    is_ordered = verdict.error.any() and task.model.order is not None
+    error = own * (bounds if is_ordered else np.clip(sizes * own / _SMALL, sizes, bounds))
     for doubt, values in zip(verdict.doubt, earlier, strict=False):
         error = np.maximum(error, doubt * np.abs(last.values - values))
     if task.times is not None:

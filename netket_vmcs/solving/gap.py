@@ -8,6 +8,7 @@ import numpy as np
 from ..ansatz.eigenvalues import slowest_modes, with_conjugates
 from ..ansatz.interface import Ladder, Options, Verdict
 from ..cumulants.modes import ModeLadder
+from ..drivers.monitor import warn_of_cut_off
 from ..exact.ladder import ExactLadder
 from ..exact.moments import Moments
 from ..operators import checks
@@ -15,7 +16,7 @@ from ..operators.symmetry import Group
 from ..operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from .estimate import estimate_error
 from .outcome import Outcome, reason_of, result_or_warning, solve_problem, state_of
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
 from .refinement import Climb
 from .response import in_turn
 from .results import Result
@@ -53,7 +54,7 @@ def gap(
     count = 1 if n_eigenvalues is None else checks.positive_integer(n_eigenvalues, "n_eigenvalues")
     model = either_model(lindbladian, c_ops, None)
     model.require_damped("a gap")
-    problem = Problem.read(model, None, None, None, symmetries)
+    problem = Problem.read(model, start_or_default(None, model), None, None, symmetries)
 
     def attempt(kind: type[Ladder], deadline: float) -> Outcome:
         if kind is ExactLadder:
@@ -62,7 +63,7 @@ def gap(
         climb.ascend(None, show_progress, deadline, None)
         return _judged(problem, effort, climb)
 
-    result, reason, *_ = in_turn(problem, effort, "gap", attempt)
+    result, reason, *_ = in_turn(problem, effort, "gap", 1, attempt)
     result.eigenvalues = None if n_eigenvalues is None else result.eigenvalues
     return result_or_warning(result, reason)
 
@@ -96,6 +97,7 @@ def _judged(problem: Problem, effort: Effort, climb: _GapClimb) -> Outcome:
     named = replace(problem, obs={"the gap": problem.obs["z"]})
     reason, values = reason_of(named, effort, climb), climb.spectra[0][: climb.ladder.count]
     error = float(climb.error.max())
+    warn_of_cut_off(climb.run.top_level)
     if problem.model.order is not None:
         error = max(error, -values[0].real)
         reason = (

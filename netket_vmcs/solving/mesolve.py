@@ -95,9 +95,10 @@ def mesolve(
         model, rho0, times, None, given.get("symmetries", "auto"), given.get("max_step")
     )
     obs = read_observables(operators, model.hilbert) if operators else {}
-    if keeps := stores or wants_last or bool(functions) or not operators:
+    keeps = stores or bool(functions)
+    if wants_matrix := keeps or wants_last or not operators:
         obs |= replace(problem, obs={}).watched_strings()
-    problem = replace(problem, obs=obs, keeps_states=keeps)
+    problem = replace(problem, obs=obs, keeps_states=keeps, wants_matrix=wants_matrix)
     outcome = solve_problem(problem, effort, show_progress)._replace(ladder=None)
     outcome = first_to_finish(lambda: identity(problem, effort), outcome)
 

@@ -35,7 +35,9 @@ class Cycle:
             fine, coarse = (_mean(values[on_grid][::every]) for every in (1, 2))
             expect[name] = fine
             error[name] = float(max(result.error[name].mean(), abs(fine - coarse)))
-            if abs(fine - coarse) > max(tol, result.error[name].max()) and reason is None:
+            if on_grid.sum() < len(self._grid):
+                error[name] = np.inf
+            elif abs(fine - coarse) > max(tol, result.error[name].max()) and reason is None:
                 reason = "The cycle changes too fast for its samples. Pass a shorter `max_step`."
         parts = ({k: v[asked] for k, v in x.items()} for x in (result.expect, result.error))
         cycle = replace(result, times=result.times[asked])

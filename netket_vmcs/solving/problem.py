@@ -25,7 +25,7 @@ from ..operators.types import (
     Symmetries,
     Times,
 )
-from ..state.initial import StateLike, read_start, require_symmetric
+from ..state.initial import StateLike, default_state, read_start, require_symmetric
 from .symmetries import shared_group, symmetry_group
 
 MAX_SECONDS = 180.0
@@ -85,7 +85,7 @@ class Effort:
 class Problem:
     """Without `times`, it is the steady state. Without `given_group`, the group is searched for.
 
-    See `Task` for the other fields.
+    It `wants_matrix` if all of ρ is to be read. See `Task` for the other fields.
     """
 
     model: Model
@@ -96,6 +96,7 @@ class Problem:
     origin: Origin | None = None
     period: float | None = None
     keeps_states: bool = False
+    wants_matrix: bool = False
     _groups: dict[int, Group] = field(default_factory=dict, init=False, repr=False)
 
     resolution: ClassVar[float] = 1e-7
@@ -149,7 +150,10 @@ class Problem:
         dims = self.model.hilbert.shape
         strings = {s for operator in self.obs.values() for s in operator.terms if 0 < len(s) <= 2}
         strings |= {((site, a),) for site, dim in enumerate(dims) for a in range(1, dim**2)}
-        return {string: Strings(dims, {string: 1}) for string in sorted(strings)}
+        return {
+            " ".join(f"B{a}[{site}]" for site, a in string): Strings(dims, {string: 1})
+            for string in sorted(strings)
+        }
 
 
 def read_times(times: Times | None) -> np.ndarray | None:
@@ -165,6 +169,13 @@ def either_model(
     if c_ops is not None:
         raise TypeError("`c_ops` go with a Qobj. NetKet's LocalLiouvillian holds its own jumps.")
     return as_model(lindbladian)
+
+
+def start_or_default(initial_state: StateLike, model: Model) -> StateLike:
+    """The space alone does not know which of QuTiP's subsystems have a vacuum."""
+    if initial_state is None and model.bosons and not checks.boson_sites(model.hilbert):
+        return default_state(model.hilbert.shape, model.bosons)
+    return initial_state
 
 
 def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +75,16 @@ class ResponseProblem(Problem):
 
 
 class Kicks:
-    """The `correlators` that are asked for, and the problems that give them."""
+    """The `correlators` that are asked for, and the problems that give them.
+
+    Attributes:
+        probe: A dimension with letters for the real and the imaginary parts of all kicks.
+    """
 
     def __init__(self, correlators: Sequence[Correlator]) -> None:
         self._correlators = correlators
         self._terms: list[Terms] = [kick_terms(c.left, c.right) for c in correlators]
+        self.probe = isqrt(2 * len(correlators)) + 1
         self._sizes = np.array([correlator.size for correlator in correlators])
 
     def steady_source(
@@ -120,7 +126,11 @@ class Kicks:
 
 
 def in_turn(
-    problem: Problem, effort: Effort, name: str, attempt: Callable[[type[Ladder], float], Outcome]
+    problem: Problem,
+    effort: Effort,
+    name: str,
+    probe: int,
+    attempt: Callable[[type[Ladder], float], Outcome],
 ) -> Outcome:
     """The best `attempt`, each up to a deadline, by the ansätze that can follow a small change."""
     if effort.ansatz == "coherent":
@@ -129,7 +139,7 @@ def in_turn(
             "components. Use ansatz='auto', 'cumulants' or 'exact'."
         )
     deadline, outcomes = time.monotonic() + effort.max_seconds, []
-    for kind, seconds in _plan(problem, effort):
+    for kind, seconds in _plan(problem, effort, probe):
         outcomes.append(attempt(kind, min(deadline, time.monotonic() + seconds)))
         if outcomes[-1].reason is None:
             break
@@ -138,22 +148,22 @@ def in_turn(
     return best
 
 
-def _plan(problem: Problem, effort: Effort) -> list[tuple[type[Ladder], float]]:
+def _plan(problem: Problem, effort: Effort, probe: int) -> list[tuple[type[Ladder], float]]:
     """Ladders, each with the most seconds that it may take."""
     plain = replace(problem, given_group=Group.of(None, problem.model.hilbert.size))
     tasks = {k: Climb(plain, effort, k).task for k in (CumulantLadder, ExactLadder)}
-    refusals = {kind: kind.refusal(task) for kind, task in tasks.items()}
-    # A probe has at least four letters.
-    refusals[ExactLadder] = refusals[ExactLadder] or ExactLadder.refusal(tasks[ExactLadder], 2)
+    refusals = {kind: kind.refusal(task, probe) for kind, task in tasks.items()}
     allowed = [kind for kind in tasks if effort.ansatz in ("auto", kind.name)]
     if not (usable := [kind for kind in allowed if not refusals[kind]]):
         raise ValueError(refusals[allowed[0]])
-    seconds = 3 * ExactLadder.forecast(tasks[ExactLadder]) if len(usable) > 1 else np.inf
+    if len(usable) == 1:
+        return [(usable[0], np.inf)]
+    seconds = max(probe**2 - 1, 3) * ExactLadder.forecast(tasks[ExactLadder])
     if seconds <= min(QUICK, effort.max_seconds):
         return [(ExactLadder, np.inf)]
     if seconds < effort.max_seconds / 2:
         return [(CumulantLadder, seconds), (ExactLadder, np.inf)]
-    return [(usable[0], np.inf)]
+    return [(CumulantLadder, np.inf)]
 
 
 def given_source(problem: Problem, kind: type[Ladder]) -> Source:

@@ -10,12 +10,12 @@ import numpy as np
 from ..operators.checks import increasing_times, positive_number
 from ..operators.qobjs import is_from_qutip
 from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, QobjEvoLike, Seed, Times
-from ..state.initial import StateLike, default_state
+from ..state.initial import StateLike
 from .outcome import result_or_warning, solve_problem
 from .parallel import first_to_finish
 from .periodic import Cycle
 from .points import identity
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
 from .results import Result
 
 P = ParamSpec("P")
@@ -119,8 +119,7 @@ def steadystate(
         )
     span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
     model = either_model(lindbladian, c_ops, span).with_max_step(max_step)
-    if initial_state is None and model.unnamed_bosons:
-        initial_state = default_state(model.hilbert.shape, model.bosons)
+    initial_state = start_or_default(initial_state, model)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)
         return result_or_warning(*_solve(problem, effort, show_progress))

@@ -23,6 +23,7 @@ from ..operators.reading import read_operator
 from ..operators.symmetry import Group
 from ..operators.types import (
     AnsatzName,
+    Generator,
     Hilbert,
     MetricName,
     OperatorLike,
@@ -250,7 +251,7 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         )
 
     def _observable(self, operator: OperatorLike) -> Observables:
-        if isinstance(operator, nk.operator.LocalLiouvillian):
+        if isinstance(operator, Generator):
             raise TypeError(
                 "A Liouvillian is no observable, and VMC cannot minimise it. Use vmcs.SteadyState, "
                 "or measure nk.operator.Squared(liouvillian)."

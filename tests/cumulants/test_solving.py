@@ -82,7 +82,8 @@ def test_bosons():
     ham = nk.operator.BoseHubbard(hi, nk.graph.Chain(4, pbc=False), U=2, J=0.4).to_local_operator()
     ham += 0.7 * (b[0] + b[0].H.collect())
     obs = {"b": b[1], "n": nk.operator.boson.number(hi, 0)}
-    check(nk.operator.LocalLiouvillian(ham, b), None, obs, 1e-3)
+    with pytest.warns(vmcs.AccuracyWarning, match="highest level"):
+        check(nk.operator.LocalLiouvillian(ham, b), None, obs, 1e-3)
 
 
 @pytest.mark.parametrize("form", ["list", "function"])

@@ -120,7 +120,9 @@ def test_driven_bosons():
     ham = ham.to_local_operator() + 0.7 * (create(hi, 0) + destroy(hi, 0))
     lind = nk.operator.LocalLiouvillian(ham, [destroy(hi, 0), destroy(hi, 1)])
     obs = {"n": number(hi, 1), "a": destroy(hi, 0), "hop": create(hi, 0) @ destroy(hi, 1)}
-    assert error_against_qutip(lind, hi, obs=obs) < 3e-3
+    with pytest.warns(vmcs.AccuracyWarning, match="highest level") as caught:
+        assert error_against_qutip(lind, hi, obs=obs) < 3e-3
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(

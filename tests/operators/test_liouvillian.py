@@ -56,7 +56,7 @@ def test_bad_models_are_refused():
     hi = nk.hilbert.Spin(1 / 2, 8)
     with pytest.raises(ValueError, match=r"not Hermitian.*\[2, 5\]"):
         as_model(nk.operator.LocalLiouvillian(sigmam(hi, 2) @ sigmaz(hi, 5), []))
-    with pytest.raises(ValueError, match="limit is 6 sites"):
+    with pytest.raises(ValueError, match="limit is 64"):
         as_model([nk.operator.PauliStrings(hi, ["XXXXXXXI"], [1.0])])
     with pytest.raises(TypeError, match="LocalLiouvillian"):
         as_model(sigmax(hi, 0))

@@ -84,8 +84,8 @@ def test_the_basis_is_hermitian_and_orthogonal_and_starts_with_the_spin(dim):
 @given(st.integers(2, 3), st.permutations(range(3)), st.integers(0, 1000))
 def test_strings_multiply_like_matrices(dim, sites, seed):
     rng = np.random.default_rng(seed)
-    a = Strings.from_matrix(random_matrix(rng, dim**2), sites[:2], dim)
-    b = Strings.from_matrix(random_matrix(rng, dim), sites[1:2], dim)
+    a = Strings.from_matrix(random_matrix(rng, dim**2), sites[:2], (dim,) * 3)
+    b = Strings.from_matrix(random_matrix(rng, dim), sites[1:2], (dim,) * 3)
     expected = a.to_sparse() @ b.to_sparse().conj().T
     assert abs((a @ b.adjoint()).to_sparse() - expected).max() < 1e-12
 

@@ -73,8 +73,12 @@ def test_waves_and_sites_share_the_runs_of_an_incomplete_set():
     }
     result = vmcs.spectrum(lind, OMEGAS, a, b, tol=1e-2, ansatz="cumulants", **QUIET)
     assert result.converged and result.runs[-1]["n_parameters"] < 4**5
-    for name in (0, 2, "site"):
-        exact = qutip.spectrum(ham, OMEGAS, jumps, *qobjs(a[name], b[name]))
+    values, vectors = np.linalg.eig(qutip.liouvillian(ham, jumps).full())
+    rho = vmcs.reference.steadystate(lind).state.full()
+    for name in a:
+        kicked = np.linalg.solve(vectors, (b[name].to_dense() @ rho).ravel("F"))
+        amplitudes = (a[name].to_dense().ravel() @ vectors * kicked)[values.real < -1e-9]
+        exact = 2 * (amplitudes / (1j * OMEGAS[:, None] - values[values.real < -1e-9])).sum(1).real
         error = np.abs(result.expect[name] - exact).max()
         assert error < min(5e-3, 3 * result.error[name].max())
 

@@ -101,3 +101,14 @@ def test_cumulants_do_not_vouch_for_the_weights_of_coexisting_branches():
     with pytest.warns(vmcs.AccuracyWarning):
         result = vmcs.steadystate(lind, tol=3e-2, ansatz="cumulants", max_parameters=1800, **QUIET)
     assert abs(result.expect["z"] + 0.228) < 3 * result.error["z"] and not result.converged
+
+
+@pytest.mark.parametrize("Jy", [1.1, 1.2])
+def test_small_sets_do_not_agree_on_a_structure_factor_of_zero(Jy):
+    """It is about 0.2 on any lattice, and an average of many strings that such sets lack."""
+    lind = xyz(nk.graph.Square(6), 0.9, Jy)
+    hi = lind.hilbert.physical
+    obs = {"S": sum(sigmax(hi, 0) @ sigmax(hi, j) for j in range(1, 36)) / 35}
+    with pytest.warns(vmcs.AccuracyWarning):
+        result = vmcs.steadystate(lind, obs, 5e-2, ansatz="cumulants", max_parameters=600, **QUIET)
+    assert abs(result.expect["S"] - 0.2) < 3 * result.error["S"] and not result.converged

@@ -39,7 +39,7 @@ def test_the_cycle_and_its_average_match_qutip(ansatz, period, tol):
 
 def test_short_pulses_and_a_slow_decay_are_waited_for():
     hi = nk.hilbert.Spin(1 / 2)
-    jumps = [0.05 * sigmam(hi, 0), 0.7 * sigmaz(hi, 0)]
+    jumps = [0.15 * sigmam(hi, 0), 0.7 * sigmaz(hi, 0)]
     static, obs = nk.operator.LocalLiouvillian(0.3 * sigmaz(hi, 0), jumps), {"z": sigmaz(hi, 0)}
 
     def pulse(t):

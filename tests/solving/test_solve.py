@@ -116,7 +116,7 @@ def test_mesolve_takes_qutips_arguments(ham, c_ops, ansatz):
     [
         ([H0, [DOWN[0], lambda t: np.cos(t)]], [], "not Hermitian"),
         (H0, [qutip.sigmam()], "same"),
-        (qutip.liouvillian(H0), [], "superoperators"),
+        (qutip.spre(H0), [], "superoperators"),
     ],
 )
 def test_mesolve_refuses_bad_models(ham, c_ops, message):
