@@ -1,4 +1,4 @@
-"""The accuracy targets, with default settings and with the paper's metric beside them."""
+"""Errors against exact results, with default settings and with the paper's metric beside them."""
 
 import warnings
 from itertools import combinations
@@ -80,37 +80,37 @@ def main(study: Study) -> None:
     )
     fields, rows = exact.FIELDS[: 1 if study.quick else 3], []
 
-    def row(label: str, target: float, function: Any, cases: list[dict], seeds: int = 1) -> None:
+    def row(label: str, function: Any, cases: list[dict], seeds: int = 1) -> None:
         """The default on several seeds; the paper's metric (K = 6 unless given) on one."""
         seeds = 1 if study.quick else seeds
         ours = [study.point(function, **c, seed=s) for c in cases for s in range(seeds)]
         papers = [study.point(function, **{"K": 6, **c}, seed=0, metric="husimi") for c in cases]
         warned = [sum(p.get("warned", 0) for p in points) for points in (ours, papers)]
         figures = [worst(p, key) for p in (ours, papers) for key in ("error", "pair_error")]
-        rows.append([label, target, len(ours), *figures, warned])
+        rows.append([label, len(ours), *figures, warned])
 
     def each_field(shape: tuple[int, ...], **settings: Any) -> list[dict]:
         return [{"shape": shape, "g": g, **settings} for g in fields]
 
-    row("3×3, K = 10", 3e-3, against_exact, each_field(small, duration=21, K=10), 5)
-    row("ring 16, K = 16", 2e-3, against_exact, each_field(ring, duration=12, K=16), 3)
-    row("ring 16, K = 16, steady", 1e-3, steady, each_field(ring, K=16), 3)
-    row("ring 64", 3e-3, against_exact, each_field(long, duration=12), 3)
+    row("3×3, K = 10", against_exact, each_field(small, duration=21, K=10), 5)
+    row("ring 16, K = 16", against_exact, each_field(ring, duration=12, K=16), 3)
+    row("ring 16, K = 16, steady", steady, each_field(ring, K=16), 3)
+    row("ring 64", against_exact, each_field(long, duration=12), 3)
     if not study.quick:
-        row("4×4, K = 16, steady", 2e-3, steady, [{"shape": (4, 4), "g": 2.0, "K": 16}], 3)
-    row("8×8, g = 0", 3e-3, against_exact, [{"shape": plane, "g": 0.0, "duration": 12}], 3)
+        row("4×4, K = 16, steady", steady, [{"shape": (4, 4), "g": 2.0, "K": 16}], 3)
+    row("8×8, g = 0", against_exact, [{"shape": plane, "g": 0.0, "duration": 12}], 3)
     chains = [
         [study.point(disordered_chain, n=3 if study.quick else 8, disorder=d, metric=m) for d in ds]
         for m, ds in zip(METRICS, ([1, 2, 3][: len(fields)], [1]), strict=True)
     ]
-    rows.append(["disordered chain", 3e-3, len(chains[0]), worst(chains[0]), "–", worst(chains[1])])
+    rows.append(["disordered chain", len(chains[0]), worst(chains[0]), "–", worst(chains[1])])
     solved = [study.point(through_solve, **c) for c in each_field(small, duration=21)]
-    rows.append(["3×3 through solve", 5e-4, len(solved), worst(solved)])
+    rows.append(["3×3 through solve", len(solved), worst(solved)])
     for drive, decay in [(1.0, 1.0), (0.15, 0.0), (0.0, 0.0)][: len(fields)]:
         point = study.point(collective, n=6 if study.quick else 50, drive=drive, local_decay=decay)
-        rows.append([f"collective, drive {drive}, decay {decay}", 3e-3, 1, worst([point])])
+        rows.append([f"collective, drive {drive}, decay {decay}", 1, worst([point])])
     columns = ["default: site", "bond", "husimi: site", "bond", "runs that warned"]
-    table(["case", "target", "runs", *columns], rows)
+    table(["case", "runs", *columns], rows)
     if study.quick:
         return
 

@@ -132,3 +132,20 @@ def on_site(operator, site, n):
 
 def qobjs(*operators):
     return [qutip.Qobj(np.array(o.to_dense()), dims=[list(o.hilbert.shape)] * 2) for o in operators]
+
+
+def random_qobj(rng, dims, sites):
+    own = [dims[site] for site in sites]
+    matrix = qutip.Qobj(random_matrix(rng, np.prod(own)), dims=[own, own])
+    return qutip.expand_operator(matrix, dims, list(sites))
+
+
+def random_qutip_model(n, seed, symmetric=False):
+    """Like `random_liouvillian`, without the time that NetKet takes to compile its matrices."""
+    rng, halves, jumps = np.random.default_rng(seed), [], []
+    for size, found in product((1, 2, 3), (halves, jumps)):
+        operator = random_qobj(rng, [2] * n, rng.permutation(n)[:size].tolist())
+        found += [
+            operator.permute(order.tolist()) for order in rotations(n)[: n if symmetric else 1]
+        ]
+    return sum(half + half.dag() for half in halves), jumps

@@ -20,16 +20,15 @@ def slowest_rate(model: Model, state: Ansatz) -> float:
     if model.is_well_damped:
         return damping
     pairs = np.unique(group.to_first(np.transpose(sparse.triu(model.couplings).nonzero())), axis=0)
-    if len(pairs) * (state.dim**2 - 1) ** 2 > _LARGEST:
+    if (np.square(state.dims)[pairs] - 1).prod(axis=1).sum() > _LARGEST:
         return damping if damping > _CONSERVED * model.pace else _UNKNOWN * model.pace
     means = state.site_means()
     closure = Cumulants.starting_from(Products(np.ones(1), means[None]), group, state.dims)
-    if len(pairs):
-        codes = closure.strings.lattice.strings_on(pairs)
+    for pair in pairs[:, None]:
+        codes, (moments,) = closure.strings.lattice.strings_on(pair), state.pair_moments(pair)
         closure = closure.on(closure.strings.including(codes))
-        products = np.einsum("ta,tb->tab", *means[pairs.T])
-        covariances = state.pair_moments(pairs)[:, 1:, 1:] - products
-        closure.values[0, closure.strings.find(codes)] = covariances.ravel()
+        covariances = moments - np.outer(moments[:, 0], moments[0])
+        closure.values[0, closure.strings.find(codes)] = covariances[1:, 1:].ravel()
     jacobian = closure.equations(model, Options()).jacobian(0.0, closure.flat())
     rates = np.abs(np.linalg.eigvals(jacobian.toarray()))
     return float(rates[rates > _CONSERVED * model.pace].min(initial=model.pace))

@@ -128,10 +128,8 @@ class CumulantLadder(Ladder):
             dropped += np.inf
         error = np.maximum(_DROPPED * dropped, far * is_mixed)
         # A small set cannot reach the distances at which order shows.
-        is_enough = (
-            len(self.sets) >= self._runs_wanted and len(end.strings) > _GROWN * tends_to_order
-        )
-        return Verdict(error, doubt, is_exact or is_enough)
+        is_grown = len(end.strings) > _GROWN or not tends_to_order
+        return Verdict(error, doubt, is_exact or (is_grown and len(self.sets) >= self._runs_wanted))
 
     def _select(self, last: CumulantEquations) -> Selection:
         task, count = self.task, self._room_for_the_run(last)

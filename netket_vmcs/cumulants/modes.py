@@ -16,7 +16,7 @@ from .selection import fading_rates
 
 _STEADY_SHARE = 0.3
 """Of the new strings."""
-_SPARE_MODES, _MARGIN = 2, 3.0
+_SPARE_MODES, _MARGIN, _NOTHING = 2, 3.0, 1e-12
 _LONGEST_LIFE = 3.0
 """A string that is outside the set is taken to be this much faster than the mode, at least."""
 
@@ -112,8 +112,9 @@ class ModeLadder(CumulantLadder):
         table = equations.hierarchy.table
         parts = survey_rim(end.strings, table, coefficients, *lanes, digest, are_changes=True)
         codes, scores, effects = map(np.concatenate, zip(*parts, strict=True))
-        best = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > 1e-24)]
-        return codes[best], np.sqrt(effects.sum(axis=0) * (len(best) > 0))
+        best = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > _NOTHING**2)]
+        shifts = np.sqrt(effects.sum(axis=0))
+        return codes[best], shifts * (shifts > _NOTHING)
 
     def _by_orbit(self, linear: Linearisation, mode: _Mode) -> tuple[np.ndarray, np.ndarray]:
         """The mode's size on each orbit with the phase of one member, and its weight there."""

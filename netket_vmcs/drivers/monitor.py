@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.special import exprel
 
 from ..ansatz.interface import Ansatz, Equations, Fit
-from ..errors import AccuracyWarning
+from ..errors import AccuracyWarning, warn
 from ..operators.basis import site_basis, site_matrices
 
 EIGENVALUE_LIMIT, _TOP_LEVEL_LIMIT = -0.02, 1e-3
@@ -100,9 +100,7 @@ class Monitor:
 
 def warn_of_cut_off(top_level: float) -> None:
     if top_level > _TOP_LEVEL_LIMIT:
-        warnings.warn(
+        warn(
             f"A boson's highest level has the probability {top_level:.2g}. The results are those "
-            "of the space as it was cut off. Unless that is meant, give the bosons more levels.",
-            AccuracyWarning,
-            stacklevel=3,
+            "of the space as it was cut off. Unless that is meant, give the bosons more levels."
         )

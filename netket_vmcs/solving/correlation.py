@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..ansatz.interface import Ladder
+from ..coherent.slow_modes import slowest_rate
 from ..drivers.monitor import warn_of_cut_off
 from ..operators import checks
 from ..operators.reading import read_operator
@@ -78,9 +79,8 @@ def correlation(
     if is_steady:
         model.require_constant()
     times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.pace])
-    problem = Problem.read(
-        model, start_or_default(initial_state, model), times, None, symmetries, max_step
-    )
+    start = start_or_default(initial_state, model)
+    problem = Problem.read(model, start, times, None, symmetries, max_step)
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
     problem, kicks = _with_correlators(problem, slots)
 
@@ -137,13 +137,14 @@ def spectrum(
     problem, kicks = _with_correlators(problem, slots := {"measured": a, "left": b})
 
     def attempt(kind: type[Ladder], deadline: float) -> Outcome:
-        finer = replace(effort, tol=effort.tol * min(rate / 2, 1e3))
+        finer = replace(effort, tol=effort.tol * rate / 2)
         source = kicks.steady_source(problem, finer, kind, deadline, show_progress)
         response, climbs = kicks.problem(problem, source, kind, True), list[SpectrumClimb]()
+        slowest = slowest_rate(model, source.state.core.ansatz)
         times: np.ndarray | None = first
         while times is not None:
             climb = SpectrumClimb(replace(response, times=times), effort, kind, unit=rate / 2)
-            climb.omegas = omegas
+            climb.omegas, climb.slowest = omegas, slowest
             climb.ascend(climbs[-1].ladder if climbs else None, show_progress, deadline, None)
             if not (is_usable := climb.is_whole and climb.excess < np.inf) and climbs:
                 break
@@ -180,9 +181,8 @@ def _better_grid(climb: SpectrumClimb, likely: float) -> np.ndarray | None:
         more = np.clip(np.log(2 * too_short) / rate, duration / 2, 4 * duration)
         duration = max(duration + more, likely)
     is_coarse = too_coarse > 1 and too_short <= 1
-    return _grid(
-        duration, climb.step / 2 if is_coarse else climb.longest_step(allowed * 8 / duration)
-    )
+    step = climb.step / 2 if is_coarse else climb.longest_step(allowed * 8 / duration)
+    return _grid(duration, step)
 
 
 def _with_correlators(problem: Problem, slots: Mapping[str, Operators]) -> tuple[Problem, Kicks]:

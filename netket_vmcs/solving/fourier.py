@@ -9,7 +9,7 @@ from .estimate import estimate_error
 from .refinement import Climb
 from .runs import Run
 
-_CHUNK = 2**22
+_CHUNK, _NOISE = 2**22, 3
 _ELSEWHERE = 0.3
 """Curves can cross by chance, so this share of their largest difference counts everywhere."""
 
@@ -27,9 +27,14 @@ def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray
 
 
 class SpectrumClimb(Climb):
-    """Its `error` is that of the spectra at `omegas`, had they all times and no gaps."""
+    """Its `error` is that of the spectra at `omegas`, had they all times and no gaps.
+
+    Attributes:
+        slowest: A rate of the model at which a faint part of a correlation may linger.
+    """
 
     omegas: np.ndarray
+    slowest: float
 
     @property
     def step(self) -> float:
@@ -63,6 +68,8 @@ class SpectrumClimb(Climb):
         before, last = sizes[:, -2 * quarter : -quarter].max(1), sizes[:, -quarter:].max(1) + 1e-300
         rates = np.log(np.maximum(before / last, 1.1)) / duration
         tails = 2 * np.maximum(last * np.exp(-rates * duration), sizes[:, -1]) / rates
+        noise = _NOISE * self.run.floor[-1] * self.task.observables.sizes
+        tails = np.maximum(tails, 2 * (sizes[:, -1] - noise) / self.slowest)
         return tails, float(rates[tails.argmax()])
 
     def _estimate(self, run: Run, verdict: Verdict) -> np.ndarray:

@@ -98,7 +98,7 @@ def _judged(problem: Problem, effort: Effort, climb: _GapClimb) -> Outcome:
     reason, values = reason_of(named, effort, climb), climb.spectra[0][: climb.ladder.count]
     error = float(climb.error.max())
     warn_of_cut_off(climb.run.top_level)
-    if problem.model.order is not None:
+    if climb.ladder.shifts.any() and problem.model.order is not None:
         error = max(error, -values[0].real)
         reason = (
             "The mean field has several branches. Cumulants give the rates within one, and the "

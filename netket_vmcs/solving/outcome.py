@@ -1,7 +1,6 @@
 """Solve a problem, and put the result together."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..ansatz.interface import Ansatz, Ladder
 from ..drivers.monitor import warn_of_cut_off
-from ..errors import AccuracyWarning, BrokenSymmetryError
+from ..errors import BrokenSymmetryError, warn
 from ..state.core import Core
 from ..state.vmcs_state import VMCSState
 from .choice import best_climbs
@@ -76,9 +75,8 @@ def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float
     model, frame = problem.model, problem.frame
     ansatz = ansatz if frame is None or t == frame.t0 else ansatz.rotated(frame.unitaries(t))
     layout = (model.has_equal_sites, model.couplings)
-    return VMCSState.from_core(
-        Core(model.hilbert, ansatz, "auto", seed, *layout, float(error)), float(t)
-    )
+    core = Core(model.hilbert, ansatz, "auto", seed, *layout, float(error))
+    return VMCSState.from_core(core, float(t))
 
 
 def reason_of(problem: Problem, effort: Effort, best: Climb) -> str | None:
@@ -114,14 +112,14 @@ def reason_of(problem: Problem, effort: Effort, best: Climb) -> str | None:
 def mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
     named = zip(problem.obs, best.tolerances, strict=True)
     if loosened := ", ".join(f"{tol:.1g} for {name!r}" for name, tol in named if tol > effort.tol):
-        warnings.warn(
+        warn(
             f"tol = {effort.tol:g} is out of reach in the units of some observables, and is read "
             f"relative to their size: {loosened}. Rescale them, or raise `tol`.",
-            stacklevel=4,
+            UserWarning,
         )
 
 
 def result_or_warning(result: R, reason: str | None) -> R:
     if reason:
-        warnings.warn(reason, AccuracyWarning, stacklevel=3)
+        warn(reason)
     return result

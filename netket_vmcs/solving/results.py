@@ -1,6 +1,5 @@
 """What `solve` and its relatives return."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -10,7 +9,7 @@ import qutip
 
 from ..ansatz.interface import Plain
 from ..ansatz.memory import available_bytes
-from ..errors import AccuracyWarning
+from ..errors import warn
 from ..operators.types import Name, Values
 from ..state.measurements import MAX_MATRIX_DIMENSION
 from ..state.vmcs_state import VMCSState
@@ -85,11 +84,9 @@ def as_in_qutip(states: list[VMCSState]) -> list[qutip.Qobj] | list[VMCSState]:
     if prod(dims) > MAX_MATRIX_DIMENSION or 64 * len(states) * prod(dims) ** 2 > available_bytes():
         return states
     if (error := states[-1].core.error) and states[-1].core.ansatz.reliable_sites < len(dims):
-        warnings.warn(
+        warn(
             f"These density matrices come from ansatz={states[0].ansatz!r}. Their error of "
-            f"{error:.1g} holds for a few sites at a time. For all of ρ, use ansatz='exact'.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"{error:.1g} holds for a few sites at a time. For all of ρ, use ansatz='exact'."
         )
     matrices = (state.reduced_density_matrix(range(len(dims))) for state in states)
     return [qutip.Qobj(matrix, dims=[dims, dims], isherm=True, copy=False) for matrix in matrices]

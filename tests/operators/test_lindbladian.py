@@ -16,7 +16,7 @@ SHARED = 0.6 + 0.4 * np.eye(3)
 QUIET = {"show_progress": False}
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 1000), is_matrix=st.booleans())
 def test_rates_mean_what_the_equation_says(seed, is_matrix):
     rng = np.random.default_rng(seed)

@@ -2,7 +2,7 @@ import netket as nk
 import numpy as np
 import pytest
 import qutip
-from helpers import TIMES, evolve, largest_difference, random_matrix
+from helpers import TIMES, evolve, largest_difference, random_qobj
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netket.operator.boson import destroy, number
@@ -29,9 +29,7 @@ def test_any_sites_in_any_order_match_qutip(ansatz, dims, seed, closed):
     rng, dims = np.random.default_rng(seed), [*dims, 3][: 3 + (closed and ansatz == "exact")]
 
     def on(*sites):
-        own = [dims[i] for i in sites]
-        matrix = qutip.Qobj(random_matrix(rng, np.prod(own)), dims=[own, own])
-        return qutip.expand_operator(matrix, dims, list(sites))
+        return random_qobj(rng, dims, sites)
 
     half, jumps, obs = on(2, 0) + on(0, 1), [] if closed else [on(1), on(2, 1)], [on(1, 2), on(0)]
     start = (qutip.basis(dims, [0] * len(dims)) + 1j * qutip.basis(dims, [1] * len(dims))).unit()

@@ -1,8 +1,10 @@
+import operator
+
 import netket as nk
 import numpy as np
 import pytest
 import qutip
-from helpers import TIMES, ising, qobjs, random_liouvillian, random_matrix, space
+from helpers import TIMES, ising, qobjs, random_qobj, random_qutip_model, space
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
@@ -27,11 +29,9 @@ def wave(hi, k):
     )
 
 
-def by_qutip(lind, taus, *operators, start=None):
-    ham, jumps = vmcs.reference.to_qutip(lind)
+def by_qutip(ham, jumps, start, *operators):
     function = qutip.correlation_2op_1t if len(operators) == 2 else qutip.correlation_3op_1t
-    start = vmcs.reference.steadystate(lind).state if start is None else start
-    return function(ham, start, taus, jumps, *qobjs(*operators))
+    return function(ham, start, TIMES, jumps, *operators)
 
 
 @BOTH
@@ -54,31 +54,24 @@ def test_one_atom_has_the_mollow_triplet_and_is_antibunched(rabi, ansatz):
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), symmetric=st.booleans())
 def test_any_operators_on_any_model_match_qutip(ansatz, seed, symmetric):
-    lind, rng = random_liouvillian(3, seed, symmetric), np.random.default_rng(seed)
-    a, b, c = (
-        nk.operator.LocalOperator(space(lind), random_matrix(rng, 2 ** len(on)), on)
-        for on in ([2, 0], [1, 2], [int(rng.integers(3))])
-    )
+    (ham, jumps), rng = random_qutip_model(3, seed, symmetric), np.random.default_rng(seed)
+    a, b, c = (random_qobj(rng, [2] * 3, on) for on in ([2, 0], [1, 2], [int(rng.integers(3))]))
+    options = {"c_ops": jumps, "tol": 1e-4, "ansatz": ansatz, **QUIET}
     for operators in ((a, b), (c, a, b)):
-        result = vmcs.correlation(lind, TIMES, *operators, tol=1e-4, ansatz=ansatz, **QUIET)
-        assert np.abs(result.expect - by_qutip(lind, TIMES, *operators)).max() < 1e-4
+        result = vmcs.correlation(ham, TIMES, *operators, **options)
+        assert np.abs(result.expect - by_qutip(ham, jumps, None, *operators)).max() < 1e-4
 
 
 def test_waves_and_sites_share_the_runs_of_an_incomplete_set():
-    lind = ising(5, 1.5)
-    hi, (ham, jumps) = space(lind), vmcs.reference.to_qutip(lind)
-    b = {k: wave(hi, k) / 5**0.5 for k in (0, 1, 2)} | {"site": sigmam(hi, 3)}
-    a = {name: o.conjugate().transpose().collect() for name, o in b.items()} | {
-        "site": sigmap(hi, 2)
-    }
-    result = vmcs.spectrum(lind, OMEGAS, a, b, tol=1e-2, ansatz="cumulants", **QUIET)
+    ham, jumps = vmcs.reference.to_qutip(ising(5, 1.5))
+    phases = np.exp(2j * np.pi / 5 * np.outer(range(3), range(5))) / 5**0.5
+    b = {k: sum(map(operator.mul, jumps, row)) for k, row in enumerate(phases)}
+    a, b = {k: o.dag() for k, o in b.items()} | {"site": jumps[2].dag()}, b | {"site": jumps[3]}
+    result = vmcs.spectrum(ham, OMEGAS, a, b, c_ops=jumps, tol=1e-2, ansatz="cumulants", **QUIET)
     assert result.converged and result.runs[-1]["n_parameters"] < 4**5
-    values, vectors = np.linalg.eig(qutip.liouvillian(ham, jumps).full())
-    rho = vmcs.reference.steadystate(lind).state.full()
-    for name in a:
-        kicked = np.linalg.solve(vectors, (b[name].to_dense() @ rho).ravel("F"))
-        amplitudes = (a[name].to_dense().ravel() @ vectors * kicked)[values.real < -1e-9]
-        exact = 2 * (amplitudes / (1j * OMEGAS[:, None] - values[values.real < -1e-9])).sum(1).real
+    for name, exact in vmcs.spectrum(
+        ham, OMEGAS, a, b, c_ops=jumps, ansatz="exact", **QUIET
+    ).expect.items():
         error = np.abs(result.expect[name] - exact).max()
         assert error < min(5e-3, 3 * result.error[name].max())
 
@@ -102,7 +95,12 @@ def test_a_correlation_starts_from_a_mixture_or_from_an_earlier_result(ansatz):
     for start in (mixture, vmcs.solve(ising(4, 1, 3), mixture, [0, 1], **options).state):
         result = vmcs.correlation(lind, TIMES, *operators, initial_state=start, **options)
         rho = vmcs.reference.mesolve(lind, start, [0]).state
-        assert np.abs(result.expect - by_qutip(lind, TIMES, *operators, start=rho)).max() < 1e-4
+        assert (
+            np.abs(
+                result.expect - by_qutip(*vmcs.reference.to_qutip(lind), rho, *qobjs(*operators))
+            ).max()
+            < 1e-4
+        )
 
 
 def test_photon_statistics_of_a_disordered_lattice_need_sums_on_both_sides():
@@ -115,6 +113,17 @@ def test_photon_statistics_of_a_disordered_lattice_need_sums_on_both_sides():
         vmcs.correlation(*problem, tol=5e-3, ansatz=a, **QUIET) for a in ("cumulants", "exact")
     )
     assert result.converged and np.abs(result.expect - exact.expect).max() < 5e-3
+
+
+def test_a_faint_slow_part_of_a_correlation_makes_its_narrow_peak():
+    """An atom is now and then shelved in a third level, for a thousand decay times."""
+    down, shelve, back = (qutip.projection(3, *levels) for levels in ((0, 1), (2, 1), (0, 2)))
+    ham, jumps = 0.3 * (down + down.dag()), [down, 2e-3 * shelve, 0.03 * back]
+    omegas = np.array([0, 1e-3, 0.5])
+    result = vmcs.spectrum(ham, omegas, down.dag(), down, c_ops=jumps, **QUIET)
+    exact = qutip.spectrum(ham, omegas, jumps, down.dag(), down)
+    assert exact[0] - exact[1] > 0.05 and result.converged
+    np.testing.assert_allclose(result.expect, exact, atol=1e-3)
 
 
 def test_a_peak_without_width_is_not_taken_for_converged():

@@ -2,7 +2,7 @@ import netket as nk
 import numpy as np
 import pytest
 import qutip
-from helpers import ising, random_liouvillian, xyz
+from helpers import ising, random_qutip_model, xyz
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmaz
@@ -14,18 +14,14 @@ from netket_vmcs.operators.symmetry import Group
 QUIET = {"show_progress": False}
 
 
-def eigenvalues(lind):
-    values = np.linalg.eigvals(qutip.liouvillian(*vmcs.reference.to_qutip(lind)).full())
-    return values[np.argsort(-values.real)][1:]
-
-
 @pytest.mark.parametrize("ansatz", ["exact", "cumulants"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), symmetric=st.booleans())
 def test_the_slowest_eigenvalues_are_those_of_qutips_liouvillian(ansatz, seed, symmetric):
-    lind = random_liouvillian(4 if symmetric else 3, seed, symmetric)
-    result = vmcs.gap(lind, 1e-5, n_eigenvalues=4, ansatz=ansatz, **QUIET)
-    exact = eigenvalues(lind)
+    ham, jumps = random_qutip_model(4 if symmetric else 3, seed, symmetric)
+    result = vmcs.gap(ham, 1e-5, n_eigenvalues=4, c_ops=jumps, ansatz=ansatz, **QUIET)
+    exact = np.linalg.eigvals(qutip.liouvillian(ham, jumps).full())
+    exact = exact[np.argsort(-exact.real)][1:]
     assert result.converged and float(result) == pytest.approx(-exact[0].real, abs=1e-5)
     distances = np.abs(result.eigenvalues[:, None] - exact)
     assert distances.min(axis=1).max() < 1e-5 and len(result.eigenvalues) == 4

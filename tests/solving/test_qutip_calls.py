@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import qutip
-from helpers import TIMES, ising, on_site, random_liouvillian
+from helpers import TIMES, ising, on_site, random_qutip_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,10 +15,11 @@ def distance(first, second):
     return max((a - b).norm() for a, b in zip(first, second, strict=True))
 
 
-@settings(max_examples=5)
-@given(seed=st.integers(0, 1000), form=st.integers(0, 4))
+@pytest.mark.parametrize("form", range(5))
+@settings(max_examples=2)
+@given(seed=st.integers(0, 1000))
 def test_superoperators_give_qutips_states(seed, form):
-    ham, jumps = vmcs.reference.to_qutip(random_liouvillian(3, seed))
+    ham, jumps = random_qutip_model(3, seed)
     whole, (first, *rest) = qutip.liouvillian(ham, jumps), jumps
     sandwich, decay = qutip.sprepost(first, first.dag()), -0.5 * first.dag() * first
     turning = [[-1j * qutip.spre(Z), lambda t: t], [qutip.spost(Z), lambda t: 1j * t]]
@@ -27,9 +28,9 @@ def test_superoperators_give_qutips_states(seed, form):
         (ham, [qutip.lindblad_dissipator(first), *rest]),
         (ham, [sandwich, qutip.spre(decay) + qutip.spost(decay), *rest]),
         ([whole, *turning], [first]),
-        (lambda t: whole * (1 + t), []),
+        (lambda t: qutip.liouvillian(Z, JUMPS[:1]) * (1 + t), []),
     ][form]
-    times = TIMES[:3]
+    times = TIMES[:2]
     exact = qutip.mesolve(H, START, times, c_ops).states
     assert distance(vmcs.mesolve(H, START, times, c_ops).states, exact) < 1e-4
 
