@@ -71,7 +71,7 @@ if __name__ == "__main__":
         curve = [[point["seconds"], point["error"]] for point in points]
         ax.loglog(*np.transpose(curve), style, mfc="none", label=f"vMCS, {metric}, K = 2 to 20")
         rows += [[f"vMCS, {metric}, K = {K}", *x] for K, x in zip(counts, curve, strict=True)]
-    ax.set(xlabel="seconds, with compilation", ylabel="largest error in the steady ⟨σ⟩")
+    ax.set(xlabel="seconds", ylabel="largest error in the steady ⟨σ⟩")
     ax.legend(fontsize=8)
     study.save_figure(figure)
     table(["method", "seconds", "smallest error"], rows)

@@ -113,7 +113,7 @@ if __name__ == "__main__":
         rows += [
             [label, p.get("K", p.get("bond_dimension")), p["seconds"], p["error"]] for p in points
         ]
-    ax.set(xlabel="seconds, with compilation", ylabel="largest error in ⟨σ⟩")
+    ax.set(xlabel="seconds", ylabel="largest error in ⟨σ⟩")
     ax.legend()
     study.save_figure(figure)
     table(["method", "K or bond dimension", "seconds", "error"], rows)

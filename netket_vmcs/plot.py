@@ -207,7 +207,8 @@ def _dots(ax: Any, points: np.ndarray, values: np.ndarray, **colours: Any) -> An
 
 
 def _curve(ax: Any, x: Any, values: Any, error: Any, label: str, **style: Any) -> Any:
-    label, values = f"Re {label}" if np.iscomplexobj(values) else label, np.real(values)
+    is_complex = np.abs(np.imag(values)).max(initial=0) > 1e-9 * np.abs(values).max(initial=0)
+    label, values = f"Re {label}" if is_complex else label, np.real(values)
     colour = ax.plot(x, values, label=label, **style)[0].get_color()
     ax.fill_between(x, values - error, values + error, color=colour, alpha=0.3, lw=0)
     return colour

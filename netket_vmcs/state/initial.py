@@ -52,8 +52,9 @@ class Mixture:
 
 
 def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Origin | None]:
-    """A `VMCSState` that is no product is an origin, of which the products are an outline."""
-    if not isinstance(core := getattr(state, "core", None), Core) or core.ansatz.is_product:
+    """A `VMCSState` that is no exact product is an origin, of which the products are an outline."""
+    core = getattr(state, "core", None)
+    if not isinstance(core, Core) or (core.ansatz.is_product and not core.error):
         return read_initial_state(state, hilbert), None
     _require_same_sites(core, hilbert.shape)
     return Products(np.ones(1), core.ansatz.site_means()[None]), Origin(core.ansatz, core.error)

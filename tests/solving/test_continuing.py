@@ -35,9 +35,12 @@ def test_a_quench_goes_on_from_a_result(ansatz, after, tol):
     assert second.converged and largest_difference(second.expect, exact) < tol
 
 
-def test_the_error_of_a_start_carries_over_and_is_saved(tmp_path):
+@pytest.mark.parametrize("size", [3, 10])
+def test_the_error_of_a_start_carries_over_and_is_saved(size, tmp_path):
     with pytest.warns(vmcs.AccuracyWarning):
-        rough = vmcs.solve(ising(20), [1, 0, 0], [0, 2], max_parameters=10, **QUIET)
+        rough = vmcs.solve(
+            ising(20), [1, 0, 0], [0, 2], max_parameters=size, ansatz="cumulants", **QUIET
+        )
     rough.state.save(tmp_path / "state")
     with pytest.warns(vmcs.AccuracyWarning, match="that it starts from"):
         result = vmcs.solve(ising(20, 1), vmcs.VMCSState.load(tmp_path / "state"), [0, 1], **QUIET)
