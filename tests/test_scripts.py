@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 COMPARISONS = sorted(p for p in (ROOT / "comparisons").glob("*.py") if "__main__" in p.read_text())
+SLOW = ("benchmark", "cumulants", "defaults", "neural")
 
 
 def code_of(page):
@@ -67,7 +68,10 @@ def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, 
 
 
 @pytest.mark.scripts
-@pytest.mark.parametrize("script", COMPARISONS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in SLOW), id=p.stem) for p in COMPARISONS],
+)
 def test_a_comparison_runs_in_quick_mode(script, run, tmp_path):
     assert "measuring" in run(script, "--quick", "--out", tmp_path).stdout
     assert "versions" in (tmp_path / f"{script.stem}.json").read_text()
