@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 COMPARISONS = sorted(p for p in (ROOT / "comparisons").glob("*.py") if "__main__" in p.read_text())
-SLOW = ("benchmark", "cumulants", "defaults", "neural")
+SLOW = ("accuracy", "benchmark", "cumulants", "defaults", "exact", "neural", "paper_3x3", "scaling")
 
 
 def code_of(page):
