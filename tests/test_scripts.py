@@ -17,6 +17,7 @@ TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 COMPARISONS = sorted(p for p in (ROOT / "comparisons").glob("*.py") if "__main__" in p.read_text())
 SLOW = ("accuracy", "benchmark", "cumulants", "defaults", "exact", "neural", "paper_3x3", "scaling")
+SLOW += ("paper_4x4", "paper_8x8", "small", "tensor_network")
 
 
 def code_of(page):

@@ -196,7 +196,7 @@ class _Translator:
         self._known: dict[Hashable, Terms] = {}
 
     def add_commutator(self, sites: Sites, block: np.ndarray, dims: Dims) -> None:
-        scale = np.abs(block).max()
+        scale = max(np.abs(block).max(), 1e-300)
         key = (own := local_dims(sites, dims), (block := block / scale).tobytes())
         if key not in self._known:
             one = np.eye(len(block))
