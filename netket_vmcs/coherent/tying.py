@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from ..ansatz.interface import Products
-from ..operators.mean_field import sublattices
+from ..operators.mean_field import are_related, sublattices
 from ..operators.models import Model
 from ..operators.symmetry import Group
 from ..operators.turns import Turns, find_turns
@@ -17,7 +17,7 @@ from .tied import Tied
 from .ties import Ties
 from .whole import Whole
 
-_SMALLEST_CLOUD, _DISTINCT = CLOUD // 4, 0.2
+_SMALLEST_CLOUD, _LEAST_ORDER = CLOUD // 4, 0.1
 
 
 def takes_order(model: Model, budget: float) -> bool:
@@ -47,7 +47,7 @@ def ordered_start(model: Model, layout: Layout) -> Products | None:
     if not isinstance(layout, Ordered) or not layout.branch.any():
         return None
     images = _branch_images(model, layout, layout.bound_by)
-    if np.abs(images[:, :1] - images[0]).max(axis=(2, 3)).min(axis=1).max() > _DISTINCT:
+    if not are_related(images):
         return None
     distinct, counts = np.unique(images[0].round(9), axis=0, return_counts=True)
     mean = images[0].mean(axis=0)
@@ -90,7 +90,7 @@ def _layout(plain: Whole, ties: Ties, model: Model) -> Whole:
         images = _branch_images(model, plain, ties)
         offsets = ties.smoothed(images[:, 0] - images.mean(axis=1))
         sizes = np.abs(offsets).max(axis=(1, 2))
-        branch = offsets[sizes.argmax()] * (sizes.max() > _DISTINCT / 2)
+        branch = offsets[sizes.argmax()] * (sizes.max() > _LEAST_ORDER)
     return Ordered(plain.symmetry, plain.patches, ties, branch)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..operators.basis import filled_up
 from ..operators.strings import Sites
 
 
@@ -40,10 +41,13 @@ def window_terms(
         indices.append(touching)
         places.append([order[np.searchsorted(window, sites, sorter=order)] for sites in reached])
     tables = [
-        (_stack([i[r] for i in indices], -1), _stack([p[r] for p in places], np.arange(s.shape[1])))
+        (
+            filled_up([i[r] for i in indices], -1),
+            filled_up([p[r] for p in places], np.arange(s.shape[1])),
+        )
         for r, s in enumerate(by_size)
     ]
-    return _stack(windows, -1), tables
+    return filled_up(windows, -1), tables
 
 
 def window_images(
@@ -59,8 +63,8 @@ def window_images(
         landing = place[:, np.where(window < 0, -1, group[:, window])]
         reaches = (landing < size).any(axis=2)
         partners.append(np.flatnonzero(reaches.any(axis=1)))
-        sources.append(_stack([landing[q, reaches[q]] for q in partners[-1]], size))
-    source = _stack(sources, size)
+        sources.append(filled_up([landing[q, reaches[q]] for q in partners[-1]], size))
+    source = filled_up(sources, size)
 
     n_images = source.shape[2]
     p, q, g, i = np.nonzero(source[..., :size] < size)
@@ -73,17 +77,9 @@ def window_images(
     matches = np.full((slot.max() + 1, source.shape[0] * source.shape[1] * size**2), n_images)
     matches[slot, pair[order]] = g[order]
     return {
-        "partner": _stack(partners, 0),
+        "partner": filled_up(partners, 0),
         "share": (source < size).any(axis=3) / (len(group) if size == group.shape[1] else 1),
         "source": source,
         "target": target,
         "matches": np.moveaxis(matches.reshape(-1, *source.shape[:2], size, size), 0, 2),
     }
-
-
-def _stack(arrays: Sequence[np.ndarray], padding: int | np.ndarray) -> np.ndarray:
-    """Stack index arrays of unequal shapes."""
-    stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), padding)
-    for row, array in zip(stacked, arrays, strict=True):
-        row[tuple(map(slice, array.shape))] = array
-    return stacked

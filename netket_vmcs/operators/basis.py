@@ -103,9 +103,9 @@ def site_matrices(vectors: np.ndarray, dim: int) -> np.ndarray:
     return (basis[0] + np.tensordot(vectors[..., : dim**2 - 1], basis[1:], axes=1)) / dim
 
 
-def filled_up(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Stack arrays of unequal shapes, with zeros at the ends of the smaller ones."""
-    stacked = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)))
+def filled_up(arrays: Sequence[np.ndarray], padding: float | np.ndarray = 0.0) -> np.ndarray:
+    """Stack arrays of unequal shapes, with `padding` at the ends of the smaller ones."""
+    stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), padding)
     for row, array in zip(stacked, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
     return stacked

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from .basis import bloch_vector
 from .liouvillian import Terms
 
-_STARTS, _DECAY_TIMES, _DISTINCT = 12, 15, 0.1
+_STARTS, _DECAY_TIMES, _DISTINCT, _UNRELATED = 12, 15, 0.1, 0.2
 _FEWEST_NEIGHBOURS = 2.9
 """A chain does not order, whatever its mean field does."""
 
@@ -36,6 +36,12 @@ def find_order(terms: Terms, couplings: sparse.csr_array, damping: float) -> Ord
         return None
     is_staggered = np.mean(np.ptp(ends, axis=1).max(axis=1) > _DISTINCT) > 0.3
     return Order(labels, ends) if is_staggered else Order(0 * labels, ends[:, :1])
+
+
+def are_related(images: np.ndarray) -> bool:
+    """Whether symmetries take all branches into one, given their images (B, images, N, A)."""
+    gaps = np.abs(images[:, :1] - images[0]).max(axis=(2, 3)).min(axis=1)
+    return bool(gaps.max() <= _UNRELATED)
 
 
 def sublattices(couplings: sparse.csr_array) -> np.ndarray:

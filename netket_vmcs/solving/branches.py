@@ -7,10 +7,9 @@ exponentially with its size, and no residual shows that. A start in another bran
 import numpy as np
 
 from ..ansatz.interface import Ansatz, Products
+from ..operators.mean_field import are_related
 from ..operators.turns import find_turns
 from .problem import Problem
-
-_DISTINCT = 0.2
 
 
 class Branches:
@@ -30,9 +29,8 @@ class Branches:
         """None unless some are not related to each other by a symmetry."""
         if problem.times is not None or problem.model.order is None:
             return None
-        images = (branches := cls(problem))._images
-        gaps = np.abs(images - images[0, :1]).max(axis=(2, 3)).min(axis=1)
-        return branches if gaps.max() > _DISTINCT else None
+        branches = cls(problem)
+        return None if are_related(branches._images) else branches
 
     def farthest_from(self, end: Ansatz) -> Products:
         """As a start with those symmetries."""

@@ -27,7 +27,7 @@ from ..operators.types import (
 from ..state.initial import StateLike
 from .fourier import SpectrumClimb
 from .outcome import Outcome, mention_relative, reason_of, result_or_warning
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, model_and_start
 from .refinement import Climb
 from .response import Correlator, Kicks, Source, given_source, in_turn
 from .results import Result
@@ -75,11 +75,10 @@ def correlation(
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     if (taus := checks.increasing_times(taus, "taus"))[0] < 0:
         raise ValueError("`taus` must not be negative. ⟨a(−τ) b(0)⟩ is ⟨b†(τ) a†(0)⟩ conjugated.")
-    model, is_steady = either_model(lindbladian, c_ops, taus), initial_state is None
-    if is_steady:
+    model, start = model_and_start(lindbladian, c_ops, initial_state, taus)
+    if is_steady := initial_state is None:
         model.require_constant()
     times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.pace])
-    start = start_or_default(initial_state, model)
     problem = Problem.read(model, start, times, None, symmetries, max_step)
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
     problem, kicks = _with_correlators(problem, slots)
@@ -127,13 +126,13 @@ def spectrum(
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     omegas = checks.real_numbers(omegas, "omegas")
-    model = either_model(lindbladian, c_ops, None)
+    model, start = model_and_start(lindbladian, c_ops, initial_state)
     model.require_damped("a spectrum")
     # A first guess: the sites' own damping takes a correlation down to `tol`.
     rate = float(model.damping.min()) if model.damping.min() else model.dissipation.mean() / 2
     likely = max(np.log(2 / (rate * effort.tol)), 4) / rate
     first = _grid(likely, _SAMPLING / model.pace)[: _FIRST_SAMPLES + 1]
-    problem = Problem.read(model, start_or_default(initial_state, model), first, None, symmetries)
+    problem = Problem.read(model, start, first, None, symmetries)
     problem, kicks = _with_correlators(problem, slots := {"measured": a, "left": b})
 
     def attempt(kind: type[Ladder], deadline: float) -> Outcome:

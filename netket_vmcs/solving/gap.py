@@ -16,7 +16,7 @@ from ..operators.symmetry import Group
 from ..operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from .estimate import estimate_error
 from .outcome import Outcome, reason_of, result_or_warning, solve_problem, state_of
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, model_and_start
 from .refinement import Climb
 from .response import in_turn
 from .results import Result
@@ -52,9 +52,9 @@ def gap(
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     count = 1 if n_eigenvalues is None else checks.positive_integer(n_eigenvalues, "n_eigenvalues")
-    model = either_model(lindbladian, c_ops, None)
+    model, start = model_and_start(lindbladian, c_ops, None)
     model.require_damped("a gap")
-    problem = Problem.read(model, start_or_default(None, model), None, None, symmetries)
+    problem = Problem.read(model, start, None, None, symmetries)
 
     def attempt(kind: type[Ladder], deadline: float) -> Outcome:
         if kind is ExactLadder:

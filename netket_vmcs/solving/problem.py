@@ -160,22 +160,20 @@ def read_times(times: Times | None) -> np.ndarray | None:
     return None if times is None else checks.increasing_times(times, "times")
 
 
-def either_model(
-    lindbladian: LiouvillianLike | QobjEvoLike, c_ops: QobjEvoLike | None, times: np.ndarray | None
-) -> Model:
+def model_and_start(
+    lindbladian: LiouvillianLike | QobjEvoLike, c_ops: QobjEvoLike | None, start: StateLike,
+    times: np.ndarray | None = None,
+) -> tuple[Model, StateLike]:  # fmt: skip
     """From NetKet's Liouvillian, or from QuTiP's H and `c_ops`."""
     if is_from_qutip(lindbladian):
-        return qutip_model(lindbladian, c_ops, np.zeros(1) if times is None else times, None)
+        model = qutip_model(lindbladian, c_ops, np.zeros(1) if times is None else times, None)
+        # The space alone does not know which of QuTiP's subsystems have a vacuum.
+        if start is None and model.bosons:
+            start = default_state(model.hilbert.shape, model.bosons)
+        return model, start
     if c_ops is not None:
         raise TypeError("`c_ops` go with a Qobj. NetKet's LocalLiouvillian holds its own jumps.")
-    return as_model(lindbladian)
-
-
-def start_or_default(initial_state: StateLike, model: Model) -> StateLike:
-    """The space alone does not know which of QuTiP's subsystems have a vacuum."""
-    if initial_state is None and model.bosons and not checks.boson_sites(model.hilbert):
-        return default_state(model.hilbert.shape, model.bosons)
-    return initial_state
+    return as_model(lindbladian), start
 
 
 def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:

@@ -15,7 +15,7 @@ from .outcome import result_or_warning, solve_problem
 from .parallel import first_to_finish
 from .periodic import Cycle
 from .points import identity
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, either_model, start_or_default
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, model_and_start
 from .results import Result
 
 P = ParamSpec("P")
@@ -118,8 +118,8 @@ def steadystate(
             "`times` and `max_step` are for a cycle. Pass `period`, or leave them out."
         )
     span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
-    model = either_model(lindbladian, c_ops, span).with_max_step(max_step)
-    initial_state = start_or_default(initial_state, model)
+    model, initial_state = model_and_start(lindbladian, c_ops, initial_state, span)
+    model = model.with_max_step(max_step)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)
         return result_or_warning(*_solve(problem, effort, show_progress))
