@@ -20,7 +20,8 @@ from unittest import mock
 import numpy as np
 
 HERE = Path(__file__).parent
-PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "dynamiqs", "physics-tenpy")
+PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "numba")
+PACKAGES += ("dynamiqs", "physics-tenpy", "bloqade-ppvm")
 
 
 def versions() -> dict[str, Any]:
@@ -66,7 +67,9 @@ class Study:
         key = " ".join([function.__name__, *(f"{k}={v}" for k, v in settings.items())])
         if self._only in key and (self._fresh or key not in self.points):
             print("measuring", key, flush=True)
-            found = _plain({**settings, **function(**settings), "versions": versions()})
+            is_here = self.quick and hasattr(function, "__wrapped__")
+            found = _with_peak_memory(function, settings) if is_here else function(**settings)
+            found = _plain({**settings, **found, "versions": versions()})
             # Another process may be measuring other points of the same study.
             self.points = self._read() | {key: found}
             self._write()
@@ -95,7 +98,7 @@ def empty_cache() -> Iterator[None]:
 
 
 def isolated(function: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
-    """Run `function` in a new process, and add its peak memory."""
+    """Run `function` in a new process, unless the study is quick, and add its peak memory."""
 
     @wraps(function)
     def wrapper(**settings: Any) -> dict[str, Any]:

@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cache, reduce
+from itertools import combinations
 from typing import Any
 
 import netket as nk
 import numpy as np
 from netket.operator.spin import sigmam, sigmap, sigmax, sigmay, sigmaz
 from scipy.sparse import csr_matrix
+from scipy.spatial.distance import pdist, squareform
+
+import netket_vmcs as vmcs
 
 PAULI = {"x": sigmax, "y": sigmay, "z": sigmaz}
 
@@ -77,33 +81,58 @@ def xyz(shape: Any, Jy: float, gamma: float = 1.0, pbc: bool = True, shared: boo
     return Case(graph, lind, [1, 0, 0])
 
 
-def rydberg(
-    shape: Any, rabi: float, V: float, detuning: float = 0.0, gamma: float = 1.0, pbc: bool = True
-) -> Case:
-    """Driven atoms that interact by V/r⁶, from their ground state."""
-    graph, hilbert, sites = lattice(shape, pbc)
-    pairs = np.transpose(np.triu_indices(len(sites), 1))
-    offsets = np.abs(graph.positions[pairs[:, 0]] - graph.positions[pairs[:, 1]])
-    offsets = np.minimum(offsets, np.array(shape) - offsets) if pbc else offsets
-    blockade = [csr_matrix(np.diag([V / r**6, 0, 0, 0])) for r in np.linalg.norm(offsets, axis=1)]
-    hamiltonian = (
-        local(hilbert, "x", sites, rabi / 2)
-        + local(hilbert, "z", sites, -detuning / 2)
-        + nk.operator.LocalOperator(hilbert, blockade, pairs.tolist())
+def pauli_sum(hilbert: Any, terms: list[tuple[str, Any, float]]) -> Any:
+    """Σ strength × letters on sites. Unlike a `LocalOperator`, it takes many terms at once."""
+    words = np.full((len(terms), hilbert.size), "I")
+    for word, (letters, sites, _) in zip(words, terms, strict=True):
+        word[list(sites)] = list(letters)
+    return nk.operator.PauliStrings(hilbert, [*map("".join, words)], [term[2] for term in terms])
+
+
+def dipole_couplings(side: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """The exchange Ω and the rates Γ of a square in free space, with dipoles normal to it."""
+    points = spacing * np.indices((side, side)).reshape(2, -1).T
+    k = 2 * np.pi * squareform(pdist(points)) + np.eye(side**2)
+    field = 1.5 * np.exp(1j * k) * (1 / k + 1j / k**2 - 1 / k**3)
+    np.fill_diagonal(field, 1j)
+    return -field.real / 2, field.imag
+
+
+def free_space(side: int, spacing: float) -> tuple[Any, dict[str, Any]]:
+    """The Lindbladian, with the mean σz and the emission rate of an atom."""
+    (exchange, rates), n = dipole_couplings(side, spacing), side**2
+    hilbert, pairs = nk.hilbert.Spin(1 / 2, n), list(combinations(range(n), 2))
+
+    def hopping(matrix: np.ndarray) -> list[tuple[str, Any, float]]:
+        return [(word, pair, matrix[pair] / 2) for pair in pairs for word in ("XX", "YY")]
+
+    z = pauli_sum(hilbert, [("Z", [i], 1 / n) for i in range(n)])
+    own = [("I", [0], 0.5), *(("Z", [i], 0.5 / n) for i in range(n))]
+    lind = vmcs.Lindbladian(pauli_sum(hilbert, hopping(exchange)), decay(hilbert, 1), rates)
+    return lind, {"z": z, "emission": pauli_sum(hilbert, own + hopping(rates / n))}
+
+
+def rydberg_array(side: int, seed: int, V: float = 3.0) -> tuple[Any, dict[str, Any]]:
+    """The tutorial's pulse with a tenth of the atoms missing: each ⟨n⟩, and neighbours' ⟨n n⟩."""
+    grid = np.indices((side, side)).reshape(2, -1).T
+    points = np.delete(
+        grid, np.random.default_rng(seed).permutation(side**2)[: round(side**2 / 10)], 0
     )
-    return Case(graph, nk.operator.LocalLiouvillian(hamiltonian, decay(hilbert, gamma)), [0, 0, -1])
-
-
-def driven_xxz(n: int, anisotropy: float, bias: float, dephasing: float = 0.0) -> Case:
-    """An open XXZ chain that is pumped at one end and drained at the other, from mixed spins."""
-    graph, hilbert, _ = lattice([n], pbc=False)
-    couplings = {"xx": 0.25, "yy": 0.25, "zz": 0.25 * anisotropy}
-    parts = [local(hilbert, letters, graph.edges(), J) for letters, J in couplings.items()]
-    jumps = [np.sqrt(dephasing) * sigmaz(hilbert, i) for i in range(n) if dephasing]
-    for site, sign in ((0, 1), (n - 1, -1)):
-        jumps.append(np.sqrt((1 + sign * bias) / 2) * sigmap(hilbert, site))
-        jumps.append(np.sqrt((1 - sign * bias) / 2) * sigmam(hilbert, site))
-    return Case(graph, nk.operator.LocalLiouvillian(sum(parts[1:], parts[0]), jumps), [0, 0, 0])
+    hilbert, distances = nk.hilbert.Spin(1 / 2, len(points)), squareform(pdist(points))
+    atoms, both = range(len(points)), csr_matrix(np.diag([1.0, 0, 0, 0]))
+    pairs = list(combinations(atoms, 2))
+    repulsion = nk.operator.LocalOperator(
+        hilbert, [V / distances[p] ** 6 * both for p in pairs], pairs
+    )
+    near = [pair for pair in pairs if distances[pair] == 1]
+    excited = [sigmap(hilbert, i) @ sigmam(hilbert, i) for i in atoms]
+    drive = local(hilbert, "x", [(i,) for i in atoms], 0.5)
+    lind = [
+        vmcs.Lindbladian(repulsion, decay(hilbert, 0.5) + excited),
+        (drive, lambda t: 3.0 * np.sin(np.pi * t / 2) ** 2 * (t < 2)),
+    ]
+    blocked = nk.operator.LocalOperator(hilbert, [both / len(near)] * len(near), near)
+    return lind, {"nn": blocked} | {f"n{i}": n for i, n in enumerate(excited)}
 
 
 def free_precession(graph: Any, strengths: Any, t: np.ndarray, gamma: float) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import netket as nk
 import numpy as np
-from models import Case
 
 import netket_vmcs as vmcs
+from comparisons.models import Case
 
 
 def output_times(duration: float) -> np.ndarray:

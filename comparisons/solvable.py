@@ -6,8 +6,6 @@ from functools import reduce
 from itertools import combinations
 from typing import Any
 
-import exact
-import models
 import netket as nk
 import numpy as np
 import qutip
@@ -15,6 +13,8 @@ from scipy.linalg import expm
 from scipy.sparse import csr_matrix
 
 import netket_vmcs as vmcs
+from comparisons import models
+from comparisons.accuracy import exact
 
 MATRICES = {
     "x": np.array([[0, 1], [1, 0]]),

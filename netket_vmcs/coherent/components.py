@@ -28,7 +28,7 @@ _IDLE_AMPLITUDE, _IDLE_RANGE, _LONGEST_OFFSET = 0.8, 1.5, 3.0
 class Layout(ABC):
     """Where components live. The subclasses are in `whole`, `collective` and `patches`.
 
-    The constants of all of them come from `comparisons/defaults.py`.
+    The constants of all of them come from `comparisons/accuracy/defaults.py`.
 
     Attributes:
         patches: The sites of each patch, (P, n). The paper's ansatz has one, with all sites.

@@ -41,7 +41,7 @@ class ComponentEquations(Equations):
 
     Attributes:
         is_scouted: Whether something else vouches for the slow modes.
-        error_over_drift: The typical ratio, which `comparisons/calibration.py` checks.
+        error_over_drift: The typical ratio, which `comparisons/accuracy/calibration.py` checks.
     """
 
     is_smooth = is_scouted = False

@@ -22,7 +22,7 @@ _WEIGHT_FACTORS = (0.8, 1.25)
 _STEP_SHARE = 2e-3
 _SMALL_RUN = 300
 _EARLIER_RUN = 0.4
-"""`comparisons/calibration.py` measures how well it serves."""
+"""`comparisons/accuracy/calibration.py` measures how well it serves."""
 _MORE_PATCHES, _MOST_HOPEFUL = 3, 0.8
 """Patches are given up if the trend of their drift misses `tol` for so many more runs."""
 _FEWEST = 3

@@ -3,7 +3,8 @@
 A cloud of uniform components, which are cheap, holds the distribution of the order parameter. They
 are tethered to their places: left to follow the mean field, they would gather on its branches, and
 their weights would grow without bound. A few free components add the correlations of near sites.
-The constants were chosen on the XYZ model at Jy = 1.2, and `comparisons/ordered.py` tries others.
+The constants were chosen on the XYZ model at Jy = 1.2.
+`comparisons/accuracy/ordered.py` tries others.
 """
 
 from dataclasses import dataclass

@@ -13,7 +13,7 @@ from .requests import Requests
 from .selection import Selection, first_set, next_size
 from .strings import StringSet
 
-# `comparisons/calibration.py` measures how well these serve.
+# `comparisons/accuracy/calibration.py` measures how well these serve.
 _DROPPED = 0.2
 """The error, over the effect of the dropped terms that `Selection` finds."""
 _STILL_COUNTS = 4.0

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .ansatz import Cumulants
     from .equations import CumulantEquations
 
-# `comparisons/cumulants.py` and `comparisons/calibration.py` measure how well these serve.
+# `speed/cumulants.py` and `accuracy/calibration.py` in comparisons/ measure how well these serve.
 _GROWTH, _FAST_GROWTH, _SMALL_SET, _LEAST_GROWTH = 2.0, 3.0, 100, 1.3
 _COMPLETE_SET, _ON_SUPPORTS = 300, 20_000
 _REQUESTED_SHARE = 0.25

@@ -1,4 +1,4 @@
-"""Estimate the error of the finest run. `comparisons/calibration.py` measures how well."""
+"""Estimate the error of the finest run. `comparisons/accuracy/calibration.py` measures how well."""
 
 from collections.abc import Sequence
 

@@ -10,13 +10,9 @@ import time
 import warnings
 from typing import Any
 
-import exact
 import matplotlib.pyplot as plt
-import models
 import numpy as np
 import qutip
-import runs
-from common import Study, largest_error, table
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from tenpy.linalg import np_conserved as npc
@@ -24,6 +20,9 @@ from tenpy.networks.mps import MPS
 from tenpy.networks.site import Site
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.common import Study, largest_error, table
 
 G, V, DURATION = 2.0, 2.0, 12
 TIMES = runs.output_times(DURATION)

@@ -9,12 +9,12 @@ import warnings
 from itertools import combinations
 from typing import Any
 
-import models
 import numpy as np
-import plaquettes
-from common import Study, table
 
 import netket_vmcs as vmcs
+from comparisons import models
+from comparisons.accuracy import plaquettes
+from comparisons.common import Study, table
 
 
 def steady(side: int, model: str, value: float, **options: Any) -> dict[str, Any]:

@@ -4,16 +4,15 @@ import warnings
 from itertools import combinations
 from typing import Any
 
-import exact
-import models
 import netket as nk
 import numpy as np
 import qutip
-import runs
-from common import Study, largest_error, table
 from qutip import piqs
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.common import Study, largest_error, table
 
 METRICS = ("auto", "husimi")
 
@@ -134,4 +133,4 @@ def main(study: Study) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", vmcs.AccuracyWarning)
-    main(Study("accuracy", __doc__))
+    main(Study("components", __doc__))

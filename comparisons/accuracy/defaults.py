@@ -4,16 +4,15 @@ import time
 import warnings
 from typing import Any
 
-import exact
 import matplotlib.pyplot as plt
-import models
 import numpy as np
-import runs
-from accuracy import against_exact
-from common import Study, largest_error, table
 from scipy import integrate, optimize
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.accuracy.components import against_exact
+from comparisons.common import Study, largest_error, table
 
 
 def steady_by(method: str, shape: tuple[int, ...], K: int) -> dict[str, Any]:

@@ -4,19 +4,16 @@ Each row runs in a process of its own. Every clock starts once the model's opera
 """
 
 import time
-from contextlib import nullcontext
 from typing import Any
 
-import exact
 import jax
-import models
 import numpy as np
 import qutip
-import runs
-import trajectories
-from common import Study, empty_cache, isolated, largest_error, stored, table
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact, trajectories
+from comparisons.common import Study, empty_cache, isolated, largest_error, stored, table
 
 TARGET_ERROR = 2e-3
 LOOSE_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -131,7 +128,7 @@ def main(study: Study) -> None:
         return point["seconds"]
 
     def uncached(function: Any, **settings: Any) -> dict[str, Any]:
-        with nullcontext() if study.quick else empty_cache():
+        with empty_cache():
             return study.point(function, **settings)
 
     ours = uncached(first_and_later_runs, shape=size(3, 3))

@@ -5,11 +5,11 @@ import warnings
 from typing import Any
 
 import matplotlib.pyplot as plt
-import models
 import numpy as np
-from common import Study, isolated, table
 
 import netket_vmcs as vmcs
+from comparisons import models
+from comparisons.common import Study, isolated, table
 from netket_vmcs.operators.models import as_model
 
 

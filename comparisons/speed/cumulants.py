@@ -9,18 +9,17 @@ import time
 import warnings
 from typing import Any
 
-import exact
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import models
 import netket as nk
 import numpy as np
-import runs
-import tensor_network
-from common import Study, empty_cache, isolated, largest_error, table
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.common import Study, empty_cache, isolated, largest_error, table
+from comparisons.peers import tensor_network
 from netket_vmcs.ansatz.interface import Options
 from netket_vmcs.operators.models import as_model
 

@@ -8,15 +8,14 @@ import time
 import warnings
 from typing import Any
 
-import exact
 import matplotlib.pyplot as plt
-import models
 import netket as nk
 import numpy as np
-import runs
-from common import Study, largest_error, table
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.common import Study, largest_error, table
 
 # (hidden units per site, samples, learning rate, diagonal shift); the first is NetKet's example.
 SETTINGS = [(1, 2000, 0.01, 0.01), (1, 1000, 0.05, 0.001), (2, 1000, 0.03, 0.01)]

@@ -10,9 +10,11 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import Study, table
 from netket.graph import Chain, Honeycomb, Square, Triangular
-from solvable import (
+
+import netket_vmcs as vmcs
+from comparisons.common import Study, table
+from comparisons.solvable import (
     DOWN,
     UP,
     copies,
@@ -28,8 +30,6 @@ from solvable import (
     xxz,
     xyz,
 )  # fmt: skip
-
-import netket_vmcs as vmcs
 
 TOL, MAX_SECONDS = 1e-3, 30
 STEADY = None

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import qutip
-from common import Study, largest_error, table
-from solvable import copies, ising, plus, pulsed, shaken, swept, xxz
 
 import netket_vmcs as vmcs
+from comparisons.common import Study, largest_error, table
+from comparisons.solvable import copies, ising, plus, pulsed, shaken, swept, xxz
 
 CASES = {
     "dephased Heisenberg chain of 5, t ≤ 100": case(xxz, 5, 1, 0, 0.05, 100),

@@ -6,12 +6,12 @@ from a ring of 9, which this script prints, indicates the error of that.
 
 from typing import Any
 
-import models
 import numpy as np
-from common import Study, largest_error, stored, table
-from runs import output_times
 
 import netket_vmcs as vmcs
+from comparisons import models
+from comparisons.common import Study, largest_error, stored, table
+from comparisons.runs import output_times
 
 FIELDS = (1.0, 2.0, 3.0)
 

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 import qutip
-from common import Study, stored, table
 from scipy.linalg import hadamard
+
+from comparisons.common import Study, stored, table
 
 NAMES = ("z", "xx, nearest", "xx, farthest")
 POINTS = [("XYZ", Jy) for Jy in (1.1, 1.2, 1.3, 1.4, 1.5)] + [("Ising", g) for g in (3.0, 6.0, 9.0)]

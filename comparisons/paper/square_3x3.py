@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import exact
-import models
 import numpy as np
-import runs
-from common import Study, largest_error, table
-from figures import panels
+
+from comparisons import models, runs
+from comparisons.accuracy import exact
+from comparisons.common import Study, largest_error, table
+from comparisons.paper.figures import panels
 
 
 def dynamics(shape: tuple[int, ...], g: float, metric: str, seed: int) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import qutip
-from common import Study, stored
+
+from comparisons.common import Study, stored
 
 FIELDS = {(16,): (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0), (4, 4): (1.0, 2.0, 3.0)}
 TRANSIENT, BLOCK, SAMPLES_PER_UNIT = 15, 20, 4

@@ -7,16 +7,16 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import models
 import netket as nk
 import numpy as np
 import qutip
-from common import Study, table
 from netket.operator.spin import sigmam, sigmap, sigmaz
 from scipy.interpolate import CubicSpline
 from scipy.sparse import csr_matrix
 
 import netket_vmcs as vmcs
+from comparisons import models
+from comparisons.common import Study, table
 
 CUMULANTS = {"ansatz": "cumulants", "show_progress": False}
 TAUS, OMEGAS = np.linspace(0, 6, 31), np.linspace(-8, 8, 81)

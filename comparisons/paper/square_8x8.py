@@ -7,13 +7,12 @@ which are cumulants with an error estimate of their own.
 import warnings
 from typing import Any
 
-import models
 import numpy as np
-import runs
-from common import Study, largest_error, table
-from figures import panels
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.common import Study, largest_error, table
+from comparisons.paper.figures import panels
 
 
 def dynamics(shape: tuple[int, ...], K: int, metric: str, seed: int) -> dict[str, Any]:

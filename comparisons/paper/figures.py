@@ -4,13 +4,12 @@ import warnings
 from typing import Any
 
 import matplotlib.pyplot as plt
-import models
 import numpy as np
-import runs
-import trajectories
-from common import Study, table
 
 import netket_vmcs as vmcs
+from comparisons import models, runs
+from comparisons.accuracy import trajectories
+from comparisons.common import Study, table
 
 TITLES = {"auto": "default metric", "husimi": "the paper's metric"}
 

@@ -1,0 +1,1 @@
+"""Errors against independent answers, and the scripts that make those answers."""

@@ -1,0 +1,1 @@
+"""The results of the paper, beside exact solvers."""

@@ -1,0 +1,1 @@
+"""What a physicist would use instead."""
