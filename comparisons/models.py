@@ -119,7 +119,7 @@ def rydberg_array(side: int, seed: int, V: float = 3.0) -> tuple[Any, dict[str, 
         grid, np.random.default_rng(seed).permutation(side**2)[: round(side**2 / 10)], 0
     )
     hilbert, distances = nk.hilbert.Spin(1 / 2, len(points)), squareform(pdist(points))
-    atoms, both = range(len(points)), csr_matrix(np.diag([1.0, 0, 0, 0]))
+    atoms, both = range(len(points)), np.diag([1.0, 0, 0, 0])
     pairs = list(combinations(atoms, 2))
     repulsion = nk.operator.LocalOperator(
         hilbert, [V / distances[p] ** 6 * both for p in pairs], pairs

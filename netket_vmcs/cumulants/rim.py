@@ -23,6 +23,7 @@ from .keys import (
     scramble,
     slot_of,
 )  # fmt: skip
+from .reach import FOLLOWED, Reach
 from .strings import StringSet
 from .table import Entries, Table
 from .wiring import locate, put_letters, row_in_term
@@ -94,6 +95,7 @@ class _Outside(NamedTuple):
 def survey_rim(
     strings: StringSet, table: Table, coefficients: np.ndarray, values: np.ndarray,
     sensitivity: np.ndarray, digest: Callable[[Rim], R], are_changes: bool = False,
+    reach: Reach | None = None,
 ) -> list[R]:  # fmt: skip
     """`digest` of each part of the rim, which as a whole is many times larger than the set.
 
@@ -102,6 +104,7 @@ def survey_rim(
         values: The means and the cumulants, (…, n).
         sensitivity: The square of how much each matters, (…, n).
         are_changes: Whether the `values` are a small change of the state, and not the state.
+        reach: By default, all terms are followed.
     """
     lattice, n_states = strings.lattice, values.size // len(strings)
     feeds = (strings.lengths > 1) | are_changes
@@ -116,8 +119,11 @@ def survey_rim(
     born, making = table.sources()
     _, first = np.unique(lattice.canonical(born)[0], return_index=True)
     first = first[:0] if are_changes else first
-    fixed = (table.entries, strings.codes, born[first], making[first], lanes, lattice.group.order)
+    reach = reach or Reach.whole(strings, table)
+    sources = (born[first], making[first])
+    fixed = (table.entries, reach, strings.codes, *sources, lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
+    neighbours = FOLLOWED if reach.faintest.any() else neighbours
     index, n_parts = strings.index, parts.number
 
     def survey(part: int) -> R:
@@ -138,7 +144,7 @@ def survey_rim(
 
 @compiled
 def _survey(
-    entries: Entries, codes: np.ndarray, born: np.ndarray, making: np.ndarray,
+    entries: Entries, reach: Reach, codes: np.ndarray, born: np.ndarray, making: np.ndarray,
     lanes: tuple[np.ndarray, ...], order: int, outside: _Outside, sums: np.ndarray,
     place: np.ndarray, other: np.ndarray,
 ) -> int:  # fmt: skip
@@ -160,6 +166,8 @@ def _survey(
             site = string[position] >> LETTER_BITS
             for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
                 term = entries.touching[touch]
+                if reach.strengths[term] < reach.faintest[row]:
+                    continue
                 met, rest = locate(entries, term, string, length, place)
                 if ~rest & ((1 << position) - 1):
                     continue

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..operators.models import Model
 from .keys import LETTER, LETTER_BITS
+from .reach import Reach
 from .requests import Requests
 from .rim import Rim, survey_rim
 from .sensitivity import Stretches, sensitivity
@@ -119,7 +120,10 @@ class Selection:
             ]
         )
         felt *= self._shares[..., None]
-        parts = survey_rim(strings, hierarchy.table, coefficients, states, felt, self._best_of)
+        table, entry_size = hierarchy.table, np.abs(coefficients).max(axis=(0, 1)).astype(float)
+        sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
+        reach = Reach.of(strings, table, entry_size, sizes, worths)
+        parts = survey_rim(strings, table, coefficients, states, felt, self._best_of, reach=reach)
         if self._origin is not None:
             # What is asked for counts even if nothing links it to the set.
             codes = self._requests.among(self._origin.strings)
@@ -127,7 +131,7 @@ class Selection:
             nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
             parts.append(self._best_of(Rim(codes, nothing[:, 0], nothing, nothing, nothing)))
         rim = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
-        self._lost += rim.all_effects.reshape(-1, len(self._lost)).sum(axis=0)
+        self._lost += rim.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
         self._lost += hierarchy.dropped / len(self._lost)
         self._lost /= len(strings.lattice.group.first)
         if not self._lost.any():
@@ -144,14 +148,14 @@ class Selection:
         if not complete and len(best) == count - len(asked) > 0:
             worth, size = np.ones((2, len(self.strings)))
             rows = self.strings.find(np.concatenate([strings.codes, rim.codes[best]]))
-            worth[rows] = np.append(np.sqrt(felt.sum(axis=(0, 1))), rim.worths[best])
-            size[rows] = np.append(np.abs(states).max(axis=(0, 1)), rim.sizes[best])
-            entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
+            worth[rows] = np.append(worths, rim.worths[best])
+            size[rows] = np.append(sizes, rim.sizes[best])
             self.screen = Screen(
                 worth, entry_size, size, _SCREENED * float(rim.scores[best[-1]]) ** 0.5
             )
 
     def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
+        codes = codes[:, : np.count_nonzero(codes.any(axis=0))]
         rates = np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS, codes & LETTER], codes > 0)
         return 1 / (rates + np.float32(1 / np.ptp(self._times)))
 

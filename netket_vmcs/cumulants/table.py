@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..ansatz.compiling import compiled
 from ..operators.basis import paired
 from ..operators.liouvillian import Terms
 from ..operators.strings import Sites
+from .centring import centre
 from .keys import encode
 from .strings import Lattice
 
@@ -67,26 +67,32 @@ class Table:
         self._chosen = [self._supports[term] for term in self._leaders]
         self._start = np.cumsum([0, *(prod(self._shape(sites)) ** 2 for sites in self._chosen)])
         self._steps = (self._legs(), *self._folds())
+        self._used = np.flatnonzero(sum(self._in_a_row(piece) != 0 for piece in pieces))
         self.packed = np.array([self.pack(piece) for piece in pieces])
-        self._is_used = self.packed.any(axis=0)
         self._positions, self.entries = self._entries()
 
     def pack(self, terms: Terms) -> np.ndarray:
-        """One term of each orbit, in a row. The two indices of a leg are next to each other."""
-        packed = np.zeros(self._start[-1])
-        for sites, start, end in zip(self._chosen, self._start, self._start[1:], strict=False):
-            if sites in terms:
-                packed[start:end] = terms[sites].transpose(paired(len(sites))).ravel()
-        return packed
+        """The elements that the table is fit for."""
+        return self._in_a_row(terms)[self._used]
 
     def covers(self, terms: Terms) -> bool:
-        return terms.keys() <= set(self._supports) and not self.pack(terms)[~self._is_used].any()
+        others = np.delete(self._in_a_row(terms), self._used)
+        return terms.keys() <= set(self._supports) and not others.any()
 
     def coefficients(self, packed: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The value of each entry, and then the same with the other sign: (2E,)."""
-        values = np.empty(2 * len(self._positions))
-        _centre(packed.copy(), means, *self._steps, self._positions, values)
+        terms, values = np.zeros(self._start[-1]), np.empty(2 * len(self._positions))
+        terms[self._used] = packed
+        centre(terms, means, *self._steps, self._positions, values)
         return values
+
+    def strengths(self, entry_size: np.ndarray) -> np.ndarray:
+        """For each term of `entries`, the largest `entry_size` (E,) among its own."""
+        largest = np.zeros(len(self._chosen))
+        np.maximum.at(
+            largest, np.searchsorted(self._start, self._positions, "right") - 1, entry_size
+        )
+        return largest[self._kind]
 
     def sources(self) -> tuple[np.ndarray, np.ndarray]:
         """The strings that arise from a product state, and the entry that makes each."""
@@ -98,6 +104,14 @@ class Table:
             np.repeat(self._sites[self._leaders], counts, axis=0), entries.letters[chosen]
         )
         return codes, entries.mirror[chosen]
+
+    def _in_a_row(self, terms: Terms) -> np.ndarray:
+        """One term of each orbit. The two indices of a leg are next to each other."""
+        row = np.zeros(self._start[-1])
+        for sites, start, end in zip(self._chosen, self._start, self._start[1:], strict=False):
+            if sites in terms:
+                row[start:end] = terms[sites].transpose(paired(len(sites))).ravel()
+        return row
 
     def _shape(self, sites: Sites) -> tuple[int, ...]:
         return tuple(self.lattice.n_letters.item(site) for site in sites)
@@ -126,9 +140,10 @@ class Table:
 
     def _entries(self) -> tuple[np.ndarray, Entries]:
         rng, width = np.random.default_rng(0), self._sites.shape[1]
-        generic = self._is_used * rng.uniform(1, 2, self._start[-1])
+        generic = np.zeros(self._start[-1])
+        generic[self._used] = rng.uniform(1, 2, len(self._used))
         means = self.live * rng.uniform(1, 2, len(self.live))
-        _centre(generic, means, *self._steps, np.zeros(0, np.int64), np.zeros(0))
+        centre(generic, means, *self._steps, np.zeros(0, np.int64), np.zeros(0))
 
         positions, mirrors, letters, counts, done = [], [], [], [], 0
         for shape, alike in groupby(map(self._shape, self._chosen)):
@@ -177,36 +192,3 @@ def _idle_elements(shape: tuple[int, ...], kept: tuple[bool, ...]) -> np.ndarray
     """The elements of a packed term that have a = b = 0 on all legs but those `kept`."""
     elements = np.arange(prod(shape) ** 2).reshape([size**2 for size in shape])
     return elements[tuple(slice(None) if keep else 0 for keep in kept)].ravel()
-
-
-@compiled
-def _centre(
-    terms: np.ndarray, means: np.ndarray, legs: np.ndarray, sources: np.ndarray,
-    targets: np.ndarray, positions: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
-    for leg in range(len(legs)):
-        start, size, inner, first = legs[leg, 0], legs[leg, 2], legs[leg, 3], legs[leg, 4]
-        for outer in range(legs[leg, 1]):
-            corner = start + outer * size * size * inner
-            for letter in range(1, size):
-                mean = means[first + letter - 1]
-                if mean != 0:
-                    for a in range(corner, corner + size * size * inner, size * inner):
-                        for k in range(a, a + inner):
-                            terms[k] += mean * terms[k + letter * inner]
-            for letter in range(1, size):
-                mean = means[first + letter - 1]
-                if mean != 0:
-                    for k in range(corner, corner + size * inner):
-                        terms[k + letter * size * inner] -= mean * terms[k]
-    for k in range(len(sources)):
-        terms[targets[k]] += terms[sources[k]]
-    for leg in range(len(legs)):
-        start, size, inner = legs[leg, 0], legs[leg, 2], legs[leg, 3]
-        for outer in range(legs[leg, 1]):
-            corner = start + outer * size * size * inner
-            for k in range(corner, corner + inner):
-                for letter in range(size - 1, -1, -1):
-                    terms[k + letter * (size + 1) * inner] -= terms[k]
-    for k in range(len(positions)):
-        values[k], values[len(positions) + k] = terms[positions[k]], -terms[positions[k]]

@@ -137,6 +137,10 @@ def wire(
                         if not entries.acts[entry]:
                             continue
                         n_given = put_letters(entries, term, entry, given, 0)
+                        if n_given == 2 and not met & 1:
+                            # All heads but the last are looked up once for each string, so the
+                            # last should be on the other site, of which there may be very many.
+                            given[0], given[1] = given[1], given[0]
                         bound = screen.worth[row] * screen.entry_size[entry]
                         for i in range(splits.start[n_own], splits.start[n_own + 1]):
                             for j in range(splits.start[n_given], splits.start[n_given + 1]):

@@ -1,0 +1,71 @@
+"""Which terms are followed from each string, where sites are coupled to very many others.
+
+A term of strength J links a string P to others in proportion to J and to P's size or sensitivity.
+The largest of those products are followed, as many as a lattice with near couplings would have.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import bisect
+
+from .strings import StringSet
+from .table import Table
+
+FOLLOWED, _MANY = 6, 12
+"""So many terms for each site of a string, on average, if a site has more than `_MANY`. On the
+arrays of `comparisons/speed/arrays.py`, following 5 or 16 or all leads to the same results."""
+_DECADES = 40
+
+
+class Reach(NamedTuple):
+    """A term is followed from a string if its `strength` is at least the string's `faintest`.
+
+    Attributes:
+        share: Of the squared effects of the whole rim, about how much is then seen.
+    """
+
+    strengths: np.ndarray
+    faintest: np.ndarray
+    share: float
+
+    @classmethod
+    def whole(cls, strings: StringSet, table: Table) -> "Reach":
+        return cls(np.ones(len(table.entries.sites)), np.zeros(len(strings)), 1.0)
+
+    @classmethod
+    def of(
+        cls, strings: StringSet, table: Table, entry_size: np.ndarray, size: np.ndarray,
+        worth: np.ndarray,
+    ) -> "Reach":  # fmt: skip
+        """`size` and `worth` are each string's largest value and its sensitivity."""
+        touching, n_sites = table.entries.touching, strings.lattice.group.n_sites
+        is_cumulant = strings.lengths > 1
+        if len(touching) <= _MANY * n_sites or not size[is_cumulant].any():
+            return cls.whole(strings, table)
+        strengths = table.strengths(entry_size[: len(table.entries.acts)])
+        pooled = np.sort(strengths[touching]) / strengths.max()
+        importance = np.maximum(*(_relative(x[is_cumulant]) for x in (size, worth))) + 1e-30
+        lengths = strings.lengths[is_cumulant]
+
+        def passed_over(decades: float) -> np.ndarray:
+            return np.searchsorted(pooled, 10**decades / importance)
+
+        def excess(decades: float) -> float:
+            followed = len(pooled) - np.average(passed_over(decades), weights=lengths)
+            return followed / n_sites - FOLLOWED
+
+        if excess(-_DECADES) <= 0:
+            return cls.whole(strings, table)
+        # Many links may be equal, and are then followed rather than not.
+        decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
+        faintest = np.zeros(len(strings))
+        faintest[is_cumulant] = strengths.max() * 10**decades / importance
+        weights = lengths * (size * worth)[is_cumulant].astype(float) ** 2 + 1e-300
+        below = np.append(0, np.cumsum(pooled**4))
+        missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]
+        return cls(strengths, faintest, 1 - missed)
+
+
+def _relative(values: np.ndarray) -> np.ndarray:
+    return values.astype(float) / (np.median(values[values > 0]) if values.any() else 1)
