@@ -205,7 +205,15 @@ def long_ring(n: int, g: float, is_steady: bool = False) -> Spins:
     return replace(ising([n], g, 2, 1, None if is_steady else 6), answer=answer)
 
 
-def without_field(graph: Any, J: float, gamma: float, duration: float, disorder: int = 0) -> Spins:
+def power_law(shape: list[int], power: float, total: float, gamma: float, duration: float) -> Spins:
+    """σz σz between all pairs of an open lattice. A site's couplings add up to about `total`."""
+    points = nk.graph.Grid(shape, pbc=False).positions
+    graph = nk.graph.Graph(list(combinations(range(len(points)), 2)))
+    J = np.array([np.linalg.norm(points[i] - points[j]) ** -power for i, j in graph.edges()])
+    return without_field(graph, J * total * len(points) / 2 / J.sum(), gamma, duration, 1)
+
+
+def without_field(graph: Any, J: Any, gamma: float, duration: float, disorder: int = 0) -> Spins:
     noise = np.random.default_rng(disorder).uniform(-0.5, 0.5, graph.n_edges) * bool(disorder)
     terms = [(J * (1 + x), "zz", bond) for x, bond in zip(noise, graph.edges(), strict=True)]
     problem = Spins(graph.n_nodes, terms, each_site(graph.n_nodes, decay=gamma), PLUS, duration)

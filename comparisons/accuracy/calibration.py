@@ -21,6 +21,7 @@ from comparisons.solvable import (
     ising,
     long_ring,
     plus,
+    power_law,
     pulsed,
     rydberg,
     shaken,
@@ -87,6 +88,7 @@ TUNING = {
     "large: 16 stiff pairs": lambda: copies(
         plus(ising([2], 2, 4, 1, 3, False), decay=[0, 1e5]), 16
     ),
+    "large: all pairs of 6×10, 1/r": case(power_law, [6, 10], 1, 2, 1, 4),
 }
 HELD_OUT = {
     "Ising ring 7, g=0.7, V=3": case(ising, [7], 0.7, 3, 1, 6),
@@ -112,6 +114,8 @@ HELD_OUT = {
     "large: 12 weakly damped triples, steady": lambda: copies(
         ising([3], 1, 2, 1e-4, STEADY, False), 12
     ),
+    "large: all pairs of a chain of 40, 1/√r": case(power_law, [40], 0.5, 1.2, 0.7, 3),
+    "large: all pairs of 3×4×4, 1/r²": case(power_law, [3, 4, 4], 2, 0.8, 0.4, 2),
 }
 QUICK = {"Ising ring 3": case(ising, [3], 2, 2, 1, 1)}
 

@@ -21,6 +21,7 @@ from .conservation import may_remember
 from .hierarchy import Hierarchy
 from .history import History
 from .keys import LETTER_BITS
+from .reach import Reach
 from .requests import Requests
 from .rim import Rim, survey_rim
 from .selection import Selection, first_set, next_size
@@ -83,7 +84,13 @@ class CumulantEquations(Equations):
             return float((rim.n_images * _METRIC_WEIGHT**lengths) @ rim.feed**2 @ shares)
 
         table = self.hierarchy.table
-        self._lost = sum(survey_rim(strings, table, coefficients, terms, 0 * terms, squared_norm))
+        reach = Reach.of(
+            strings, table, np.abs(coefficients).max(axis=0), np.abs(terms).max(axis=0)
+        )
+        parts = survey_rim(
+            strings, table, coefficients, terms, 0 * terms, squared_norm, reach=reach
+        )
+        self._lost = sum(parts) / reach.share
         local = (self._lost / self.start.group.n_sites) ** 0.5 / _METRIC_WEIGHT
         return Fit(self._lost**0.5, self.change(t, flat), local)
 

@@ -36,16 +36,17 @@ class Reach(NamedTuple):
     @classmethod
     def of(
         cls, strings: StringSet, table: Table, entry_size: np.ndarray, size: np.ndarray,
-        worth: np.ndarray,
+        *more: np.ndarray,
     ) -> "Reach":  # fmt: skip
-        """`size` and `worth` are each string's largest value and its sensitivity."""
+        """An effect is J times each string's largest value `size`, and J times each of `more`."""
         touching, n_sites = table.entries.touching, strings.lattice.group.n_sites
         is_cumulant = strings.lengths > 1
         if len(touching) <= _MANY * n_sites or not size[is_cumulant].any():
             return cls.whole(strings, table)
         strengths = table.strengths(entry_size[: len(table.entries.acts)])
         pooled = np.sort(strengths[touching]) / strengths.max()
-        importance = np.maximum(*(_relative(x[is_cumulant]) for x in (size, worth))) + 1e-30
+        factors = np.array([size, *more], float)[:, is_cumulant]
+        importance = np.max([*map(_relative, factors)], axis=0) + 1e-30
         lengths = strings.lengths[is_cumulant]
 
         def passed_over(decades: float) -> np.ndarray:
@@ -61,11 +62,11 @@ class Reach(NamedTuple):
         decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
         faintest = np.zeros(len(strings))
         faintest[is_cumulant] = strengths.max() * 10**decades / importance
-        weights = lengths * (size * worth)[is_cumulant].astype(float) ** 2 + 1e-300
-        below = np.append(0, np.cumsum(pooled**4))
+        weights = lengths * factors.prod(axis=0) ** 2 + 1e-300
+        below = np.append(0, np.cumsum(pooled ** (2 * len(factors))))
         missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]
-        return cls(strengths, faintest, 1 - missed)
+        return cls(strengths, faintest, max(1 - missed, 1e-6))
 
 
 def _relative(values: np.ndarray) -> np.ndarray:
-    return values.astype(float) / (np.median(values[values > 0]) if values.any() else 1)
+    return values / (np.median(values[values > 0]) if values.any() else 1)

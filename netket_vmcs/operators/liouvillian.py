@@ -121,6 +121,13 @@ def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_arra
     return sparse.csr_array((sizes, (rows.astype(int), columns.astype(int))), (n_sites, n_sites))
 
 
+def coordination(couplings: sparse.csr_array) -> float:
+    """How many neighbours a site has in effect, (Σ J)²/Σ J², on average."""
+    return float(
+        np.mean(couplings.sum(axis=1) ** 2 / np.maximum((couplings**2).sum(axis=1), 1e-300))
+    )
+
+
 def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
     """The same term, with its sites listed in another order."""
     return tensor.transpose([*order, *(len(order) + leg for leg in order)])

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from .basis import bloch_vector
-from .liouvillian import Terms
+from .liouvillian import Terms, coordination
 
 _STARTS, _DECAY_TIMES, _DISTINCT, _UNRELATED = 12, 15, 0.1, 0.2
 _FEWEST_NEIGHBOURS = 2.9
@@ -27,8 +27,7 @@ class Order(NamedTuple):
 
 def find_order(terms: Terms, couplings: sparse.csr_array, damping: float) -> Order | None:
     """None if the mean field forgets its start. The terms act on up to two sites."""
-    neighbours = couplings.sum(axis=1) ** 2 / np.maximum((couplings**2).sum(axis=1), 1e-300)
-    if neighbours.mean() < _FEWEST_NEIGHBOURS:
+    if coordination(couplings) < _FEWEST_NEIGHBOURS:
         return None
     labels = sublattices(couplings)
     ends = _relaxed(terms, labels, _DECAY_TIMES / damping)

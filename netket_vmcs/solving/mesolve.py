@@ -19,7 +19,7 @@ from ..state.vmcs_state import VMCSState
 from .outcome import Outcome, result_or_warning, solve_problem
 from .parallel import first_to_finish
 from .points import identity
-from .problem import MAX_SECONDS, Effort, Problem, Settings
+from .problem import Effort, Problem, Settings
 from .results import Result, as_in_qutip
 
 Measured: TypeAlias = OperatorLike | qutip.QobjEvo | Callable[[float, Any], object]
@@ -29,7 +29,6 @@ _INTEGRATOR = {
     *("atol", "rtol", "method", "order", "nsteps", "first_step", "min_step", "interpolate"),
     *("matrix_form", "normalize_output", "progress_kwargs"),
 }
-_DEFAULTS = {"tol": 1e-3, "max_parameters": None, "max_seconds": MAX_SECONDS, "seed": 0}
 
 
 @dataclass(repr=False)
@@ -79,8 +78,8 @@ def mesolve(
     began, times, named = time.monotonic(), increasing_times(tlist, "tlist"), _by_key(e_ops)
     if unknown := sorted(settings.keys() - Settings.__annotations__):
         raise TypeError(f"vmcs.mesolve has no arguments {unknown}. Check their spelling.")
-    given: dict[str, Any] = {**_DEFAULTS, "ansatz": "auto", **settings}
-    effort = Effort.read(**{name: given[name] for name in [*_DEFAULTS, "ansatz"]})
+    given: dict[str, Any] = dict(settings)
+    effort = Effort.read(**{name: given[name] for name in given.keys() & Effort.__annotations__})
     chosen: dict[str, Any] = dict(options or {})
     show_progress = bool(given.get("show_progress", chosen.pop("progress_bar", None)))
     stores = not named if (stores := chosen.pop("store_states", None)) is None else bool(stores)

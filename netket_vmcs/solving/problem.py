@@ -28,7 +28,7 @@ from ..operators.types import (
 from ..state.initial import StateLike, default_state, read_start, require_symmetric
 from .symmetries import shared_group, symmetry_group
 
-MAX_SECONDS = 180.0
+TOL, MAX_SECONDS = 1e-3, 180.0
 _LARGE = 1e4
 
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
@@ -60,11 +60,11 @@ class Effort:
     @classmethod
     def read(
         cls,
-        tol: float,
-        max_parameters: int | None,
-        max_seconds: float,
-        seed: Seed,
-        ansatz: AnsatzName,
+        tol: float = TOL,
+        max_parameters: int | None = None,
+        max_seconds: float = MAX_SECONDS,
+        seed: Seed = 0,
+        ansatz: AnsatzName = "auto",
     ) -> "Effort":
         checks.require_float64()
         if max_parameters is not None:

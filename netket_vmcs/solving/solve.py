@@ -15,7 +15,7 @@ from .outcome import result_or_warning, solve_problem
 from .parallel import first_to_finish
 from .periodic import Cycle
 from .points import identity
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, model_and_start
+from .problem import MAX_SECONDS, TOL, Effort, Problem, SymmetryChoice, model_and_start
 from .results import Result
 
 P = ParamSpec("P")
@@ -26,7 +26,7 @@ def solve(
     initial_state: StateLike,
     times: Times,
     obs: NamedOperators | None = None,
-    tol: float = 1e-3,
+    tol: float = TOL,
     *,
     ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
@@ -85,7 +85,7 @@ def _takes_c_ops_second(function: Callable[P, Result]) -> Callable[P, Result]:
 def steadystate(
     lindbladian: LiouvillianLike | QobjEvoLike,
     obs: NamedOperators | None = None,
-    tol: float = 1e-3,
+    tol: float = TOL,
     *,
     initial_state: StateLike = None,
     period: float | None = None,
