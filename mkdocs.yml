@@ -9,8 +9,10 @@ nav:
       - tutorials/large_lattice.md
       - tutorials/xyz_sweep.md
       - tutorials/rydberg_pulse.md
+      - tutorials/superradiance.md
       - tutorials/light.md
   - Manual:
+      - ansatz.md
       - solving.md
       - responses.md
       - method.md
@@ -24,6 +26,7 @@ nav:
   - Measurements:
       - accuracy.md
       - benchmarks.md
+      - peers.md
       - paper.md
 validation:
   omitted_files: warn

@@ -1,23 +1,31 @@
-"""The README, the tutorials, the examples and the comparisons all run.
-
-Those that take long are marked `scripts`, and run with `pytest -m scripts`.
-"""
+"""The README, the tutorials, the examples and the comparisons all run."""
 
 import ast
-import os
 import re
+import runpy
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+import qutip
+from helpers import on_site
+from scipy.spatial.distance import squareform
+
+import netket_vmcs as vmcs
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-COMPARISONS = sorted(p for p in (ROOT / "comparisons").glob("*.py") if "__main__" in p.read_text())
-SLOW = ("accuracy", "benchmark", "cumulants", "defaults", "exact", "neural", "paper_3x3", "scaling")
-SLOW += ("paper_4x4", "paper_8x8", "small", "tensor_network")
+COMPARISONS = [
+    f"{path.parent.name}.{path.stem}"
+    for path in sorted(ROOT.glob("comparisons/*/*.py"))
+    if "__main__" in path.read_text()
+]
+SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"]}
 
 
 def code_of(page):
@@ -30,22 +38,18 @@ def code_of(page):
 
 
 @pytest.fixture
-def run(tmp_path, tmp_path_factory):
-    cache = tmp_path_factory.getbasetemp().parent / f"vmcs-jax-cache-{os.getppid()}"
-    environment = os.environ | {
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
-    }
+def run(tmp_path, monkeypatch, capsys):
+    """In this process, which has the imports and much of the compiled code. Returns the output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT)
 
-    def run(*arguments):
-        command = [sys.executable, *map(str, arguments)]
-        done = subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        return done
+    def run(runner, script, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments)])
+        runner(str(script), run_name="__main__")
+        return capsys.readouterr().out
 
-    return run
+    yield run
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda path: path.stem)
@@ -55,26 +59,74 @@ def test_a_tutorial_shows_exactly_its_example(page):
     assert ast.unparse(ast.parse(code_of(page))) == ast.unparse(example)
 
 
-@pytest.mark.scripts
-def test_the_readme(run):
-    assert "True" in run("-c", code_of(ROOT / "README.md")).stdout
+def test_the_index_lists_every_comparison():
+    index = (ROOT / "comparisons" / "README.md").read_text()
+    assert sorted(re.findall(r"^\| `(\w+\.\w+)`", index, re.M)) == COMPARISONS
 
 
-@pytest.mark.scripts
+def test_the_third_order_closure_is_exact_for_three_atoms():
+    emission, rng = (
+        runpy.run_path(ROOT / "comparisons/peers/closures.py")["emission"],
+        np.random.default_rng(0),
+    )
+    exchange, shared = (squareform(rng.uniform(-0.4, 0.4, 3)) for _ in range(2))
+    rates, down, times = (
+        np.eye(3) + shared,
+        [on_site(qutip.sigmam(), i, 3) for i in range(3)],
+        np.linspace(0, 2, 9),
+    )
+    hamiltonian, rate = (
+        sum(x * down[i].dag() * down[j] for (i, j), x in np.ndenumerate(m))
+        for m in (exchange, rates)
+    )
+    jumps = [
+        sum(x * d for x, d in zip(row, down, strict=True)) for row in np.linalg.cholesky(rates).T
+    ]
+    exact = qutip.mesolve(
+        hamiltonian, qutip.basis([2] * 3, [0] * 3), times, jumps, e_ops=[rate / 3]
+    )
+    errors = [
+        np.abs(emission(exchange, rates, times, order) - exact.expect[0]).max() for order in (2, 3)
+    ]
+    assert errors[1] < 1e-4 < errors[0] < 2e-2
+
+
+def test_truncated_wigner_is_exact_for_free_spins():
+    bloch_vectors, times = (
+        runpy.run_path(ROOT / "comparisons/peers/wigner.py")["bloch_vectors"],
+        np.linspace(0, 3, 7),
+    )
+    pauli, plus = [qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()], qutip.Qobj([1, 1]).unit()
+    exact = qutip.mesolve(pauli[0], plus, times, [qutip.sigmam()], e_ops=pauli).expect
+    np.testing.assert_allclose(bloch_vectors(8, 2, 0, times, 2000, 8), exact, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_the_readme(tmp_path):
+    command = [sys.executable, "-c", code_of(ROOT / "README.md")]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "converged=True" in done.stdout, done.stderr
+    assert (tmp_path / "readme.png").stat().st_size > 5000
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, tmp_path):
-    warned = "AccuracyWarning" in run(script, *["3"] * (script.stem == "xyz_sweep")).stderr
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run(runpy.run_path, script, *SMALLER.get(script.stem, []))
+    warned = any(warning.category is vmcs.AccuracyWarning for warning in caught)
     assert warned == (script.stem == "large_lattice")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 
 
-@pytest.mark.scripts
-@pytest.mark.parametrize(
-    "script",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in SLOW), id=p.stem) for p in COMPARISONS],
-)
-def test_a_comparison_runs_in_quick_mode(script, run, tmp_path):
-    assert "measuring" in run(script, "--quick", "--out", tmp_path).stdout
-    assert "versions" in (tmp_path / f"{script.stem}.json").read_text()
-    if script.stem == "trajectories":
-        assert "measuring" not in run(script, "--quick", "--out", tmp_path).stdout
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::netket_vmcs.AccuracyWarning", "ignore:.*found in sys.modules")
+@pytest.mark.parametrize("name", COMPARISONS)
+def test_a_comparison_runs_in_quick_mode(name, run, tmp_path):
+    if name == "peers.pauli":
+        pytest.importorskip("ppvm")
+    command = (runpy.run_module, f"comparisons.{name}", "--quick", "--out", tmp_path)
+    assert "measuring" in run(*command)
+    assert "versions" in max(tmp_path.glob("*.json")).read_text()
+    if name == "accuracy.trajectories":
+        assert "measuring" not in run(*command)

@@ -8,6 +8,7 @@ import time
 import warnings
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
@@ -17,8 +18,8 @@ from comparisons import models, runs
 from comparisons.accuracy import exact
 from comparisons.common import Study, largest_error, table
 
-# (hidden units per site, samples, learning rate, diagonal shift); the first is NetKet's example.
-SETTINGS = [(1, 2000, 0.01, 0.01), (1, 1000, 0.05, 0.001), (2, 1000, 0.03, 0.01)]
+SETTINGS = {"density": 2, "samples": 500, "rate": 0.02, "shift": 0.01}
+"""The best of three on a ring of 4. From the default first weights, a rate of 0.03 diverged."""
 
 
 def network(
@@ -27,7 +28,7 @@ def network(
     case, truth = models.ising(shape, 2.0), exact.steady_values(shape, 2.0)
     state = nk.vqs.MCMixedState(
         nk.sampler.MetropolisLocal(case.lind.hilbert, n_chains=50),
-        nk.models.NDM(alpha=density, beta=density),
+        nk.models.NDM(alpha=density, beta=density, kernel_init=jax.nn.initializers.normal(0.1)),
         n_samples=samples,
         n_discard_per_chain=2,
         seed=0,
@@ -40,7 +41,7 @@ def network(
     elapsed, curve = 0.0, []
     while elapsed < seconds:
         start = time.perf_counter()
-        driver.run(1 + driver.step_count // 4, show_progress=False)
+        driver.run(min(1 + driver.step_count // 4, 100), show_progress=False)
         elapsed += time.perf_counter() - start
         rho = np.asarray(state.to_matrix())
         values = {name: np.sum(matrix.T * rho).real for name, matrix in matrices.items()}
@@ -56,14 +57,14 @@ def mixture(shape: tuple[int, ...], K: int, metric: str) -> dict[str, Any]:
 
 if __name__ == "__main__":
     study = Study("neural", __doc__)
-    shape, seconds = ((3,), 0.1) if study.quick else ((3, 3), 80)
+    shape, seconds = ((3,), 0.1) if study.quick else ((3, 3), 600)
     (figure, ax), rows = plt.subplots(figsize=(6, 4)), []
-    for density, samples, rate, shift in SETTINGS[: 1 if study.quick else None]:
-        settings = {"density": density, "samples": samples, "rate": rate, "shift": shift}
-        curve = np.array(study.point(network, shape=shape, seconds=seconds, **settings)["curve"])
-        label = f"NDM α = β = {density}, rate {rate}, shift {shift}"
-        ax.loglog(*curve.T, label=label)
-        rows.append([label, *curve[np.nanargmin(curve[:, 1])]])
+    point = study.point(network, shape=shape, seconds=seconds, **SETTINGS)
+    curve = np.array(point["curve"])
+    ax.loglog(*curve.T, label="NetKet's NDM")
+    rows.append(
+        [f"NDM, its best of {point['iterations']} iterations", *curve[np.nanargmin(curve[:, 1])]]
+    )
     for metric, style in (("auto", "ko-"), ("husimi", "ks:")):
         counts = (6,) if study.quick else (2, 4, 10, 20)
         points = [study.point(mixture, shape=shape, K=K, metric=metric) for K in counts]

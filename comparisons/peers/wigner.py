@@ -1,8 +1,8 @@
 """The dissipative discrete truncated Wigner approximation, for the paper's model on a square.
 
-Each spin is a classical vector that starts on one of its four discrete points, and decays with the
-noise of Huber, Rey and Rabl, Phys. Rev. A 105, 013716 (2022). The field, the couplings and the
-decay each have an exact solution, and take turns in a symmetric order.
+Each spin is a classical vector that starts on one of its four discrete points. Decay adds the noise
+that keeps its length on average: d(x + iy) = (x + iy)(−dt/2 + i dW) and dz = (z + 1)(−dt + dW).
+The field, the couplings and the decay each have an exact solution, and take turns symmetrically.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The cumulant ansatz on large lattices: errors and times, beside other methods, and its cost.
+"""The cumulant ansatz on large lattices: errors and times, and its cost.
 
 Times are in units of Y, which `qutip.mesolve` takes for the 3×3 benchmark in the same run. Each
 case has a new process and an empty cache, so compilation is included. Where there is no independent
@@ -159,34 +159,6 @@ def errors(name: str, point: dict[str, Any], references: dict[str, Any]) -> tupl
     return largest_error(values, truth["expect"]), pairs
 
 
-def with_a_budget(ansatz: str, size: int, side: int | None) -> dict[str, Any]:
-    """Once compiled: cumulants through `solve`, and the paper's ansatz as one run with K = size."""
-    if ansatz == "cumulants":
-        solved(problem("Ising 8×8, g=2", side), max_parameters=20, ansatz=ansatz)
-        return solved(problem("Ising 8×8, g=2", side), tol=1e-6, max_parameters=size, ansatz=ansatz)
-    case = models.ising([side or 8] * 2, 2.0)
-    runs.dynamics(case, 0.01, size, patch_size=None, correlations=False)
-    return runs.dynamics(case, 12, size, patch_size=None, correlations=False)
-
-
-def by_order(order: int, side: int | None) -> dict[str, Any]:
-    """Mean field, or all two-site cumulants: the usual closures."""
-    case = models.ising([side or 8] * 2, 2.0)
-    solved(problem("Ising 8×8, g=2", side), max_parameters=20, ansatz="cumulants")
-    group, times = vmcs.find_symmetries(case.lind, [1, 0, 0]), runs.output_times(12)
-    began, state = (
-        time.perf_counter(),
-        vmcs.VMCSState(case.hilbert, None, [1, 0, 0], group, ansatz="cumulants", n_strings=3),
-    )
-    pairs = [(0, j) for j in range(1, case.hilbert.size)] if order == 2 else []
-    means = state.core.ansatz
-    state.core = state.core.holding(means.on(means.strings.on_supports(pairs, np.inf)))
-    log, obs = nk.logging.RuntimeLog(), case.observables()
-    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
-        vmcs.TDVP(case.lind, state, residual_every=1000).run(12, log, obs, tstops=times, **QUIET)
-    return {"seconds": time.perf_counter() - began, "expect": {k: log.data[k]["Mean"] for k in obs}}
-
-
 def cost(side: int, strings: int) -> dict[str, Any]:
     """The last run of a climb to so many strings, on the disordered lattice."""
     lind, start, times, _ = problem("random fields and bonds 32×32", side)
@@ -271,33 +243,7 @@ if __name__ == "__main__":
         [[p[k] for k in ("bond_dimension", "dt", "seconds", "error")] for p in networks if p],
     )
 
-    families = {
-        "mean field": [study.point(by_order, order=1, side=side)],
-        "second-order cumulants": [study.point(by_order, order=2, side=side)],
-        "selected cumulants": [
-            study.point(with_a_budget, ansatz="cumulants", size=n, side=side)
-            for n in (54, 216, 864, 3456, 13824)[few]
-        ],
-        "the paper's ansatz": [
-            study.point(with_a_budget, ansatz="coherent", size=K, side=side)
-            for K in (2, 4, 6)[few]
-            if not study.quick
-        ],
-    }
-    (figure, (left, right)), rows = plt.subplots(1, 2, figsize=(10, 3.8)), []
-    for label, points in families.items():
-        truth = references["Ising 8×8, g=2"]
-        found = [
-            [p["seconds"], largest_error(p["expect"], truth["expect"])]
-            for p in points
-            if p and truth
-        ]
-        left.loglog(*np.reshape(found, (-1, 2)).T, "o-", label=label)
-        rows += [[label, p.get("size", ""), *pair] for p, pair in zip(points, found, strict=False)]
-    table(["8×8, g = 2", "strings or K", "seconds", "error"], rows)
-    left.set(xlabel="seconds, once compiled", ylabel="largest error in ⟨σ⟩")
-    left.legend(loc="lower left")
-
+    figure, ax = plt.subplots(figsize=(5.5, 3.8))
     sizes = {
         "8×8, more strings": [(8, 192 * 2**k) for k in (6, 7, 8, 9, 10)[few]],
         "192 strings a site, 6×6 to 24×24": [(s, 192 * s**2) for s in (6, 8, 12, 16, 24)[few]],
@@ -309,11 +255,11 @@ if __name__ == "__main__":
             for s, n in pairs
         ]
         found = [[p["n_parameters"], p["seconds"]] for p in points if p]
-        right.loglog(*np.reshape(found, (-1, 2)).T, "o-", label=label)
+        ax.loglog(*np.reshape(found, (-1, 2)).T, "o-", label=label)
         rows += [[label, n, seconds, 1e6 * seconds / n] for n, seconds in found]
     table(["disordered lattice", "strings", "seconds of the last run", "µs for each string"], rows)
-    right.set(xlabel="strings", ylabel="seconds for one run, with its selection")
-    right.legend()
+    ax.set(xlabel="strings", ylabel="seconds for one run, with its selection")
+    ax.legend()
     study.save_figure(figure)
     kernels = [study.point(numba_and_jax, strings=n, side=side) for n in (432, 13824)[few]]
     table(

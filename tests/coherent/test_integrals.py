@@ -71,6 +71,7 @@ def dense_integrals(lind, weights, vectors, group, metric):
     return jacobian.T @ jacobian, jacobian.T @ change, change @ change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "dim", "symmetric", "centred"),
     [(2, 2, 0, 0), (3, 2, 1, 0), (4, 2, 0, 1), (4, 2, 1, 1), (2, 3, 1, 1)],
@@ -113,6 +114,7 @@ def two_site_integral(left, right, i, j, V):
     return V / (288 * np.pi**2) * (field[..., j] * twist[..., i] + field[..., i] * twist[..., j])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_images", [1, 3])
 def test_t_and_f_are_derivatives_of_the_papers_generating_integrals(n_images):
     n, count, g, V, gamma = 3, 2, 1.3, 0.7, 0.4
@@ -162,6 +164,7 @@ def test_the_husimi_metric_is_the_integral_over_the_sphere(dim):
     np.testing.assert_allclose(gram, np.diag([1, *husimi_weights(dim)]), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_logged_residual_is_the_dense_one():
     lind = random_liouvillian(3, 5, symmetric=True)
     state = random_state(space(lind), 2, rotations(3), metric=1.0)

@@ -23,6 +23,7 @@ def both_ways(state, model, weight=0.3, centred=True):
     return [kind(model, state, metric, 1e-3) for kind in (HostEquations, WholeEquations)]
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), centred=st.booleans())
 def test_the_loops_equal_the_jax_integrals(seed, centred):
     rng, hi = np.random.default_rng(seed), nk.hilbert.Spin(1 / 2, 3)

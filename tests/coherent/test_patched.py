@@ -7,6 +7,7 @@ from netket.operator.spin import sigmax, sigmay
 import netket_vmcs as vmcs
 
 
+@pytest.mark.slow
 def test_a_large_lattice_gets_patches_and_follows_the_closed_form():
     """Without a field, each neighbour multiplies ⟨σ⁺⟩ by a phase that stops when it decays."""
     graph = nk.graph.Square(12)
@@ -20,6 +21,7 @@ def test_a_large_lattice_gets_patches_and_follows_the_closed_form():
     assert largest_difference(values, exact) < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pbc", [True, False])
 def test_patches_match_qutip_with_one_orbit_and_with_several(pbc):
     lind = ising(nk.graph.Chain(7, pbc=pbc), V=1.5)
@@ -32,6 +34,7 @@ def test_patches_match_qutip_with_one_orbit_and_with_several(pbc):
     assert np.trace(state.to_matrix()) == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_patches_that_are_too_small_are_noticed():
     lind = ising(12, g=2.0, V=6.0, gamma=0.2)
     state = vmcs.VMCSState(space(lind), 10, [1, 0, 0], rotations(12), patch_size=2)
@@ -48,6 +51,7 @@ def test_the_husimi_metric_keeps_the_papers_ansatz():
         vmcs.TDVP(lind, vmcs.VMCSState(space(lind), patch_size=3, metric="husimi"))
 
 
+@pytest.mark.slow
 def test_patches_are_laid_for_couplings_that_are_switched_on_later():
     free, coupled = ising(24, V=0.0), ising(24)
     state = vmcs.VMCSState(space(free), symmetries=rotations(24))

@@ -35,6 +35,7 @@ def dense(state):
     return np.tensordot(state.site_moments(range(n)).ravel(), string_basis(n), axes=1) / 2**n
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(2, 4), st.integers(0, 1000), st.booleans())
 def test_with_every_string_it_equals_qutip(n, seed, symmetric):

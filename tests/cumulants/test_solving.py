@@ -59,6 +59,7 @@ def test_hard_core_bosons_against_published_values():
     assert found["nn"] / found["n"] ** 2 == pytest.approx(1.06443, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_far_correlation_is_resolved_when_asked_for():
     lind = ising(8, 1.0, 2.0, 0.5)
     hi = space(lind)
@@ -86,6 +87,7 @@ def test_bosons():
         check(nk.operator.LocalLiouvillian(ham, b), None, obs, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["list", "function"])
 def test_a_pulse_of_interaction_that_leaves_the_mean_field_still(form):
     rest, bonds = ising(7, 0.0, 0.0, 1e-3), ising(7, 0.0, 4.0).hamiltonian

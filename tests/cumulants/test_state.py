@@ -110,6 +110,7 @@ def test_arguments_of_the_other_ansatz_are_refused():
         fresh().expect_and_grad(spins(HI)["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ansatz", ["cumulants", "exact"])
 def test_the_state_of_a_result_works_as_components_do(ansatz):
     state, zz = vmcs.solve(LIND, [1, 0, 0], TIMES, ansatz=ansatz, **QUIET).state, spins(HI)["zz"]
@@ -129,6 +130,7 @@ def test_the_state_of_a_result_works_as_components_do(ansatz):
     assert (values[0] - values[1]) / 2e-5 == pytest.approx(float(gradient["weights"][1]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_on_a_large_lattice_it_turns_into_patches_and_runs_on(exact):
     lind = ising(24)
     state = vmcs.solve(lind, [1, 0, 0], TIMES[:5], **QUIET).state

@@ -61,11 +61,13 @@ def test_models(name):
     assert error_against_qutip(nk.operator.LocalLiouvillian(*MODELS[name]), HI, initial) < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_random_models(seed):
     assert error_against_qutip(random_liouvillian(3, seed), HI, [0, 1, 0]) < 3e-3
 
 
+@pytest.mark.slow
 def test_the_papers_lattice():
     graph, times = nk.graph.Square(3), np.linspace(0, 4, 21)
     lind = ising(graph, g=1.0)
@@ -105,6 +107,7 @@ def test_two_level_spaces(hi):
     assert error_against_qutip(ising(CHAIN, hilbert=hi), hi) < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spin", "n"), [(1, 3), (3 / 2, 2)])
 def test_higher_spins(spin, n):
     hi = nk.hilbert.Spin(spin, n)
@@ -139,6 +142,7 @@ def test_initial_states(initial, stride):
     assert error_against_qutip(lind, space(lind), initial, group=rotations(4)[::stride]) < 3e-3
 
 
+@pytest.mark.slow
 def test_collective_decay_against_piqs():
     n = 20
     hi = nk.hilbert.Spin(1 / 2, n)
@@ -165,6 +169,7 @@ def test_a_function_of_time_whose_terms_change():
     assert error_against_qutip(lambda t: before if t < 1.1 else after, HI) < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_function", [False, True])
 def test_a_late_short_pulse_on_a_state_at_rest_is_not_stepped_over(as_function):
     resting, pulsed = ising(CHAIN, g=0), ising(CHAIN, g=40)

@@ -40,6 +40,7 @@ def test_a_warm_start_from_a_product_state_still_builds_correlations():
     np.testing.assert_allclose(state.to_matrix(), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ham", "jumps", "n_iter", "message"),
     [

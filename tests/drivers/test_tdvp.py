@@ -108,6 +108,7 @@ def test_netkets_stopping_callbacks(callback):
     assert driver.t < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -157,6 +158,7 @@ def test_on_a_cpu_new_shapes_compile_nothing(compilations):
     assert compilations == recorder.buffer == []
 
 
+@pytest.mark.slow
 def test_in_jax_new_couplings_and_settings_compile_nothing(compilations, monkeypatch):
     monkeypatch.setattr(whole, "_is_on_a_cpu", lambda: False)
     evolve(LIND, fresh(7))

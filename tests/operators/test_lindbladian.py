@@ -16,6 +16,7 @@ SHARED = 0.6 + 0.4 * np.eye(3)
 QUIET = {"show_progress": False}
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000), is_matrix=st.booleans())
 def test_rates_mean_what_the_equation_says(seed, is_matrix):

@@ -51,6 +51,7 @@ def dense(operator, hi):
     return read_operator(operator, hi).to_sparse().toarray()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hi", SPACES, ids=str)
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_strings_have_the_matrix_that_netket_gives(kind, hi):
@@ -58,6 +59,7 @@ def test_strings_have_the_matrix_that_netket_gives(kind, hi):
     np.testing.assert_allclose(dense(operator, hi), operator.to_dense(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_operators_that_need_special_spaces():
     for hi in SPACES[:2]:
         ising = nk.operator.IsingNumba(hi, CHAIN, h=0.7, J=1.3)
@@ -109,6 +111,7 @@ def test_bad_operators_are_refused():
         read_operator("x", hi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [nk.operator.BoseHubbardJax, nk.operator.BoseHubbardNumba])
 @pytest.mark.parametrize("couplings", list(product([0.0, 1.5], [0.0, 2.0], [0.0, 0.7], [0.3])))
 def test_bose_hubbard_with_any_coupling_off(kind, couplings):

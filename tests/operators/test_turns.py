@@ -34,6 +34,7 @@ def tilted_dephasing():
     return nk.operator.LocalLiouvillian(sum(a @ b for a, b in pairwise(along)), along)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lind", "start", "count"),
     [

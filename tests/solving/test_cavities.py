@@ -42,6 +42,7 @@ def test_any_sites_in_any_order_match_qutip(ansatz, dims, seed, closed):
     ).norm() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("couplings", [[0.5, 0.5], [0.3, 0.7]])
 def test_atoms_in_a_cavity_by_cumulants_match_qutip(couplings, tmp_path):
     lind, obs = cavity(couplings, 6)
@@ -63,6 +64,7 @@ def test_atoms_in_a_cavity_by_cumulants_match_qutip(couplings, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_driver_and_a_spectrum_take_a_cavity():
     lind, obs = cavity([0.6], 5, 0.2)
     exact = vmcs.reference.mesolve(lind, None, TIMES, obs).expect

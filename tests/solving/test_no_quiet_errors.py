@@ -47,6 +47,7 @@ def assert_honest(result, exact, tol=1e-3):
         )
 
 
+@pytest.mark.slow
 @each_ansatz
 @pytest.mark.parametrize("n", [1, 30])
 def test_slow_relaxation_is_solved(n, ansatz):
@@ -92,6 +93,7 @@ def test_the_steady_state_keeps_what_is_conserved(ansatz):
     assert_honest(result, {"z": -1 / 3, "zz": (4 - 6) / 30})
 
 
+@pytest.mark.slow
 @each_ansatz
 @pytest.mark.parametrize("tilt", [0, 1e-3], ids=["in a frame", "without"])
 def test_the_errors_of_many_steps_are_in_the_estimate(tilt, ansatz):
@@ -156,6 +158,7 @@ def pulse(t, width=0.01, centre=4.5):
     return np.pi / 2 * np.exp(-((t - centre) ** 2) / (2 * width**2)) / (width * (2 * np.pi) ** 0.5)
 
 
+@pytest.mark.slow
 @each_ansatz
 def test_a_short_pulse_is_seen(ansatz):
     times, fine = np.arange(21.0), np.linspace(4, 5, 1001)
@@ -194,6 +197,7 @@ def test_feedback_is_refused():
             vmcs.mesolve(rho0=qutip.basis(2), tlist=TIMES, e_ops=[qutip.sigmaz()], **arguments)
 
 
+@pytest.mark.slow
 @each_ansatz
 def test_a_drive_that_breaks_the_symmetry_only_between_outputs(ansatz):
     hi = nk.hilbert.Spin(1 / 2, 2)
@@ -208,6 +212,7 @@ def test_a_drive_that_breaks_the_symmetry_only_between_outputs(ansatz):
     assert_honest(result, {0: [-1, 1], 1: [-1, -1]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ansatz", ["auto", "coherent", "cumulants"])
 def test_max_seconds_binds_and_the_result_holds_what_was_reached(ansatz):
     lind = [ising(4, V=0.5), (sum(sigmaz(space(ising(4)), i) for i in range(4)), np.cos)]
@@ -225,6 +230,7 @@ def test_max_seconds_binds_and_the_result_holds_what_was_reached(ansatz):
     assert largest_difference({k: v[:5] for k, v in result.expect.items()}, exact) < 1e-2
 
 
+@pytest.mark.slow
 def test_an_energy_in_radians_per_second_gets_a_relative_tolerance():
     lind = ising(20, 2e9, 2e9, 1e9)
     with pytest.warns(UserWarning, match="relative"):

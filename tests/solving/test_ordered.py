@@ -26,6 +26,7 @@ def ordered():
     return lind, obs, vmcs.steadystate(lind, obs, 2e-2, ansatz="coherent", **QUIET)
 
 
+@pytest.mark.slow
 def test_an_ordered_steady_state_matches_qutip_and_keeps_its_symmetry(ordered):
     lind, obs, result = ordered
     assert result.converged and abs(result.expect["x"]) < 1e-12
@@ -35,6 +36,7 @@ def test_an_ordered_steady_state_matches_qutip_and_keeps_its_symmetry(ordered):
     assert result.state.n_parameters > 2 * result.runs[-1]["n_parameters"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after", [xyz(PRISM, 0.9, 1.1), ising(PRISM)], ids=["kept", "broken"])
 def test_a_tied_state_runs_on_from_its_file_whether_or_not_the_turn_is_kept(
     ordered, after, tmp_path
@@ -55,6 +57,7 @@ def test_a_tied_state_takes_more_components(ordered):
     np.testing.assert_allclose(state.to_matrix(), ordered[2].state.to_matrix(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_driver_holds_the_order_of_a_large_lattice():
     """Patches would leave no correlation between the farthest sites."""
     graph = nk.graph.Square(5)
@@ -64,6 +67,7 @@ def test_a_driver_holds_the_order_of_a_large_lattice():
     assert state.patches is None and 0.2 < values["xx"][-1] < 0.35
 
 
+@pytest.mark.slow
 def test_auto_turns_to_components_when_the_correlations_grow_long():
     lind = xyz(nk.graph.Square(4), 0.9, 1.2)
     result = vmcs.steadystate(lind, order_parameters(lind, 10), 5e-2, max_seconds=np.inf, **QUIET)
@@ -73,6 +77,7 @@ def test_auto_turns_to_components_when_the_correlations_grow_long():
     assert largest_difference(result.expect, {"z": -0.491, "xx": 0.240}) < 0.025
 
 
+@pytest.mark.slow
 def test_patches_are_not_climbed_in_an_ordered_phase():
     lind = xyz(nk.graph.Square(6), 0.9, 1.2)
     with pytest.warns(vmcs.AccuracyWarning, match="long-range order"):
@@ -80,6 +85,7 @@ def test_patches_are_not_climbed_in_an_ordered_phase():
     assert len(result.runs) == 1 and result.error["z"] == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("Jy", "is_metastable"), [(0.95, False), (1.4, True)])
 def test_a_metastable_branch_is_not_taken_for_the_steady_state(Jy, is_metastable):
     """The one steady state is even in σx, but with 24 neighbours a branch lasts very long."""
@@ -95,6 +101,7 @@ def test_a_metastable_branch_is_not_taken_for_the_steady_state(Jy, is_metastable
     assert abs(result.expect["x"]) <= result.error["x"] + 1e-3
 
 
+@pytest.mark.slow
 def test_cumulants_do_not_vouch_for_the_weights_of_coexisting_branches():
     """Sets of 800 to 7000 strings agree on −0.17. Trajectories give −0.228 ± 0.011."""
     lind = ising(nk.graph.Square(4), 6, 10)

@@ -19,6 +19,7 @@ def by_qutip(static, drive, function, period, obs, times, **options):
     return qutip.mesolve(driven, start, times, jumps, e_ops=e_ops, options=options).e_data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ansatz", "period", "tol"),
     [("exact", 2.0, 1e-5), ("cumulants", 0.3, 1e-3), ("coherent", 2.0, 1e-2)],
@@ -37,6 +38,7 @@ def test_the_cycle_and_its_average_match_qutip(ansatz, period, tol):
     assert largest_difference(result.expect, {k: np.mean(v[1:]) for k, v in exact.items()}) < tol
 
 
+@pytest.mark.slow
 def test_short_pulses_and_a_slow_decay_are_waited_for():
     hi = nk.hilbert.Spin(1 / 2)
     jumps = [0.15 * sigmam(hi, 0), 0.7 * sigmaz(hi, 0)]

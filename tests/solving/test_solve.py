@@ -40,6 +40,7 @@ def test_steadystate_meets_its_tolerance(ansatz):
     assert largest_difference(result.expect, vmcs.reference.steadystate(ising(5)).expect) < 1e-3
 
 
+@pytest.mark.slow
 @approximate
 def test_a_spent_budget_gives_a_warning_and_an_honest_error(ansatz):
     lind = ising(8, gamma=0)
@@ -90,6 +91,7 @@ def turning(t, w):
     return np.exp(1j * w * t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ham", "c_ops"),
     [

@@ -49,6 +49,7 @@ def test_a_sweep_matches_qutip(serial):
     np.testing.assert_allclose(serial.expect["x"], exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_components_match_qutip_and_then_compile_nothing_new(serial, compilations):
     steady = vmcs.sweep(model, FIELDS, ansatz="coherent", **QUIET)
     np.testing.assert_allclose(steady.expect["x"], serial.expect["x"], atol=1e-3)
@@ -99,6 +100,7 @@ def test_each_point_has_its_own_observables(spins, sizes):
     np.testing.assert_allclose(result.expect["z"], -2 * np.array(spins), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["list", "function"])
 def test_drives_that_differ_only_between_the_outputs_have_files_of_their_own(form, tmp_path):
     hi = nk.hilbert.Spin(1 / 2)
@@ -155,6 +157,7 @@ def test_mistakes_that_hold_for_every_point_are_raised_at_once():
         vmcs.sweep(model, {"h": FIELDS})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [2, 1], ids=["two processes", "two devices"])
 def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
     with socket.socket() as free:

@@ -28,6 +28,7 @@ def test_it_is_a_netket_mixed_state_with_all_spins_down():
     assert np.isnan([stats.variance, stats.tau_corr, stats.R_hat]).all()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.permutations(range(3)), st.booleans())
 def test_the_matrix_and_expect_follow_the_definition(seed, sites, symmetric):
     group = rotations(3)[: 3 if symmetric else 1]
@@ -107,6 +108,7 @@ def derivative(function, state, direction, h=1e-5):
     return (ends[0] - ends[1]) / (2 * h)
 
 
+@pytest.mark.slow
 def test_gradients_and_the_geometric_tensor_match_finite_differences():
     lind, state = ising(3), random_state(HI, group=rotations(3))
     flat, unravel = ravel_pytree(state.parameters)
@@ -126,6 +128,7 @@ def test_gradients_and_the_geometric_tensor_match_finite_differences():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("natural", [False, True])
 def test_netkets_steady_state_driver_lowers_its_loss(natural):
     state, log = vmcs.VMCSState(HI, 3, symmetries=rotations(3)), nk.logging.RuntimeLog()
@@ -138,6 +141,7 @@ def test_netkets_steady_state_driver_lowers_its_loss(natural):
     assert loss[-1] < loss[0] / 20
 
 
+@pytest.mark.slow
 def test_tools_that_need_samples_say_what_to_use():
     lind, sgd = ising(3), nk.optimizer.Sgd(0.01)
     options = {"variational_state": vmcs.VMCSState(lind.hilbert.physical, 3)}
