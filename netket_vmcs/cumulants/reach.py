@@ -12,9 +12,9 @@ from scipy.optimize import bisect
 from .strings import StringSet
 from .table import Table
 
-FOLLOWED, _MANY = 6, 12
-"""So many terms for each site of a string, on average, if a site has more than `_MANY`. On the
-arrays of `comparisons/speed/arrays.py`, following 5 or 16 or all leads to the same results."""
+FOLLOWED, _MANY = 5, 12
+"""So many couplings for each site of a string, on average, if a site has more than `_MANY`. On
+arrays of Rydberg or radiating atoms, following all of them leads to much the same sets."""
 _DECADES = 40
 
 
@@ -39,12 +39,14 @@ class Reach(NamedTuple):
         *more: np.ndarray,
     ) -> "Reach":  # fmt: skip
         """An effect is J times each string's largest value `size`, and J times each of `more`."""
-        touching, n_sites = table.entries.touching, strings.lattice.group.n_sites
-        is_cumulant = strings.lengths > 1
+        entries, n_sites = table.entries, strings.lattice.group.n_sites
+        is_coupling, is_cumulant = (entries.sites[:, 1:] >= 0).any(axis=1), strings.lengths > 1
+        touching = entries.touching[is_coupling[entries.touching]]
         if len(touching) <= _MANY * n_sites or not size[is_cumulant].any():
             return cls.whole(strings, table)
-        strengths = table.strengths(entry_size[: len(table.entries.acts)])
-        pooled = np.sort(strengths[touching]) / strengths.max()
+        strengths = table.strengths(entry_size[: len(entries.acts)])
+        strengths = np.where(is_coupling, strengths / (strengths[touching].max() or 1), np.inf)
+        pooled = np.sort(strengths[touching])
         factors = np.array([size, *more], float)[:, is_cumulant]
         importance = np.max([*map(_relative, factors)], axis=0) + 1e-30
         lengths = strings.lengths[is_cumulant]
@@ -61,7 +63,7 @@ class Reach(NamedTuple):
         # Many links may be equal, and are then followed rather than not.
         decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
         faintest = np.zeros(len(strings))
-        faintest[is_cumulant] = strengths.max() * 10**decades / importance
+        faintest[is_cumulant] = 10**decades / importance
         weights = lengths * factors.prod(axis=0) ** 2 + 1e-300
         below = np.append(0, np.cumsum(pooled ** (2 * len(factors))))
         missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]

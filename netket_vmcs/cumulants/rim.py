@@ -123,7 +123,7 @@ def survey_rim(
     sources = (born[first], making[first])
     fixed = (table.entries, reach, strings.codes, *sources, lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
-    neighbours = FOLLOWED if reach.faintest.any() else neighbours
+    neighbours = FOLLOWED + 1 if reach.faintest.any() else neighbours
     index, n_parts = strings.index, parts.number
 
     def survey(part: int) -> R:

@@ -75,7 +75,7 @@ def test_the_links_that_are_followed_do_not_grow_with_the_sites(seed, power, n):
     on_sites = found.strengths[table.entries.touching].reshape(n, n)
     links = on_sites[strings.codes[3 * n :, :3] >> LETTER_BITS]
     followed = links >= found.faintest[3 * n :, None, None]
-    assert followed.sum(axis=2).mean() == pytest.approx(reach.FOLLOWED, rel=0.15)
+    assert followed.sum(axis=2).mean() == pytest.approx(1 + reach.FOLLOWED, rel=0.15)
     assert not found.faintest[: 3 * n].any() and 0 < found.share <= 1
 
 
