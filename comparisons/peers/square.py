@@ -65,7 +65,7 @@ METHODS: dict[str, tuple[Callable[..., Any] | None, tuple[int, ...]]] = {
 def timed(method: str, size: int, side: int, g: float, V: float) -> dict[str, Any]:
     case, (function, sizes) = models.ising([side] * 2, g, V), METHODS[method]
     if function:
-        function(models.ising([3], g, V), sizes[0])
+        function(models.ising([3, 3], 2.0), sizes[0])
     began = time.perf_counter()
     values = function(case, size) if function else wigner.bloch_vectors(side, g, V, TIMES, size, 4)
     return {"seconds": time.perf_counter() - began, "values": np.array(values)}
@@ -73,7 +73,7 @@ def timed(method: str, size: int, side: int, g: float, V: float) -> dict[str, An
 
 def main(study: Study) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.9), sharey=True, layout="constrained")
-    side, few, rows = (2, slice(1), []) if study.quick else (8, slice(None), [])
+    side, few, rows = (3, slice(1), []) if study.quick else (8, slice(None), [])
     for (g, V), ax in zip(CASES[few], axes, strict=False):
         families = {
             method: [

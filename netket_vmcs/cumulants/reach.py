@@ -40,7 +40,7 @@ class Reach(NamedTuple):
     ) -> "Reach":  # fmt: skip
         """An effect is J times each string's largest value `size`, and J times each of `more`."""
         entries, n_sites = table.entries, strings.lattice.group.n_sites
-        is_coupling, is_cumulant = (entries.sites[:, 1:] >= 0).any(axis=1), strings.lengths > 1
+        is_coupling, is_cumulant = (entries.sites >= 0).sum(axis=1) > 1, strings.lengths > 1
         touching = entries.touching[is_coupling[entries.touching]]
         if len(touching) <= _MANY * n_sites or not size[is_cumulant].any():
             return cls.whole(strings, table)
