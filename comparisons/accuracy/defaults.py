@@ -87,7 +87,8 @@ def main(study: Study) -> None:
     by_count.set_xticks(counts, map(str, counts))
     for ax in (by_size, by_count):
         ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
-        ax.legend(fontsize=7, loc="upper right" if ax is by_count else (0.52, 0.45))
+        ax.legend(fontsize=7, loc="upper right")
+        ax.set_ylim(top=2)
     study.save_figure(figure)
 
     keys, shifts = ["error", "evaluations", "max_bloch_norm", "weight_sum"], (1e-7, 1e-4, 1e-2)
