@@ -215,7 +215,7 @@ def power_law(shape: list[int], power: float, total: float, gamma: float, durati
 
 def without_field(graph: Any, J: Any, gamma: float, duration: float, disorder: int = 0) -> Spins:
     noise = np.random.default_rng(disorder).uniform(-0.5, 0.5, graph.n_edges) * bool(disorder)
-    terms = [(J * (1 + x), "zz", bond) for x, bond in zip(noise, graph.edges(), strict=True)]
+    terms = [(s, "zz", bond) for s, bond in zip(J * (1 + noise), graph.edges(), strict=True)]
     problem = Spins(graph.n_nodes, terms, each_site(graph.n_nodes, decay=gamma), PLUS, duration)
 
     def answer() -> dict[str, Any]:
