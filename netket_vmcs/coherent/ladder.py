@@ -106,7 +106,9 @@ class CoherentLadder(Ladder):
         self._drifts.append(float(drift.max()))
         # Two small runs can agree by chance, and a third costs little.
         is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
-        error = self._error_over_drift * drift
+        # Components that are alike on all sites hold what a collective model's neighbours share.
+        crowding = 1 if self.task.model.is_collective else self.task.model.crowding
+        error = self._error_over_drift * crowding * drift
         if len(self._drifts) == 1 or self._cuts_order_off():
             # One run in an ordered phase takes long, and errs by well under its drift.
             error = drift if self._wanders and self.task.times is None else drift + np.inf

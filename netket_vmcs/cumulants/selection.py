@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..operators.liouvillian import coordination
 from ..operators.models import Model
 from .keys import LETTER, LETTER_BITS
 from .reach import Reach
@@ -32,9 +31,6 @@ _SPREADING = 0.3
 """How much of its couplings adds to the rate at which a site's factor fades."""
 _SCREENED = 0.1
 """A product is left out if its effect is below this share of the weakest new string's."""
-_FEW_NEIGHBOURS = 6
-"""With more, the many small effects of strings on three or more sites share their sign. Their
-sum is taken to grow in proportion, as it does for `power_law` in `accuracy/calibration.py`."""
 
 
 class _Candidates(NamedTuple):
@@ -94,7 +90,7 @@ class Selection:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
             self._forgets_all = only_the_end and not equations.may_remember
             self._shares = start.weights[:, None].astype(np.float32) ** 2
-            self._alike = max(coordination(model.couplings) / _FEW_NEIGHBOURS, 1) ** 2
+            self._alike = model.crowding**2
             self._choose(equations)
 
     def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
@@ -181,6 +177,7 @@ class Selection:
             best = best[np.argpartition(-scores[best], self._count)[: self._count]]
         size = np.sqrt(sizes[best].max(axis=1))
         worth = np.sqrt(scores[best]) / size * lifetimes[best]
+        # Pairs count directly, which covers what they do to the means.
         total = np.einsum("q,qs->s", np.where(rim.codes[:, 2] > 0, self._alike, 1.0), effects)
         return _Candidates(rim.codes[best], scores[best], size, worth, total)
 

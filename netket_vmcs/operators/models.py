@@ -16,6 +16,7 @@ from .groups import broken_term, require_invariant
 from .liouvillian import (
     Terms,
     combine,
+    coordination,
     coupling_strengths,
     lindblad_terms,
     site_rates,
@@ -28,6 +29,8 @@ from .symmetry import Group
 from .types import Coefficient, Generator, Hilbert, LiouvillianLike, Times
 
 _SAMPLES, _LONGEST_RELAXATION = 64, 300
+_FEW_NEIGHBOURS = 6
+"""The cases of `power_law` in `comparisons/accuracy/calibration.py` measure how well it serves."""
 
 
 @dataclass
@@ -109,6 +112,11 @@ class Model:
     @cached_property
     def couplings(self) -> sparse.csr_array:
         return coupling_strengths(self.pieces, self.hilbert.size)
+
+    @cached_property
+    def crowding(self) -> float:
+        """How much more an ansatz errs because the small errors of many neighbours share a sign."""
+        return max(coordination(self.couplings) / _FEW_NEIGHBOURS, 1)
 
     @cached_property
     def distances(self) -> np.ndarray:

@@ -36,7 +36,7 @@ def power_law(n, power, total, seed=0, gamma=1.0):
 def each_x(lind, times, tol, **options):
     hi = lind.hilbert.physical
     obs = {i: sigmax(hi, i) for i in range(hi.size)}
-    result = vmcs.solve(lind, [1, 0, 0], times, obs, tol, **OPTIONS, **options)
+    result = vmcs.solve(lind, [1, 0, 0], times, obs, tol, **OPTIONS | options)
     return result, np.array([*result.expect.values()])
 
 
@@ -60,6 +60,15 @@ def test_many_small_errors_of_one_sign_are_in_the_estimate():
         result, values = each_x(lind, times, 3e-2, max_parameters=16000)
     exact = np.cos(2 * bonds[..., None] * times).prod(axis=1)
     assert 3e-2 < np.abs(values - exact).max() < result.largest_error
+
+
+@pytest.mark.slow
+def test_components_count_the_errors_of_many_neighbours_too():
+    (lind, bonds), times = power_law(30, 0.7, 1.5), np.linspace(0, 2, 9)
+    with pytest.warns(vmcs.AccuracyWarning, match="estimated error"):
+        result, values = each_x(lind, times, 1e-3, ansatz="coherent", max_parameters=700)
+    error = np.abs(values - free_precession(bonds, times).real).max()
+    assert error < 1.5 * result.largest_error < 20 * error
 
 
 @settings(max_examples=6)
