@@ -16,6 +16,12 @@ import ppvm
 from comparisons.common import Study
 from comparisons.peers.cases import CASES, TIMES
 
+SETTINGS = [
+    [(1e-2, 1), (1e-3, 1), (3e-4, 1), (1e-4, 1), (1e-5, 2)],
+    [(1e-3, 1), (1e-5, 4), (1e-7, 16), (1e-9, 64)],
+]
+"""For each case, the cut-offs with their steps. Without a field, the steps make the error."""
+
 
 def bloch_vectors(
     side: int, g: float, V: float, times: np.ndarray, cutoff: float, steps: int
@@ -46,14 +52,14 @@ def bloch_vectors(
     return np.array(values)
 
 
-def propagated(side: int, g: float, V: float, cutoff: float) -> dict[str, Any]:
+def propagated(side: int, g: float, V: float, cutoff: float, steps: int) -> dict[str, Any]:
     began = time.perf_counter()
-    values = bloch_vectors(side, g, V, TIMES, cutoff, 1)
+    values = bloch_vectors(side, g, V, TIMES, cutoff, steps)
     return {"seconds": time.perf_counter() - began, "values": values}
 
 
 if __name__ == "__main__":
     study = Study("pauli", __doc__)
-    for g, V in CASES:
-        for cutoff in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)[: 1 if study.quick else None]:
-            study.point(propagated, side=8, g=g, V=V, cutoff=cutoff)
+    for (g, V), settings in zip(CASES, SETTINGS, strict=True):
+        for cutoff, steps in settings[: 1 if study.quick else None]:
+            study.point(propagated, side=8, g=g, V=V, cutoff=cutoff, steps=steps)

@@ -106,7 +106,7 @@ class CoherentLadder(Ladder):
         self._drifts.append(float(drift.max()))
         # Two small runs can agree by chance, and a third costs little.
         is_enough = len(self._drifts) > 2 or self._tried[-1].n_parameters > _SMALL_RUN
-        # Components that are alike on all sites hold what a collective model's neighbours share.
+        # All runs miss alike what many neighbours share, unless the components are collective too.
         crowding = 1 if self.task.model.is_collective else self.task.model.crowding
         error = self._error_over_drift * crowding * drift
         if len(self._drifts) == 1 or self._cuts_order_off():
@@ -115,7 +115,7 @@ class CoherentLadder(Ladder):
         if self._scouted is not None:
             scouted, its_error = self._scouted
             error = np.maximum(error, _distance(self.task, end, scouted) + its_error)
-        return Verdict(error, (1.0, _EARLIER_RUN), is_enough)
+        return Verdict(error, (crowding, crowding * _EARLIER_RUN), is_enough)
 
     def _first_state(self, seed: int) -> Coherent:
         if self._origin is None:

@@ -64,11 +64,11 @@ def test_many_small_errors_of_one_sign_are_in_the_estimate():
 
 @pytest.mark.slow
 def test_components_count_the_errors_of_many_neighbours_too():
-    (lind, bonds), times = power_law(30, 0.7, 1.5), np.linspace(0, 2, 9)
+    (lind, bonds), times = power_law(20, 0.3, 1.5), np.linspace(0, 1, 5)
     with pytest.warns(vmcs.AccuracyWarning, match="estimated error"):
-        result, values = each_x(lind, times, 1e-3, ansatz="coherent", max_parameters=700)
+        result, values = each_x(lind, times, 1e-3, ansatz="coherent", max_parameters=800)
     error = np.abs(values - free_precession(bonds, times).real).max()
-    assert error < 1.5 * result.largest_error < 20 * error
+    assert error < result.largest_error < 20 * error
 
 
 @settings(max_examples=6)
