@@ -7,14 +7,12 @@ import os
 import platform
 import resource
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
-from functools import wraps
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory, mkdtemp
+from typing import Any, TypeAlias
 from unittest import mock
 
 import numpy as np
@@ -22,6 +20,9 @@ import numpy as np
 HERE = Path(__file__).parent
 PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "numba")
 PACKAGES += ("dynamiqs", "physics-tenpy", "bloqade-ppvm")
+
+Point: TypeAlias = dict[str, Any]
+Measurement: TypeAlias = Callable[..., Point]
 
 
 def versions() -> dict[str, Any]:
@@ -57,27 +58,44 @@ class Study:
         if not is_selective:
             self._fresh, self._only = False, ""
 
-        out = args.out or (Path(tempfile.mkdtemp(prefix="vmcs-")) if args.quick else None)
+        out = args.out or (Path(mkdtemp(prefix="vmcs-")) if args.quick else None)
         self._figures = out or HERE.parent / "docs" / "figures"
         self._path = (out or HERE / "data") / f"{name}.json"
         self.points = self._read()
 
-    def point(self, function: Callable[..., dict[str, Any]], **settings: Any) -> dict[str, Any]:
+    def point(self, function: Measurement, **settings: Any) -> Point:
         """`function(**settings)`, from the file if it is there. Empty if `--only` skips it."""
-        key = " ".join([function.__name__, *(f"{k}={v}" for k, v in settings.items())])
-        if self._only in key and (self._fresh or key not in self.points):
-            print("measuring", key, flush=True)
-            is_here = self.quick and hasattr(function, "__wrapped__")
-            found = _with_peak_memory(function, settings) if is_here else function(**settings)
-            found = _plain({**settings, **found, "versions": versions()})
-            # Another process may be measuring other points of the same study.
-            self.points = self._read() | {key: found}
-            self._write()
-        return self.points.get(key, {})
+        return self._point(function.__name__, settings, lambda: function(**settings))
+
+    def isolated(self, function: Measurement, **settings: Any) -> Point:
+        """A `point` with its peak memory, from a new process unless the study is quick."""
+
+        def measure() -> Point:
+            if self.quick:
+                return _with_peak_memory(function, settings)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                return pool.submit(_with_peak_memory, function, settings).result()
+
+        return self._point(function.__name__, settings, measure)
+
+    def uncached(self, function: Measurement, **settings: Any) -> Point:
+        """`isolated`, in a process that compiles its loops anew."""
+        with TemporaryDirectory() as path, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=path):
+            return self.isolated(function, **settings)
 
     def save_figure(self, figure: Any) -> None:
         self._figures.mkdir(parents=True, exist_ok=True)
         figure.savefig(self._figures / f"{self.name}.png", dpi=110, bbox_inches="tight")
+
+    def _point(self, name: str, settings: dict[str, Any], measure: Callable[[], Point]) -> Point:
+        key = " ".join([name, *(f"{k}={v}" for k, v in settings.items())])
+        if self._only in key and (self._fresh or key not in self.points):
+            print("measuring", key, flush=True)
+            found = _plain({**settings, **measure(), "versions": versions()})
+            # Another process may be measuring other points of the same study.
+            self.points = self._read() | {key: found}
+            self._write()
+        return self.points.get(key, {})
 
     def _read(self) -> dict[str, Any]:
         return json.loads(self._path.read_text())["points"] if self._path.exists() else {}
@@ -90,26 +108,8 @@ class Study:
         partial.replace(self._path)
 
 
-@contextmanager
-def empty_cache() -> Iterator[None]:
-    """Processes that start meanwhile compile their loops anew."""
-    with tempfile.TemporaryDirectory() as path, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=path):
-        yield
-
-
-def isolated(function: Callable[..., dict[str, Any]]) -> Callable[..., dict[str, Any]]:
-    """Run `function` in a new process, unless the study is quick, and add its peak memory."""
-
-    @wraps(function)
-    def wrapper(**settings: Any) -> dict[str, Any]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_with_peak_memory, wrapper, settings).result()
-
-    return wrapper
-
-
-def _with_peak_memory(wrapper: Any, settings: dict[str, Any]) -> dict[str, Any]:
-    result = wrapper.__wrapped__(**settings)
+def _with_peak_memory(function: Measurement, settings: dict[str, Any]) -> Point:
+    result = function(**settings)
     unit = 1 if sys.platform == "darwin" else 1024
     return {**result, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
 
@@ -127,9 +127,10 @@ def table(header: list[str], rows: list[list[Any]]) -> None:
         print("|", " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row), "|")
 
 
-def stored(name: str) -> list[dict[str, Any]]:
-    """The committed points of another script."""
-    return list(json.loads((HERE / "data" / f"{name}.json").read_text())["points"].values())
+def stored(name: str, prefix: str = "") -> list[Point]:
+    """The committed points of another script, whose keys start with `prefix`."""
+    points = json.loads((HERE / "data" / f"{name}.json").read_text())["points"]
+    return [point for key, point in points.items() if key.startswith(prefix)]
 
 
 def _plain(value: Any) -> Any:

@@ -82,7 +82,7 @@ def xyz(shape: Any, Jy: float, gamma: float = 1.0, pbc: bool = True, shared: boo
 
 
 def pauli_sum(hilbert: Any, terms: list[tuple[str, Any, float]]) -> Any:
-    """Σ strength × letters on sites. Unlike a `LocalOperator`, it takes many terms at once."""
+    """Σ strength × letters on sites, as `PauliStrings`."""
     words = np.full((len(terms), hilbert.size), "I")
     for word, (letters, sites, _) in zip(words, terms, strict=True):
         word[list(sites)] = list(letters)

@@ -23,8 +23,7 @@ from comparisons.peers.cases import CASES, TIMES
 
 def reference(g: float, V: float) -> np.ndarray:
     if g:
-        key = ("Ising 8×8, g=2", True)
-        (point,) = (p for p in stored("cumulants") if (p.get("name"), "peak_gb" not in p) == key)
+        (point,) = stored("cumulants", f"reference name=Ising 8×8, g={g:g} ")
         return np.array([point["expect"][a] for a in "xyz"])
     graph = nk.graph.Square(8)
     turning = models.free_precession(graph, [V / 8] * graph.n_edges, TIMES, 1)[0]
@@ -54,41 +53,44 @@ def components(case: models.Case, K: int) -> list[np.ndarray]:
     return [*run["expect"].values()]
 
 
-METHODS: dict[str, tuple[Callable[..., Any] | None, tuple[int, ...]]] = {
+OURS: dict[str, tuple[Callable[..., Any], tuple[int, ...]]] = {
     "cumulants of order 1, 2": (by_order, (1, 2)),
     "selected cumulants": (selected, (54, 216, 864, 3456, 13824)),
     "the paper's ansatz": (components, (2, 4, 6)),
-    "truncated Wigner": (None, (30, 300, 3000)),
 }
+SAMPLES = (30, 300, 3000)
 
 
 def timed(method: str, size: int, side: int, g: float, V: float) -> dict[str, Any]:
-    case, (function, sizes) = models.ising([side] * 2, g, V), METHODS[method]
-    if function:
-        function(models.ising([3, 3], 2.0), sizes[0])
+    case, (function, sizes) = models.ising([side] * 2, g, V), OURS[method]
+    function(models.ising([3, 3], 2.0), sizes[0])
     began = time.perf_counter()
-    values = function(case, size) if function else wigner.bloch_vectors(side, g, V, TIMES, size, 4)
+    values = function(case, size)
     return {"seconds": time.perf_counter() - began, "values": np.array(values)}
+
+
+def sampled(size: int, side: int, g: float, V: float) -> dict[str, Any]:
+    began = time.perf_counter()
+    values = wigner.bloch_vectors(side, g, V, TIMES, size, steps=4)
+    return {"seconds": time.perf_counter() - began, "values": values}
 
 
 def main(study: Study) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.9), sharey=True, layout="constrained")
     side, few, rows = (3, slice(1), []) if study.quick else (8, slice(None), [])
     for (g, V), ax in zip(CASES[few], axes, strict=False):
+        lattice, truth = {"side": side, "g": g, "V": V}, reference(g, V)
         families = {
-            method: [
-                study.point(timed, method=method, size=n, side=side, g=g, V=V) for n in sizes[few]
-            ]
-            for method, (_, sizes) in METHODS.items()
+            method: [study.point(timed, method=method, size=n, **lattice) for n in sizes[few]]
+            for method, (_, sizes) in OURS.items()
         }
-        families["Pauli propagation"] = [p for p in stored("pauli") if (p["g"], p["V"]) == (g, V)]
+        families["truncated Wigner"] = [
+            study.point(sampled, size=n, **lattice) for n in SAMPLES[few]
+        ]
+        families["Pauli propagation"] = stored("pauli", f"propagated side=8 g={g} V={V} ")
         for method, points in families.items():
             found = [
-                [
-                    p.get("size") or p["cutoff"],
-                    p["seconds"],
-                    abs(p["values"] - reference(g, V)).max(),
-                ]
+                [p.get("size") or p["cutoff"], p["seconds"], abs(p["values"] - truth).max()]
                 for p in filter(None, points)
             ]
             ax.loglog(*np.reshape(found, (-1, 3)).T[1:], "o-", label=method)

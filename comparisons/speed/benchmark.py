@@ -13,7 +13,7 @@ import qutip
 import netket_vmcs as vmcs
 from comparisons import models, runs
 from comparisons.accuracy import exact, trajectories
-from comparisons.common import Study, empty_cache, isolated, largest_error, stored, table
+from comparisons.common import Study, largest_error, stored, table
 
 TARGET_ERROR = 2e-3
 LOOSE_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -33,7 +33,6 @@ def score(values: Any, shape: tuple[int, ...]) -> float:
     )
 
 
-@isolated
 def qutip_mesolve(shape: tuple[int, ...], rtol: float | None) -> dict[str, Any]:
     *arguments, obs = peer_problem(shape)
     options = {"rtol": rtol, "atol": rtol / 100} if rtol else {}
@@ -42,7 +41,6 @@ def qutip_mesolve(shape: tuple[int, ...], rtol: float | None) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start, "error": score(values, shape)}
 
 
-@isolated
 def dynamiqs_mesolve(shape: tuple[int, ...], rtol: float | None) -> dict[str, Any]:
     import dynamiqs as dq
 
@@ -57,7 +55,6 @@ def dynamiqs_mesolve(shape: tuple[int, ...], rtol: float | None) -> dict[str, An
     return {"seconds": time.perf_counter() - start, "error": score(values, shape)}
 
 
-@isolated
 def first_and_later_runs(shape: tuple[int, ...]) -> dict[str, Any]:
     case, compiled = models.ising(shape, 2.0), []
     first, *later = (runs.dynamics(case, 21, 10, seed, correlations=False) for seed in range(6))
@@ -75,24 +72,20 @@ def first_and_later_runs(shape: tuple[int, ...]) -> dict[str, Any]:
     }
 
 
-@isolated
 def through_solve(shape: tuple[int, ...]) -> dict[str, Any]:
     run = runs.solved(models.ising(shape, 2.0), 21, ansatz="coherent")
     return {**run, "error": score(list(run.pop("expect").values()), shape)}
 
 
-@isolated
 def lattice(shape: tuple[int, ...], K: int | None, patch_size: Any) -> dict[str, Any]:
     return runs.dynamics(models.ising(shape, 2.0), 12, K, 0, patch_size, correlations=False)
 
 
-@isolated
 def steady_state(shape: tuple[int, ...]) -> dict[str, Any]:
     run = runs.steady(models.ising(shape, 2.0))
     return {**run, "error": largest_error(run["expect"], exact.steady_values(shape, 2.0))}
 
 
-@isolated
 def trajectory_batch(shape: tuple[int, ...]) -> dict[str, Any]:
     """The time to a standard error of 2e-3, extrapolated with the committed blocks' spread."""
     seconds = trajectories.trajectory(shape, 2.0, 1, 0)["seconds"]
@@ -101,7 +94,6 @@ def trajectory_batch(shape: tuple[int, ...]) -> dict[str, Any]:
     return {"seconds": per_block * (spread / TARGET_ERROR) ** 2, "error": TARGET_ERROR}
 
 
-@isolated
 def right_hand_side(shape: tuple[int, ...], K: int) -> dict[str, Any]:
     case = models.ising(shape, 2.0)
     group = case.graph.translation_group()
@@ -127,19 +119,15 @@ def main(study: Study) -> None:
         rows.append([label, point["seconds"], point["error"], point["peak_gb"]])
         return point["seconds"]
 
-    def uncached(function: Any, **settings: Any) -> dict[str, Any]:
-        with empty_cache():
-            return study.point(function, **settings)
-
-    ours = uncached(first_and_later_runs, shape=size(3, 3))
+    ours = study.uncached(first_and_later_runs, shape=size(3, 3))
     cold, warm = row("3×3 vMCS", ours), row("3×3 vMCS, compiled", ours, seconds=ours["later"])
-    solved = row("3×3 through solve", uncached(through_solve, shape=size(3, 3)))
+    solved = row("3×3 through solve", study.uncached(through_solve, shape=size(3, 3)))
     peers = {}
     for peer in (qutip_mesolve, dynamiqs_mesolve):
         name = peer.__name__.replace("_", ".")
-        peers[name] = row(f"3×3 {name}", study.point(peer, shape=size(3, 3), rtol=None))
+        peers[name] = row(f"3×3 {name}", study.isolated(peer, shape=size(3, 3), rtol=None))
         for rtol in () if study.quick else LOOSE_TOLERANCES:
-            point = study.point(peer, shape=size(3, 3), rtol=rtol)
+            point = study.isolated(peer, shape=size(3, 3), rtol=rtol)
             if point["error"] <= TARGET_ERROR:
                 peers[f"{name}, loosened"] = row(f"3×3 {name}, rtol = {rtol:g}", point)
                 break
@@ -149,19 +137,19 @@ def main(study: Study) -> None:
     ratios.append(["recompilations for new couplings", ours["recompilations"]])
 
     if not study.quick:
-        relaxed = row("4×4 steady, vMCS", uncached(steady_state, shape=(4, 4)))
+        relaxed = row("4×4 steady, vMCS", study.uncached(steady_state, shape=(4, 4)))
         sampled = row(
-            "4×4 steady, mcsolve (extrapolated)", study.point(trajectory_batch, shape=(4, 4))
+            "4×4 steady, mcsolve (extrapolated)", study.isolated(trajectory_batch, shape=(4, 4))
         )
         ratios.append(["4×4: qutip.mcsolve (extrapolated) / vMCS", sampled / relaxed])
         for shape, K in (((16,), 16), ((8, 8), 6)):
-            point = study.point(right_hand_side, shape=shape, K=K)
+            point = study.isolated(right_hand_side, shape=shape, K=K)
             label = f"one right-hand side / Cholesky, {point['n_parameters']} parameters"
             ratios.append([label, point["seconds"] / point["cholesky"]])
         (finest,) = (point["expect"] for point in stored("paper_8x8") if "solved" in point)
         defaults = [(shape, None, "auto") for shape in ((8, 8), (16, 16), (32, 32), (1024,))]
         for shape, K, patch_size in [((8, 8), 6, "auto"), ((8, 8), 6, None), *defaults]:
-            point = uncached(lattice, shape=shape, K=K, patch_size=patch_size)
+            point = study.uncached(lattice, shape=shape, K=K, patch_size=patch_size)
             truth = finest if len(shape) == 2 else exact.curves(shape, 2.0, 12)
             label = "×".join(map(str, shape)) + (f", K = {K}" if K else "")
             label += "" if patch_size else ", patch_size=None"

@@ -18,7 +18,7 @@ import numpy as np
 import netket_vmcs as vmcs
 from comparisons import models, runs
 from comparisons.accuracy import exact
-from comparisons.common import Study, empty_cache, isolated, largest_error, table
+from comparisons.common import Study, largest_error, table
 from comparisons.peers import tensor_network
 from netket_vmcs.ansatz.interface import Options
 from netket_vmcs.operators.models import as_model
@@ -114,7 +114,6 @@ def reference(name: str, strings: int, side: int | None) -> dict[str, Any]:
     return solved(problem(name, side), tol=CASES[name][0] / 30, **options)
 
 
-@isolated
 def cold(name: str, side: int | None) -> dict[str, Any]:
     budget = {"max_seconds": 900} if "32×32" in name else {}
     found = solved(problem(name, side), tol=CASES[name][0], **budget)
@@ -131,7 +130,6 @@ def cold(name: str, side: int | None) -> dict[str, Any]:
     return found | {"expect": {}} if name.startswith("random") else found
 
 
-@isolated
 def unit(side: int) -> dict[str, Any]:
     case = models.ising([side] * 2, 2.0)
     problem = (case.lind, case.initial_state, runs.output_times(21), case.observables())
@@ -212,11 +210,9 @@ if __name__ == "__main__":
         name: study.point(reference, name=name, strings=200 if study.quick else strings, side=side)
         for name, (_, strings) in CASES.items() if strings and name in names
     }  # fmt: skip
-    Y, rows = study.point(unit, side=2 if study.quick else 3).get("seconds", np.nan), []
+    Y, rows = study.isolated(unit, side=2 if study.quick else 3).get("seconds", np.nan), []
     for name in names:
-        with empty_cache():
-            point = study.point(cold, name=name, side=side)
-        if point:
+        if point := study.uncached(cold, name=name, side=side):
             figures = [point[k] for k in ("converged", "strings", "estimate")]
             again = point["again"] / Y if "again" in point else ""
             times = [point["seconds"], point["seconds"] / Y, again, point["peak_gb"]]

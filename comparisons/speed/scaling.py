@@ -9,11 +9,10 @@ import numpy as np
 
 import netket_vmcs as vmcs
 from comparisons import models
-from comparisons.common import Study, isolated, table
+from comparisons.common import Study, table
 from netket_vmcs.operators.models import as_model
 
 
-@isolated
 def ring(n: int, K: int, n_images: int, patch_size: int | None) -> dict[str, Any]:
     """One evaluation of the equations, on a ring with `n_images` of its translations."""
     case = models.ising([n], 2.0)
@@ -45,7 +44,7 @@ if __name__ == "__main__":
     for label, (varied, cases) in (
         {"N": ("n", [(4, 6, 4, None)])} if study.quick else SERIES
     ).items():
-        points = [study.point(ring, **dict(zip(names, case, strict=True))) for case in cases]
+        points = [study.isolated(ring, **dict(zip(names, case, strict=True))) for case in cases]
         for ax, key in zip(axes, ("ms", "peak_gb"), strict=True):
             ax.loglog([p[varied] for p in points], [p[key] for p in points], "o-", label=label)
         keys = (varied, "n_parameters", "ms", "peak_gb", "estimate_gb")

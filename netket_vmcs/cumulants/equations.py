@@ -18,7 +18,6 @@ from ..operators.groups import require_invariant
 from ..operators.liouvillian import Terms
 from ..operators.models import Model
 from .conservation import may_remember
-from .hierarchy import Hierarchy
 from .history import History
 from .keys import LETTER_BITS
 from .reach import Reach
@@ -26,6 +25,7 @@ from .requests import Requests
 from .rim import Rim, survey_rim
 from .selection import Selection, first_set, next_size
 from .table import Table
+from .twins import build_hierarchy
 from .wiring import Screen
 
 if TYPE_CHECKING:
@@ -58,7 +58,8 @@ class CumulantEquations(Equations):
         self.loosest_step_tol = float(np.clip(_JITTER * small, *_STEP_TOLS))
         strings = start.strings
         table = table or Table(strings.lattice, model.pieces, np.abs(start.means).sum(axis=0) > 0)
-        self.hierarchy, self.history = Hierarchy(strings, table, screen, check_time), History()
+        self.hierarchy = build_hierarchy(model, strings, table, screen, check_time)
+        self.history = History()
         is_response = strings.codes.max(axis=1) >> LETTER_BITS >= model.hilbert.size
         self._short, self._is_physical = np.flatnonzero((strings.lengths <= 2) & ~is_response), True
         self._pace, self._lost = model.pace, 0.0
@@ -165,11 +166,12 @@ class CumulantEquations(Equations):
         elif t != self._loaded:
             now = model.terms(t)
             require_invariant(now, self.start.group.generators, t)
-            if not table.covers(now):
+            if (packed := self.hierarchy.table.pack(now)) is None:
                 self._widen([*table.pieces, now], self.hierarchy.table.live)
-            self._packed, self._loaded = self.hierarchy.table.pack(now), t
+                packed = self.hierarchy.table.packed[-1]
+            self._packed, self._loaded = packed, t
         return self._packed
 
     def _widen(self, pieces: Sequence[Terms], live: np.ndarray) -> None:
         strings = self.start.strings
-        self.hierarchy = Hierarchy(strings, Table(strings.lattice, pieces, live))
+        self.hierarchy = build_hierarchy(self.model, strings, Table(strings.lattice, pieces, live))

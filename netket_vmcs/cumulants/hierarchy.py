@@ -37,16 +37,18 @@ class Hierarchy:
 
     def __init__(
         self, strings: StringSet, table: Table, screen: Screen | None = None,
-        check_time: Callable[[], None] = lambda: None, n_rows: int | None = None,
+        check_time: Callable[[], None] = lambda: None, rows: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        """With `n_rows`, only so many of the first strings get an equation."""
+        """With `rows`, only those strings get an equation."""
         self.strings, self.table, self.n_bytes = strings, table, 0
-        n = len(strings)
-        self._screen = screen or Screen(
-            np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0
+        n, listed = len(strings), slice(None) if rows is None else rows
+        screen = screen or Screen(np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0)
+        self._codes, self._screen = (
+            strings.codes[listed],
+            screen._replace(worth=screen.worth[listed]),
         )
-        self._index, self._dropped, self._check_time = strings.index, np.zeros(n), check_time
-        self._n_rows = n_rows = n_rows or n
+        self._n_rows = n_rows = len(self._codes)
+        self._index, self._dropped, self._check_time = strings.index, np.zeros(n_rows), check_time
         step = min(_ROWS_AT_ONCE, max(n_rows // (4 * N_THREADS), 128))
         stretches = list(pairwise([*range(0, n_rows, step), n_rows]))
         parts = [part for found in in_threads(self._wire, stretches) for part in found]
@@ -109,12 +111,16 @@ class Hierarchy:
         """The transpose of the equations' linear part, applied to `probes` (n, 4)."""
 
         def pull(part: _Part) -> np.ndarray:
-            out = np.zeros((len(probes) + 1, probes.shape[1]), probes.dtype)
+            out = np.zeros((len(self.strings) + 1, probes.shape[1]), probes.dtype)
             _pull_back(*part, coefficients, probes, out)
             return out[:-1]
 
         first, *others = in_threads(pull, self._parts)
         return sum(others, first)
+
+    def admit(self, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` strings to add for the first of `codes`, and the row that each is for."""
+        return codes[:count], np.arange(min(len(codes), count))
 
     def _wire(self, rows: tuple[int, int]) -> list[_Part]:
         (first, end), strings, entries = rows, self.strings, self.table.entries
@@ -126,7 +132,7 @@ class Hierarchy:
             ends = np.empty((end - first, 2 * n_legs - 1), np.int64)
             self._dropped[first:end] = 0
             outputs = (Scratch.of_size(n_legs, room), stream, ends, self._dropped)
-            done = wire(*fixed, strings.codes, strings.lattice.n_means, first, *outputs)
+            done = wire(*fixed, self._codes, strings.lattice.n_means, first, *outputs)
             if done:
                 parts.append(_Part(first, stream[: ends[done - 1, -1]].copy(), ends[:done]))
                 self.n_bytes += parts[-1].stream.nbytes

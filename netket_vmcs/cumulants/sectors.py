@@ -52,10 +52,10 @@ class Linearisation:
         self._images, self._characters = strings.find(images), characters[:, reaches]
         rows = self._images[: len(codes)]
 
-        hierarchy = Hierarchy(strings, sectors.table, n_rows=rows.max() + 1)
+        hierarchy = Hierarchy(strings, sectors.table, rows=rows)
         values = state.on(strings).values[0]
         means = np.flatnonzero(np.isin(every[: sectors.plain.n_means, 0] >> LETTER_BITS, near))
-        self._rows = hierarchy.full_jacobian(sectors.table.packed[0], values, means)[rows]
+        self._rows = hierarchy.full_jacobian(sectors.table.packed[0], values, means)
 
     def matrix(self, sector: int) -> tuple[sparse.csr_array, np.ndarray]:
         """And which strings it is for. One that a translation keeps lacks some wavevectors."""

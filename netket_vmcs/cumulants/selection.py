@@ -138,17 +138,19 @@ class Selection:
         if not self._lost.any():
             return
 
-        asked = self._requests.missing_from(strings)[: int(_REQUESTED_SHARE * count)]
-        best = np.argsort(-rim.scores, kind="stable")
+        missing, best = self._requests.missing_from(strings), np.argsort(-rim.scores, kind="stable")
+        asked, _ = hierarchy.admit(missing, int(_REQUESTED_SHARE * count))
         if self._origin is not None:
             best = best[strings.lattice.first_of_each(rim.codes[best])]
-        best = best[: count - len(asked)]
+        is_full = len(best) >= count - len(asked) > 0
+        new, rows = hierarchy.admit(rim.codes[best[:count]], count - len(asked))
+        best = best[rows]
         self.small = float(np.median(rim.sizes[best])) if len(best) else None
         complete = strings.completed(len(strings) + count)
-        self.strings = complete or strings.including(np.concatenate([asked, rim.codes[best]]))
-        if not complete and len(best) == count - len(asked) > 0:
+        self.strings = complete or strings.including(np.concatenate([asked, new]))
+        if is_full and len(new) and not complete:
             worth, size = np.ones((2, len(self.strings)))
-            rows = self.strings.find(np.concatenate([strings.codes, rim.codes[best]]))
+            rows = self.strings.find(np.concatenate([strings.codes, new]))
             worth[rows] = np.append(worths, rim.worths[best])
             size[rows] = np.append(sizes, rim.sizes[best])
             self.screen = Screen(

@@ -68,16 +68,15 @@ class Table:
         self._start = np.cumsum([0, *(prod(self._shape(sites)) ** 2 for sites in self._chosen)])
         self._steps = (self._legs(), *self._folds())
         self._used = np.flatnonzero(sum(self._in_a_row(piece) != 0 for piece in pieces))
-        self.packed = np.array([self.pack(piece) for piece in pieces])
+        self.packed = np.array([self._in_a_row(piece)[self._used] for piece in pieces])
         self._positions, self.entries = self._entries()
 
-    def pack(self, terms: Terms) -> np.ndarray:
-        """The elements that the table is fit for."""
-        return self._in_a_row(terms)[self._used]
-
-    def covers(self, terms: Terms) -> bool:
-        others = np.delete(self._in_a_row(terms), self._used)
-        return terms.keys() <= set(self._supports) and not others.any()
+    def pack(self, terms: Terms) -> np.ndarray | None:
+        """The elements that the table is fit for, or None if `terms` has others."""
+        row = self._in_a_row(terms)
+        packed = row[self._used]
+        is_whole = np.count_nonzero(packed) == np.count_nonzero(row)
+        return packed if is_whole and terms.keys() <= set(self._supports) else None
 
     def coefficients(self, packed: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The value of each entry, and then the same with the other sign: (2E,)."""

@@ -56,6 +56,12 @@ def site_rotations(unitaries: np.ndarray) -> np.ndarray:
     return np.einsum("aij,nbji->nab", basis, turned).real / len(basis[0])
 
 
+@cache
+def quarter_turn(dim: int) -> np.ndarray:
+    """The `site_rotations` (D, D) by π/2 about z, which only permutes the basis and its signs."""
+    return site_rotations(np.diag(1j ** np.arange(dim))[None])[0].round()
+
+
 def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray:
     """Apply a matrix to each index of `tensor`."""
     for matrix in matrices:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from .basis import along_each_axis, quarter_turn
 from .bosons import find_bosons
 from .checks import boson_sites, positive_number, require_same_space, site_dimensions
 from .drives import peak_times, sample_spacing
@@ -131,6 +132,18 @@ class Model:
             return False
         swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
         return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
+
+    @cached_property
+    def has_quarter_turn(self) -> bool:
+        """Whether turning all sites by π/2 about z keeps the model."""
+        if self.function or not self.has_equal_sites:
+            return False
+        turn = quarter_turn(self.hilbert.shape[0])
+        return all(
+            np.abs(along_each_axis(turn, tensor) - tensor).max() <= 1e-14 * np.abs(tensor).max()
+            for piece in self.pieces
+            for tensor in piece.values()
+        )
 
     @cached_property
     def order(self) -> Order | None:
