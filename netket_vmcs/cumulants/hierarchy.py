@@ -43,10 +43,8 @@ class Hierarchy:
         self.strings, self.table, self.n_bytes = strings, table, 0
         n, listed = len(strings), slice(None) if rows is None else rows
         screen = screen or Screen(np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0)
-        self._codes, self._screen = (
-            strings.codes[listed],
-            screen._replace(worth=screen.worth[listed]),
-        )
+        self._screen = screen._replace(worth=screen.worth[listed])
+        self._codes = strings.codes[listed]
         self._n_rows = n_rows = len(self._codes)
         self._index, self._dropped, self._check_time = strings.index, np.zeros(n_rows), check_time
         step = min(_ROWS_AT_ONCE, max(n_rows // (4 * N_THREADS), 128))
