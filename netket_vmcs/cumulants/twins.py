@@ -47,10 +47,12 @@ class HalfHierarchy(Hierarchy):
         every = np.arange(len(strings))
         rows = np.flatnonzero(every <= twins)
         super().__init__(strings, table, screen, check_time, rows)
+        # A string that is minus itself gets half of each, and so stays at zero without rounding.
+        shares = np.where(every == twins, 0.5, 1).astype(signs.dtype)
         self._turn = sparse.csr_array((signs, (every, twins)))
-        self._to_own = sparse.eye_array(len(every), dtype=signs.dtype, format="csc")[:, rows]
-        self._to_twin = sparse.csc_array((signs * (every != twins), (twins, every)))[:, rows]
-        self.dropped += float(self._dropped[every[rows] != twins[rows]].sum())
+        self._to_own = sparse.diags_array(shares, format="csc")[:, rows]
+        self._to_twin = self._turn.T @ self._to_own
+        self.dropped = float(2 * shares[rows] @ self._dropped)
 
     def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
         own = twin = super().velocity(packed, values)

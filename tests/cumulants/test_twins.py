@@ -3,7 +3,7 @@
 import netket as nk
 import numpy as np
 import pytest
-from helpers import random_matrix, rotations, space
+from helpers import TIMES, random_matrix, rotations, space
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netket.operator.spin import sigmax, sigmay, sigmaz
@@ -71,17 +71,18 @@ def test_half_of_the_lists_give_all_equations_for_any_cumulants(seed, size, symm
 
 
 @pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
-@pytest.mark.parametrize("times", [np.linspace(0, 2, 5), None], ids=["dynamics", "steady"])
-def test_an_incomplete_set_keeps_the_symmetry_and_agrees_with_qutip(times):
-    lind, options = conserving(5, 1), {"ansatz": "cumulants", "show_progress": False}
-    hi = space(lind)
+@pytest.mark.parametrize(("n", "dim", "times"), [(5, 2, TIMES), (5, 2, None), (4, 3, TIMES)])
+@pytest.mark.slow
+def test_an_incomplete_set_keeps_the_symmetry_and_agrees_with_qutip(n, dim, times):
+    lind, options = conserving(n, 1, dim=dim), {"ansatz": "cumulants", "show_progress": False}
+    hi, up = space(lind), np.eye(dim, dtype=complex)[0]
     obs = {f.__name__: f(hi, 0) @ f(hi, 2) for f in (sigmax, sigmay, sigmaz)}
     if times is None:
         result = vmcs.steadystate(lind, obs, 3e-3, **options)
         exact = vmcs.reference.steadystate(lind, obs)
     else:
-        result = vmcs.solve(lind, [0, 0, 1], times, obs, 3e-3, **options)
-        exact = vmcs.reference.mesolve(lind, [0, 0, 1], times, obs)
+        result = vmcs.solve(lind, up, times, obs, 3e-3, **options)
+        exact = vmcs.reference.mesolve(lind, up, times, obs)
     ansatz = result.state.core.ansatz
     assert is_halved(lind, ansatz) and not ansatz.strings.is_complete
     assert result.expect["sigmax"] == pytest.approx(result.expect["sigmay"], abs=1e-10)
