@@ -8,9 +8,10 @@ from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
 from .operators.lindbladian import Lindbladian
 from .reference import cross_validate
-from .solving.correlation import correlation, spectrum
-from .solving.gap import gap
 from .solving.mesolve import mesolve
+from .solving.responses.correlation import correlation
+from .solving.responses.gap import gap
+from .solving.responses.spectrum import spectrum
 from .solving.results import Result
 from .solving.solve import solve, steadystate
 from .solving.sweep import SweepResult, sweep

@@ -1,19 +1,8 @@
-"""The package's own warning and exception."""
-
-import inspect
-import warnings
+"""The package's own warning and exceptions."""
 
 
 class AccuracyWarning(UserWarning):
     """A result may be less accurate than it looks."""
-
-
-def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """At the line of the user's call, however deep in the package that has led."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 class NonFiniteError(FloatingPointError, RuntimeError):

@@ -20,8 +20,8 @@ from comparisons import models, runs
 from comparisons.accuracy import exact
 from comparisons.common import Study, largest_error, table
 from comparisons.peers import tensor_network
-from netket_vmcs.ansatz.interface import Options
-from netket_vmcs.operators.models import as_model
+from netket_vmcs.methods.cumulants.equations import CumulantEquations
+from netket_vmcs.operators.reading.netket_models import as_model
 
 QUIET = {"show_progress": False}
 # name: (tol, the strings of its reference)
@@ -174,7 +174,7 @@ def numba_and_jax(strings: int, side: int | None) -> dict[str, Any]:
         state = vmcs.solve(
             lind, start, times, tol=1e-7, ansatz="cumulants", max_parameters=strings, **QUIET
         ).state.core.ansatz
-    equations, flat = state.equations(as_model(lind), Options()), state.flat()
+    equations, flat = CumulantEquations(as_model(lind), state), state.flat()
     lists = jax.device_put(list(equations.hierarchy.products()))
     table = jnp.asarray(equations.coefficients(0, flat[None])[0], float)
 

@@ -10,7 +10,7 @@ import numpy as np
 import netket_vmcs as vmcs
 from comparisons import models
 from comparisons.common import Study, table
-from netket_vmcs.operators.models import as_model
+from netket_vmcs.operators.reading.netket_models import as_model
 
 
 def ring(n: int, K: int, n_images: int, patch_size: int | None) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""What the state, the drivers and `solve` know of an ansatz."""
+"""What all methods share: the base classes of states and of their equations, and observables."""

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..operators.basis import site_rotations
-from ..operators.frames import Frame
-from ..operators.strings import Strings
-from ..operators.symmetry import Group
+from netket_vmcs.operators.algebra.basis import site_rotations
+from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.frames import Frame
+from netket_vmcs.operators.symmetry.group import Group
 
 
 class Observables:
@@ -26,6 +26,7 @@ class Observables:
     emphasis = 1.0
 
     def __init__(self, operators: Sequence[Strings], group: Group) -> None:
+        self.operators = operators
         self.is_hermitian = np.array([operator.is_hermitian for operator in operators], dtype=bool)
         self.constants = np.array([operator.terms.get((), 0j) for operator in operators])
         by_length = defaultdict(list)
@@ -51,6 +52,10 @@ class Observables:
         """The most sites of a string."""
         return max((sites.shape[1] for sites, _ in self.batches), default=0)
 
+    def under(self, group: Group) -> "Observables":
+        """Prepare the same operators for states with another group."""
+        return Observables(self.operators, group)
+
     def at(self, t: float) -> "Observables":
         """As they are at the time `t`."""
         return self
@@ -65,7 +70,7 @@ class Observables:
         return [row.real if is_real else row for row, is_real in pairs]
 
 
-class TurningObservables(Observables):
+class RotatingObservables(Observables):
     """The laboratory's operators, for states in a rotating frame. Their strings stay the same."""
 
     def __init__(self, operators: Sequence[Strings], group: Group, frame: Frame) -> None:
@@ -82,6 +87,9 @@ class TurningObservables(Observables):
             origins.append(origin + done)
             done += len(sites)
         self.matrix = self.matrix[:, np.concatenate(origins)]
+
+    def under(self, group: Group) -> Observables:
+        return RotatingObservables(self.operators, group, self._frame)
 
     def at(self, t: float) -> Observables:
         rotations = site_rotations(self._frame.unitaries(t))

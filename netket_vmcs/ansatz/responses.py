@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..operators.probes import Probes
-from ..operators.strings import Strings, add
-from ..operators.symmetry import Group
+from netket_vmcs.operators.algebra.strings import Strings, add
+from netket_vmcs.operators.probes import Probes
+from netket_vmcs.operators.symmetry.group import Group
+
 from .observables import Observables
 
 

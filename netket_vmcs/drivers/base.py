@@ -1,5 +1,6 @@
 """What makes an `Evolution` a NetKet driver: logs indexed by time, callbacks, progress."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from os import PathLike
 from types import SimpleNamespace
@@ -7,27 +8,33 @@ from typing import Any, TypeAlias
 
 import jax
 import netket as nk
+import numpy as np
 from netket.callbacks import AbstractCallback
 from netket.utils import struct
 
-from ..ansatz.interface import Options, Rehearsal
-from ..ansatz.observables import Observables
-from ..coherent.metric import check_metric
-from ..operators import checks
-from ..operators.models import Model
-from ..operators.reading import read_operator
-from ..operators.types import MetricName, NamedOperators
-from ..state.core import warn_if_long
-from ..state.vmcs_state import VMCSState, exact_stats
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.dynamics.evolution import Evolution, Stepping
+from netket_vmcs.dynamics.monitor import ENTRIES, Monitor, cut_off_warning
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.methods.capabilities import FitOptions, TrialRun
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.checks import check_metric
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.reading.operators import read_operator
+from netket_vmcs.operators.types import MetricName, NamedOperators
+from netket_vmcs.state.core import drivable, warn_if_long
+from netket_vmcs.state.vmcs_state import VMCSState, exact_stats
+
 from .callbacks import AtOutputs, Finish, Progress
-from .evolution import Evolution, Stepping
-from .monitor import ENTRIES, Monitor
 
 Logger: TypeAlias = nk.logging.AbstractLog | AbstractCallback
 Loggers: TypeAlias = Logger | Iterable[Logger] | str | PathLike[str] | None
 """A logger, several, or a path prefix for a `JsonLog`."""
 Callback: TypeAlias = Callable[[Any, dict[str, Any], Any], bool] | AbstractCallback
 Callbacks: TypeAlias = Callback | Iterable[Callback] | None
+
+TRIAL_STEPPING = Stepping(1e-3, residual_every=np.inf)
+"""The rough time steps of a `TrialRun`."""
 
 
 class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
@@ -37,7 +44,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     """
 
     _evolution: Evolution = struct.field(pytree_node=False, serialize=False)
-    _options: Options = struct.field(pytree_node=False, serialize=False)
+    _options: FitOptions = struct.field(pytree_node=False, serialize=False)
     _time: float = struct.field(serialize=True, default=0.0)
     _observables: Observables = struct.field(pytree_node=False, serialize=False, default=None)
     _names: Any = struct.field(pytree_node=False, serialize=False, default=None)
@@ -61,7 +68,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         # NetKet would copy the state's parameters, for which it may first have to be converted.
         super().__init__(SimpleNamespace(parameters={}), t0=t, minimized_quantity_name="LdagL")
         self._variational_state, self._time = state, t
-        self._options = Options(
+        self._options = FitOptions(
             state.metric if metric is None else check_metric(metric),
             None if diag_shift is None else checks.positive_number(diag_shift, "diag_shift"),
         )
@@ -96,34 +103,40 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
             finally:
                 self._update_state()
             if self._at_output:
-                self._diagnostics = self._evolution.diagnose(self._needs_new_fit())
+                self._diagnostics = self._evolution.diagnose(self._needs_new_residuals())
         is_read = self._hooks_read_loss or (self._at_output and self._functions_read_loss)
-        change = self._evolution.change() if is_read else self._evolution.fit.change
+        change = self._evolution.change() if is_read else self._evolution.residuals.change
         return exact_stats(change**2), None
 
     def update_parameters(self, dp: None) -> None:
         """:meta private:"""
 
     def _move(self) -> None:
+        """Move the state by one iteration."""
         raise NotImplementedError
 
-    def _needs_new_fit(self) -> bool:
+    def _needs_new_residuals(self) -> bool:
+        """Tell whether the next log entry must have a residual that is measured anew."""
         return True
 
     def _log_index(self) -> float:
+        """Return the index of the next log entry."""
         raise NotImplementedError
 
     def _bind(self, model: Model) -> None:
+        """Lay the state out for `model`, and continue with its equations."""
         self.state.core, equations = self.state.core.bound(model, self._options)
         self._evolution.bind(equations)
 
-    def _prepare(self, rehearsal: Rehearsal) -> None:
+    def _prepare(self, trial: TrialRun) -> None:
         """Let the ansatz get ready for the coming run, and for what is measured in it."""
         evolution, core = self._evolution, self.state.core
         core.able_to_measure(self._observables.longest)
-        equations = evolution.equations.prepared(evolution.ansatz, self._observables, rehearsal)
+        equations, may_diverge = drivable(evolution.ansatz).prepared(
+            evolution.equations, evolution.ansatz, self._observables, trial
+        )
         if core.stands_in and (
-            equations.may_diverge or self._observables.longest > core.ansatz.measurable_sites
+            may_diverge or self._observables.longest > core.ansatz.measurable_sites
         ):
             self.state.core = core.holding(core.coherent)
             self._bind(equations.model)
@@ -204,5 +217,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         hooks += [at_outputs, Finish(lambda: self._finished)]
         return super()._default_callbacks(hooks, loggers=(), **options)
 
+    def _warn_of_cut_off(self, top_level: float) -> None:
+        if message := cut_off_warning(top_level):
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+
     def _progress(self) -> tuple[float, float]:
-        return self._log_index(), self._evolution.fit.residual
+        return self._log_index(), self._evolution.residuals.residual

@@ -8,17 +8,22 @@ import netket as nk
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
 
-from ..ansatz.interface import Equations, Rehearsal
-from ..errors import AccuracyWarning
-from ..operators import checks
-from ..operators.models import as_model
-from ..operators.types import Generator, MetricName, NamedOperators
-from ..state.vmcs_state import VMCSState
-from .base import Callbacks, EvolutionDriver, Logger, Loggers
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.dynamics.evolution import Evolution, Stepping
+from netket_vmcs.dynamics.monitor import Monitor
+from netket_vmcs.dynamics.relaxation import MAX_WINDOWS, Relaxation
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import TrialRun
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.types import Generator, MetricName, NamedOperators
+from netket_vmcs.state.core import drivable
+from netket_vmcs.state.vmcs_state import VMCSState
+
+from .base import TRIAL_STEPPING, Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
-from .evolution import REHEARSAL, Evolution, Stepping
-from .monitor import Monitor, warn_of_cut_off
-from .relaxation import MAX_ITERATIONS, Relaxation
 
 
 class SteadyState(EvolutionDriver):
@@ -38,6 +43,7 @@ class SteadyState(EvolutionDriver):
         diag_shift: As for `TDVP`.
     """
 
+    _tol: float = struct.field(pytree_node=False, serialize=False)
     _relaxation: Relaxation = struct.field(pytree_node=False, serialize=False)
     _iteration: int = struct.field(pytree_node=False, serialize=False, default=0)
     _log_every: int = struct.field(pytree_node=False, serialize=False, default=1)
@@ -58,7 +64,8 @@ class SteadyState(EvolutionDriver):
         model.require_constant()
         monitor = Monitor(warn=False)
         super().__init__(model, variational_state, 0.0, Stepping(), monitor, metric, diag_shift)
-        self._relaxation = Relaxation(self._evolution, tol)
+        self._tol, self._observables = tol, Observables([], self._evolution.ansatz.group)
+        self._relaxation = _relaxation(self._evolution, tol, self._observables)
 
     @property
     def converged(self) -> bool:
@@ -100,23 +107,22 @@ class SteadyState(EvolutionDriver):
         Returns:
             The loggers.
         """
-        n_iter = MAX_ITERATIONS if n_iter is None else checks.positive_integer(n_iter, "n_iter")
+        n_iter = MAX_WINDOWS if n_iter is None else checks.positive_integer(n_iter, "n_iter")
         self._log_every = checks.positive_integer(step_size, "step_size")
         if isinstance(out, str | PathLike):
             out = nk.logging.JsonLog(fspath(out), "w", save_params_every, write_every)
         self._start(obs)
-        self._prepare(Rehearsal(self._rehearse, only_the_end=True))
-        self._last, relaxation = self._iteration + n_iter, self._relaxation
-        relaxation.observables = self._observables
-        relaxation.reset()
+        self._prepare(TrialRun(self._run_trial, only_the_end=True))
+        self._last = self._iteration + n_iter
+        self._relaxation = _relaxation(self._evolution, self._tol, self._observables)
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
             callbacks.append(Progress(self._progress, self._iteration - 1, None, desc="Relaxing"))
         loggers = self._loop(n_iter, out, callbacks, timeit)
 
-        warn_of_cut_off(self._evolution.monitor.top_level_now)
+        self._warn_of_cut_off(self._evolution.monitor.top_level_now)
         if not self.converged:
-            warnings.warn(relaxation.failure(), AccuracyWarning, stacklevel=2)
+            warnings.warn(self._relaxation.failure(), AccuracyWarning, stacklevel=2)
         elif reason := self._evolution.monitor.present_trouble:
             warnings.warn(
                 f"The ansatz does not hold this steady state: {reason}. "
@@ -129,14 +135,19 @@ class SteadyState(EvolutionDriver):
     def __repr__(self) -> str:
         return f"SteadyState(converged={self.converged}, state={self.state})"
 
-    def _rehearse(self, equations: Equations) -> None:
-        evolution = Evolution(equations, 0.0, REHEARSAL, Monitor(warn=False))
-        Relaxation(evolution, 10 * REHEARSAL.step_tol).run(MAX_ITERATIONS // 5)
+    def _run_trial(self, equations: Equations) -> None:
+        evolution = Evolution(equations, 0.0, TRIAL_STEPPING, Monitor(warn=False))
+        unobserved = Observables([], evolution.ansatz.group)
+        _relaxation(evolution, 10 * TRIAL_STEPPING.step_tol, unobserved).run(MAX_WINDOWS // 5)
 
     def _log_index(self) -> int:
         return self._iteration - 1
 
     def _move(self) -> None:
+        if (
+            self._relaxation.equations is not self._evolution.equations
+        ):  # A callback has intervened.
+            self._relaxation = _relaxation(self._evolution, self._tol, self._observables)
         relaxation = self._relaxation
         if relaxation.is_dissipative:
             relaxation.iterate()
@@ -144,3 +155,8 @@ class SteadyState(EvolutionDriver):
         stuck = not relaxation.is_dissipative or self._iteration == self._last
         self._finished = relaxation.converged or stuck
         self._at_output = self._finished or self._log_index() % self._log_every == 0
+
+
+def _relaxation(evolution: Evolution, tol: float, observables: Observables) -> Relaxation:
+    """Ask the method of the evolution's state for its way to the steady state."""
+    return drivable(evolution.ansatz).relaxation(evolution, tol, observables, registry.slowest_rate)

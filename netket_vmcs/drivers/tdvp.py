@@ -10,23 +10,26 @@ from netket.experimental.dynamics import AbstractSolver
 from netket.utils import struct
 from netket.utils.iterators import to_iterable
 
-from ..ansatz.interface import Equations, Rehearsal
-from ..operators import checks
-from ..operators.models import as_model
-from ..operators.types import LiouvillianLike, MetricName, NamedOperators, Times
-from ..state.vmcs_state import VMCSState
-from .base import Callbacks, EvolutionDriver, Logger, Loggers
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.dynamics.evolution import RESIDUAL_EVERY, STEP_TOL, Evolution, Stepping
+from netket_vmcs.dynamics.monitor import Monitor
+from netket_vmcs.dynamics.netket_stepper import ErrorNorm
+from netket_vmcs.methods.capabilities import TrialRun
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.types import LiouvillianLike, MetricName, NamedOperators, Times
+from netket_vmcs.state.core import drivable
+from netket_vmcs.state.vmcs_state import VMCSState
+
+from .base import TRIAL_STEPPING, Callbacks, EvolutionDriver, Logger, Loggers
 from .callbacks import Progress
-from .evolution import REHEARSAL, RESIDUAL_EVERY, Evolution, Stepping
-from .monitor import Monitor, warn_of_cut_off
-from .netket_stepper import ErrorNorm
-from .steppers import DEFAULT_TOLERANCE
 
 T = TypeVar("T")
 
 _TOTAL_ERROR = 10
-_LEAST_REHEARSAL = 8
-"""In units of the fastest time scale."""
+"""The errors of the steps of a run add up to at most this many times `step_tol`."""
+_SHORTEST_TRIAL = 8
+"""A trial run covers at least this many of the fastest time scales."""
 
 
 class TDVP(EvolutionDriver):
@@ -72,7 +75,7 @@ class TDVP(EvolutionDriver):
         t0: float = 0.0,
         metric: MetricName | None = None,
         diag_shift: float | None = None,
-        step_tol: float = DEFAULT_TOLERANCE,
+        step_tol: float = STEP_TOL,
         residual_every: int = RESIDUAL_EVERY,
         propagation_type: str = "real",
         error_norm: ErrorNorm = None,
@@ -95,7 +98,7 @@ class TDVP(EvolutionDriver):
         t0 = checks.finite_number(t0, "t0")
         every = residual_every and checks.positive_integer(residual_every, "residual_every")
         step_tol = checks.positive_number(step_tol, "step_tol")
-        stepping = Stepping(step_tol, ode_solver, every, _TOTAL_ERROR * step_tol, error_norm)
+        stepping = Stepping(step_tol, _TOTAL_ERROR * step_tol, every, ode_solver, error_norm)
         model = as_model(lindbladian, t0).with_max_step(max_step)
         super().__init__(model, state, t0, stepping, Monitor(), metric, diag_shift)
         self._t0 = t0
@@ -103,7 +106,7 @@ class TDVP(EvolutionDriver):
             warnings.warn(
                 "`qgt` and `linear_solver` have no effect. See `diag_shift`.", stacklevel=3
             )
-        if ode_solver is not None and step_tol != DEFAULT_TOLERANCE:
+        if ode_solver is not None and step_tol != STEP_TOL:
             warnings.warn(
                 "`step_tol` has no effect with an `ode_solver`. Set its own tolerances.",
                 stacklevel=3,
@@ -133,7 +136,8 @@ class TDVP(EvolutionDriver):
         self._follow_state()
         state, equations = self._evolution.ansatz, self._evolution.equations
         if self.state.core.stands_in:
-            equations = self.state.core.shown.equations(equations.model, self._options)
+            shown = self.state.core.shown
+            equations = drivable(shown).equations(shown, equations.model, self._options)
             state = equations.start
         return state.rates(equations.velocity(self.t, state.flat()))
 
@@ -179,27 +183,27 @@ class TDVP(EvolutionDriver):
         model = self._evolution.equations.model
         if model.function is not None and duration:
             self._bind(model.sampled_at(self._stops or np.linspace(start, self._end)))
-        self._prepare(Rehearsal(self._rehearse, only_the_end=False))
+        self._prepare(TrialRun(self._run_trial, only_the_end=False))
         self._evolution.look_ahead(self._end)
         self._started = False
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
-            style = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}<{remaining}{postfix}]"
+            style = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}{postfix}]"
             callbacks.append(
                 Progress(self._progress, start, duration, bar_format=style if duration else None)
             )
         loggers = self._loop(sys.maxsize // 2, out, callbacks, timeit)
-        warn_of_cut_off(self._evolution.monitor.top_level)
+        self._warn_of_cut_off(self._evolution.monitor.top_level)
         return loggers
 
     def __repr__(self) -> str:
         return f"TDVP(t={self.t:g}, state={self.state})"
 
-    def _rehearse(self, equations: Equations) -> None:
+    def _run_trial(self, equations: Equations) -> None:
         model = equations.model
-        evolution = Evolution(equations, self.t, REHEARSAL, Monitor(warn=False))
+        evolution = Evolution(equations, self.t, TRIAL_STEPPING, Monitor(warn=False))
         # A short run is often the first of many. A drive need not be defined beyond its end.
-        end = max(self._end, self.t + model.is_constant * _LEAST_REHEARSAL / model.pace)
+        end = max(self._end, self.t + model.is_constant * _SHORTEST_TRIAL / model.fastest_rate)
         evolution.look_ahead(end)
         for stop in [*(self._stops or []), end]:
             evolution.advance_to(stop, end)
@@ -217,10 +221,10 @@ class TDVP(EvolutionDriver):
         if self._at_output and stops:
             stops.pop(0)
         self._finished = evolution.t >= self._end
-        if not self._at_output and self._needs_new_fit():
-            evolution.diagnose(new_fit=True)
+        if not self._at_output and self._needs_new_residuals():
+            evolution.diagnose(new_residuals=True)
 
-    def _needs_new_fit(self) -> bool:
+    def _needs_new_residuals(self) -> bool:
         return self._is_first or self._finished
 
 

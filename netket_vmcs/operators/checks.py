@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import cast, get_args
 
 import jax
 import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .types import AnsatzName, Hilbert, Seed, Times
+from .types import Hilbert, MetricName, Seed, Times
 
 
 def require_float64() -> None:
@@ -117,12 +116,6 @@ def increasing_times(times: Times, name: str) -> np.ndarray:
     return array
 
 
-def ansatz_name(ansatz: object) -> AnsatzName:
-    if not isinstance(ansatz, str) or ansatz not in get_args(AnsatzName):
-        raise ValueError(f"`ansatz` must be one of {get_args(AnsatzName)}, got {ansatz!r}.")
-    return cast(AnsatzName, ansatz)
-
-
 def read_seed(seed: Seed) -> int:
     if isinstance(seed, jax.Array) and (
         seed.ndim == 1 or not jax.numpy.isdtype(seed.dtype, "integral")
@@ -133,3 +126,11 @@ def read_seed(seed: Seed) -> int:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"`seed` must be a whole number from 0 up, a JAX key or None: {seed!r}.")
     return int(seed)
+
+
+def check_metric(metric: MetricName) -> MetricName:
+    if not isinstance(metric, str):
+        return positive_number(metric, "metric")
+    if metric not in ("auto", "husimi"):
+        raise ValueError(f"`metric` must be 'auto', 'husimi' or a weight w > 0, got {metric!r}.")
+    return metric

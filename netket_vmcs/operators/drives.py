@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 _SCAN = 2049
 
 
-def peak_times(
+def find_peak_times(
     coefficients: Sequence[Callable[[float], float]], start: float, end: float
 ) -> np.ndarray:
     """A step that lands on a pulse notices it, and is then repeated in smaller pieces."""

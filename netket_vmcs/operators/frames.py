@@ -9,10 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from .basis import site_basis
-from .liouvillian import Terms
-from .models import Model
-from .symmetry import Group
+from .algebra.basis import site_basis
+from .algebra.terms import Terms
+from .model import Model
+from .symmetry.group import Group
 
 _FEWEST_RADIANS, _LEAST_GAIN = 50, 3
 _LARGEST_SEARCH = 4000
@@ -46,7 +46,7 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
     is_small = dim <= 8 and len(group.first) * (dim**2 - 1) <= _LARGEST_SEARCH
     if model.function or not (is_fast and is_small and model.has_equal_sites):
         return None
-    turns = _turns(dim)
+    turns = _generators(dim)
     own = np.array([_field(model.pieces[0].get((int(i),), 0 * turns[0])) for i in group.first])
     # Large and small parts of a term must each commute.
     parts = {
@@ -76,13 +76,13 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
         if (rest := rest * (np.abs(rest) > 1e-14 * np.abs(field).max())).any():
             constant[site,] = rest
     slow = replace(model, pieces=[constant, *model.pieces[1:]])
-    if _LEAST_GAIN * slow.rates.sum(axis=1).max() > model.pace:
+    if _LEAST_GAIN * slow.rates.sum(axis=1).max() > model.fastest_rate:
         return None
     return Frame(slow, np.tensordot(fields[orbit], site_basis(dim)[1:], axes=1), t0)
 
 
 @cache
-def _turns(dim: int) -> np.ndarray:
+def _generators(dim: int) -> np.ndarray:
     """The one-site term of each Hamiltonian B_c, (A, D, D)."""
     basis = site_basis(dim)
     products = np.einsum("aij,cjk,bki->cab", basis, basis[1:], basis, optimize=True)
@@ -91,14 +91,14 @@ def _turns(dim: int) -> np.ndarray:
 
 def _field(tensor: np.ndarray) -> np.ndarray:
     """The Hamiltonian Σ h_c B_c in a one-site term."""
-    turns = _turns(round(len(tensor) ** 0.5))
+    turns = _generators(round(len(tensor) ** 0.5))
     return np.tensordot(turns, tensor) / np.sum(turns[0] ** 2)
 
 
 def _split(tensor: np.ndarray) -> list[np.ndarray]:
     if tensor.ndim > 2:
         return [tensor]
-    turning = np.tensordot(_field(tensor), _turns(round(len(tensor) ** 0.5)), axes=1)
+    turning = np.tensordot(_field(tensor), _generators(round(len(tensor) ** 0.5)), axes=1)
     floor = 1e-14 * np.abs(tensor).max()
     parts = (part * (np.abs(part) > floor) for part in (turning, tensor - turning))
     return [part for part in parts if part.any()]
@@ -106,7 +106,7 @@ def _split(tensor: np.ndarray) -> list[np.ndarray]:
 
 def _commutators(tensor: np.ndarray) -> np.ndarray:
     """Of a term with each B_c on each of its r legs, as rows (r A, size)."""
-    r, turns, rows = tensor.ndim // 2, _turns(round(len(tensor) ** 0.5)), []
+    r, turns, rows = tensor.ndim // 2, _generators(round(len(tensor) ** 0.5)), []
     for leg in range(r):
         # The turns are antisymmetric, so the commutator acts alike on both indices.
         sides = (np.moveaxis(np.tensordot(turns, tensor, (2, k)), 1, k + 1) for k in (leg, r + leg))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from .basis import bloch_vector
-from .liouvillian import Terms, coordination
+from .algebra.basis import bloch_vector
+from .algebra.terms import Terms, coordination
 
 _STARTS, _DECAY_TIMES, _DISTINCT, _UNRELATED = 12, 15, 0.1, 0.2
 _FEWEST_NEIGHBOURS = 2.9

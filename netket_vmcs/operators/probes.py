@@ -13,8 +13,8 @@ from math import isqrt
 
 import numpy as np
 
-from .groups import broken_term
-from .liouvillian import (
+from .algebra.strings import Dims, Sites, Strings
+from .algebra.terms import (
     Terms,
     embedded_blocks,
     local_blocks,
@@ -22,8 +22,8 @@ from .liouvillian import (
     reorder,
     sandwich_tensor,
 )
-from .strings import Dims, Sites, Strings
-from .symmetry import Group
+from .symmetry.group import Group
+from .symmetry.permutations import broken_term
 
 MAX_PROBES = 20_000
 
@@ -55,7 +55,7 @@ def kick_terms(left: Strings, right: Strings) -> Terms:
     return terms
 
 
-def probes_of_whole_kicks(kicks: Sequence[Terms], group: Group, dims: Dims, single: bool) -> Probes:
+def probes_of_each_kick(kicks: Sequence[Terms], group: Group, dims: Dims, single: bool) -> Probes:
     """They keep only the kicks' symmetries. A `single` probe has as many letters as needed."""
     kept = [g for g in group.elements if not any(broken_term(kick, g) for kick in kicks)]
     blanks = {sites: 0 * tensor for kick in kicks for sites, tensor in kick.items()}

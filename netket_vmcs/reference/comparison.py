@@ -3,22 +3,23 @@
 import warnings
 from dataclasses import dataclass
 from math import prod
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ..errors import AccuracyWarning
-from ..operators.checks import ansatz_name
-from ..operators.models import Model
-from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
-from ..solving.problem import Settings, read_model, read_times
-from ..solving.results import Result, by_name
-from ..solving.solve import solve, steadystate
-from ..state.initial import StateLike
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.methods import registry
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
+from netket_vmcs.solving.problem import TOL, Settings, read_model, read_times
+from netket_vmcs.solving.results import Result, by_name
+from netket_vmcs.solving.solve import solve, steadystate
+from netket_vmcs.state.initial import StateLike
+
 from . import solvers
 
 _LARGEST_DENSITY_MATRIX = 2**10
-_OTHER: dict[str, AnsatzName] = {"coherent": "cumulants", "cumulants": "coherent"}
+"""By default "mesolve" is the reference for up to this many basis states."""
 
 
 @dataclass
@@ -45,7 +46,7 @@ class Comparison:
 
     def __str__(self) -> str:
         result, reference = self.result, self.reference
-        spread = "its estimate" if reference.solver in _OTHER else "std. error"
+        spread = "its estimate" if reference.solver in registry.CROSS_CHECKS else "std. error"
         rows = [
             [
                 "",
@@ -88,10 +89,10 @@ def cross_validate(
         ntraj: The number of trajectories for "mcsolve".
         **settings: Passed on to `solve` or `steadystate`. Here `ansatz` is "coherent" by default.
     """
-    ansatz = ansatz_name(settings.setdefault("ansatz", "coherent"))
+    ansatz = registry.checked_name(settings.setdefault("ansatz", cast(AnsatzName, registry.PAPER)))
     model = read_model(lindbladian, read_times(times))
     exact = ("steadystate",) if times is None else ("mesolve", "mcsolve")
-    allowed = (*exact, *(name for name in _OTHER if name != ansatz))
+    allowed = (*exact, *(name for name in registry.CROSS_CHECKS if name != ansatz))
     if solver == "auto":
         solver = _qutip_solver(model, exact) or "auto"
     elif solver not in allowed:
@@ -105,10 +106,13 @@ def cross_validate(
             return steadystate(lindbladian, obs, initial_state=initial_state, **options)  # type: ignore[misc]
         return solve(lindbladian, initial_state, times, obs, **options)
 
-    result = run(settings | {"ansatz": _OTHER[solver]} if solver in _OTHER else settings)
+    if solver in registry.CROSS_CHECKS and ansatz == "auto":
+        settings["ansatz"] = _other_than(solver)
+    result = run(settings)
     if solver not in exact:
-        other, tol = _OTHER.get(result.ansatz, "cumulants"), settings.get("tol", 1e-3)
-        finer: Settings = {"tol": tol / 10 if other == "cumulants" else tol, "max_parameters": None}
+        other = _other_than(result.ansatz) if solver == "auto" else cast(AnsatzName, solver)
+        tol = settings.get("tol", TOL)
+        finer: Settings = {"tol": tol * registry.CROSS_CHECKS[other], "max_parameters": None}
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             second = run(settings | finer | {"ansatz": other})
         return Comparison(result, _as_reference(second, tol))
@@ -140,3 +144,8 @@ def _qutip_solver(model: Model, names: tuple[str, ...]) -> str | None:
     limits = solvers.MAX_DIMENSION | {"mesolve": _LARGEST_DENSITY_MATRIX}
     usable = (name for name in names if name != "mcsolve" or model.is_constant)
     return next((name for name in usable if size <= limits[name]), None)
+
+
+def _other_than(name: str) -> AnsatzName:
+    """Return the first ansatz that can check the one called `name`."""
+    return cast(AnsatzName, next(other for other in registry.CROSS_CHECKS if other != name))

@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..operators.basis import site_matrices
-from ..operators.checks import increasing_times, positive_integer
-from ..operators.models import as_model, list_entries
-from ..operators.reading import is_qobj, read_observables, read_operator
-from ..operators.strings import Strings
-from ..operators.types import (
+from netket_vmcs.operators.algebra.basis import site_matrices
+from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.checks import increasing_times, positive_integer
+from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
+from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
+from netket_vmcs.operators.types import (
     Coefficient,
     Generator,
     Hilbert,
@@ -32,8 +32,8 @@ from ..operators.types import (
     Times,
     Values,
 )
-from ..state.initial import StateLike, read_initial_state
-from ..state.vmcs_state import VMCSState
+from netket_vmcs.state.initial import StateLike, read_initial_state
+from netket_vmcs.state.vmcs_state import VMCSState
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
 
@@ -64,7 +64,7 @@ class Reference:
 
 def to_qutip(lindbladian: Generator) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
     """The Hamiltonian and the collapse operators, as sparse `Qobj`s. Rates are diagonalised."""
-    hilbert = lindbladian.hilbert.physical
+    hilbert = physical_space(lindbladian)
     require_small(hilbert, "mcsolve")
     jumps = [_qobj(jump, hilbert) for jump in lindbladian.jump_operators]
     if (rates := getattr(lindbladian, "rates", None)) is not None and jumps:

@@ -6,35 +6,60 @@ exponentially with its size, and no residual shows that. A start in another bran
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Products
-from ..operators.mean_field import are_related
-from ..operators.turns import find_turns
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Caveat
+from netket_vmcs.operators.mean_field import are_related
+from netket_vmcs.operators.symmetry.automorphisms import listable
+from netket_vmcs.operators.symmetry.spin_rotations import find_spin_rotations
+
 from .problem import Problem
+from .refinement import Attempt
+
+_ANOTHER_BRANCH = 0.1
+"""Bloch vectors that differ by more are in different branches, whatever their errors."""
+_METASTABLE = Caveat(
+    "This state is metastable: another start ends in another branch, and the steady state is some "
+    "mixture of the two. The values are those of this branch, and `error` spans the gap. For a "
+    "branch itself, follow the dynamics with vmcs.solve.",
+    is_lasting=True,
+)
 
 
 class Branches:
-    """Those of the mean field, under the symmetries of the start."""
+    """The branches of the mean field, with their images under the symmetries of the start."""
 
     def __init__(self, problem: Problem) -> None:
         assert problem.model.order is not None
-        (labels, branches), group = problem.model.order, problem.group(12)
+        (labels, branches), group = problem.model.order, listable(problem.group)
         patterns = np.unique([labels, *labels[group.generators]], axis=0)
-        turns = find_turns(problem.model.pieces, group, *problem.start)
-        images = [turns.applied(branch[patterns]) for branch in branches]
+        rotations = find_spin_rotations(problem.model.pieces, group, *problem.start)
+        images = [rotations.applied(branch[patterns]) for branch in branches]
         # (B, images, N, A)
         self._images = np.reshape(images, (len(branches), -1, *problem.start.vectors.shape[1:]))
 
     @classmethod
     def if_distinct(cls, problem: Problem) -> "Branches | None":
-        """None unless some are not related to each other by a symmetry."""
+        """Return them for a steady state, unless a symmetry relates them all to each other."""
         if problem.times is not None or problem.model.order is None:
             return None
         branches = cls(problem)
         return None if are_related(branches._images) else branches
 
     def farthest_from(self, end: Ansatz) -> Products:
-        """As a start with those symmetries."""
+        """Return the branch that is farthest from `end`, as a start with those symmetries."""
         gaps = np.linalg.norm(self._images.mean(axis=1) - end.site_means(), axis=(1, 2))
         images = self._images[gaps.argmax()].round(9)
         distinct, counts = np.unique(images, axis=0, return_counts=True)
         return Products(counts / counts.sum(), distinct)
+
+
+def with_other_branch(attempt: Attempt, other: Approximation, sizes: np.ndarray) -> Approximation:
+    """Count the difference from the steady state of another start, unless errors explain it."""
+    found = attempt.found
+    difference = np.abs(found.values - other.values)
+    explained = np.minimum(2 * (found.error + other.error), _ANOTHER_BRANCH * sizes[:, None])
+    difference *= difference > explained
+    found = found.with_error(STEADY_STATE, difference)
+    is_metastable = (difference > attempt.tolerances[:, None]).any()
+    return found.with_caveat(_METASTABLE) if is_metastable else found

@@ -1,112 +1,152 @@
-"""Which ansätze a problem is tried with, and in which order."""
+"""How "auto" chooses: ask each method for its cost, and try them from the cheapest on.
 
-import time
-from dataclasses import replace
-from functools import partial
-from typing import TypeAlias
+No choice here looks at the clock. A method makes way for the next after an amount of counted work,
+and if the clock ends it first, the whole call ends. docs/ansatz.md has the rules in words.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Ladder
-from ..ansatz.memory import TooLargeError
-from ..coherent.ladder import MAX_PARAMETERS, CoherentLadder
-from ..coherent.tying import takes_order
-from ..cumulants.ladder import CumulantLadder
-from ..exact.ladder import ExactLadder
-from .branches import Branches
-from .problem import Effort, Problem
-from .refinement import Climb
+from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.memory import TooLargeError
 
-QUICK = 8.0
-"""An exact solution that is forecast to take no more seconds comes before any other."""
-_PATIENCE, _LONGEST_WAIT = 1 / 3, 3600
-"""An ansatz that is still hopeless after this share of the time makes way for the next."""
-_IN_AN_ORDERED_PHASE, _OTHER_BRANCH = 0.25, 0.2
-"""The shares of the time for cumulants where the mean field orders, and for a second start."""
-_SCOUTS_PARAMETERS, _ROUGH, _FEW_SITES = 5000, 0.05, 6
-
-_Plan: TypeAlias = list[tuple[type[Ladder], float]]
-"""Ladders, each with the most seconds that it may take."""
+from .refinement import Attempt, Patience, is_refined, refine
 
 
-def best_climbs(
-    problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None = None
-) -> list[Climb]:
-    """The climbs that were made, the best first, with what the others say of its error."""
-    deadline, plan = time.monotonic() + effort.max_seconds, _plan(problem, effort)
-    branches = None if plan[0][0] is ExactLadder else Branches.if_distinct(problem)
-    allowed = effort.max_seconds * (1 - _OTHER_BRANCH * bool(branches))
-    climbs = _climb_in_turn(problem, effort, plan, allowed, show_progress, neighbour)
-    best, *others = climbs
-    for other in others:
-        best.share_difference(other)
-    if branches and best.excess < np.inf and best.kind is not ExactLadder:
-        elsewhere = replace(problem, start=branches.farthest_from(best.run.end), origin=None)
-        rough, plan = replace(effort, tol=max(effort.tol, _ROUGH)), [(best.kind, np.inf)]
-        left = max(deadline - time.monotonic(), _OTHER_BRANCH * effort.max_seconds)
-        best.compare_branches(_climb_in_turn(elsewhere, rough, plan, left, show_progress)[0])
-    return climbs
+@dataclass(frozen=True)
+class ChoiceTuning:
+    """The shares of the work that methods get. `comparisons/accuracy/regression.py` tries them.
+
+    Attributes:
+        exact_share: An exact method that is not the cheapest must fit into this share of
+            `max_seconds`. The methods before it get as much work as it needs, and no more.
+        patience: A method that is far from the tolerance makes way after this share.
+        longest_wait: For that, `max_seconds` counts as at most this.
+        close_error: A method is not far if its error in a Bloch vector is below this.
+        close_ratio: Nor is it far if its errors are within this many times their tolerances.
+    """
+
+    exact_share: float = 1 / 2
+    patience: float = 1 / 3
+    longest_wait: float = 3600.0
+    close_error: float = 0.03
+    close_ratio: float = 10.0
 
 
-def _climb_in_turn(
-    problem: Problem, effort: Effort, plan: _Plan, allowed: float, show_progress: bool,
-    neighbour: Ladder | None = None,
-) -> list[Climb]:  # fmt: skip
-    deadline, climbs = time.monotonic() + allowed, list[Climb]()
-    for position, (kind, seconds) in enumerate(plan, start=1):
-        climb = Climb(problem, effort, kind, partial(_scout, problem, effort))
-        now, is_only = time.monotonic(), position == len(plan) and not climbs
-        if refusal := kind.refusal(climb.task):
-            if is_only:
-                raise ValueError(refusal)
-            continue
-        own_deadline, patience = min(deadline, now + seconds), None
-        if position < len(plan):
-            patience = min(now + _PATIENCE * min(deadline - now, _LONGEST_WAIT), own_deadline)
-        try:
-            climb.ascend(neighbour, show_progress, own_deadline, patience)
-        except TooLargeError:
-            if is_only:
-                raise
-        climbs += [climb] * climb.has_run
-        if climbs and ((climb.is_final and climb.is_whole) or time.monotonic() > deadline):
-            break
-    return sorted(climbs, key=_rank)
+TUNING = ChoiceTuning()
 
 
-def _plan(problem: Problem, effort: Effort) -> _Plan:
-    kinds: list[type[Ladder]] = [CumulantLadder, CoherentLadder]
-    if effort.ansatz != "auto":
-        kinds.append(ExactLadder)
-        return [(kind, np.inf) for kind in kinds if kind.name == effort.ansatz]
-    # Where all sites interact alike, a few components that are alike on them hold any order.
-    plan = [(kind, np.inf) for kind in (kinds[::-1] if problem.model.is_collective else kinds)]
-    task = Climb(problem, effort, ExactLadder).task
-    seconds = np.inf if ExactLadder.refusal(task) else ExactLadder.forecast(task)
-    # Only an exact state has all the correlations of a density matrix.
-    wants_all = problem.wants_matrix or task.observables.longest > _FEW_SITES
-    if seconds < min(np.inf if wants_all else QUICK, effort.max_seconds / (1 + wants_all)):
-        return [(ExactLadder, np.inf), *plan]
-    if problem.origin is not None:
-        plan = [entry for entry in plan if entry[0].name == problem.origin.state.name]
-        return plan or [(ExactLadder, np.inf) if seconds < np.inf else (CumulantLadder, np.inf)]
-    if seconds < effort.max_seconds / 3:
-        return [(plan[0][0], seconds), (ExactLadder, np.inf)]
-    if not task.model.has_equal_sites:
-        return plan[:1]
-    if takes_order(task.model, effort.max_parameters or MAX_PARAMETERS):
-        plan[0] = (CumulantLadder, _IN_AN_ORDERED_PHASE * min(effort.max_seconds, _LONGEST_WAIT))
+class Plan(NamedTuple):
+    """The methods to try, in order and each with its cost, and why each other one is left out."""
+
+    candidates: list[tuple[Method, Cost]]
+    left_out: dict[str, str]
+
+
+class Choice(NamedTuple):
+    """The attempts that gave values, the best first, and the text of `Result.choice`."""
+
+    attempts: list[Attempt]
+    explanation: str
+
+
+def make_plan(
+    assessments: Iterable[tuple[Method, Cost | Refusal]], max_seconds: float,
+    wants_exact: bool = False,
+) -> Plan:  # fmt: skip
+    """Order the methods that take a task by their cost. With `wants_exact`, exact ones come first.
+
+    Raises:
+        ValueError: Every method refuses.
+    """
+    answers = list(assessments)
+    refusals = {m.name: answer.reason for m, answer in answers if isinstance(answer, Refusal)}
+    costs = [(m, answer) for m, answer in answers if isinstance(answer, Cost)]
+    if not costs:
+        reasons = "\n".join(f"{name}: {reason}" for name, reason in refusals.items())
+        several = f"No ansatz takes this problem.\n{reasons}"
+        raise ValueError(several if len(refusals) > 1 else next(iter(refusals.values())))
+    costs.sort(key=lambda pair: (not (wants_exact and pair[1].is_exact), pair[1].work))
+    plan = Plan([], {name: f"refused. {text.split('. ')[0]}." for name, text in refusals.items()})
+    for method, cost in costs:
+        share = TUNING.exact_share if plan.candidates or wants_exact else 1
+        is_last_resort = not plan.candidates and method is costs[-1][0]
+        if cost.is_exact and cost.work > share * max_seconds and not is_last_resort:
+            plan.left_out[method.name] = f"too slow for `max_seconds`; {_in_words(cost)}."
+        else:
+            plan.candidates.append((method, cost))
     return plan
 
 
-def _rank(climb: Climb) -> tuple[bool, bool, int, float]:
-    is_done = climb.is_final and climb.is_whole
-    return not is_done, climb.excess == np.inf, -climb.run.n_times, climb.excess
+def try_in_turn(
+    plan: Plan, approximations: Callable[[Any, Budget], Approximations], task: Task,
+    tolerances: np.ndarray, budget: Budget,
+) -> Choice:  # fmt: skip
+    """Refine with one method after another, until one converges or the time is up.
+
+    Args:
+        approximations: Starts a method of the plan on the problem, with a budget of its own.
+        task: The problem, of which only general properties are looked at.
+        tolerances: The error that each row of values may have.
+    """
+    attempts, endings, work_before = list[Attempt](), dict[str, str](), budget.work
+    for index, (method, cost) in enumerate(plan.candidates):
+        waiting = [later for _, later in plan.candidates[index + 1 :]]
+        exact_work = min((later.work for later in waiting if later.is_exact), default=np.inf)
+        allowance = exact_work - (budget.work - work_before)
+        if allowance <= 0 and attempts:
+            endings[method.name] = f"passed over for an exact solution; {_in_words(cost)}."
+            continue
+        own, patience = (
+            budget.part(allowance=allowance),
+            None if cost.is_exact else _patience(waiting, task, budget),
+        )
+        try:
+            attempt = refine(method, approximations(method, own), tolerances, own, patience)
+        except TooLargeError:
+            if not (waiting or attempts):
+                raise
+            endings[method.name] = "too large for the memory."
+            continue
+        endings[method.name] = f"tried; {_in_words(cost)}. After {own.work:.2g}, {attempt.ending}."
+        if attempt.best is None:
+            continue
+        attempts.append(attempt)
+        # Another method would inherit the error of a given start too.
+        is_best_possible = task.origin is not None and is_refined(attempt.best, tolerances)
+        if attempt.is_converged or attempt.is_final or is_best_possible or own.is_short_of_time:
+            break
+    if not attempts:
+        raise ValueError("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
+    unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}
+    lines = "\n".join(
+        f"{name}: {text}" for name, text in (unneeded | endings | plan.left_out).items()
+    )
+    return Choice(sorted(attempts, key=_rank), lines)
 
 
-def _scout(problem: Problem, effort: Effort) -> tuple[Ansatz, float] | None:
-    """The steady state from a few cumulants, and its error in a Bloch vector."""
-    quick = Effort(effort.tol / 2, _SCOUTS_PARAMETERS, effort.max_seconds / 3, 0, "cumulants")
-    strings = replace(problem, obs=problem.watched_strings())
-    best = _climb_in_turn(strings, quick, _plan(strings, quick), quick.max_seconds, False)[0]
-    return (best.run.end, float(best.error.max())) if best.excess < np.inf else None
+def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience | None:
+    """Say when a method makes way for those that are `waiting`, or None if there are none."""
+    if not waiting:
+        return None
+    if all(cost.work == np.inf for cost in waiting):
+        return Patience(np.inf, np.inf)
+    work = TUNING.patience * min(budget.max_seconds, TUNING.longest_wait)
+    # In an ordered phase, a small error need not go on falling.
+    close = max(TUNING.close_error / task.tol, TUNING.close_ratio)
+    return Patience(work, close if task.model.order is None else 0)
+
+
+def _rank(attempt: Attempt) -> tuple[bool, int, bool, float]:
+    """Prefer an error estimate, then more times reached, then convergence, then a small error."""
+    n_times = attempt.found.values.shape[1]
+    return attempt.excess == np.inf, -n_times, not attempt.is_converged, attempt.excess
+
+
+def _in_words(cost: Cost) -> str:
+    kind = "forecast" if cost.is_exact else "typical"
+    return f"{cost.reason}, so its {kind} work is {cost.work:.2g}"

@@ -10,17 +10,20 @@ from typing import Any, TypeAlias, Unpack
 import numpy as np
 import qutip
 
-from ..operators.checks import increasing_times
-from ..operators.qobjs import qutip_model
-from ..operators.reading import read_observables
-from ..operators.types import Name, OperatorLike, QobjEvoLike, Times
-from ..state.initial import StateLike
-from ..state.vmcs_state import VMCSState
-from .outcome import Outcome, result_or_warning, solve_problem
-from .parallel import first_to_finish
-from .points import identity
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.checks import increasing_times
+from netket_vmcs.operators.reading.operators import read_observables
+from netket_vmcs.operators.reading.qutip_models import qutip_model
+from netket_vmcs.operators.types import Name, OperatorLike, QobjEvoLike, Times
+from netket_vmcs.state.initial import StateLike
+from netket_vmcs.state.vmcs_state import VMCSState
+
+from .outcome import Outcome, solve_problem
 from .problem import Effort, Problem, Settings
+from .report import Report
 from .results import Result, as_in_qutip
+from .sweeps.parallel import first_to_finish
+from .sweeps.points import identity
 
 Measured: TypeAlias = OperatorLike | qutip.QobjEvo | Callable[[float, Any], object]
 """An operator, a ket whose probability is wanted, or a function of the time and the state."""
@@ -33,9 +36,11 @@ _INTEGRATOR = {
 
 @dataclass(repr=False)
 class MESolveResult(Result):
-    """Attributes:
-    states: At each time if they are stored, as `final_state` is at the last.
-    stats: The `solver`, the ansatz as its `method`, the `run time` and `num_collapse`.
+    """A `Result` with the further attributes of QuTiP's.
+
+    Attributes:
+        states: The state at each time if they are stored, in the form of `final_state`.
+        stats: The `solver`, the ansatz as its `method`, the `run time` and `num_collapse`.
     """
 
     states: list[qutip.Qobj] | list[VMCSState] = field(default_factory=list)
@@ -98,22 +103,28 @@ def mesolve(
     if wants_matrix := keeps or wants_last or not operators:
         obs |= replace(problem, obs={}).watched_strings()
     problem = replace(problem, obs=obs, keeps_states=keeps, wants_matrix=wants_matrix)
-    outcome = solve_problem(problem, effort, show_progress)._replace(ladder=None)
-    outcome = first_to_finish(lambda: identity(problem, effort), outcome)
+    outcome = solve_problem(problem, effort, Budget.starting_now(effort.max_seconds, show_progress))
+    outcome = first_to_finish(lambda: identity(problem, effort), outcome._replace(neighbour=None))
 
-    result, reason = MESolveResult(**vars(outcome.result)), outcome.reason
-    states = as_in_qutip(outcome.states[0]) if stores or functions else []
+    result, shortfall = MESolveResult(**vars(outcome.report.result)), outcome.report.shortfall
+    states, parts = as_in_qutip(outcome.states[0]) if keeps else [], result.error_parts
+    # A function's error is that of the states, and so comes under their largest part.
+    largest = max(parts, key=lambda part: max(error.max() for error in parts[part].values()))
     for name, function in functions.items():
         result.expect[name], result.error[name] = _evaluated(function, states, outcome)
-        if reason is None and (error := result.error[name].max()) > effort.tol:
-            reason = f"The estimated error of the function {name!r} is {error:.1e}, above `tol`."
+        for part, errors in parts.items():
+            errors[name] = result.error[name] if part == largest else np.zeros(len(states))
+        if shortfall is None and (error := result.error[name].max()) > effort.tol:
+            shortfall = f"The estimated error of the function {name!r} is {error:.1e}, above `tol`."
     result.e_data = {name: result.expect[name] for name in named}
     result.expect, result.error = [*result.e_data.values()], [result.error[name] for name in named]
-    result.states, result.converged = states if stores else [], reason is None
+    result.error_parts = {part: [errors[name] for name in named] for part, errors in parts.items()}
+    result.states, result.converged = states if stores else [], shortfall is None
     count = len(c_ops) if isinstance(c_ops, list | tuple) else int(c_ops is not None)
     result.stats = {"solver": "vmcs.mesolve", "method": result.ansatz, "num_collapse": count}
     result.stats["run time"] = time.monotonic() - began
-    return result_or_warning(result, reason)
+    Report(result, shortfall, outcome.report.notes).issued()
+    return result
 
 
 def _by_key(e_ops: Any) -> dict[Name, Any]:
@@ -137,10 +148,14 @@ def _operator(measured: Any) -> OperatorLike:
 def _evaluated(
     function: Any, states: Sequence[Any], outcome: Outcome
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Its error is the states', or its change since the run before. NaN if it is no number."""
+    """Return a function's values on the `states`, and their errors.
+
+    The error is that of the states, or the change since the run before if that is larger. It is NaN
+    if the values are not numbers.
+    """
 
     def values_of(states: Sequence[Any]) -> list[Any]:
-        pairs = zip(np.asarray(outcome.result.times), states, strict=False)
+        pairs = zip(np.asarray(outcome.report.result.times), states, strict=False)
         if isinstance(function, qutip.QobjEvo):
             return [_expect(function(t), state) for t, state in pairs]
         return [function(t, state) for t, state in pairs]

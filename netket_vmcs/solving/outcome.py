@@ -1,77 +1,105 @@
-"""Solve a problem, and put the result together."""
+"""Solve a problem with the methods that "auto" or the user chooses, and check the answer."""
 
 import time
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Ladder
-from ..drivers.monitor import warn_of_cut_off
-from ..errors import BrokenSymmetryError, warn
-from ..state.core import Core
-from ..state.vmcs_state import VMCSState
-from .choice import best_climbs
-from .problem import Effort, Problem
-from .refinement import Climb
-from .results import Result
-from .runs import Run
+from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
+from netket_vmcs.errors import BrokenSymmetryError
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import FindsModes
+from netket_vmcs.methods.interface import TRUNCATION, Approximation, Approximations, Method, Task
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.types import Values
+from netket_vmcs.state.core import Core
+from netket_vmcs.state.vmcs_state import VMCSState
 
-R = TypeVar("R", bound=Result)
+from .branches import Branches, with_other_branch
+from .choice import Choice, Plan, make_plan, try_in_turn
+from .problem import Effort, Problem
+from .refinement import Attempt, approximations_of
+from .report import Report, notes_on, result_of, shortfall_of
+
+_OTHER_BRANCH_SHARE, _OTHER_BRANCH_TOL = 0.2, 0.05
+"""The share of the time that is kept for a start in another branch, and that run's tolerance."""
+_ROUGH_PARAMETERS = 5000
+"""The most parameters of a rough steady state that one method is given by another."""
+
+
+class Neighbour(NamedTuple):
+    """A task that has been solved, and the `Approximation.warm_start` that it left."""
+
+    task: Task
+    warm_start: object
+
+    def resembles(self, task: Task) -> bool:
+        """Tell whether `task` is laid out alike, and its steady state would forget such a start."""
+        model, own = task.model, self.task
+        return (
+            own.group.matches(task.group)
+            and own.model.hilbert == model.hilbert
+            and own.model.supports == model.supports
+            and (task.times is not None or model.damping.min() > 1e-9 * model.fastest_rate)
+        )
 
 
 class Outcome(NamedTuple):
-    """The best result within the budget, why it has not converged, and its ladder.
+    """A solved problem.
 
     Attributes:
-        states: Those that the problem keeps, of the best run and of the one before.
+        states: Those that the problem keeps, from the best run and from the one before it.
+        neighbour: What can help with a similar problem.
     """
 
-    result: Result
-    reason: str | None
-    ladder: Ladder | None
-    states: tuple[list[VMCSState], ...] = ()
+    report: Report
+    states: tuple[list[VMCSState], ...]
+    neighbour: Neighbour | None = None
 
 
 def solve_problem(
-    problem: Problem, effort: Effort, show_progress: bool, neighbour: Ladder | None = None
+    problem: Problem, effort: Effort, budget: Budget, neighbour: Neighbour | None = None
 ) -> Outcome:
-    began = time.monotonic()
+    """Return the best result that the budget allows. It issues no warning."""
+    task, tolerances = problem.task(effort)
+    if neighbour is not None and neighbour.resembles(task):
+        task = replace(task, warm_start=neighbour.warm_start)
     try:
-        climbs = best_climbs(problem, effort, show_progress, neighbour)
+        choice = _checked_choice(problem, effort, task, tolerances, budget)
     except BrokenSymmetryError as broken:
         if problem.given_group is not None or broken.t is None:
             raise
         # The group was found from a few times, and this one has to be among them.
-        left = max(effort.max_seconds - (time.monotonic() - began), 1e-9)
-        problem = replace(problem, model=problem.model.also_at(broken.t))
-        return solve_problem(problem, replace(effort, max_seconds=left), show_progress)
-    best = climbs[0]
-    times = None if problem.times is None else problem.times[: best.run.n_times]
-    values, errors = best.task.observables.numbers(best.run.values), list(best.error)
-    if times is None:
-        values, errors = ([row[0].item() for row in rows] for rows in (values, errors))
-    expect, error = (dict(zip(problem.obs, rows, strict=True)) for rows in (values, errors))
-    in_bloch = best.error / np.maximum(best.task.observables.sizes, 1e-300)[:, None]
+        return solve_problem(
+            replace(problem, model=problem.model.also_at(broken.t)), effort, budget
+        )
+    best, names, sizes = choice.attempts[0], list(problem.obs), task.observables.sizes
+    found = best.found
+    times = None if problem.times is None else problem.times[: found.values.shape[1]]
 
-    def states_of(run: Run) -> list[VMCSState]:
-        stops = np.zeros(1) if times is None else times
-        kept = slice(None if problem.keeps_states else -1, None)
-        rows = zip(run.states, stops[kept], in_bloch.max(axis=0)[kept], strict=False)
+    def by_name(rows: Iterable[np.ndarray]) -> Values:
+        return dict(zip(names, (r[0].item() if times is None else r for r in rows), strict=True))
+
+    def states_of(run: Approximation) -> list[VMCSState]:
+        in_bloch = (found.error / np.maximum(sizes, 1e-300)[:, None]).max(axis=0)
+        stops, kept = np.zeros(1) if times is None else times, 0 if problem.keeps_states else -1
+        rows = zip(run.states, stops[kept:], in_bloch[kept:], strict=False)
         return [state_of(problem, ansatz, effort.seed, *row) for ansatz, *row in rows]
 
-    last_two = (best.run, best.before if problem.keeps_states else None)
+    last_two = (found, best.previous if problem.keeps_states else None)
     states = tuple(states_of(run) for run in last_two if run is not None)
-    runs = [record for climb in reversed(climbs) for record in climb.records]
-    mention_relative(problem, effort, best)
-    warn_of_cut_off(best.run.top_level)
-    reason = reason_of(problem, effort, best)
-    result = Result(times, expect, error, reason is None, states[0][-1], runs, None, best.kind.name)
-    return Outcome(result, reason, best.ladder, states)
+    values = by_name(task.observables.numbers(found.values))
+    result = replace(result_of(choice, states[0][-1], values, by_name), times=times)
+    notes = notes_on(names, tolerances, effort.tol, found.top_level)
+    report = Report(result, shortfall_of(best, names, sizes), notes)
+    return Outcome(report, states, Neighbour(task, found.warm_start))
 
 
 def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float) -> VMCSState:
-    """In the laboratory's frame."""
+    """Wrap a method's state at the time `t` for the user, in the laboratory's frame."""
     model, frame = problem.model, problem.frame
     ansatz = ansatz if frame is None or t == frame.t0 else ansatz.rotated(frame.unitaries(t))
     layout = (model.has_equal_sites, model.couplings)
@@ -79,47 +107,66 @@ def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float
     return VMCSState.from_core(core, float(t))
 
 
-def reason_of(problem: Problem, effort: Effort, best: Climb) -> str | None:
-    if not best.is_whole:
-        where = "before the state had settled"
-        if problem.times is not None and not problem.period:
-            reached, last = problem.times[best.run.n_times - 1], problem.times[-1]
-            where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
-        return f"`max_seconds` (now {effort.max_seconds:g}) ran out {where}. Raise it."
-    if best.is_metastable:
-        return (
-            "This state is metastable: another start ends in another branch, and the steady state "
-            "is some mixture of the two. The values are those of this branch, and `error` spans "
-            "the gap. For a branch itself, follow the dynamics with vmcs.solve."
+def _checked_choice(
+    problem: Problem, effort: Effort, task: Task, tolerances: np.ndarray, budget: Budget
+) -> Choice:
+    """Try the methods, and let the other methods and another start add to the error of the best."""
+    # Only an exact state has all the correlations of a density matrix.
+    wants_exact = problem.wants_matrix or task.observables.longest > FEW_SITES
+    assessments = [(method, method.assess(task)) for method in registry.selected(effort.ansatz)]
+    plan = make_plan(assessments, effort.max_seconds, wants_exact)
+    branches = None if plan.candidates[0][1].is_exact else Branches.if_distinct(problem)
+    own_budget = budget.part(1 - _OTHER_BRANCH_SHARE * bool(branches))
+    choice = _try(plan, problem, effort, task, tolerances, own_budget)
+    best, *others = choice.attempts
+    for other in others:
+        best.best = _sharing_the_difference(best.found, other.found)
+    is_exact = any(cost.is_exact for method, cost in plan.candidates if method is best.method)
+    if branches and best.excess < np.inf and not is_exact:
+        start = branches.farthest_from(best.found.states[-1])
+        rough = replace(effort, tol=max(effort.tol, _OTHER_BRANCH_TOL))
+        seconds = max(budget.seconds_left, _OTHER_BRANCH_SHARE * effort.max_seconds)
+        left = Budget(effort.max_seconds, time.monotonic() + seconds, budget.show_progress)
+        elsewhere = _solve_with(
+            [best.method], replace(problem, start=start, origin=None), rough, left
         )
-    if best.run.failure or (best.excess <= 1 and best.is_final):
-        return best.run.failure
-    if best.excess <= 1:
-        return (
-            "Too few runs fit into the budget for their agreement to be believed. The result is "
-            f"the best found. Raise {best.limit}."
-        )
-    worst = int(np.argmax(best.error.max(axis=1) / best.tolerances))
-    name, size = list(problem.obs)[worst], best.task.observables.sizes[worst]
-    hint = f" That observable is {size:.2g} times as large as one spin, and `tol` is absolute."
-    return (
-        f"The estimated error of {name!r} is {best.error[worst].max():.1e}, above tol = "
-        f"{best.tolerances[worst]:g}, and the budget is spent. The result is the best found. "
-        f"Raise {best.limit}, or `tol`.{hint * bool(size > 3)}"
-    )
+        best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
+    return choice
 
 
-def mention_relative(problem: Problem, effort: Effort, best: Climb) -> None:
-    named = zip(problem.obs, best.tolerances, strict=True)
-    if loosened := ", ".join(f"{tol:.1g} for {name!r}" for name, tol in named if tol > effort.tol):
-        warn(
-            f"tol = {effort.tol:g} is out of reach in the units of some observables, and is read "
-            f"relative to their size: {loosened}. Rescale them, or raise `tol`.",
-            UserWarning,
-        )
+def _try(
+    plan: Plan, problem: Problem, effort: Effort, task: Task, tolerances: np.ndarray, budget: Budget
+) -> Choice:
+    def approximations(method: Method, own: Budget) -> Approximations:
+        rough = partial(_rough_steady_state, problem, effort, method)
+        return approximations_of(method, replace(task, rough_steady_state=rough), own)
+
+    return try_in_turn(plan, approximations, task, tolerances, budget)
 
 
-def result_or_warning(result: R, reason: str | None) -> R:
-    if reason:
-        warn(reason)
-    return result
+def _solve_with(
+    methods: Sequence[Method], problem: Problem, effort: Effort, budget: Budget
+) -> Attempt:
+    """Return the best attempt of the given `methods` at a problem that serves another."""
+    task, tolerances = problem.task(effort)
+    plan = make_plan([(method, method.assess(task)) for method in methods], effort.max_seconds)
+    return _try(plan, problem, effort, task, tolerances, budget).attempts[0]
+
+
+def _rough_steady_state(
+    problem: Problem, effort: Effort, asking: Method, budget: Budget
+) -> tuple[Ansatz, float] | None:
+    """Be `Task.rough_steady_state`, by the methods that can see slow modes."""
+    helpers = [m for m in registry.able_to(FindsModes) if m is not asking]
+    strings = replace(problem, obs=problem.watched_strings(), given_group=problem.group)
+    rough = replace(effort, tol=effort.tol / 2, max_parameters=_ROUGH_PARAMETERS)
+    best = _solve_with(helpers, strings, rough, budget.part(allowance=effort.max_seconds / 3))
+    return (best.found.states[-1], float(best.found.error.max())) if best.excess < np.inf else None
+
+
+def _sharing_the_difference(own: Approximation, other: Approximation) -> Approximation:
+    """Count the difference from another method's values, shared in proportion to the two errors."""
+    if own.values.shape != other.values.shape or np.isinf(own.error + other.error).any():
+        return own
+    share = own.error / np.maximum(own.error + other.error, 1e-300)
+    return own.with_error(TRUNCATION, share * np.abs(own.values - other.values))

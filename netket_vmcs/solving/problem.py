@@ -1,21 +1,24 @@
 """What `solve` is asked for, read and checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal, TypeAlias, TypedDict
+from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
-from ..ansatz.interface import Origin, Products
-from ..ansatz.observables import Observables, TurningObservables
-from ..operators import checks
-from ..operators.frames import Frame, find_frame
-from ..operators.models import Model, as_model
-from ..operators.qobjs import is_from_qutip, qutip_model
-from ..operators.reading import read_observables
-from ..operators.strings import Strings
-from ..operators.symmetry import Group
-from ..operators.types import (
+from netket_vmcs.ansatz.observables import Observables, RotatingObservables
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.interface import CorrelatedStart, Task
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.frames import Frame, find_frame
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.reading.operators import read_observables
+from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.types import (
     AnsatzName,
     LiouvillianLike,
     Name,
@@ -25,11 +28,13 @@ from ..operators.types import (
     Symmetries,
     Times,
 )
-from ..state.initial import StateLike, default_state, read_start, require_symmetric
+from netket_vmcs.state.initial import StateLike, default_state, read_start, require_symmetric
+
 from .symmetries import shared_group, symmetry_group
 
 TOL, MAX_SECONDS = 1e-3, 180.0
 _LARGE = 1e4
+"""The tolerance of a smaller observable is always absolute."""
 
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
 
@@ -55,7 +60,7 @@ class Effort:
     max_parameters: int | None
     max_seconds: float
     seed: int
-    ansatz: AnsatzName
+    ansatz: str
 
     @classmethod
     def read(
@@ -66,6 +71,7 @@ class Effort:
         seed: Seed = 0,
         ansatz: AnsatzName = "auto",
     ) -> "Effort":
+        """Check a user's arguments."""
         checks.require_float64()
         if max_parameters is not None:
             max_parameters = checks.positive_integer(max_parameters, "max_parameters")
@@ -73,19 +79,33 @@ class Effort:
             max_seconds = checks.positive_number(max_seconds, "max_seconds")
         tol = checks.positive_number(tol, "tol")
         return cls(
-            tol, max_parameters, max_seconds, checks.read_seed(seed), checks.ansatz_name(ansatz)
+            tol, max_parameters, max_seconds, checks.read_seed(seed), registry.checked_name(ansatz)
         )
 
-    def tolerances(self, sizes: np.ndarray, resolution: float) -> np.ndarray:
-        """For observables of these sizes. `tol` is relative where it would else be hopeless."""
+    def tolerances(self, sizes: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
+        """Return the tolerance of observables of these `sizes`.
+
+        It is `tol`, unless that would take a smaller error in a string than the `resolution`.
+        `tol` is then relative to the size.
+        """
         return self.tol * np.where(sizes > max(_LARGE, self.tol / resolution), sizes, 1)
+
+    def bloch_tolerance(self, tolerances: np.ndarray, sizes: np.ndarray) -> float:
+        """Return the error in a Bloch vector that meets all `tolerances`."""
+        return min(self.tol, float((tolerances / np.maximum(sizes, 1)).min()))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Without `times`, it is the steady state. Without `given_group`, the group is searched for.
+    """A user's problem, read and checked. `task` turns it into what a method sees.
 
-    It `wants_matrix` if all of ρ is to be read. See `Task` for the other fields.
+    The fields that are not listed are those of `Task`.
+
+    Attributes:
+        obs: The observables by name.
+        given_group: The symmetries that the user or the origin has fixed. None to search for them.
+        wants_matrix: Whether all of ρ is going to be read.
+        allows_frame: Whether the model may be solved in a rotating frame.
     """
 
     model: Model
@@ -93,14 +113,11 @@ class Problem:
     times: np.ndarray | None
     obs: dict[Name, Strings]
     given_group: Group | None
-    origin: Origin | None = None
+    origin: CorrelatedStart | None = None
     period: float | None = None
     keeps_states: bool = False
     wants_matrix: bool = False
-    _groups: dict[int, Group] = field(default_factory=dict, init=False, repr=False)
-
-    resolution: ClassVar[float] = 1e-7
-    """The least error in a string that is worth trying for."""
+    allows_frame: bool = True
 
     @classmethod
     def read(
@@ -112,6 +129,7 @@ class Problem:
         symmetries: SymmetryChoice,
         max_step: float | None = None,
     ) -> "Problem":
+        """Read and check a user's arguments. Without `times`, the problem is the steady state."""
         times = read_times(times)
         model = read_model(lindbladian, times).with_max_step(max_step)
         operators = read_observables(obs, model.hilbert)
@@ -125,28 +143,46 @@ class Problem:
             group = shared_group(model, origin.state, group)
         return cls(model, start, times, operators, group, origin)
 
-    def group(self, images_per_site: int) -> Group:
-        if self.given_group is None and images_per_site not in self._groups:
-            self._groups[images_per_site] = symmetry_group(self.model, self.start, images_per_site)
-        return self.given_group or self._groups[images_per_site]
+    @cached_property
+    def group(self) -> Group:
+        """The symmetries. They are searched for once, whichever methods are tried."""
+        return self.given_group or symmetry_group(self.model, self.start)
 
     @cached_property
     def frame(self) -> Frame | None:
-        if self.times is None or self.period:
+        """A rotating frame that takes large frequencies out of the dynamics, if there is one."""
+        if self.times is None or self.period or not self.allows_frame:
             return None
-        return find_frame(self.model, self.group(48), self.times[0], self.times[-1])
+        return find_frame(self.model, self.group, self.times[0], self.times[-1])
 
-    @property
-    def model_to_run(self) -> Model:
-        return self.model if self.frame is None else self.frame.model
-
-    def observables(self, group: Group) -> Observables:
-        if self.frame is None:
-            return Observables(list(self.obs.values()), group)
-        return TurningObservables(list(self.obs.values()), group, self.frame)
+    def task(self, effort: Effort) -> tuple[Task, np.ndarray]:
+        """Return the task for the methods, and the tolerance of each observable."""
+        operators, frame = list(self.obs.values()), self.frame
+        observables = (
+            Observables(operators, self.group)
+            if frame is None
+            else RotatingObservables(operators, self.group, frame)
+        )
+        tolerances = effort.tolerances(observables.sizes)
+        task = Task(
+            self.model if frame is None else frame.model,
+            self.group,
+            self.start,
+            self.times,
+            observables,
+            effort.bloch_tolerance(tolerances, observables.sizes),
+            registry.slowest_rate,
+            max_parameters=effort.max_parameters,
+            seed=effort.seed,
+            origin=self.origin,
+            period=self.period,
+            keeps_states=self.keeps_states,
+            is_group_given=self.given_group is not None,
+        )
+        return task, tolerances
 
     def watched_strings(self) -> dict[Name, Strings]:
-        """Each short string of the observables and of the Bloch vectors, as an observable."""
+        """Return each short string of the observables and the Bloch vectors, as an observable."""
         dims = self.model.hilbert.shape
         strings = {s for operator in self.obs.values() for s in operator.terms if 0 < len(s) <= 2}
         strings |= {((site, a),) for site, dim in enumerate(dims) for a in range(1, dim**2)}
@@ -157,6 +193,7 @@ class Problem:
 
 
 def read_times(times: Times | None) -> np.ndarray | None:
+    """Check the output times, if there are any."""
     return None if times is None else checks.increasing_times(times, "times")
 
 
@@ -164,7 +201,7 @@ def model_and_start(
     lindbladian: LiouvillianLike | QobjEvoLike, c_ops: QobjEvoLike | None, start: StateLike,
     times: np.ndarray | None = None,
 ) -> tuple[Model, StateLike]:  # fmt: skip
-    """From NetKet's Liouvillian, or from QuTiP's H and `c_ops`."""
+    """Read NetKet's Liouvillian, or QuTiP's H and `c_ops`, whose bosons start in the vacuum."""
     if is_from_qutip(lindbladian):
         model = qutip_model(lindbladian, c_ops, np.zeros(1) if times is None else times, None)
         # The space alone does not know which of QuTiP's subsystems have a vacuum.
@@ -177,6 +214,7 @@ def model_and_start(
 
 
 def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:
+    """Read a Liouvillian for dynamics at `times`, or without them for a steady state."""
     if times is not None:
         return as_model(lindbladian, times[0]).sampled_at(times)
     model = as_model(lindbladian)

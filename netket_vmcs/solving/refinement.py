@@ -1,196 +1,159 @@
-"""Climb one ansatz's ladder until the estimated error is small enough."""
+"""Ask one method for ever better approximations, and decide when to stop."""
 
 import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ..ansatz.interface import Ladder, Plain, Rung, Scout, Task, Verdict
-from ..ansatz.memory import TooLargeError
-from ..errors import DivergenceError, NonFiniteError
-from .estimate import estimate_error
-from .problem import Effort, Problem
-from .runs import OutOfTime, Run, run_rung
+from netket_vmcs.ansatz.base import Plain
+from netket_vmcs.methods.estimate import band
+from netket_vmcs.methods.interface import (
+    START,
+    Approximation,
+    Approximations,
+    Divergence,
+    LimitReached,
+    Method,
+    Task,
+    combined,
+)
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.memory import TooLargeError
 
-_FOLLOWS = 6e-4
-"""An ansatz with a smaller error is not to blame if the state will not settle."""
-_HOPELESS, _ANOTHER_BRANCH = 0.03, 0.1
-_FIRST_RUN, _GRACE = 0.3, 1.0
-"""The share of the time after which a first run makes way for a second, and the least it gets."""
+_NEXT_OVER_LAST = 2
+"""The next approximation is expected to take this many times the work and the time of the last."""
 _RECORD = dict.fromkeys(["n_components", "patch_size", "seed", "weight_factor", "diag_shift"])
+"""The settings that every entry of `Result.runs` has, whichever method made it."""
 
 
-class Climb:
-    """The runs on one ladder.
+class Patience(NamedTuple):
+    """When a method makes way for the next one.
 
     Attributes:
-        run: The last one that counts, and `error` its estimated error.
-        before: The one before it, if there was one.
-        is_final: Whether no other ansatz could do better.
-        limit: The argument that ended the climb, if one did.
-        is_metastable: Whether another start has led to another steady state.
+        work: It does so after this much work, unless it is close to the tolerance by then.
+        close: It is close if no error is more than this many times its tolerance.
     """
 
-    is_metastable = False
-    run: Run
-    error: np.ndarray
+    work: float
+    close: float
 
-    def __init__(
-        self, problem: Problem, effort: Effort, kind: type[Ladder], scout: Scout = lambda: None,
-        unit: float = 1.0,
-    ) -> None:  # fmt: skip
-        """An error of `unit` in an observable makes one of about 1 in what `tol` is for."""
-        group = problem.group(kind.images_per_site)
-        observables, model = problem.observables(group), problem.model_to_run
-        self.tolerances = effort.tolerances(observables.sizes, problem.resolution)
-        tol = min(effort.tol, (self.tolerances / np.maximum(observables.sizes, 1)).min())
-        budget = (tol * unit, effort.max_parameters, effort.seed, self._check_time, scout)
-        more = (problem.origin, problem.period, problem.keeps_states)
-        self.task = Task(model, group, problem.start, problem.times, observables, *budget, *more)
-        self.kind, self.records, self.is_final = kind, list[dict[str, Plain]](), False
-        self.limit = f"`max_seconds` (now {effort.max_seconds:g})"
-        self._earlier: list[np.ndarray] = []
-        self._times, self._unsettled, self._is_excused = problem.times, 0, False
+
+@dataclass
+class Attempt:
+    """What one method has made of a problem.
+
+    Attributes:
+        tolerances: The error that each of the M observables may have, (M,).
+        limit: What the user can raise to let the method go on.
+        best: The latest approximation that is worth keeping, and `previous` the one before it.
+        records: An entry of `Result.runs` for each run.
+        ending: Why the method stopped, as a phrase for `Result.choice`.
+        is_final: Whether the method has declared that no other would do better.
+    """
+
+    method: Method
+    tolerances: np.ndarray
+    limit: str
+    best: Approximation | None = None
+    previous: Approximation | None = None
+    records: list[dict[str, Plain]] = field(default_factory=list)
+    ending: str = ""
+    is_final: bool = False
 
     @property
-    def has_run(self) -> bool:
-        return bool(self._earlier)
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether `run` got to the end."""
-        return not self.run.is_cut and self._times is self.task.times
+    def found(self) -> Approximation:
+        """The `best` approximation of an attempt that is known to have one."""
+        assert self.best is not None
+        return self.best
 
     @property
     def excess(self) -> float:
-        """The largest error over its tolerance."""
-        return float((self.error.max(axis=1) / self.tolerances).max()) if self.has_run else np.inf
-
-    def ascend(
-        self, neighbour: Ladder | None, show_progress: bool, deadline: float, patience: float | None
-    ) -> None:
-        """Refine until the error is small enough or the budget is spent.
-
-        Args:
-            patience: If another ansatz waits, when to make way if the error is still hopeless.
-        """
-        self._began, self._deadline = time.monotonic(), deadline
-        self.ladder = self.kind(self.task, neighbour if _resembles(neighbour, self.task) else None)
-        try:
-            self._refine(show_progress, patience)
-        except OutOfTime:
-            pass
-        except TooLargeError:
-            if not self.has_run:
-                raise
-            self.limit = "the memory"
-        if self.has_run and self.task.origin and self.task.origin.error:
-            self._inherit(self.task.origin.error)
-
-    def share_difference(self, other: "Climb") -> None:
-        """Take the blame for the difference from another ansatz, in proportion to the errors."""
-        if self.excess < np.inf > other.excess and other.run.n_times == self.run.n_times:
-            share = self.error / np.maximum(self.error + other.error, 1e-300)
-            self.error = np.maximum(self.error, share * np.abs(self.run.values - other.run.values))
-
-    def compare_branches(self, other: "Climb") -> None:
-        """Count the difference from the steady state of another start, unless errors explain it."""
-        difference = np.abs(self.run.values - other.run.values)
-        sizes = self.task.observables.sizes[:, None]
-        is_real = difference > np.minimum(2 * (self.error + other.error), _ANOTHER_BRANCH * sizes)
-        self.error = np.maximum(self.error, difference * is_real)
-        self.is_metastable = bool((difference * is_real > self.tolerances[:, None]).any())
-
-    def _refine(self, show_progress: bool, patience: float | None) -> None:
-        seconds = 0.0
-        while not self.is_final:
-            began = time.monotonic()
-            is_hopeless = self.excess > max(_HOPELESS / self.task.tol, 10)
-            latest = patience if patience and is_hopeless else self._deadline
-            if self.has_run and began + (len(self._earlier) > 1) * 2 * seconds > latest:
-                return
-            if patience and self.ladder.is_lost and self.excess > 1:
-                return
-            if (rung := self.ladder.next_rung()) is None:
-                self.limit = self.ladder.limit
-                return
-            record = {"ansatz": self.kind.name, **_RECORD, **rung.record}
-            error = self._try(rung, show_progress)
-            del rung
-            seconds = time.monotonic() - began
-            self.records.append({**record, "error": error, "seconds": seconds})
-
-    def _try(self, rung: Rung, show_progress: bool) -> float:
-        self._first_step: tuple[float, float] | None = None
-        try:
-            run = run_rung(self.task, rung, self._times, self._watch, show_progress)
-        except NonFiniteError as error:
-            self.ladder.diverged()
-            if not (self.has_run or isinstance(error, DivergenceError)):
-                raise
+        """The largest ratio of an error to its tolerance."""
+        if self.best is None:
             return np.inf
-        # Part of the times with an error estimate are worth more than all of them without.
-        is_better = self.excess == np.inf and self.has_run and run.n_times > 1
-        if run.is_cut and self.has_run and not is_better:
-            raise OutOfTime
-        if run.is_cut and self._times is not None:
-            self._times = self._times[: run.n_times]
-            self._earlier = [values[:, : run.n_times] for values in self._earlier]
-        self._is_excused = self.excess == np.inf
-        verdict = self.ladder.review(run.end, run.drift)
-        self.before = self.run if self.has_run else None
-        self.run, self.error = run, self._estimate(run, verdict)
-        self._earlier.insert(0, run.values)
-        self._is_excused = False
-        follows = verdict.error.max() < max(_FOLLOWS, self.task.tol)
-        self._unsettled = self._unsettled + 1 if run.failure and follows else 0
-        never_settles = self._unsettled > self.ladder.needs_second_run or (
-            self._unsettled > 0 and self.task.model.is_closed
-        )
-        self.is_final = never_settles or (self.excess <= 1 and verdict.is_enough)
-        return float(self.error.max())
+        return float((self.best.error.max(axis=1) / self.tolerances).max())
 
-    def _estimate(self, run: Run, verdict: Verdict) -> np.ndarray:
-        return estimate_error(run, verdict, self._earlier, self.task)
+    @property
+    def is_converged(self) -> bool:
+        """Whether every error is within its tolerance, and there is no caveat."""
+        return self.excess <= 1 and not self.found.caveats
 
-    def _inherit(self, error: float) -> None:
-        """Count the error of the start, against which no refinement helps."""
-        if self.task.times is None and self.task.model.damping.min() > 0:
-            return
-        before, verdict = self.excess, Verdict(np.full(self.run.n_times, error), (), True)
-        self.error = np.maximum(self.error, self._estimate(self.run, verdict))
-        if self.excess > max(before, 1):
-            self.limit = "the accuracy of the state that it starts from"
-
-    def _watch(self, done: float, n_outputs: int) -> None:
-        """Stop at the deadline, or a first run that would leave no time for a second."""
-        now, allowed = time.monotonic(), self._deadline - self._began
-        if now > self._deadline:
-            raise OutOfTime
-        # The first step has paid for any compilation.
-        since, then = self._first_step = self._first_step or (now, done)
-        if not self.has_run and self.ladder.needs_second_run and n_outputs > 1:
-            spent = now - self._began
-            projected = spent + (now - since) * (1 - done) / max(done - then, 1e-12)
-            # The first steps are short, and make a poor forecast.
-            is_due = spent > max(_FIRST_RUN * allowed, _GRACE) and now - since > spent / 2
-            if is_due and projected > 1.5 * _FIRST_RUN * allowed:
-                raise OutOfTime
-
-    def _check_time(self) -> None:
-        """For work between the runs. That which gives the first estimate is finished."""
-        if self.has_run and not self._is_excused and time.monotonic() > self._deadline:
-            raise OutOfTime
+    def add(self, found: Approximation | Divergence, seconds: float) -> None:
+        """Record a run. One without an error estimate does not replace one that has an estimate."""
+        error = np.inf if isinstance(found, Divergence) else float(found.error.max())
+        more = {**found.settings, "error": error, "seconds": seconds}
+        self.records.append({"ansatz": self.method.name, **_RECORD, **more})
+        if isinstance(found, Approximation) and (error < np.inf or self.excess == np.inf):
+            self.previous, self.best = self.best, found
 
 
-def _resembles(neighbour: Ladder | None, task: Task) -> bool:
-    """Whether `task` may start from the states of `neighbour`.
+def approximations_of(method: Method, task: Task, budget: Budget) -> Approximations:
+    """Yield the method's approximations, with the error of an inexact start added to each."""
+    is_forgotten = task.times is None and task.model.damping.min() > 0
+    error = 0.0 if task.origin is None or is_forgotten else task.origin.error
+    for found in method.approximations(task, budget):
+        if error and isinstance(found, Approximation):
+            found = found.with_error(START, band(task, np.full(found.values.shape[1], error)))
+        yield found
 
-    They must be laid out rightly. And a site that is not damped may remember where it started.
+
+def is_refined(found: Approximation, tolerances: np.ndarray) -> bool:
+    """Tell whether a finer approximation is needless. None would lower the error of the start."""
+    own = combined({part: error for part, error in found.errors.items() if part != START})
+    is_accurate = bool((own <= tolerances[:, None]).all())
+    return is_accurate and all(caveat.is_lasting for caveat in found.caveats)
+
+
+def refine(
+    method: Method, approximations: Approximations, tolerances: np.ndarray, budget: Budget,
+    patience: Patience | None,
+) -> Attempt:  # fmt: skip
+    """Take `approximations` until one is good enough, or the method has to stop or make way.
+
+    Args:
+        patience: None if no other method waits.
+
+    Raises:
+        TooLargeError: Not even the first approximation fits in memory.
     """
-    return (
-        neighbour is not None
-        and neighbour.task.group.matches(task.group)
-        and neighbour.task.model.hilbert == task.model.hilbert
-        and neighbour.task.model.supports == task.model.supports
-        and (task.times is not None or task.model.damping.min() > 1e-9 * task.model.pace)
-    )
+    attempt = Attempt(method, tolerances, f"`max_seconds` (now {budget.max_seconds:g})")
+    try:
+        attempt.ending = _take(attempt, approximations, budget, patience)
+    except OutOfBudget:
+        is_late = budget.is_short_of_time
+        attempt.ending = "`max_seconds` ended it" if is_late else "it used up its share of the work"
+    except (LimitReached, TooLargeError) as error:
+        if attempt.best is None and isinstance(error, TooLargeError):
+            raise
+        attempt.limit = "the memory" if isinstance(error, TooLargeError) else str(error)
+        attempt.ending = f"it could not grow within {attempt.limit}"
+    return attempt
+
+
+def _take(
+    attempt: Attempt, approximations: Approximations, budget: Budget, patience: Patience | None
+) -> str:
+    """Fill `attempt`, and return its ending. Only the last test here looks at the clock."""
+    began, work = time.monotonic(), budget.work
+    for found in approximations:
+        seconds, last_work = time.monotonic() - began, budget.work - work
+        attempt.add(found, seconds)
+        began, work = time.monotonic(), budget.work
+        if found is attempt.best and is_refined(attempt.found, attempt.tolerances):
+            return "its errors met the tolerance"
+        if patience and found.obstacle and attempt.excess > 1:
+            return f"it made way because {found.obstacle}"
+        if attempt.best is None:
+            continue
+        # The first run may have paid for compiling, and forecasts nothing.
+        factor = _NEXT_OVER_LAST * (attempt.previous is not None)
+        forecast = work + factor * last_work
+        if patience and attempt.excess > patience.close and forecast > patience.work:
+            return "it made way because it was still far from the tolerance"
+        if forecast > budget.allowance:
+            raise OutOfBudget
+        if factor * seconds > budget.seconds_left:
+            budget.run_out_of_time()
+    attempt.is_final = True
+    return "no finer approximation would help"

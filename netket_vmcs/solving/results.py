@@ -1,5 +1,6 @@
 """What `solve` and its relatives return."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
@@ -7,12 +8,12 @@ from math import prod
 import numpy as np
 import qutip
 
-from ..ansatz.interface import Plain
-from ..ansatz.memory import available_bytes
-from ..errors import warn
-from ..operators.types import Name, Values
-from ..state.measurements import MAX_MATRIX_DIMENSION
-from ..state.vmcs_state import VMCSState
+from netket_vmcs.ansatz.base import Plain
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.operators.types import Name, Values
+from netket_vmcs.state.measurements import MAX_MATRIX_DIMENSION
+from netket_vmcs.state.vmcs_state import VMCSState
 
 
 @dataclass
@@ -22,7 +23,8 @@ class Result:
     Attributes:
         times: The output times, or None for a steady state.
         expect: For each observable, its values at `times`, or its steady value.
-        error: Likewise, an estimate of the absolute error. It is not a bound.
+        error: Likewise, an estimate of the absolute error. It is not a bound. For each observable
+            and time it is the largest of the `error_parts`.
         converged: Whether every error is estimated to be within `tol`.
         state: The final state of the run that gave `expect`. If it holds cumulants, components
             are fitted to them when its `parameters` or gradients are first asked for.
@@ -33,6 +35,10 @@ class Result:
         omegas: From `spectrum`, the frequencies that take the place of `times`.
         eigenvalues: From `gap`, those that were asked for.
         cycle: From `steadystate` with a `period`, the values over that period.
+        error_parts: The sources of the error, each in the form of `error`: "truncation" of the
+            ansatz, "time steps", an inexact "start", the distance from the "steady state", and
+            the "quadrature" of a spectrum or of a cycle's average.
+        choice: Why `ansatz` was chosen, with a line for each ansatz that was considered.
     """
 
     times: np.ndarray | None
@@ -46,16 +52,22 @@ class Result:
     omegas: np.ndarray | None = None
     eigenvalues: np.ndarray | None = None
     cycle: "Result | None" = None
+    error_parts: dict[str, Values] = field(default_factory=dict, kw_only=True)
+    choice: str = field(default="", kw_only=True)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A result that was pickled before errors had parts gets none."""
+        vars(self).update({"error_parts": {}} | state)
 
     @property
     def largest_error(self) -> float:
-        """Over the observables and the times."""
+        """The largest `error`, over the observables and the times."""
         return max((np.max(e, initial=0) for e in by_name(self.error).values()), default=0.0)
 
     @cached_property
     def final_state(self) -> qutip.Qobj | VMCSState:
         """`state`, as a density matrix if it has up to 4096 rows."""
-        return as_in_qutip([self.state])[0]
+        return as_in_qutip([self.state], stacklevel=3)[0]
 
     def __float__(self) -> float:
         if not isinstance(self.expect, float):
@@ -73,20 +85,23 @@ class Result:
 
 
 def by_name(values: Values) -> dict[Name, np.ndarray]:
+    """Return values that may be a dictionary, a list or a single array as a dictionary."""
     if isinstance(values, dict):
         return values
     return dict(enumerate(values if isinstance(values, list) else [values]))
 
 
-def as_in_qutip(states: list[VMCSState]) -> list[qutip.Qobj] | list[VMCSState]:
-    """As density matrices, if all of them fit."""
+def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj] | list[VMCSState]:
+    """Convert states to density matrices if all fit. `stacklevel` counts from the caller."""
     dims = list(states[0].core.hilbert.shape)
     if prod(dims) > MAX_MATRIX_DIMENSION or 64 * len(states) * prod(dims) ** 2 > available_bytes():
         return states
     if (error := states[-1].core.error) and states[-1].core.ansatz.reliable_sites < len(dims):
-        warn(
+        warnings.warn(
             f"These density matrices come from ansatz={states[0].ansatz!r}. Their error of "
-            f"{error:.1g} holds for a few sites at a time. For all of ρ, use ansatz='exact'."
+            f"{error:.1g} holds for a few sites at a time. For all of ρ, use ansatz='exact'.",
+            AccuracyWarning,
+            stacklevel=stacklevel + 1,
         )
     matrices = (state.reduced_density_matrix(range(len(dims))) for state in states)
     return [qutip.Qobj(matrix, dims=[dims, dims], isherm=True, copy=False) for matrix in matrices]

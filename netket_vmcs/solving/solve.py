@@ -7,16 +7,26 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from ..operators.checks import increasing_times, positive_number
-from ..operators.qobjs import is_from_qutip
-from ..operators.types import AnsatzName, LiouvillianLike, NamedOperators, QobjEvoLike, Seed, Times
-from ..state.initial import StateLike
-from .outcome import result_or_warning, solve_problem
-from .parallel import first_to_finish
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.checks import increasing_times, positive_number
+from netket_vmcs.operators.reading.qutip_models import is_from_qutip
+from netket_vmcs.operators.types import (
+    AnsatzName,
+    LiouvillianLike,
+    NamedOperators,
+    QobjEvoLike,
+    Seed,
+    Times,
+)
+from netket_vmcs.state.initial import StateLike
+
+from .outcome import solve_problem
 from .periodic import Cycle
-from .points import identity
 from .problem import MAX_SECONDS, TOL, Effort, Problem, SymmetryChoice, model_and_start
+from .report import Report
 from .results import Result
+from .sweeps.parallel import first_to_finish
+from .sweeps.points import identity
 
 P = ParamSpec("P")
 
@@ -52,7 +62,7 @@ def solve(
             observable over 1e4 and 1e7 × `tol` in size it is relative, and a warning says so.
         ansatz: "coherent" for the paper's mixture of products, "cumulants", or "exact" for a
             small system. "auto" is exact if that is quick. Else it tries the likelier of the
-            other two, then the second if need be, and takes the smaller estimated error.
+            other two, then the second if need be. `Result.choice` says what it did, and why.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. By default 2500 for components, whose time
             grows like its cube, and for cumulants what time and memory allow.
@@ -66,7 +76,7 @@ def solve(
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
     times = increasing_times(times, "times")
     problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step)
-    return result_or_warning(*_solve(problem, effort, show_progress))
+    return _solve(problem, effort, show_progress).issued()
 
 
 def _takes_c_ops_second(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -122,16 +132,16 @@ def steadystate(
     model = model.with_max_step(max_step)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)
-        return result_or_warning(*_solve(problem, effort, show_progress))
+        return _solve(problem, effort, show_progress).issued(stacklevel=3)
     model.require_period(period)
     cycle = Cycle(model, period, times)
     problem = replace(
         Problem.read(model, initial_state, cycle.times, obs, symmetries), period=period
     )
-    result, reason = _solve(problem, effort, show_progress)
-    return result_or_warning(*cycle.averaged(result, effort.tol, reason))
+    return cycle.averaged(_solve(problem, effort, show_progress), effort.tol).issued(stacklevel=3)
 
 
-def _solve(problem: Problem, effort: Effort, show_progress: bool) -> tuple[Result, str | None]:
-    result, reason, *_ = solve_problem(problem, effort, show_progress)
-    return first_to_finish(lambda: identity(problem, effort), (result, reason))
+def _solve(problem: Problem, effort: Effort, show_progress: bool) -> Report:
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
+    report = solve_problem(problem, effort, budget).report
+    return first_to_finish(lambda: identity(problem, effort), report)

@@ -12,16 +12,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from ..errors import AccuracyWarning
-from ..operators.models import Model
-from ..operators.types import AnsatzName, LiouvillianLike, Name, NamedOperators, Seed, Times
-from ..state.initial import StateLike
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.types import (
+    AnsatzName,
+    LiouvillianLike,
+    Name,
+    NamedOperators,
+    Seed,
+    Times,
+)
+from netket_vmcs.state.initial import StateLike
+
 from .outcome import solve_problem
-from .parallel import gather, map_over_devices, own_share, until_all_are_done
-from .points import Point, PointStore, keys_of
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model, read_times
+from .sweeps.parallel import gather, map_over_devices, own_share, until_all_are_done
+from .sweeps.points import Point, PointStore, keys_of
 
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
+"""Points can differ a hundredfold in their cost, so the bar forecasts no time."""
 
 
 @dataclass
@@ -98,7 +110,7 @@ def sweep(
 
     # Settings that are wrong for every point should fail now, not be reported for each.
     template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
-    store = PointStore(out)
+    store, notes = PointStore(out), list[Warning]()
 
     def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
         points, previous = {}, None
@@ -109,10 +121,11 @@ def sweep(
                     [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
                 )
                 if (point := store.load(keys)) is None:
-                    outcome = solve_problem(problem, effort, False, previous)
-                    point = Point.of(outcome.result)
-                    previous = outcome.ladder if warm_start else None
-                    store.save(keys, point, outcome.result.state)
+                    budget = Budget.starting_now(effort.max_seconds)
+                    report, _, neighbour = solve_problem(problem, effort, budget, previous)
+                    point, previous = Point.of(report.result), neighbour if warm_start else None
+                    store.save(keys, point, report.result.state)
+                    notes.extend(report.notes)
             except Exception as error:
                 point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
             points[index] = point
@@ -120,11 +133,15 @@ def sweep(
         return points
 
     mine = own_share(path)
-    with tqdm(total=len(mine), disable=not show_progress or jax.process_index() != 0) as bar:
+    with tqdm(
+        total=len(mine), bar_format=_BAR, disable=not show_progress or jax.process_index() != 0
+    ) as bar:
         chains = until_all_are_done(lambda: map_over_devices(solve_chain, mine))
     found = gather(
         [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
     )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     points = {tuple(index): Point.from_plain(plain) for index, plain in found}
     return _assemble(points, axes, template, effort.tol)
 

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from ..ansatz.interface import Ansatz, Products
-from ..operators.automorphisms import find_group
-from ..operators.groups import broken_term
-from ..operators.models import Model, as_model
-from ..operators.symmetry import Group
-from ..operators.types import LiouvillianLike
-from ..state.initial import StateLike, asymmetry, read_start
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.symmetry.automorphisms import find_group, listable
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.symmetry.permutations import broken_term
+from netket_vmcs.operators.types import LiouvillianLike
+from netket_vmcs.state.initial import StateLike, asymmetry, read_start
 
 
 def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = None) -> np.ndarray:
@@ -26,18 +28,20 @@ def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = Non
     """
     model = as_model(lindbladian)
     start, origin = read_start(initial_state, model.hilbert)
-    group = shared_group(model, origin.state, None) if origin else symmetry_group(model, start, 12)
-    return group.elements
+    if origin is not None:
+        return shared_group(model, origin.state, None).elements
+    return listable(symmetry_group(model, start)).elements
 
 
-def symmetry_group(model: Model, start: Products, images_per_site: int) -> Group:
+def symmetry_group(model: Model, start: Products) -> Group:
+    """Find the permutations that keep a model and a mixture of products."""
     sites = np.column_stack([np.tensordot(*start, axes=1), model.hilbert.shape])
-    return find_group(model.pieces, sites, lambda g: not asymmetry(*start, g), images_per_site)
+    return find_group(model.pieces, sites, lambda g: not asymmetry(*start, g))
 
 
 def shared_group(model: Model, state: Ansatz, given: Group | None) -> Group:
-    """The symmetries that `state` is known to have and the model keeps, or those `given`."""
-    own = state.least_group
+    """Return the symmetries that `state` is known to have and the model keeps, or those `given`."""
+    own = state.term_group
     if given is not None and not all(map(own.holds, given.generators)):
         raise ValueError(
             "`initial_state` was found with other symmetries than `symmetries`. Pass a subgroup "
@@ -47,4 +51,4 @@ def shared_group(model: Model, state: Ansatz, given: Group | None) -> Group:
         return own if given.order == own.order else given
     if not any(broken_term(terms, g) for terms in model.pieces for g in own.generators):
         return own
-    return find_group(model.pieces, own.orbit[:, None], own.holds, 48)
+    return find_group(model.pieces, own.orbit[:, None], own.holds)

@@ -11,32 +11,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..ansatz.interface import Ansatz, Equations, Options
-from ..ansatz.memory import TooLargeError
-from ..ansatz.observables import Observables
-from ..coherent import fitting
-from ..coherent.ansatz import UNEQUAL_SITES, Coherent
-from ..coherent.metric import check_metric
-from ..cumulants.ansatz import Cumulants
-from ..errors import AccuracyWarning
-from ..exact.kets import Ket
-from ..exact.moments import Moments
-from ..operators import checks
-from ..operators.models import Model
-from ..operators.types import Hilbert, MetricName
-from . import files
+from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import Drivable, FitOptions
+from netket_vmcs.methods.coherent import fitting
+from netket_vmcs.methods.coherent.ansatz import UNEQUAL_SITES, Coherent
+from netket_vmcs.numerics.memory import TooLargeError
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.checks import check_metric
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.types import Hilbert, MetricName
 
-_FEW_SITES = 6
-_KINDS: dict[str, type[Ansatz]] = {k.record_name: k for k in (Coherent, Cumulants, Moments, Ket)}
+from . import files
 
 
 @dataclass(frozen=True, eq=False)
 class Core:
-    """An ansatz that is `convertible` stands in for components, and is fitted to them on demand.
+    """The content of a `VMCSState`.
+
+    The public parameters and gradients of a `VMCSState` are those of the paper's ansatz. A state of
+    another method therefore stands in for components, which are fitted to it on demand. This class
+    is the one place outside that method's package that knows of it.
 
     Attributes:
-        couplings: Of the model that a convertible ansatz has evolved under, to lay them out by.
-        error: In a Bloch vector, as the `solve` that made it estimated.
+        ansatz: The state that gives the expectation values.
+        metric: The `metric` of the `VMCSState`, and `seed` its seed.
+        convertible: Whether components may be fitted to a state of another method.
+        couplings: Those of the model that the ansatz has evolved under, to lay components out by.
+        error: The error in a Bloch vector that the `solve` which made it has estimated.
     """
 
     hilbert: Hilbert
@@ -68,7 +73,7 @@ class Core:
 
     @property
     def n_parameters(self) -> int:
-        """Of the ansatz `shown`, without fitting it."""
+        """The number of parameters of the ansatz that is `shown`, found without fitting it."""
         shown = self.ansatz
         if self.stands_in:
             shown = fitting.first_guess(self.ansatz, self.couplings, self.seed)
@@ -76,18 +81,21 @@ class Core:
 
     @property
     def stands_in(self) -> bool:
+        """Whether the user sees components that are fitted to a state of another method."""
         return self.convertible and not isinstance(self.ansatz, Coherent)
 
     def holding(self, ansatz: Ansatz) -> "Core":
+        """Return a copy with another `ansatz`."""
         return replace(self, ansatz=ansatz)
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> "Core":
+        """Assign the parameters that are `shown`. Unchanged ones leave a stand-in in place."""
         changed = self.shown.with_parameters(parameters)
         is_as_shown = np.array_equal(changed.flat(), self.shown.flat())
         return self if self.stands_in and is_as_shown else self.holding(changed)
 
     def able_to_measure(self, n_sites: int) -> Ansatz:
-        """The ansatz, or its components if a product over so many sites is beyond it."""
+        """Return the ansatz, or its components if a product over `n_sites` is beyond it."""
         if n_sites <= self.ansatz.measurable_sites:
             return self.ansatz
         if not self.convertible:
@@ -97,22 +105,25 @@ class Core:
             )
         return self.coherent
 
-    def bound(self, model: Model, options: Options) -> tuple["Core", Equations]:
-        """The same density matrix laid out for `model`, and its equations."""
+    def bound(self, model: Model, options: FitOptions) -> tuple["Core", Equations]:
+        """Lay the same density matrix out for `model`, and return it with its equations."""
         model.require_invariant(self.ansatz.group)
-        ansatz = self.ansatz if options == Options() else self.shown
+        takes_it = options == FitOptions() and registry.able_to(Drivable, self.ansatz.name)
+        ansatz = self.ansatz if takes_it else self.shown
         try:
-            equations = ansatz.equations(model, options)
+            equations = drivable(ansatz).equations(ansatz, model, options)
         except TooLargeError:
             if not self.stands_in:
                 raise
-            equations = self.coherent.equations(model, options)
+            equations = drivable(self.coherent).equations(self.coherent, model, options)
         return self.holding(equations.start), equations
 
     def evolved(self, ansatz: Ansatz, model: Model) -> "Core":
+        """Return a copy with the `ansatz` that evolving under `model` has led to."""
         return replace(self, ansatz=ansatz, couplings=model.couplings)
 
     def to_record(self, time: float) -> dict[str, Any]:
+        """Return the saved form, which docs/files.md describes."""
         settings, arrays = self.ansatz.to_record()
         space = files.describe_space(self.hilbert)
         shared = {"hilbert": space, "metric": self.metric, "seed": self.seed, "time": float(time)}
@@ -128,14 +139,17 @@ class Core:
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: str) -> tuple["Core", float]:
-        """The core, and the state's time."""
+        """Check a saved form, and return the core and its time. `source` names it in errors."""
         checks.require_float64()
         files.require_known_version(record.get("version"), source)
         try:
             settings = json.loads(record["settings"])
             hilbert = files.build_space(settings["hilbert"])
             arrays = {name: np.asarray(value) for name, value in record.items()}
-            kind, n_sites = _KINDS[settings.get("ansatz", Coherent.name)], hilbert.size
+            kind, n_sites = (
+                registry.state_type(settings.get("ansatz", registry.PAPER)),
+                hilbert.size,
+            )
             ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape), None
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))
@@ -150,7 +164,8 @@ class Core:
             ) from error
 
 
-def warn_if_long(observables: Observables, reliable_sites: int = _FEW_SITES) -> None:
+def warn_if_long(observables: Observables, reliable_sites: int = FEW_SITES) -> None:
+    """Warn if an observable is a product over more than `reliable_sites`."""
     if observables.longest > reliable_sites:
         warnings.warn(
             f"An observable is a product over {observables.longest} sites, and the method fits "
@@ -158,3 +173,13 @@ def warn_if_long(observables: Observables, reliable_sites: int = _FEW_SITES) -> 
             AccuracyWarning,
             stacklevel=3,
         )
+
+
+def drivable(ansatz: Ansatz) -> Drivable:
+    """Return the method that lets a driver evolve `ansatz`."""
+    for method in registry.able_to(Drivable, ansatz.name):
+        return method
+    raise ValueError(
+        f"The drivers cannot evolve a state of ansatz={ansatz.name!r}. Pass it to vmcs.solve as "
+        "the `initial_state`."
+    )

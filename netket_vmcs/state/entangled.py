@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..operators.basis import along_axes, bloch_vector, filled_up, to_moments
-from ..operators.strings import Dims
+from netket_vmcs.operators.algebra.basis import along_axes, bloch_vector, filled_up, to_moments
+from netket_vmcs.operators.algebra.strings import Dims
 
 MAX_COMPONENTS = 300
 _NEGLIGIBLE = 1e-12

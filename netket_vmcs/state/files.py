@@ -11,7 +11,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
-from ..operators.types import Hilbert
+from netket_vmcs.operators.types import Hilbert
 
 FORMAT_VERSION = 2
 """The newest format. A record is written in the oldest one that can hold it."""

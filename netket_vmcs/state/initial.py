@@ -4,32 +4,30 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
+import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..ansatz.interface import Origin, Products
-from ..coherent.moments import image_overlaps
-from ..operators.basis import bloch_vector, coherent_ket, filled_up
-from ..operators.checks import boson_sites, finite_number, site_dimensions
-from ..operators.reading import is_qobj, sparse_matrix
-from ..operators.strings import Dims, Sites
-from ..operators.types import Hilbert, Matrix
+from netket_vmcs.ansatz.products import Products, image_overlaps
+from netket_vmcs.methods.interface import CorrelatedStart
+from netket_vmcs.operators.algebra.basis import bloch_vector, coherent_ket, filled_up
+from netket_vmcs.operators.algebra.strings import Dims, Sites
+from netket_vmcs.operators.checks import boson_sites, finite_number, site_dimensions
+from netket_vmcs.operators.reading.operators import is_qobj, sparse_matrix
+from netket_vmcs.operators.types import Hilbert, Matrix
+
 from .core import Core
 from .entangled import decompose
 
-if TYPE_CHECKING:
-    from .vmcs_state import VMCSState
-
 _TOLERANCE = 1e-6
 
-StateLike: TypeAlias = (
-    "ArrayLike | Matrix | Sequence[ArrayLike | Matrix] | Mixture | VMCSState | None"
-)
+_Plain: TypeAlias = ArrayLike | Matrix | Sequence[ArrayLike | Matrix]
+StateLike: TypeAlias = "_Plain | Mixture | nk.vqs.VariationalMixedState | None"
 """A Bloch vector, ket or density matrix: for all sites, for each, or for the whole system. Or
-the state of an earlier result."""
+the `VMCSState` of an earlier result."""
 
 
 @dataclass
@@ -51,13 +49,15 @@ class Mixture:
             )
 
 
-def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Origin | None]:
+def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, CorrelatedStart | None]:
     """A `VMCSState` that is no exact product is an origin, of which the products are an outline."""
     core = getattr(state, "core", None)
     if not isinstance(core, Core) or (core.ansatz.is_product and not core.error):
         return read_initial_state(state, hilbert), None
     _require_same_sites(core, hilbert.shape)
-    return Products(np.ones(1), core.ansatz.site_means()[None]), Origin(core.ansatz, core.error)
+    return Products(np.ones(1), core.ansatz.site_means()[None]), CorrelatedStart(
+        core.ansatz, core.error
+    )
 
 
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:

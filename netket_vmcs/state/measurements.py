@@ -8,8 +8,8 @@ import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import AccuracyWarning
-from ..operators.basis import (
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.operators.algebra.basis import (
     coherent_ket,
     filled_up,
     from_coefficients,
@@ -17,6 +17,7 @@ from ..operators.basis import (
     site_matrices,
     spin_scale,
 )
+
 from .core import Core
 
 MAX_MATRIX_DIMENSION = 4096

@@ -5,7 +5,8 @@ from typing import Any
 
 from flax import serialization
 
-from ..operators.checks import require_same_space
+from netket_vmcs.operators.checks import require_same_space
+
 from .core import Core
 from .vmcs_state import VMCSState
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeGuard
+from typing import NoReturn, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,17 @@ import numpy as np
 from netket.optimizer.linear_operator import LinearOperator
 from numpy.typing import ArrayLike
 
-from ..ansatz.observables import Observables
-from ..coherent import gradients
-from ..coherent.ansatz import UNEQUAL_SITES, Coherent
-from ..coherent.metric import check_metric
-from ..cumulants.ansatz import Cumulants
-from ..operators import checks
-from ..operators.models import as_model
-from ..operators.reading import read_operator
-from ..operators.symmetry import Group
-from ..operators.types import (
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import Drivable, StateOptions
+from netket_vmcs.methods.coherent import gradients
+from netket_vmcs.methods.interface import Refusal
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.checks import check_metric
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.reading.operators import read_operator
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.types import (
     AnsatzName,
     Generator,
     Hilbert,
@@ -31,16 +32,21 @@ from ..operators.types import (
     Seed,
     Symmetries,
 )
+
 from . import files
 from .core import Core, warn_if_long
 from .initial import StateLike, read_initial_state, require_symmetric
 from .measurements import Measurements
-from .unsampled import Unsampled
 
 _SAMPLING_OPTIONS = {"mutable", "use_covariance", "chunk_size"}
+_NOT_SAMPLED = (
+    "A VMCSState is a density matrix that is not sampled, so VMC, VMC_SR and NetKet's own "
+    "geometric tensors do not apply. For a steady state use vmcs.SteadyState, or "
+    "nk.SteadyState with nk.optimizer.SR(qgt=vmcs.VMCSState.quantum_geometric_tensor)."
+)
 
 
-class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
+class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     """A density matrix ρ = Σₖ cₖ ⊗ᵢ (1 + mₖᵢ·σ)/2, averaged over a group of permutations.
 
     The weights cₖ are signed and sum to 1. The initial state is represented exactly. The
@@ -99,17 +105,16 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         group.require_keeps(dims)
         start, are_equal = read_initial_state(initial_state, hilbert), len(set(dims)) == 1
         require_symmetric(*start, group.generators)
-        ansatz = ("coherent" if are_equal else "auto") if ansatz is None else ansatz
-        if _takes_components(ansatz, (n_components, metric, patch_size), n_strings):
-            if not are_equal:
-                raise ValueError(UNEQUAL_SITES)
-            components = Coherent.starting_from(start, group, seed, n_components, patch_size)
-            self._hold(Core(hilbert, components, metric, seed))
-        else:
-            cumulants = Cumulants.starting_from(start, group, dims, n_strings)
-            self._hold(
-                Core(hilbert, cumulants, seed=seed, convertible=are_equal and ansatz == "auto")
-            )
+        name = (registry.PAPER if are_equal else "auto") if ansatz is None else ansatz
+        options = StateOptions(n_components, metric, patch_size, n_strings)
+        refusal = Refusal(f"A state of ansatz={name!r} can only be the result of vmcs.solve.")
+        for method in registry.able_to(Drivable, registry.checked_name(name)):
+            state = method.initial_state(start, group, dims, seed, options)
+            if not isinstance(state, Refusal):
+                self._hold(Core(hilbert, state, metric, seed, are_equal and name == "auto"))
+                return
+            refusal = state
+        raise ValueError(refusal.reason)
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
         super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
@@ -138,13 +143,20 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
         self.core = self.core.with_parameters(parameters)
 
     @property
+    def samples(self) -> NoReturn:
+        """:meta private:"""
+        raise AttributeError(_NOT_SAMPLED)
+
+    n_samples = sampler = samples
+
+    @property
     def n_parameters(self) -> int:
         """The number of entries in `parameters`."""
         return self.core.n_parameters
 
     @property
     def ansatz(self) -> str:
-        """What holds the state and gives its expectation values: as `Result.ansatz`."""
+        """The name of the ansatz that holds the state and gives its expectation values."""
         return self.core.ansatz.name
 
     @property
@@ -262,21 +274,6 @@ class VMCSState(Measurements, Unsampled, nk.vqs.VariationalMixedState):
 
 def _unpickle(record: dict[str, object]) -> VMCSState:
     return VMCSState.from_core(*Core.from_record(record, "The pickled state"))
-
-
-def _takes_components(
-    ansatz: AnsatzName, options: tuple[int | None, MetricName, PatchSize], n_strings: int | None
-) -> bool:
-    if ansatz == "exact":
-        raise ValueError("A state is exact only as the result of vmcs.solve. Use ansatz='auto'.")
-    has_options = options != (None, "auto", "auto")
-    takes = checks.ansatz_name(ansatz) == "coherent" or (ansatz == "auto" and has_options)
-    if (takes and n_strings is not None) or (has_options and not takes):
-        raise ValueError(
-            "`n_components`, `metric` and `patch_size` go with ansatz='coherent', and `n_strings` "
-            "with ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
-        )
-    return takes
 
 
 def exact_stats(value: complex | np.ndarray) -> nk.stats.Stats:

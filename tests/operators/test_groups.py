@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmaz
 
 import netket_vmcs as vmcs
-from netket_vmcs.operators.groups import as_group
+from netket_vmcs.operators.symmetry.permutations import as_group
 
 HI = nk.hilbert.Spin(1 / 2, 4)
 

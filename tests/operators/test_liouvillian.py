@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmax, sigmaz
 
-from netket_vmcs.operators.basis import site_basis
-from netket_vmcs.operators.models import as_model
+from netket_vmcs.operators.algebra.basis import site_basis
+from netket_vmcs.operators.reading.netket_models import as_model
 
 
 def translation_error(lind, seed=0):

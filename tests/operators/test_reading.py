@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 from scipy import sparse
 
-from netket_vmcs.operators.basis import site_basis
-from netket_vmcs.operators.reading import read_operator
-from netket_vmcs.operators.strings import Strings
+from netket_vmcs.operators.algebra.basis import site_basis
+from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.reading.operators import read_operator
 
 CHAIN = nk.graph.Chain(4)
 SPACES = [

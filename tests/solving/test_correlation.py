@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
 
 import netket_vmcs as vmcs
-from netket_vmcs.solving.fourier import transform
+from netket_vmcs.numerics.fourier import transform
 
 QUIET = {"show_progress": False}
 OMEGAS = np.linspace(-7, 7, 29)

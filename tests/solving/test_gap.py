@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmaz
 
 import netket_vmcs as vmcs
-from netket_vmcs.operators.characters import find_translations
-from netket_vmcs.operators.symmetry import Group
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.symmetry.translations import find_translations
 
 QUIET = {"show_progress": False}
 

@@ -38,7 +38,7 @@ def test_an_ordered_steady_state_matches_qutip_and_keeps_its_symmetry(ordered):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("after", [xyz(PRISM, 0.9, 1.1), ising(PRISM)], ids=["kept", "broken"])
-def test_a_tied_state_runs_on_from_its_file_whether_or_not_the_turn_is_kept(
+def test_a_constrained_state_runs_on_from_its_file_whether_or_not_the_rotation_is_kept(
     ordered, after, tmp_path
 ):
     ordered[2].state.save(tmp_path / "state")
@@ -50,7 +50,7 @@ def test_a_tied_state_runs_on_from_its_file_whether_or_not_the_turn_is_kept(
     assert largest_difference(evolve(after, state, times, obs), exact) < 5e-3
 
 
-def test_a_tied_state_takes_more_components(ordered):
+def test_a_constrained_state_takes_more_components(ordered):
     state = copy(ordered[2].state)
     state.add_components()
     assert state.n_components == ordered[2].state.n_components + 1
@@ -78,7 +78,7 @@ def test_auto_turns_to_components_when_the_correlations_grow_long():
 
 
 @pytest.mark.slow
-def test_patches_are_not_climbed_in_an_ordered_phase():
+def test_patches_are_not_refined_in_an_ordered_phase():
     lind = xyz(nk.graph.Square(6), 0.9, 1.2)
     with pytest.warns(vmcs.AccuracyWarning, match="long-range order"):
         result = vmcs.steadystate(lind, ansatz="coherent", max_parameters=60, **QUIET)

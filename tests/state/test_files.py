@@ -8,7 +8,7 @@ from flax import serialization
 from helpers import TIMES, evolve, ising, largest_difference, random_state, rotations, space
 
 import netket_vmcs as vmcs
-from netket_vmcs.solving.points import PointStore
+from netket_vmcs.solving.sweeps.points import PointStore
 
 DATA = Path(__file__).parents[1] / "data"
 HI = nk.hilbert.Spin(1 / 2, 4)

@@ -146,7 +146,6 @@ def test_tools_that_need_samples_say_what_to_use():
     lind, sgd = ising(3), nk.optimizer.Sgd(0.01)
     options = {"variational_state": vmcs.VMCSState(lind.hilbert.physical, 3)}
     for attempt in (
-        lambda: nk.driver.VMC(lind.hamiltonian, sgd, **options),
         lambda: nk.driver.VMC(lind, sgd, **options).run(1, show_progress=False),
         lambda: nk.driver.VMC_SR(lind.hamiltonian, sgd, diag_shift=0.1, **options),
         lambda: nk.SteadyState(lind, sgd, preconditioner=nk.optimizer.SR(), **options).run(
@@ -155,6 +154,9 @@ def test_tools_that_need_samples_say_what_to_use():
     ):
         with pytest.raises((TypeError, AttributeError), match=r"vmcs\.SteadyState"):
             attempt()
+    # This is NetKet's own message for any density matrix.
+    with pytest.raises(TypeError, match="DoubledHilbert"):
+        nk.driver.VMC(lind.hamiltonian, sgd, **options)
 
 
 def test_expect_takes_a_jax_array():

@@ -1,0 +1,173 @@
+"""Move a state in time, step by step. The methods and the drivers share this loop."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from netket.experimental.dynamics import AbstractSolver
+
+from netket_vmcs.ansatz.equations import Equations, Residuals
+from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Stepper
+
+from .monitor import Monitor
+from .netket_stepper import ErrorNorm, NetKetStepper
+
+STEP_TOL, RESIDUAL_EVERY = 2e-4, 12
+"""The defaults of `TDVP`'s arguments of the same names."""
+_STEPS_IN_A_DRIVE, _STEPS_IN_A_PERIOD = 50, 4
+"""The fewest steps in a run of a driven model, and in one period of its coefficients."""
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """How a run takes its time steps. All but `total_error` are `TDVP`'s arguments.
+
+    Attributes:
+        total_error: What the errors of all steps may add up to.
+    """
+
+    step_tol: float = STEP_TOL
+    total_error: float = np.inf
+    residual_every: float = RESIDUAL_EVERY
+    ode_solver: AbstractSolver | None = None
+    error_norm: ErrorNorm = None
+
+
+class Evolution:
+    """Moves an ansatz in time. The integrator may be ahead of it by part of a step.
+
+    Attributes:
+        ansatz: The state at the time `t`.
+        residuals: Those that were last measured.
+        step_error: The steps' errors, summed and forgotten at the sites' slowest damping.
+        after_step: Is called after each step, and may raise to end the run.
+    """
+
+    def __init__(self, equations: Equations, t: float, stepping: Stepping, monitor: Monitor):
+        self.t, self.stepping, self.monitor = t, stepping, monitor
+        self.step_tol, self.step_error, self.n_steps = stepping.step_tol, 0.0, 0
+        self.after_step: Callable[[], None] = lambda: None
+        self.residuals = Residuals(np.nan, np.nan, np.nan)
+        self._first_step, self._unchecked = 2e-3 / equations.model.fastest_rate, 0
+        self._max_step, self._horizon, self._peak_times = np.inf, np.inf, np.array([np.inf])
+        self.bind(equations)
+
+    @property
+    def dt(self) -> float:
+        """The size of the integrator's next step."""
+        if self._stepper is not None:
+            return self._stepper.dt
+        solver = self.stepping.ode_solver
+        return self._first_step if solver is None else float(solver.dt)
+
+    def bind(self, equations: Equations) -> None:
+        """Continue from the start of other equations."""
+        self.equations, self.ansatz = equations, equations.start
+        self._stepper: Stepper | None = None
+        self._damping = float(equations.model.damping.min())
+        self.monitor.bind(equations)
+
+    def restart(self, dt: float | None = None) -> None:
+        """Discard any step beyond `t`, and go on with a step of `dt` or else a short one."""
+        self._first_step = dt or min(self.dt, 0.1 / self.equations.model.fastest_rate)
+        self._stepper = None
+
+    def set_step_tol(self, step_tol: float) -> None:
+        """Change the default integrator's tolerance for the steps to come."""
+        self.step_tol = step_tol
+        if isinstance(self._stepper, AdaptiveStepper):
+            self._stepper.set_tolerance(step_tol)
+
+    def next_period(self, period: float) -> float:
+        """Prepare for one more period, after a whole number of them, and return its end."""
+        model, count = self.equations.model, round(self.t / period)
+        count_of_steps = _STEPS_IN_A_DRIVE if model.function else _STEPS_IN_A_PERIOD
+        self._max_step = min(period / count_of_steps, model.max_step)
+        self._peak_times = np.append(count * period + model.peak_times(0, period), np.inf)
+        return (count + 1) * period
+
+    def look_ahead(self, end: float) -> None:
+        """Prepare for a run up to `end`, and for a driven model's changes on the way."""
+        model = self.equations.model
+        if end > self.t:
+            self._horizon, self._max_step = end, model.max_step
+            if not model.is_constant:
+                self._max_step = min((end - self.t) / _STEPS_IN_A_DRIVE, model.max_step)
+                self._peak_times = np.append(model.peak_times(self.t, end), np.inf)
+            if self.stepping.ode_solver is None or not model.is_constant:
+                self.restart()
+
+    def step(self, stop: float, end: float) -> None:
+        """Move the state by one step of the integrator, or less if `stop` comes first.
+
+        Args:
+            stop: The next time at which the state is wanted.
+            end: A time that the integrator must not pass.
+        """
+        stepper = self._stepper = self._stepper or self._new_stepper()
+        if stepper.t <= self.t:
+            before = stepper.t
+            stepper.advance(self._limit(stepper, stop, end))
+            self.step_error *= np.exp(-self._damping * (stepper.t - before))
+            self.step_error += stepper.last_error
+            self.equations.accept(stepper.t, stepper.y)
+            self._unchecked, self.n_steps = self._unchecked + 1, self.n_steps + 1
+        self.t = min(float(stepper.t), stop)
+        self.ansatz = self.ansatz.with_flat(stepper.at(self.t))
+        if self._unchecked >= max(self.stepping.residual_every, 1) and self.t < stop:
+            self.diagnose()
+        self.after_step()
+
+    def advance_to(self, stop: float, end: float) -> None:
+        """Take steps until the state is at the time `stop`. See `step`."""
+        while self.t < stop:
+            self.step(stop, end)
+
+    def follow(self, path: Sequence[tuple[float, np.ndarray]]) -> None:
+        """Take over steps that were made elsewhere, each a time and the flat parameters then."""
+        for t, flat in path:
+            self.equations.accept(t, flat)
+        self.t, self.ansatz = t, self.ansatz.with_flat(flat)
+        self.restart()
+
+    def diagnose(self, new_residuals: bool = False) -> dict[str, float]:
+        """Check the state now, and return the entries for a log.
+
+        The residual costs as much as a step, so it is renewed only when due or asked for.
+        """
+        if new_residuals or self._unchecked >= self.stepping.residual_every:
+            self.residuals, self._unchecked = (
+                self.equations.residuals(self.t, self.ansatz.flat()),
+                0,
+            )
+            self.monitor.record(self.t, self.residuals)
+        return {"residual": self.residuals.residual, **self.monitor.diagnose(self.t, self.ansatz)}
+
+    def change(self) -> float:
+        """Return ‖Lρ‖/‖ρ‖ of the present state."""
+        return self.equations.change(self.t, self.ansatz.flat())
+
+    def _limit(self, stepper: Stepper, stop: float, end: float) -> float:
+        """Return the latest end of the next step. It passes no stop or peak of a driven model."""
+        model = self.equations.model
+        limit = end if stepper.interpolates and model.is_constant else stop
+        if stepper.interpolates:
+            soon = stepper.t + 1e-6 * min(stepper.dt, self._max_step)
+            limit = min(limit, self._peak_times[np.searchsorted(self._peak_times, soon, "right")])
+        longest = self._max_step if stepper.interpolates else model.max_step
+        return (
+            limit
+            if limit - stepper.t <= longest * (1 + 1e-9)
+            else stepper.t + min(longest, (limit - stepper.t) / 2)
+        )
+
+    def _new_stepper(self) -> Stepper:
+        equations, stepping, t, flat = self.equations, self.stepping, self.t, self.ansatz.flat()
+        equations.accept(t, flat)
+        if stepping.ode_solver is not None:
+            careful_until = t + equations.transient * (self.ansatz is equations.start)
+            solver, norm = stepping.ode_solver, stepping.error_norm
+            return NetKetStepper(equations, t, flat, solver, norm, careful_until)
+        decay_rate = self._damping + 1 / (self._horizon - t if self._horizon > t else np.inf)
+        accuracy = Accuracy(self.step_tol, stepping.total_error, decay_rate, self._horizon)
+        return equations.stepper(t, flat, self._first_step, accuracy)

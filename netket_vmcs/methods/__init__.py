@@ -1,0 +1,1 @@
+"""The methods that `solve` can use, the interface that they share, and their registry."""

@@ -1,0 +1,116 @@
+"""What only some methods can do. A method has a capability if it has the protocol's members."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, runtime_checkable
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.dynamics.evolution import Evolution
+from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.terms import Terms
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.probes import Probes
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.types import MetricName, PatchSize
+
+from .interface import Approximations, Cost, Method, Refusal, Task
+
+
+@runtime_checkable
+class FollowsKicks(Method, Protocol):
+    """The method gives correlations in time, as `approximations` of a task with probes."""
+
+    def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
+        """Assess `task` with a probe of the dimension `probe_dim` added to its sites."""
+
+    def start_of(self, task: Task) -> Ansatz:
+        """Represent the initial state of `task`, so that it can be kicked."""
+
+    def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
+        """Choose the probes that hold the response to `kicks` of a state with this `group`."""
+
+
+@runtime_checkable
+class FindsModes(Method, Protocol):
+    """The method gives the slowest eigenvalues of a Liouvillian."""
+
+    def assess_modes(self, task: Task) -> Cost | Refusal:
+        """Assess finding the steady state of `task`, and the slowest modes about it."""
+
+    def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
+        """Yield ever better values (1, `count`) of the slowest eigenvalues other than zero.
+
+        The states are the steady one. With `only_rates`, the errors are those of the real parts.
+        """
+
+
+@runtime_checkable
+class EstimatesRates(Method, Protocol):
+    """The method can tell cheaply how slow relaxation is, for a state of any method."""
+
+    def slowest_rate(self, model: Model, state: Ansatz) -> float:
+        """Estimate the slowest rate at which anything relaxes near `state`."""
+
+
+@dataclass(frozen=True)
+class StateOptions:
+    """The arguments of `VMCSState` that set the size and the form of its ansatz."""
+
+    n_components: int | None = None
+    metric: MetricName = "auto"
+    patch_size: PatchSize = "auto"
+    n_strings: int | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of a driver that set the Dirac-Frenkel fit."""
+
+    metric: MetricName = "auto"
+    diag_shift: float | None = None
+
+
+MIXED_OPTIONS = Refusal(
+    "`n_components`, `metric` and `patch_size` go with ansatz='coherent', and `n_strings` with "
+    "ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
+)
+
+
+class TrialRun(NamedTuple):
+    """A cheap version of a driver's coming run, from which a method can learn what it needs.
+
+    Attributes:
+        run: Integrates the given equations roughly.
+        only_the_end: Whether only the final state matters, as for a steady state.
+    """
+
+    run: Callable[[Equations], None]
+    only_the_end: bool
+
+
+@runtime_checkable
+class Drivable(Method, Protocol):
+    """The method's states can be evolved by the drivers `TDVP` and `SteadyState`."""
+
+    def initial_state(
+        self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
+    ) -> Ansatz | Refusal:
+        """Represent the initial state of a new `VMCSState`."""
+
+    def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
+        """Lay `state` out for `model`, and return its equations. It may raise `TooLargeError`."""
+
+    def prepared(
+        self, equations: Equations, state: Ansatz, observables: Observables, trial: TrialRun
+    ) -> tuple[Equations, bool]:
+        """Return equations for `state` that suit a coming run, and whether that may diverge."""
+
+    def relaxation(
+        self, evolution: Evolution, tol: float, observables: Observables, slowest_rate: SlowestRate
+    ) -> Relaxation:
+        """Return the method's way to the steady state."""

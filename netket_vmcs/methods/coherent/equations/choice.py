@@ -1,0 +1,74 @@
+"""Lay components out for a model, and choose the equations that go with their layout."""
+
+from dataclasses import replace
+
+import jax
+
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.methods.capabilities import FitOptions
+from netket_vmcs.methods.coherent.ansatz import Coherent
+from netket_vmcs.methods.coherent.layouts.base import Layout
+from netket_vmcs.methods.coherent.layouts.choice import arrange
+from netket_vmcs.methods.coherent.layouts.collective import Collective
+from netket_vmcs.methods.coherent.layouts.constrained import Constrained
+from netket_vmcs.methods.coherent.layouts.constraints import has_pair_terms
+from netket_vmcs.methods.coherent.layouts.find_constraints import constrained_layout, takes_order
+from netket_vmcs.methods.coherent.layouts.ordered import Ordered
+from netket_vmcs.methods.coherent.layouts.patches import Patches
+from netket_vmcs.methods.coherent.metric import site_weights
+from netket_vmcs.methods.coherent.tuning import TUNING
+from netket_vmcs.operators.model import Model
+
+from .base import ComponentEquations
+from .by_jax import JaxEquations
+from .by_numba import NumbaEquations
+from .collective import CollectiveEquations
+from .ordered import OrderedEquations
+from .patches import PatchEquations
+
+
+def component_equations(
+    state: Coherent, model: Model, options: FitOptions, weight_factor: float = 1.0
+) -> ComponentEquations:
+    """Return the equations of `state`, with the metric's weight w scaled by `weight_factor`."""
+    if _is_left_to_order(state, model, options):
+        kept = slice(state.components.count - state.n_idle)
+        occupied = Products(*(array[kept] for array in state.as_products()))
+        ordered = constrained_layout(model, state.group, occupied)
+        count = ordered.component_count(state.dim)
+        state = Coherent.laid_out(ordered, occupied, count, model, state.seed)
+    is_as_published = options.metric == "husimi" and state.patch_size == "auto"
+    patch_size = None if is_as_published else state.patch_size
+    arranged, n_idle = arrange(
+        state.components, state.n_idle, model, state.n_components, patch_size
+    )
+    components, layout = arranged.with_idle(n_idle, model.distances, state.seed), arranged.layout
+    weights, is_centred = site_weights(options.metric, layout, state.dim)
+    layout.require_memory(components.count, state.dim, model.supports)
+    start = replace(state, components=components, n_idle=n_idle)
+    metric, shift = (weights * weight_factor, is_centred), options.diag_shift or TUNING.shift
+    return _equations_type(layout, model)(model, start, metric, shift)
+
+
+def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> bool:
+    """Tell whether the user has left the layout open, and the model calls for `Ordered`."""
+    requests = (state.n_components, options.metric, state.patch_size or "auto")
+    is_open = requests == (None, "auto", "auto") and state.n_idle and state.patches is None
+    return bool(is_open and takes_order(model, TUNING.driver_parameters))
+
+
+def _equations_type(layout: Layout, model: Model) -> type[ComponentEquations]:
+    match layout:
+        case Patches():
+            return PatchEquations
+        case Collective():
+            return CollectiveEquations
+        case Ordered():
+            return OrderedEquations
+        case Constrained():
+            return NumbaEquations
+    return NumbaEquations if has_pair_terms(model) and _is_on_a_cpu() else JaxEquations
+
+
+def _is_on_a_cpu() -> bool:
+    return jax.default_backend() == "cpu"

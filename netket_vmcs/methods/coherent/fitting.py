@@ -1,0 +1,142 @@
+"""Components that have nearly the same few-site moments as a state of another ansatz."""
+
+import warnings
+from dataclasses import replace
+from math import ceil, log
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.optimize import minimize
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.operators.model import coupling_distances
+
+from .ansatz import Coherent
+from .layouts.base import Components, Layout
+from .layouts.full_lattice import FullLattice
+from .layouts.patches import patches_if_large
+from .layouts.windows import nearest_sites
+from .tuning import TUNING
+
+_CLUSTER_MOMENTS, _PARTNERS = 256, 40
+"""The fit takes a cluster with this many moments around each site, and this many pairs."""
+_SITE_WEIGHT = 0.5
+"""A moment on n sites weighs this to the power n in the fit."""
+_ITERATIONS, _MISFIT = 1500, 0.02
+"""The most iterations of the fit, and the error in a two-site correlation that gets a warning."""
+
+
+class _Clusters(NamedTuple):
+    """C sets of m sites, and the I images of patches that meet them.
+
+    Attributes:
+        cluster: The one that each image meets, (I,), and `patch` the one that it comes from.
+        place: Where in that patch each site of the cluster is, (I, m). n stands for nowhere.
+        target: The central moments, (C, Dᵐ), and `weight` (Dᵐ,) how much each counts.
+    """
+
+    cluster: np.ndarray
+    patch: np.ndarray
+    place: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+
+
+def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
+    """The `as_products`, laid out as a driver would for the `couplings`, if there are any yet."""
+    start, dim = state.as_products(), state.dim
+    if couplings is None:
+        return Coherent.starting_from(start, state.group, seed, None, "auto")
+    distances, n_terms = coupling_distances(couplings), len(start.weights)
+    layout = FullLattice.of(state.group)
+    chosen = layout if n_terms > 1 else patches_if_large(state.group, distances, dim, None)
+    count = ceil(TUNING.fitted_components * chosen.component_count(dim)) + n_terms - 1
+    offsets = chosen.idle_offsets(distances, count, dim, seed)
+    weights, means = np.zeros(offsets.shape[:2]), state.site_means()
+    if chosen.covers_lattice:
+        weights[0, :n_terms], offsets[0, :n_terms] = start.weights, start.vectors - means
+    patch_size = None if chosen.covers_lattice else chosen.patches.shape[1]
+    return Coherent(chosen.around(means, offsets, weights), 0, seed, count, patch_size)
+
+
+def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
+    """Least squares on small clusters and on pairs of sites. The Bloch vectors are kept exactly."""
+    guess = first_guess(state, couplings, seed)
+    if couplings is None or state.group.n_sites == 1:
+        return guess
+    old, means = guess.components, state.site_means()
+    layout, distances = old.layout, coupling_distances(couplings)
+    n, first = layout.patches.shape[1], layout.symmetry.first
+    near = np.array([nearest_sites(distances, site, min(n, _PARTNERS)) for site in first])
+    pairs = np.column_stack([np.repeat(first, near.shape[1] - 1), near[:, 1:].ravel()])
+    size = max(int(log(_CLUSTER_MOMENTS + 0.5, state.dim**2)), 1)
+    clusters = [_clusters(state, layout, sites) for sites in (pairs, near[:, :size])]
+    centre = layout.around(means, 0 * old.vectors, old.weights).vectors
+
+    def unflatten(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, offsets = x[: old.weights.size], x[old.weights.size :]
+        return weights.reshape(old.weights.shape), offsets.reshape(old.vectors.shape)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(x: np.ndarray, clusters: list[_Clusters]) -> Array:
+        misfits = [_misfit(*unflatten(x), layout.share, c).ravel() for c in clusters]
+        return jnp.sum(jnp.concatenate(misfits) ** 2)
+
+    options = {"maxiter": _ITERATIONS, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-10}
+    x = np.append(old.weights, old.vectors - centre)
+    x = minimize(loss, x, (jax.device_put(clusters),), "L-BFGS-B", True, options=options).x
+    misfit = np.abs(_misfit(*unflatten(x), layout.share, clusters[0])).max() / _SITE_WEIGHT**2
+    if misfit > _MISFIT:
+        warnings.warn(
+            f"This needs the state as components, whose two-site correlations are off by up to "
+            f"{misfit:.1g}. To have components from the start, solve with ansatz='coherent'.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return replace(guess, components=_with_means(layout, *unflatten(x), means))
+
+
+def _with_means(
+    layout: Layout, weights: np.ndarray, offsets: np.ndarray, means: np.ndarray
+) -> Components:
+    weights = weights / weights.sum() if layout.covers_lattice else weights
+    return layout.around(
+        2 * means - layout.around(means, offsets, weights).site_means(), offsets, weights
+    )
+
+
+def _clusters(state: Ansatz, layout: Layout, sites: np.ndarray) -> _Clusters:
+    (n_patches, n), n_letters = layout.patches.shape, state.dim**2
+    where = np.full((n_patches, layout.n_sites), n)
+    np.put_along_axis(where, layout.patches, np.arange(n), axis=1)
+    means, images, targets = state.site_means(), [], []
+    for index, cluster in enumerate(sites):
+        places = where[:, layout.group[:, cluster]]
+        patch, element = np.nonzero((places < n).any(axis=-1))
+        images.append((np.full(len(patch), index), patch, places[patch, element]))
+        moments = state.site_moments(cluster)
+        for site in cluster:
+            centring = np.eye(n_letters)
+            centring[1:, 0] = -means[site]
+            moments = np.tensordot(moments, centring, axes=(0, 1))
+        targets.append(moments.ravel())
+    weight = _SITE_WEIGHT ** np.count_nonzero(np.indices(moments.shape), axis=0).ravel()
+    weight[0] = layout.covers_lattice  # On patches, the background keeps the trace.
+    cluster, patch, place = map(np.concatenate, zip(*images, strict=True))
+    return _Clusters(cluster, patch, place, np.array(targets), weight)
+
+
+def _misfit(weights: np.ndarray, offsets: np.ndarray, share: float, clusters: _Clusters) -> Array:
+    padded = jnp.pad(offsets, [(0, 0), (0, 0), (0, 1), (1, 0)]).at[..., 0].set(1)
+    product = share * weights[clusters.patch][..., None]
+    for place in clusters.place.T:
+        factor = padded[clusters.patch, :, place]
+        product = (product[..., None] * factor[:, :, None]).reshape(*factor.shape[:2], -1)
+    moments = jax.ops.segment_sum(product.sum(axis=1), clusters.cluster, len(clusters.target))
+    return clusters.weight * (moments - clusters.target)

@@ -1,0 +1,80 @@
+"""The equations of a model that every permutation keeps, with terms on up to two sites.
+
+Components that are alike on all sites then stay so. Each has a weight and one Bloch vector,
+and overlaps are powers, so that many components cost little at any N.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import comb
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from netket_vmcs.methods.coherent.tuning import TUNING
+
+from .overlaps import with_unit
+from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted, weight_mask
+
+
+@partial(jax.jit, static_argnames="n")
+def motion(
+    rows: Array, one_site: Array, two_sites: Array, settings: Settings, n: int
+) -> tuple[Motion, Array]:
+    """The motion of `rows` (K, D) of a weight and a Bloch vector on n sites, and ‖Lρ‖².
+
+    Args:
+        one_site: The matrix of the term on each site, (D, D).
+        two_sites: That on each pair, (D², D²).
+    """
+    mean = rows[:, 0] @ rows[:, 1:]
+    root, centre = jnp.sqrt(settings.weights), settings.centred * mean
+    # In this frame the metric is Euclidean, and the mean's own overlap is 1.
+    frame = jnp.diag(jnp.append(1, root)).at[1:, 0].set(-root * centre)
+    frame /= jnp.linalg.norm(frame @ with_unit(mean))
+
+    def parts(row: Array) -> tuple[Array, Array, Array]:
+        """A site's state, and what the terms make of one site and of a pair."""
+        site = with_unit(row[1:])
+        pair = (two_sites @ jnp.kron(site, site)).reshape(len(site), -1)
+        return frame @ site, frame @ one_site @ site, frame @ pair @ frame.T
+
+    def overlap(left: Array, right: Array) -> Array:
+        return left[0] * right[0] * (parts(left)[0] @ parts(right)[0]) ** n
+
+    def element(left: Array, right: Array) -> Array:
+        r, (s, a, b) = parts(left)[0], parts(right)
+        o = r @ s
+        rate = n * o * (r @ a) + comb(n, 2) * (r @ b @ r)
+        return left[0] * right[0] * rate * o ** (n - 2)
+
+    def squared_element(left: Array, right: Array) -> Array:
+        """Pairs of terms, grouped by how many sites they cover together."""
+        (r, p, q), (s, a, b) = parts(left), parts(right)
+        covering = (
+            n * (p @ a),
+            comb(n, 2) * (2 * ((p @ s) * (r @ a) + p @ b @ r + a @ q @ s) + jnp.sum(q * b)),
+            comb(n, 3) * 3 * ((p @ s) * (r @ b @ r) + (r @ a) * (s @ q @ s) + 2 * s @ q @ b @ r),
+            comb(n, 4) * 6 * (s @ q @ s) * (r @ b @ r),
+        )
+        total = sum(x * (r @ s) ** (n - size) for size, x in enumerate(covering, start=1))
+        return left[0] * right[0] * total
+
+    def all_pairs(function: Callable[[Array, Array], Array]) -> Array:
+        return jax.vmap(jax.vmap(function, (None, 0)), (0, None))(rows, rows)
+
+    tensor = all_pairs(jax.jacfwd(jax.grad(overlap), 1)).swapaxes(1, 2).reshape(rows.size, -1)
+    force = all_pairs(jax.grad(element)).sum(axis=1).ravel()
+    shift, drift = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
+    shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
+    norm = all_pairs(overlap).sum()
+    solve = partial(solve_shifted, tensor)
+    fitted = keep_trace(
+        solve,
+        force,
+        TUNING.collective_shift * shift * norm,
+        TUNING.collective_pull * drift,
+        weight_mask(rows),
+    )
+    return Motion(*fitted, norm), all_pairs(squared_element).sum()

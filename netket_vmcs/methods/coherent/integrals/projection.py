@@ -1,0 +1,84 @@
+"""The regularised Dirac-Frenkel equations, for any layout of the components."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from netket_vmcs.methods.coherent.tuning import TUNING
+
+from .overlaps import EitherArray
+
+
+class Settings(NamedTuple):
+    """The metric and the regularisation. All are traced, so changing them compiles nothing."""
+
+    weights: EitherArray  # (A,) the weight of each entry of a Bloch vector
+    centred: EitherArray  # 1 to measure Bloch vectors from their mean, 0 from the origin
+    shift: EitherArray  # the Tikhonov shift, relative to what a two-site correlation weighs in T
+    rate: EitherArray  # of the interactions and the dissipation, which sets that of the pull
+    home: EitherArray  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
+
+
+class Motion(NamedTuple):
+    velocity: EitherArray  # of the flat parameters
+    captured: EitherArray  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
+    norm: EitherArray  # ‖ρ‖²
+
+
+def row_factors(weights: Array, n_columns: int) -> Array:
+    """What rotations T and F of unit weights into the true ones: 1 for a weight, c for a vector."""
+    return jnp.where(jnp.arange(n_columns) == 0, 1.0, weights[..., None]).ravel()
+
+
+def regulariser(
+    parameters: EitherArray, share: EitherArray, settings: Settings
+) -> tuple[EitherArray, EitherArray]:
+    """The diagonal shift ε, and the velocity v₀ of the penalty ε (θ̇ − v₀)².
+
+    Where T is singular the parameters thus drift home. That keeps them bounded, and keeps idle
+    components spread out, ready for correlations that arise later.
+
+    Args:
+        parameters: The weights and the offsets from the mean, (P, K, nA + 1).
+        share: The factor on a component's weight in each of its images.
+    """
+    top, xp = settings.weights.max(), parameters.__array_namespace__()
+    n_sites = (parameters.shape[-1] - 1) // len(settings.weights)
+    on_vectors = xp.tile(settings.weights / top, n_sites) * TUNING.typical_weight**2 / share
+    shift = settings.shift * top**2 * xp.append(TUNING.weight_shift * share, on_vectors)
+    rates = TUNING.pull * settings.rate * xp.where(xp.arange(len(shift)) == 0, 1, 2)
+    drift = rates * (settings.home - parameters)
+    return xp.broadcast_to(shift, parameters.shape).ravel(), drift.ravel()
+
+
+def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
+    """(T + ε)⁻¹ on the columns of `right_sides`."""
+    # Rounding errs in proportion to T's entries, and must not make it indefinite.
+    shift += 1e-12 * jnp.diag(tensor)
+    # T is symmetric, and its transpose already has the column order that LAPACK wants.
+    shifted = tensor.at[jnp.diag_indices_from(tensor)].add(shift).T
+    factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right_sides)
+
+
+def weight_mask(rows: Array) -> Array:
+    """1 for each weight among the flattened `rows`, and 0 elsewhere."""
+    return jnp.zeros(rows.shape).at[:, 0].set(1).ravel()
+
+
+def keep_trace(
+    solve: Callable[[EitherArray, EitherArray], EitherArray],
+    force: EitherArray,
+    shift: EitherArray,
+    drift: EitherArray,
+    is_weight: EitherArray,
+) -> tuple[EitherArray, EitherArray]:
+    """Solve (T + ε) θ̇ = F + ε v₀ with a Lagrange multiplier for Σċ = 0: θ̇ and `Motion.captured`."""
+    target = force + shift * drift
+    free, along = solve(shift, force.__array_namespace__().column_stack([target, is_weight])).T
+    velocity = free - along * (is_weight @ free) / (is_weight @ along)
+    # The equations themselves give θ̇ᵀTθ̇, without another pass over T.
+    return velocity, velocity @ (2 * force - target + shift * velocity)

@@ -1,0 +1,218 @@
+"""The numbers that make up a mixture, and the layout that says what they mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, isqrt
+from typing import ClassVar
+
+import numpy as np
+
+from netket_vmcs.ansatz.base import Arrays
+from netket_vmcs.methods.coherent.tuning import TUNING
+from netket_vmcs.numerics.memory import RUNTIME_BYTES, require_bytes
+from netket_vmcs.operators.algebra.strings import Sites
+from netket_vmcs.operators.symmetry.group import Group
+
+from .constraints import Constraints
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(ABC):
+    """Where components live. The subclasses are in `whole`, `collective` and `patches`.
+
+    The constants of all of them come from `comparisons/accuracy/defaults.py`.
+
+    Attributes:
+        patches: The sites of each patch, (P, n). The paper's ansatz has one, with all sites.
+    """
+
+    symmetry: Group
+    patches: np.ndarray
+
+    covers_lattice: ClassVar[bool]
+    shrinking: ClassVar[str]
+    """How else than by fewer components to save memory, in words."""
+
+    @property
+    def group(self) -> np.ndarray:
+        """The site permutations, (|G|, N)."""
+        return self.symmetry.elements
+
+    @property
+    def n_sites(self) -> int:
+        return self.symmetry.n_sites
+
+    @property
+    @abstractmethod
+    def share(self) -> float:
+        """The factor on a component's weight in each of its images."""
+
+    @property
+    @abstractmethod
+    def metric_weight(self) -> float:
+        """The default w, for spins 1/2."""
+
+    @abstractmethod
+    def component_count(self, dim: int) -> int:
+        """The default number of free components on each patch."""
+
+    @abstractmethod
+    def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
+        """Where components without weight wait, relative to the mean: (P, K, n, A).
+
+        They point in random directions near one site, so that their weights can start any local
+        correlation.
+        """
+
+    @abstractmethod
+    def around(self, means: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> "Components":
+        """Components with these `offsets` (P, K, n, A) from the Bloch vectors `means` (N, A)."""
+
+    @abstractmethod
+    def as_parameters(self, components: "Components") -> Arrays: ...
+
+    @abstractmethod
+    def from_parameters(self, parameters: Arrays) -> "Components": ...
+
+    @abstractmethod
+    def products(self, components: "Components") -> tuple[np.ndarray, np.ndarray]:
+        """Weights (M,) and Bloch vectors (M, N, A), whose group average is the state."""
+
+    def constraints_for(self, dim: int) -> Constraints:
+        return Constraints.none(self.n_sites, dim**2 - 1)
+
+    def unconstrained(self) -> "Layout":
+        """One in which any component may be added or changed."""
+        return self
+
+    def shift_factor(self, level: int, drift: float, tol: float) -> float:
+        """On the shift of a ladder's run, given the `drift` of the one before it."""
+        return min(1.0, tol / 1e-3) / TUNING.shift_fall**level
+
+    def n_free(self, dim: int) -> int:
+        """The number of independent parameters that one more component adds."""
+        n_patches, size = self.patches.shape
+        return n_patches * (size * (dim**2 - 1) + 1)
+
+    def n_parameters(self, count: int, dim: int) -> int:
+        """The independent ones, with `count` free components."""
+        return count * self.n_free(dim)
+
+    def total(self, count: int) -> int:
+        """The number of all components on a patch, if `count` of them are free."""
+        return count
+
+    def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
+        """The peak memory of a run with `count` components, from its largest arrays."""
+        n_patches, size = self.patches.shape
+        columns = size * (dim**2 - 1) + 1
+        patch = set(self.patches[0].tolist())
+        touching = [sites for sites in supports if not patch.isdisjoint(sites)]
+        window = list(patch.union(*touching))
+        reach = np.isin(self.group[:, window], self.patches).any(axis=1).sum()
+        images = float(count * reach * min(n_patches, len(window)))
+
+        tensor = 3 * (n_patches * count * columns) ** 2
+        derivatives = 3 * count * images * columns
+        force = count * images * (3 * len(window) + 2 * len(touching))
+        products = 5 * images * sum(dim ** (2 * len(sites)) for sites in touching)
+        matrices = 3 * sum(dim ** (4 * len(sites)) for sites in touching)
+        each = derivatives + force + products + matrices
+        return RUNTIME_BYTES + 8.0 * (tensor + n_patches * each)
+
+    def require_memory(self, count: int, dim: int, supports: Collection[Sites] = ()) -> None:
+        n_patches, size = self.patches.shape
+        require_bytes(
+            self.peak_bytes(count, dim, supports),
+            f"It has {n_patches} × {count} components on {size} sites, and {self.symmetry.order} "
+            f"symmetries. Lower `n_components`, {self.shrinking}, pass the translations as "
+            "`symmetries`, or use ansatz='cumulants'.",
+        )
+
+    @cached_property
+    def averaging(self) -> np.ndarray:
+        """The matrix (O, Pn) that sums what the patches' sites hold over all their images."""
+        orbit = self.symmetry.orbit
+        member = orbit[self.patches.ravel()] == np.arange(orbit.max() + 1)[:, None]
+        return member * self.share * self.symmetry.order / np.bincount(orbit)[:, None]
+
+    def _affordable(self, wanted: float, dim: int, parameters: float) -> int:
+        return max(4, ceil(min(wanted * dim / 2, parameters / self.n_free(dim))))
+
+    def _directions(self, count: int, dim: int, seed: int) -> np.ndarray:
+        """Random vectors as long as a pure state's, (P, K, n, A)."""
+        # With the components as the slowest axis, a larger K leaves the earlier ones as they are.
+        offsets = np.random.default_rng(seed).normal(size=(count, *self.patches.shape, dim**2 - 1))
+        offsets *= np.sqrt(dim - 1) / np.linalg.norm(offsets, axis=-1, keepdims=True)
+        return offsets.swapaxes(0, 1)
+
+    def _envelope(self, reach: np.ndarray) -> np.ndarray:
+        """The length of an idle vector at the distance `reach` from its component's centre."""
+        # Long vectors with small weights reach correlations among more sites than short ones.
+        length = min(TUNING.idle_amplitude / np.sqrt(self.metric_weight), TUNING.longest_offset)
+        return length * np.exp(-((reach[..., None] / TUNING.idle_range) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """A signed mixture of product states.
+
+    Attributes:
+        weights: (P, K). They sum to 1 in the paper's ansatz.
+        vectors: (P, K, n, A). Bloch vectors, or on patches their offsets from the background.
+        background: The Bloch vector on each orbit, (O, A). Empty in the paper's ansatz.
+    """
+
+    layout: Layout
+    weights: np.ndarray
+    vectors: np.ndarray
+    background: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return isqrt(self.vectors.shape[-1] + 1)
+
+    @property
+    def count(self) -> int:
+        return self.weights.shape[1]
+
+    def resized(self, count: int) -> "Components":
+        """With the first `count` components, filled up with zeros."""
+        more = [(0, 0), (0, max(count - self.count, 0))]
+        weights, vectors = np.pad(self.weights, more), np.pad(self.vectors, [*more, (0, 0), (0, 0)])
+        return replace(self, weights=weights[:, :count], vectors=vectors[:, :count])
+
+    def with_idle(self, n_idle: int, distances: np.ndarray, seed: int) -> "Components":
+        """Spread the last `n_idle` components, which have no weight, around the mean."""
+        offsets = self.layout.idle_offsets(distances, self.count, self.dim, seed)
+        waiting = self.layout.around(self.site_means(), offsets, self.weights).vectors
+        is_idle = np.arange(self.count)[:, None, None] >= self.count - n_idle
+        return replace(self, vectors=np.where(is_idle, waiting, self.vectors))
+
+    def flat(self) -> np.ndarray:
+        rows = self.vectors.reshape(*self.weights.shape, -1)
+        return np.append(np.concatenate([self.weights[..., None], rows], axis=-1), self.background)
+
+    def with_flat(self, flat: np.ndarray) -> "Components":
+        size = self.weights.size + self.vectors.size
+        rows = flat[:size].reshape(*self.weights.shape, -1)
+        vectors = rows[..., 1:].reshape(self.vectors.shape)
+        background = flat[size:].reshape(self.background.shape)
+        return Components(self.layout, rows[..., 0], vectors, background)
+
+    def orbit_means(self) -> np.ndarray:
+        """The state's Bloch vector on each orbit, (O, A)."""
+        summed = np.einsum("pk,pkia->pia", self.weights, self.vectors)
+        means = self.layout.averaging @ summed.reshape(-1, summed.shape[-1])
+        return means + self.background if self.background.size else means
+
+    def site_means(self) -> np.ndarray:
+        return self.orbit_means()[self.layout.symmetry.orbit]
+
+    @cached_property
+    def products(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weights (M,) and vectors (1, m) of shape (M, N, D), whose group average is the state."""
+        weights, vectors = self.layout.products(self)
+        return weights, np.concatenate([np.ones((*vectors.shape[:2], 1)), vectors], axis=-1)

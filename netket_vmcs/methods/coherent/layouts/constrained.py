@@ -1,0 +1,80 @@
+"""Components that cover the lattice, with copies under the symmetries that turn the spins."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.numerics.memory import RUNTIME_BYTES
+from netket_vmcs.operators.algebra.strings import Sites
+
+from .base import Components
+from .constraints import Constraints
+from .full_lattice import FullLattice
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained(FullLattice):
+    """The state holds all copies, so that only its equations need to know of the constraints."""
+
+    constraints: Constraints
+
+    shrinking = "use a smaller lattice"
+
+    @property
+    def n_images(self) -> int:
+        return self.symmetry.order * self.constraints.n_copies
+
+    def constraints_for(self, dim: int) -> Constraints:
+        return self.constraints
+
+    def unconstrained(self) -> FullLattice:
+        return FullLattice.of(self.symmetry)
+
+    def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
+        first = self._first_offsets(distances, count // self.constraints.n_copies, dim, seed)
+        return self.constraints.rotations.applied(first).reshape(1, count, *first.shape[1:])
+
+    def starting_from(
+        self, start: Products, count: int, distances: np.ndarray, seed: int
+    ) -> Components:
+        """With `count` free components in each copy. The `start` must have the symmetries."""
+        constraints, (n_terms, _, n_axes) = self.constraints, start.vectors.shape
+        is_uniform = (
+            n_terms <= constraints.n_uniform and constraints.are_uniform(start.vectors).all()
+        )
+        count = count if is_uniform else max(count, n_terms)
+        offsets = self._first_offsets(
+            distances, count + constraints.n_uniform, isqrt(n_axes + 1), seed
+        )
+        weights, vectors = np.zeros(len(offsets)), offsets + self._centre(start, len(offsets))
+        occupied = slice(count * is_uniform, count * is_uniform + n_terms)
+        weights[occupied], vectors[occupied] = start
+        rows = constraints.all_copies(np.column_stack([weights, vectors.reshape(len(weights), -1)]))
+        return self.holding(rows[:, 0], rows[:, 1:].reshape(len(rows), -1, n_axes))
+
+    def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
+        constraints, each = self.constraints, self.n_free(dim)
+        size = self.n_parameters(count // constraints.n_copies - constraints.n_uniform, dim)
+        applied = 6 * count * len(supports) * dim**4
+        return RUNTIME_BYTES + 8.0 * (size**2 + applied + 8 * each * (each + self.n_images))
+
+    def n_parameters(self, count: int, dim: int) -> int:
+        constraints = self.constraints
+        return count * self.n_free(dim) + constraints.n_uniform * (
+            int(constraints.uniform_columns.max()) + 1
+        )
+
+    def total(self, count: int) -> int:
+        return self.constraints.n_copies * (count + self.constraints.n_uniform)
+
+    def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
+        return super().idle_offsets(distances, count, dim, seed)[0]
+
+    def _centre(self, start: Products, count: int) -> np.ndarray:
+        """The start's Bloch vectors, smoothed for the uniform components."""
+        constraints, centre = self.constraints, np.tile(np.tensordot(*start, axes=1), (count, 1, 1))
+        centre[count - constraints.n_uniform :] = constraints.smoothed(centre[0])
+        return centre

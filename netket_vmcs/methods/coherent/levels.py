@@ -1,0 +1,124 @@
+"""The sequence of ever larger mixtures that a task is run with."""
+
+from dataclasses import replace
+from math import ceil
+from typing import NamedTuple, cast
+
+from netket_vmcs.methods.interface import LimitReached, Task
+from netket_vmcs.numerics.memory import available_bytes
+
+from .ansatz import Coherent
+from .layouts.choice import choose_layout
+from .layouts.find_constraints import constrained_layout, ordered_start, takes_order
+from .layouts.full_lattice import FullLattice
+from .layouts.patches import Patches
+from .tuning import TUNING
+
+_FEWEST_COMPONENTS = 3
+"""Fewer components on the whole lattice are no better than patches."""
+
+
+class Level(NamedTuple):
+    """The settings of one run, as `Result.runs` lists them.
+
+    Successive levels differ in all of these, so that they do not share the error of any one.
+    """
+
+    n_components: int
+    patch_size: int | None
+    n_parameters: int
+    seed: int
+    weight_factor: float
+    diag_shift: float
+
+
+class Levels:
+    """Plans each level from the drift of those before it.
+
+    Attributes:
+        layout: That of the latest level.
+        drifts: The largest `Monitor.drift` of each level so far. The caller appends to it.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._limit = task, task.max_parameters or TUNING.max_parameters
+        self._origin = cast(Coherent, task.origin.state) if task.origin else None
+        self.layout = choose_layout(task.model, task.group, task.start.vectors)
+        if self._origin is not None:
+            self.layout = self._origin.components.layout.unconstrained()
+        elif type(self.layout) is FullLattice or takes_order(task.model, self._limit):
+            self.layout = constrained_layout(task.model, task.group, task.start)
+        self.drifts: list[float] = []
+        self._planned: list[Level] = []
+        self._first_in_layout = 0
+
+    @property
+    def misses_order(self) -> bool:
+        """Whether patches are asked for an ordered steady state, which they cannot hold."""
+        is_ordered = self._task.times is None and self._task.model.order is not None
+        return is_ordered and not self.layout.covers_lattice
+
+    def next(self) -> tuple[Level, Coherent]:
+        """Return the next level and the state that it starts from, or raise `LimitReached`."""
+        task, n_runs, limit = (
+            self._task,
+            len(self._planned),
+            f"`max_parameters` (now {self._limit})",
+        )
+        if n_runs and self.misses_order:
+            raise LimitReached(
+                f"{limit}, which is too small for components that can hold long-range order"
+            )
+        if self._patches_stall():
+            self.layout = constrained_layout(task.model, task.group, task.start)
+            self._first_in_layout = n_runs
+        index, dim = n_runs - self._first_in_layout, task.model.hilbert.shape[0]
+        if isinstance(self.layout, Patches) and index % 2 and self._origin is None:
+            self.layout = self.layout.widened(task.model.distances)
+        layout, count = self.layout, self._free_components(index, dim)
+        size, total = layout.n_parameters(count, dim), layout.total(count)
+        if n_runs:
+            last = self._planned[-1].n_parameters
+            is_larger = size > 1.15 * last if index else count >= _FEWEST_COMPONENTS
+            if not is_larger or size > self._limit:
+                raise LimitReached(limit)
+            if layout.peak_bytes(total, dim, task.model.supports) > available_bytes():
+                raise LimitReached("the memory")
+        patch_size = None if layout.covers_lattice else layout.patches.shape[1]
+        drift = self.drifts[-1] if index and self.drifts else 0.0
+        shift = TUNING.shift * layout.shift_factor(index, drift, task.tol)
+        factor = TUNING.weight_factors[n_runs % 2]
+        self._planned.append(Level(total, patch_size, size, task.seed + n_runs, factor, shift))
+        return self._planned[-1], self._first_state(count, task.seed + n_runs)
+
+    def _free_components(self, index: int, dim: int) -> int:
+        """Return K for the level that is number `index` in its layout."""
+        layout = self.layout
+        if self._origin is not None:
+            return max(ceil(self._origin.components.count * TUNING.continued_growth**index), 2)
+        # Patches grow wider on every second level, and more numerous on the others.
+        growth = TUNING.growth ** (index if layout.covers_lattice else index // 2 + 1.3)
+        wanted = ceil(TUNING.first_fraction * growth * layout.component_count(dim))
+        affordable = (self._limit - layout.n_parameters(0, dim)) // layout.n_free(dim)
+        if index == 0:
+            # Leave room for a second level, without which there is no estimate of the error.
+            affordable = int(affordable / TUNING.growth)
+        n_initial = len(self._task.start.weights)
+        return max(min(n_initial - 1 + wanted, affordable), n_initial, 2)
+
+    def _first_state(self, count: int, seed: int) -> Coherent:
+        task = self._task
+        if self._origin is None:
+            branches = ordered_start(task.model, self.layout) if task.times is None else None
+            return Coherent.laid_out(self.layout, branches or task.start, count, task.model, seed)
+        state = replace(self._origin, seed=seed, n_components=count)
+        more = count - state.components.count
+        return state.extended(more) if more else state
+
+    def _patches_stall(self) -> bool:
+        """Tell whether the drift on patches falls too slowly to meet the tolerance."""
+        if self.layout.covers_lattice or self._origin or len(self.drifts) < 2:
+            return False
+        trend = min(self.drifts[-1] / (self.drifts[-2] or 1), 0.8)
+        expected = TUNING.error_over_drift * self.drifts[-1] * trend**TUNING.patch_levels_ahead
+        return expected > self._task.tol

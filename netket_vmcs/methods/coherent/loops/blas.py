@@ -1,0 +1,45 @@
+"""A matrix product for compiled loops. Numba's own `np.dot` needs the reference counts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba import types
+from numba.extending import get_cython_function_address
+
+from netket_vmcs.numerics.compiling import inner
+
+# Called by name, so that code from Numba's cache finds it in another process.
+add_symbol("vmcs_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+_dgemm: Any = types.ExternalFunction("vmcs_dgemm", types.void(*[types.uintp] * 13))
+
+
+class Product(NamedTuple):
+    """Room for `out` (M, N) = `left`ᵀ `right`, and the arguments that BLAS takes by address."""
+
+    left: np.ndarray
+    right: np.ndarray
+    out: np.ndarray
+    sizes: np.ndarray
+    letters: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def of_size(cls, m: int, n: int, depth: int) -> "Product":
+        matrices = (np.zeros((depth, m)), np.zeros((depth, n)), np.zeros((m, n)))
+        constants = (
+            np.array([m, n, depth], np.intc),
+            np.array([*b"NT"], np.uint8),
+            np.array([1.0, 0]),
+        )
+        return cls(*matrices, *constants)
+
+
+@inner
+def set_product(product: Product) -> None:
+    left, right, out, sizes, letters, factors = product
+    m, n, depth = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
+    _dgemm(
+        letters.ctypes.data, letters[1:].ctypes.data, n, m, depth, factors.ctypes.data,
+        right.ctypes.data, n, left.ctypes.data, m, factors[1:].ctypes.data, out.ctypes.data, n,
+    )  # fmt: skip

@@ -1,0 +1,171 @@
+"""The force F. The innermost loops run over a chunk of the images that make up ρ."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from netket_vmcs.methods.coherent.layouts.constraints import Constraints
+from netket_vmcs.numerics.compiling import compiled, in_threads
+
+from .images import NUDGE, Vectors, on_bonds
+
+_CHUNK = 128
+
+
+class _Batch(NamedTuple):
+    """The components from `first` to `end`, and R images for them to meet.
+
+    Attributes:
+        images: The copy, the component and the row of `sources` of each, (R, 3).
+        shares: The factor on that component's weight, (R,).
+    """
+
+    first: int
+    end: int
+    images: np.ndarray
+    shares: np.ndarray
+
+
+class Force:
+    """On the free parameters."""
+
+    def __init__(
+        self,
+        group: np.ndarray,
+        constraints: Constraints,
+        count: int,
+        bonds: np.ndarray,
+        n_threads: int,
+    ) -> None:
+        few, n_free, n_sites = (
+            constraints.few_images(group),
+            count - constraints.n_uniform,
+            group.shape[1],
+        )
+        self._constraints, self._bonds = constraints, bonds.astype(np.uint32)
+        self._sources = np.concatenate([few, group]).astype(np.uint32)
+        self._to_sites = sparse.eye_array(n_sites, format="csr")[:, bonds.T.ravel()]
+        size = constraints.rotations.matrices.shape[-1] + 1
+        self._shares: list[list[_Batch]] = [[] for _ in range(n_threads)]
+        for first, end, n_with_all in ((0, n_free, n_free), (n_free, count, 0)):
+            rows = [range(len(few), len(self._sources))] * n_with_all
+            rows += [range(len(few))] * (count - n_with_all)
+            images = np.array(
+                [
+                    (h, k, g)
+                    for h in range(constraints.n_copies)
+                    for k in range(count)
+                    for g in rows[k]
+                ],
+                np.uint32,
+            )
+            shares = 1 / (constraints.n_copies * np.array([*map(len, rows)])[images[:, 1]])
+            for k, share in enumerate(self._shares if end > first else []):
+                share.append(
+                    _Batch(first, end, images[k::n_threads].copy(), shares[k::n_threads].copy())
+                )
+        shapes = ((2, n_sites, size, _CHUNK), (n_sites + 3, _CHUNK))
+        self._rooms = [[np.zeros(shape) for shape in shapes] for _ in range(n_threads)]
+
+    def __call__(self, sites: Vectors, one_site: np.ndarray, two_sites: np.ndarray) -> np.ndarray:
+        """The terms' matrices are (N, D, D) and (T, D², D²)."""
+        bonds, by_site = self._bonds, sites.vectors[0].swapaxes(0, 1) @ sites.frames
+        bras = by_site.swapaxes(0, 1)
+        applied = (by_site @ one_site, on_bonds(two_sites.mT, bonds, bras))
+        loop, fixed = _loop(bras.shape[-1]), (sites.weights, sites.states, self._sources, bonds)
+
+        def add(thread: int) -> list[np.ndarray]:
+            sums = [np.zeros(x.shape) for x in (sites.weights, by_site, *applied)]
+            for batch in self._shares[thread]:
+                loop(*fixed, by_site, *applied, *batch, *self._rooms[thread], *sums)
+            return sums
+
+        parts = zip(*in_threads(add, range(len(self._shares))), strict=True)
+        along_weights, gradient, singles, pairs = (sum(rest, first) for first, *rest in parts)
+        gradient += singles @ one_site.mT
+        flat = pairs.reshape(*pairs.shape[:2], two_sites.shape[-1])
+        pairs = (flat @ two_sites.mT).reshape(pairs.shape)
+        first, second = by_site[bonds.T]
+        legs = np.concatenate(
+            [np.einsum("tkab,tkb->tka", pairs, second), np.einsum("tkab,tka->tkb", pairs, first)]
+        )
+        gradient += (self._to_sites @ legs.reshape(-1, gradient[0].size)).reshape(gradient.shape)
+        along_vectors = (gradient @ sites.frames.mT)[..., 1:]
+        along_vectors *= sites.weights[:, None] * sites.slopes
+        rows = along_vectors.swapaxes(0, 1).reshape(len(along_weights), -1)
+        return self._constraints.summed(np.column_stack([along_weights, rows]))
+
+
+@cache
+def _loop(size: int) -> Callable[..., None]:
+    def add_images(
+        weights: np.ndarray, states: np.ndarray, sources: np.ndarray, bonds: np.ndarray,
+        bras: np.ndarray, on_sites: np.ndarray, on_pairs: np.ndarray, first: int, end: int,
+        images: np.ndarray, shares: np.ndarray, kets: np.ndarray, rates: np.ndarray,
+        along_weights: np.ndarray, gradient: np.ndarray, singles: np.ndarray, pairs: np.ndarray,
+    ) -> None:  # fmt: skip
+        """Add up F along the weights, its `gradient` through the overlaps alone, and the moments
+        through which it depends on the bras `on_sites` and `on_pairs`."""
+        n_sites = len(bras)
+        plain, scaled = kets[0], kets[1]
+        product, total, spare = rates[n_sites], rates[n_sites + 1], rates[n_sites + 2]
+        for chunk in range((len(images) + _CHUNK - 1) // _CHUNK):
+            done = chunk * _CHUNK
+            width = _CHUNK if done + _CHUNK < len(images) else len(images) - done
+            for r in range(width):
+                h, n, g = images[done + r, 0], images[done + r, 1], images[done + r, 2]
+                for i in range(n_sites):
+                    for a in range(size):
+                        plain[i, a, r] = states[h, n, sources[g, i], a]
+            for k in range(first, end):
+                for r in range(width):
+                    product[r], total[r] = shares[done + r] * weights[images[done + r, 1]], 0.0
+                for i in range(n_sites):
+                    for r in range(width):
+                        overlap, rate = 0.0, 0.0
+                        for a in range(size):
+                            overlap += bras[i, k, a] * plain[i, a, r]
+                            rate += on_sites[i, k, a] * plain[i, a, r]
+                        overlap += NUDGE * (overlap * overlap < NUDGE * NUDGE / 4)
+                        spare[r], rates[i, r] = overlap, rate
+                    for r in range(width):
+                        product[r] *= spare[r]
+                        spare[r] = 1 / spare[r]
+                        rates[i, r] *= spare[r]
+                        total[r] += rates[i, r]
+                    for a in range(size):
+                        for r in range(width):
+                            scaled[i, a, r] = plain[i, a, r] * spare[r]
+
+                for t in range(len(bonds)):
+                    i, j = bonds[t, 0], bonds[t, 1]
+                    for r in range(width):
+                        rate = 0.0
+                        for a in range(size):
+                            for b in range(size):
+                                rate += on_pairs[t, k, a, b] * scaled[i, a, r] * scaled[j, b, r]
+                        spare[r] = rate
+                    for r in range(width):
+                        rates[i, r] += spare[r]
+                        rates[j, r] += spare[r]
+                        total[r] += spare[r]
+                    for ab in range(size * size):
+                        a, b, moment = ab // size, ab % size, 0.0
+                        for r in range(width):
+                            moment += product[r] * scaled[i, a, r] * scaled[j, b, r]
+                        pairs[t, k, a, b] += moment
+
+                for ia in range(n_sites * size):
+                    i, a, moment, others = ia // size, ia % size, 0.0, 0.0
+                    for r in range(width):
+                        moment += product[r] * scaled[i, a, r]
+                        others += product[r] * scaled[i, a, r] * (total[r] - rates[i, r])
+                    singles[i, k, a] += moment
+                    gradient[i, k, a] += others
+                for r in range(width):
+                    along_weights[k] += product[r] * total[r]
+
+    return compiled(add_images)

@@ -1,0 +1,87 @@
+"""What the loops share: the images that a pair of components needs, and the metric's arrays."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_vmcs.methods.coherent.layouts.constraints import Constraints
+from netket_vmcs.numerics.compiling import N_THREADS
+
+NUDGE = 1e-7
+"""See `Metric`."""
+_WORTH_A_THREAD = 20_000
+"""Fewer overlaps of sites are done before another thread has woken up."""
+
+
+class Pairs(NamedTuple):
+    """Pairs (P, 2) of components, of which `n_uniform` in each are uniform: none, the right, both.
+
+    Attributes:
+        sources: The site of the left one that each image puts on each site of the right, (G, N).
+    """
+
+    components: np.ndarray
+    n_uniform: int
+    sources: np.ndarray
+
+
+def pairs_for_each_thread(
+    group: np.ndarray, constraints: Constraints, count: int
+) -> list[list[Pairs]]:
+    """All pairs of the `count` components of one copy, each once."""
+    pairs = np.array(list(combinations_with_replacement(range(count), 2)), np.uint32)
+    kinds = (pairs >= count - constraints.n_uniform).sum(axis=1)
+    sources = [x.astype(np.uint32) for x in (group, *[constraints.few_images(group)] * 2)]
+    work = constraints.n_copies * sum(
+        sources[kind].size + group.shape[1] ** 2 // 4 * (kind == 0) for kind in kinds
+    )
+    n_threads = N_THREADS if work > _WORTH_A_THREAD else 1
+    return [
+        [
+            Pairs(pairs[kinds == kind][k::n_threads].copy(), kind, sources[kind])
+            for kind in np.unique(kinds).tolist()
+        ]
+        for k in range(n_threads)
+    ]
+
+
+class Vectors(NamedTuple):
+    """The sites of all copies of all components, and the metric.
+
+    Attributes:
+        weights: Of all copies together, (K,).
+        states: The vectors (1, m), (H, K, N, D).
+        frames: What takes each site's to coordinates in which the metric is Euclidean, (N, D, D).
+        vectors: The `states` in those.
+        slopes: The derivative of one of their coordinates along a Bloch vector's, (A,).
+    """
+
+    weights: np.ndarray
+    states: np.ndarray
+    frames: np.ndarray
+    vectors: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, n_copies: int, metric_weights: np.ndarray, centre: np.ndarray,
+        scale: float,
+    ) -> "Vectors":  # fmt: skip
+        slopes, unit = np.sqrt(metric_weights / scale), scale**-0.5
+        states = np.ones((n_copies, len(rows) // n_copies, len(centre), len(slopes) + 1))
+        states[..., 1:] = rows[:, 1:].reshape(*states.shape[:3], -1)
+        frames = np.zeros((len(centre), 1, 1)) + np.diag([unit, *slopes])
+        frames[:, 1:, 0] = -slopes * centre
+        vectors = states * frames[0].diagonal()
+        vectors[..., 1:] += frames[:, 1:, 0]
+        return cls(rows[: states.shape[1], 0] * n_copies, states, frames, vectors, slopes)
+
+
+def on_bonds(matrices: np.ndarray, bonds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Two-site `matrices` (T, D², D²) on the products of `vectors` (K, N, D): (T, K, D, D)."""
+    first, second = vectors.swapaxes(0, 1)[bonds.T]
+    products = first[..., None] * second[:, :, None]
+    return (products.reshape(*first.shape[:2], matrices.shape[-1]) @ matrices.mT).reshape(
+        products.shape
+    )

@@ -1,0 +1,149 @@
+"""The geometric tensor T, and its Cholesky solution."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from netket_vmcs.methods.coherent.layouts.constraints import Constraints
+from netket_vmcs.numerics.compiling import compiled, in_threads
+
+from .blas import Product, set_product
+from .images import NUDGE, Pairs, Vectors
+
+
+class _Batch(NamedTuple):
+    """Pairs of one kind, and the M ways in which a site of a left copy meets one on the right.
+
+    Attributes:
+        meetings: The copy, both sites, and where their vectors are among the parameters: (M, 5).
+        images: Those of each image, (HG, N).
+        table: Room for each one's overlap, the images' summed products, and ∂ ln o on both sides.
+        block: Room for one of T.
+    """
+
+    pairs: np.ndarray
+    meetings: np.ndarray
+    images: np.ndarray
+    table: np.ndarray
+    block: Product
+
+    @classmethod
+    def of(cls, pairs: Pairs, constraints: Constraints) -> "_Batch":
+        (n_copies, n_sites), n_axes = (
+            constraints.rotations.permutations.shape,
+            constraints.rotations.matrices.shape[-1],
+        )
+        every = np.broadcast_arrays(
+            np.arange(n_copies)[:, None, None], pairs.sources, np.arange(n_sites)
+        )
+        shape = (n_copies, n_sites, n_sites)
+        distinct, images = np.unique(np.ravel_multi_index(every, shape), return_inverse=True)
+        h, j, i = np.unravel_index(distinct, shape)
+        columns = 1 + n_axes * np.array([np.arange(n_sites), constraints.labels])
+        left, right = columns[pairs.n_uniform // 2], columns[min(pairs.n_uniform, 1)]
+        meetings = np.column_stack(
+            [h, j, i, left[constraints.rotations.permutations[h, j]], right[i]]
+        )
+        tables = (meetings.astype(np.uint32), images.reshape(-1, n_sites).astype(np.uint32))
+        block = Product.of_size(left.max() + n_axes, right.max() + n_axes, images.size // n_sites)
+        return cls(pairs.components, *tables, np.zeros((len(h), 2 + 2 * n_axes)), block)
+
+
+class Tensor:
+    """Of the free parameters. Attributes: `weight_rows` says where the weights are among them."""
+
+    def __init__(self, shares: list[list[Pairs]], constraints: Constraints, count: int) -> None:
+        columns, self._rotations = constraints.uniform_columns, constraints.rotations.matrices
+        sizes = np.repeat(
+            [len(columns), columns.max() + 1],
+            [count - constraints.n_uniform, constraints.n_uniform],
+        )
+        self.weight_rows = (np.cumsum(sizes) - sizes).astype(np.uint32)
+        self._matrix = np.zeros((sizes.sum(), sizes.sum()))
+        self._shares = [[_Batch.of(pairs, constraints) for pairs in share] for share in shares]
+
+    def update(self, sites: Vectors) -> float:
+        """Work out the blocks on and above the diagonal. Returns ‖ρ‖², which they hold."""
+        rotations, weights, rows = self._rotations, sites.weights, self.weight_rows
+        to_right = sites.vectors[..., 1:] * sites.slopes
+        derivatives = (
+            to_right[0] @ rotations[:, None],
+            to_right,
+            (rotations.mT * sites.slopes**2).copy(),
+        )
+        loop = _loop(len(sites.slopes))
+
+        def fill(share: list[_Batch]) -> None:
+            for batch in share:
+                loop(weights, sites.vectors, *derivatives, rows, *batch, self._matrix)
+
+        in_threads(fill, self._shares)
+        overlaps = np.triu(self._matrix[rows[:, None], rows])
+        return float(2 * weights @ overlaps @ weights - weights**2 @ overlaps.diagonal())
+
+    def solve(self, shift: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
+        """As `solve_shifted`. It uses T up."""
+        diagonal = np.einsum("ii->i", self._matrix)
+        diagonal += shift + 1e-12 * diagonal
+        factor, failed = lapack.dpotrf(self._matrix.T, lower=True, clean=False, overwrite_a=True)
+        return np.nan * right_sides if failed else lapack.dpotrs(factor, right_sides, lower=True)[0]
+
+
+@cache
+def _loop(n_axes: int) -> Callable[..., None]:
+    def fill_blocks(
+        weights: np.ndarray, vectors: np.ndarray, to_left: np.ndarray, to_right: np.ndarray,
+        to_both: np.ndarray, rows: np.ndarray, pairs: np.ndarray, meetings: np.ndarray,
+        images: np.ndarray, table: np.ndarray, block: Product, tensor: np.ndarray,
+    ) -> None:  # fmt: skip
+        """`to_left`, `to_right` and `to_both` are the derivatives of a site's overlap o."""
+        left, right, out = block.left, block.right, block.out
+        for pair in range(len(pairs)):
+            k, n = pairs[pair, 0], pairs[pair, 1]
+            for m in range(len(meetings)):
+                h, j, i, overlap = meetings[m, 0], meetings[m, 1], meetings[m, 2], 0.0
+                for a in range(n_axes + 1):
+                    overlap += vectors[h, k, j, a] * vectors[0, n, i, a]
+                overlap += NUDGE if -NUDGE / 2 < overlap < NUDGE / 2 else 0.0
+                table[m, 0], table[m, 1], inverse = overlap, 0.0, 1 / overlap
+                for a in range(n_axes):
+                    table[m, 2 + a] = weights[k] * inverse * to_left[h, n, i, a]
+                    table[m, 2 + n_axes + a] = weights[n] * inverse * to_right[h, k, j, a]
+
+            for g in range(len(images)):
+                product = 1.0 / len(images)
+                for i in range(images.shape[1]):
+                    product *= table[images[g, i], 0]
+                for a in range(left.shape[1]):
+                    left[g, a] = 0.0
+                for a in range(right.shape[1]):
+                    right[g, a] = 0.0
+                left[g, 0], right[g, 0] = product, 1.0
+                for i in range(images.shape[1]):
+                    m = images[g, i]
+                    row, column = meetings[m, 3], meetings[m, 4]
+                    table[m, 1] += product
+                    for a in range(n_axes):
+                        left[g, row + a] += product * table[m, 2 + a]
+                        right[g, column + a] += table[m, 2 + n_axes + a]
+            set_product(block)
+
+            for m in range(len(meetings)):
+                h, row, column = meetings[m, 0], meetings[m, 3], meetings[m, 4]
+                matched = table[m, 1]
+                once = weights[k] * weights[n] * matched / table[m, 0]
+                for a in range(n_axes):
+                    twice = matched * table[m, 2 + a]
+                    for b in range(n_axes):
+                        out[row + a, column + b] += (
+                            once * to_both[h, a, b] - twice * table[m, 2 + n_axes + b]
+                        )
+            row, column = rows[k], rows[n]
+            for a in range(out.shape[0]):
+                for b in range(out.shape[1]):
+                    tensor[row + a, column + b] = out[a, b]
+
+    return compiled(fill_blocks)

@@ -1,0 +1,113 @@
+"""The tuned numbers of the paper's ansatz."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CoherentTuning:
+    """Each group of fields names the study in `comparisons/accuracy/` that set it."""
+
+    # The metric, the idle components and the regularisation: `defaults.py`.
+    metric_weight: float = 1.6
+    """The default weight of the site overlap 1 + w m·m′ is w = this/N, and at most 1/3."""
+    idle_amplitude: float = 0.8
+    """An idle component's vector at its central site is this/√w away from the mean."""
+    longest_offset: float = 3.0
+    """That distance is never larger than this."""
+    idle_range: float = 1.5
+    """It falls off as exp(−(r/this)²) with the distance r from the central site."""
+    shift: float = 1e-4
+    """The default `diag_shift`."""
+    weight_shift: float = 3.0
+    """The shift on a weight is larger by this factor."""
+    typical_weight: float = 0.03
+    """Below this weight for each image, the shift and not T limits how fast a vector moves."""
+    pull: float = 0.4
+    """Redundant parameters return to their places at this share of the model's rate."""
+    parameter_slack: float = 7.0
+    """A time step may err this many times more in the parameters than in the Bloch vectors."""
+    driver_parameters: int = 3300
+    """A driver's default layout has up to this many parameters."""
+    fitted_components: float = 1.35
+    """A fit to another method's state has this many times the components of a driver's default."""
+
+    # The levels of refinement and their errors: `calibration.py` and `heuristics.py`.
+    max_parameters: int = 2500
+    """The default `max_parameters`."""
+    first_fraction: float = 0.6
+    """The first level has this share of the components of a driver's default."""
+    growth: float = 1.5
+    """Each level has this many times the components of the one before."""
+    continued_growth: float = 1.25
+    """The same for a start from an earlier result."""
+    weight_factors: tuple[float, float] = (0.8, 1.25)
+    """The levels take these factors on w in turn, so that they do not share the metric's error."""
+    shift_fall: float = 1.3
+    """Each level divides the shift by this."""
+    step_share: float = 2e-3
+    """A time step may err by this share of the drift of the level before."""
+    error_over_drift: float = 0.01
+    """The error in a Bloch vector is about this share of the drift."""
+    earlier_level: float = 0.4
+    """This share of the difference from the level before the last counts as error."""
+    small_level: int = 300
+    """Two levels with at most this many parameters can agree by chance, so a third is run."""
+    strongest_damping: float = 300.0
+    """A steady state raises the shift by up to this factor, to still its fluctuations."""
+
+    # Patches: `defaults.py` and `calibration.py`.
+    patch_metric_weight: float = 0.15
+    """The default w on patches."""
+    most_patch_neighbours: int = 13
+    """A site with more strong couplings than this, itself included, has no useful patch."""
+    patch_test_functions: int = 24
+    """The residual on patches is estimated from this many random test functions."""
+    linked_share: float = 0.7
+    """This share of that residual counts. The rest is products of separate correlations."""
+    patch_levels_ahead: int = 3
+    """Patches are given up if the trend of their drift misses `tol` for this many more levels."""
+
+    # Models in which all sites interact alike: `components.py`.
+    collective_metric_weight: float = 5.5
+    """Here w = this/N."""
+    collective_components: int = 100
+    """The default K."""
+    collective_shift: float = 0.1
+    """A factor on the shift. Collective dynamics can amplify fluctuations of size 1/N."""
+    collective_pull: float = 0.05
+    """A factor on the pull, for the same reason."""
+    collective_strictness: float = 10.0
+    """The time steps err this many times less, for the same reason."""
+
+    # Ordered phases: `ordered.py`, on the XYZ model at Jy = 1.2.
+    ordered_metric_weight: float = 0.7
+    """Here w = this/√N, which is large enough to tell the uniform components apart."""
+    uniform_components: int = 32
+    """The number of uniform components in all copies together, for spins 1/2."""
+    uniform_radius: float = 0.6
+    """They fill a ball of this radius around the mean Bloch vector."""
+    free_radius: float = 0.6
+    """The free components lie within this share of that radius."""
+    branch_radius: float = 0.2
+    """The same share around a branch of the mean field, if that breaks a symmetry."""
+    true_order: float = 0.85
+    """The order parameter is about this share of that of the mean field."""
+    free_shifts: tuple[float, float] = (3.0, 3.0)
+    """Factors on the shift of a free component's weight and of its vectors."""
+    free_pulls: tuple[float, float] = (6.0, 2.0)
+    """Factors on their pull."""
+    uniform_shifts: tuple[float, float] = (7.0, 70.0)
+    """Factors on the shift of a uniform component's weight and of its vectors."""
+    uniform_pulls: tuple[float, float] = (0.9, 0.3)
+    """Factors on their pull."""
+    rough_drift: float = 0.5
+    """Below this drift, the shift of the next level falls with the drift."""
+    ordered_error_over_drift: float = 0.06
+    """This takes the place of `error_over_drift`."""
+    scatter: float = 0.7
+    """A steady state's time average errs by this share of its standard deviation."""
+    noise_over_drift: float = 0.025
+    """A trend in that average below this share of the drift is noise."""
+
+
+TUNING = CoherentTuning()

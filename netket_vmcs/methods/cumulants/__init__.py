@@ -1,0 +1,12 @@
+"""Selected cumulants: the means and a chosen set of cumulants, with all others taken as zero.
+
+| To read about | Open |
+|---|---|
+| what `solve` and the drivers call | `method.py` |
+| the sequence of sets, and the error estimate | `refinement.py` |
+| the state | `ansatz.py`, `strings/` |
+| the equations of motion | `equations.py`, `hierarchy/products.py` |
+| the choice of the strings | `selection/selection.py` |
+| gaps | `modes/modes.py` |
+| every tuned number | `tuning.py` |
+"""

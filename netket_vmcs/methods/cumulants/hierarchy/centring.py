@@ -1,0 +1,81 @@
+"""The loop that takes a `Table`'s terms to the basis (1, B − m), at every evaluation."""
+
+import numpy as np
+
+from netket_vmcs.numerics.compiling import compiled, inner
+
+
+@compiled
+def centre(
+    terms: np.ndarray, means: np.ndarray, legs: np.ndarray, sources: np.ndarray,
+    targets: np.ndarray, positions: np.ndarray, values: np.ndarray,
+) -> None:  # fmt: skip
+    """Change `terms` in place. `values` gets those at `positions`, and then their negatives."""
+    for leg in range(len(legs)):
+        start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
+        term, own = terms[start:], means[legs[leg, 4] :]
+        # Pairs of spins 1/2 can be very many, and loops of known lengths are unrolled.
+        if size == 4 and before == 1 and after == 16:
+            _shift_spin(term, own, 1, 16)
+        elif size == 4 and before == 16 and after == 1:
+            _shift_spin(term, own, 16, 1)
+        else:
+            _shift(term, own, before, size, after)
+    for k in range(len(sources)):
+        terms[targets[k]] += terms[sources[k]]
+    for leg in range(len(legs)):
+        start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
+        if size == 4 and before == 1 and after == 16:
+            _remove_mean_field(terms[start:], 1, 4, 16)
+        elif size == 4 and before == 16 and after == 1:
+            _remove_mean_field(terms[start:], 16, 4, 1)
+        else:
+            _remove_mean_field(terms[start:], before, size, after)
+    for k in range(len(positions)):
+        values[k], values[len(positions) + k] = terms[positions[k]], -terms[positions[k]]
+
+
+@inner
+def _shift(term: np.ndarray, means: np.ndarray, before: int, size: int, after: int) -> None:
+    """T M T⁻¹ on the leg in the middle of a `term` of shape (before, size, size, after)."""
+    for letter in range(1, size):
+        mean = means[letter - 1]
+        if mean != 0:
+            for row in range(before * size):
+                for k in range(after):
+                    term[row * size * after + k] += mean * term[(row * size + letter) * after + k]
+    for letter in range(1, size):
+        mean = means[letter - 1]
+        if mean != 0:
+            for outer in range(before):
+                corner = outer * size * size * after
+                for k in range(size * after):
+                    term[corner + letter * size * after + k] -= mean * term[corner + k]
+
+
+@inner
+def _shift_spin(term: np.ndarray, means: np.ndarray, before: int, after: int) -> None:
+    """`_shift` for a size of 4, with a third of the writes."""
+    x, y, z = means[0], means[1], means[2]
+    for outer in range(before):
+        for k in range(after):
+            at = outer * 16 * after + k
+            for row in range(4):
+                a = at + 4 * row * after
+                term[a] += x * term[a + after] + y * term[a + 2 * after] + z * term[a + 3 * after]
+            for column in range(4):
+                b = at + column * after
+                top = term[b]
+                term[b + 4 * after] -= x * top
+                term[b + 8 * after] -= y * top
+                term[b + 12 * after] -= z * top
+
+
+@inner
+def _remove_mean_field(term: np.ndarray, before: int, size: int, after: int) -> None:
+    """The part that leaves that leg alone."""
+    for outer in range(before):
+        corner = outer * size * size * after
+        for letter in range(size - 1, -1, -1):
+            for k in range(after):
+                term[corner + letter * (size + 1) * after + k] -= term[corner + k]

@@ -1,0 +1,208 @@
+"""The equations of motion of a set of cumulants, as fixed lists of products."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from netket_vmcs.methods.cumulants.strings.sets import StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+from netket_vmcs.numerics.compiling import N_THREADS, compiled, in_threads
+from netket_vmcs.numerics.memory import RUNTIME_BYTES, require_bytes
+
+from .products import Scratch, Screen, list_products, partitions
+from .table import Table
+
+_ROWS_AT_ONCE = 2048
+_SMALL, _FEW_MEANS = 6000, 200
+_WORTH_A_THREAD = 300_000
+"""A shorter list is multiplied out before another thread has woken up."""
+
+
+class _Part(NamedTuple):
+    """The products of the rows from `first` on. See `list_products`."""
+
+    first: int
+    stream: np.ndarray
+    ends: np.ndarray
+
+
+class Hierarchy:
+    """κ̇ = Σ coefficient × κ κ …, for one set of strings and one table.
+
+    Attributes:
+        dropped: The sum of the squares of what `screen` has left out.
+        n_bytes: The size of the lists.
+    """
+
+    def __init__(
+        self, strings: StringSet, table: Table, screen: Screen | None = None,
+        check_time: Callable[[], None] = lambda: None, rows: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        """With `rows`, only those strings get an equation."""
+        self.strings, self.table, self.n_bytes = strings, table, 0
+        n, listed = len(strings), slice(None) if rows is None else rows
+        screen = screen or Screen(np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0)
+        self._screen = screen._replace(worth=screen.worth[listed])
+        self._codes = strings.codes[listed]
+        self._n_rows = n_rows = len(self._codes)
+        self._index, self._dropped, self._check_time = strings.index, np.zeros(n_rows), check_time
+        step = min(_ROWS_AT_ONCE, max(n_rows // (4 * N_THREADS), 128))
+        stretches = list(pairwise([*range(0, n_rows, step), n_rows]))
+        parts = [part for found in in_threads(self._list_products, stretches) for part in found]
+        self.dropped = float(self._dropped.sum())
+        self._parts = _merged(parts, N_THREADS if self.n_bytes > 4 * _WORTH_A_THREAD else 1)
+
+    @property
+    def work_per_call(self) -> float:
+        """The work of one `velocity`, in the unit of `numerics.budget`."""
+        n_bytes = self.n_bytes + 32 * len(self.table.entries.acts)
+        return TUNING.work_per_call + TUNING.work_per_byte * n_bytes
+
+    def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The rates of change of the means and the cumulants `values`, (n,)."""
+        n_means, rates = self.strings.lattice.n_means, np.empty(self._n_rows)
+        coefficients = self.table.coefficients(packed, values[:n_means])
+        factors = np.empty(len(values) + 1)
+        factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
+        in_threads(lambda part: _multiply(*part, coefficients, factors, rates), self._parts)
+        return rates
+
+    def products(self, most_factors: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of rows (P,), with the entry and the factors (P, 1 + F) of a product in each."""
+        for first, stream, ends in self._parts:
+            lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
+            kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
+            for kind in range(most_factors or ends.shape[1]):
+                rows = first + np.repeat(np.arange(len(ends)), lengths[:, kind] // (kind + 2))
+                yield rows, stream[kinds == kind].reshape(-1, kind + 2).astype(np.int32)
+
+    def jacobian(self, packed: np.ndarray, values: np.ndarray) -> sparse.csr_array:
+        """Of `velocity`. On a large set it is that of the linear part, which serves iterations."""
+        means, is_small = np.flatnonzero(self.table.live), len(values) <= _SMALL
+        if is_small and len(means) <= _FEW_MEANS:
+            return self.full_jacobian(packed, values, means)
+        return self._by_products(packed, values, None if is_small else 1)
+
+    def full_jacobian(
+        self, packed: np.ndarray, values: np.ndarray, means: np.ndarray
+    ) -> sparse.csr_array:
+        """The `means` enter through the table as well, so their columns are differences."""
+        total, columns = self._by_products(packed, values, None), []
+        for mean in means:
+            step = 1e-4 * (np.arange(len(values)) == mean)
+            change = self.velocity(packed, values + step) - self.velocity(packed, values - step)
+            columns.append(sparse.csc_array(change[:, None] / 2e-4))
+        order = np.arange(len(values))
+        order[means] = len(values) + np.arange(len(means))
+        return sparse.csr_array(sparse.hstack([total, *columns], "csc")[:, order])
+
+    def _by_products(
+        self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
+    ) -> sparse.csr_array:
+        n, n_means = len(values), len(self.table.live)
+        coefficients = self.table.coefficients(packed, values[:n_means])
+        factors = np.concatenate([np.zeros(n_means), values[n_means:], [1]])
+        total = sparse.csr_array((self._n_rows, n + 1))
+        for rows, products in self.products(most_factors):
+            for k in range(1, products.shape[1]):
+                others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
+                entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
+                total += sparse.csr_array(entries, total.shape)
+        return total[:, :n]
+
+    def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        """The transpose of the equations' linear part, applied to `probes` (n, 4)."""
+
+        def pull(part: _Part) -> np.ndarray:
+            out = np.zeros((len(self.strings) + 1, probes.shape[1]), probes.dtype)
+            _pull_back(*part, coefficients, probes, out)
+            return out[:-1]
+
+        first, *others = in_threads(pull, self._parts)
+        return sum(others, first)
+
+    def admit(self, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` strings to add for the first of `codes`, and the row that each is for."""
+        return codes[:count], np.arange(min(len(codes), count))
+
+    def _list_products(self, rows: tuple[int, int]) -> list[_Part]:
+        (first, end), strings, entries = rows, self.strings, self.table.entries
+        n_legs, parts, room = entries.sites.shape[1], [], 1 << 16
+        fixed = (strings.lattice.geometry, self._index, entries, partitions(n_legs), self._screen)
+        while first < end:
+            self._check_time()
+            stream = np.empty(16 * room, np.int32)
+            ends = np.empty((end - first, 2 * n_legs - 1), np.int64)
+            self._dropped[first:end] = 0
+            outputs = (Scratch.of_size(n_legs, room), stream, ends, self._dropped)
+            done = list_products(*fixed, self._codes, strings.lattice.n_means, first, *outputs)
+            if done:
+                parts.append(_Part(first, stream[: ends[done - 1, -1]].copy(), ends[:done]))
+                self.n_bytes += parts[-1].stream.nbytes
+            first, room = first + done, room if done else 4 * room
+            if max(self.n_bytes, 200 * room) > 1e8:
+                advice = f"It has {len(strings)} strings. Lower `n_strings`."
+                require_bytes(RUNTIME_BYTES + 2.5 * self.n_bytes + 200 * room, advice)
+        return parts
+
+
+def _merged(parts: list[_Part], count: int) -> list[_Part]:
+    """Join the parts into `count` of about the same length."""
+    lengths = np.array([len(part.stream) for part in parts])
+    before = np.cumsum(lengths) - lengths
+    share = (before + lengths // 2) * count // (lengths.sum() + 1)
+    merged = []
+    for members in (np.flatnonzero(share == k) for k in np.unique(share)):
+        ends = [parts[k].ends + (before[k] - before[members[0]]) for k in members]
+        stream = np.concatenate([parts[k].stream for k in members])
+        merged.append(_Part(parts[members[0]].first, stream.view(np.uint32), np.concatenate(ends)))
+    return merged
+
+
+@compiled
+def _multiply(
+    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
+    factors: np.ndarray, rates: np.ndarray,
+) -> None:  # fmt: skip
+    start = 0
+    for row in range(len(ends)):
+        total = 0.0
+        for kind in range(ends.shape[1]):
+            part = stream[start : ends[row, kind]]
+            start = ends[row, kind]
+            # Pairs of sites make no more than three factors, and those loops are unrolled.
+            if kind == 0:
+                for k in range(len(part) // 2):
+                    total += coefficients[part[2 * k]] * factors[part[2 * k + 1]]
+            elif kind == 1:
+                for k in range(len(part) // 3):
+                    product = factors[part[3 * k + 1]] * factors[part[3 * k + 2]]
+                    total += coefficients[part[3 * k]] * product
+            else:
+                for k in range(0, len(part), kind + 2):
+                    product = factors[part[k + 1]] * factors[part[k + 2]] * factors[part[k + 3]]
+                    for more in range(k + 4, k + kind + 2):
+                        product *= factors[part[more]]
+                    total += coefficients[part[k]] * product
+        rates[first + row] = total
+
+
+@compiled
+def _pull_back(
+    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
+    probes: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    start = 0
+    for row in range(len(ends)):
+        part, probe = stream[start : ends[row, 0]], probes[first + row]
+        start = ends[row, -1]
+        a, b, c, d = probe[0], probe[1], probe[2], probe[3]
+        for k in range(len(part) // 2):
+            coefficient, target = coefficients[part[2 * k]], part[2 * k + 1]
+            out[target, 0] += coefficient * a
+            out[target, 1] += coefficient * b
+            out[target, 2] += coefficient * c
+            out[target, 3] += coefficient * d

@@ -1,0 +1,113 @@
+"""Selected cumulants as a `Method`."""
+
+from collections.abc import Sequence
+from typing import cast
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.dynamics.relaxation import NewtonRelaxation
+from netket_vmcs.errors import NonFiniteError
+from netket_vmcs.methods.capabilities import MIXED_OPTIONS, FitOptions, StateOptions, TrialRun
+from netket_vmcs.methods.interface import Approximations, Cost, Refusal, Task, refuse_foreign_start
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.terms import Terms
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.probes import Probes, probes_of_each_kick, probes_of_each_term
+from netket_vmcs.operators.symmetry.group import Group
+
+from .ansatz import Cumulants, measurable_sites
+from .equations import CumulantEquations
+from .modes.modes import ModeRefinement
+from .modes.slowest_rate import slowest_rate
+from .refinement import SetRefinement
+from .selection.requests import Requests
+from .selection.selection import Selection, first_set, next_size
+from .starts import initial_cumulants
+from .tuning import TUNING
+
+_TYPICAL_WORK = 8.0
+"""About the work of a large lattice with short correlations."""
+
+
+class CumulantMethod:
+    """The method of ansatz="cumulants". It has all of the `capabilities`."""
+
+    name = Cumulants.name
+    state_types: tuple[type[Ansatz], ...] = (Cumulants,)
+    relaxation = NewtonRelaxation
+    start_of = staticmethod(initial_cumulants)
+    slowest_rate = staticmethod(slowest_rate)
+
+    def assess(self, task: Task) -> Cost | Refusal:
+        return self.assess_kicks(task, probe_dim=1)
+
+    def approximations(self, task: Task, budget: Budget) -> Approximations:
+        yield from SetRefinement(task, budget)
+
+    def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
+        limit = measurable_sites(task.model.hilbert.shape) - (probe_dim > 1)
+        if task.observables.longest > limit:
+            return Refusal(
+                f"An observable is a product over {task.observables.longest} sites, and cumulants "
+                f"give products over up to {limit}. Use ansatz='coherent', or a shorter product."
+            )
+        if refusal := refuse_foreign_start(task, self.name):
+            return refusal
+        if task.model.is_collective:
+            return Cost(8 * _TYPICAL_WORK, "all sites interact alike, so many cumulants add up")
+        return Cost(_TYPICAL_WORK, "cumulants are quick where correlations are short")
+
+    def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
+        """A probe for each image of a kick keeps the whole group, if there is one to keep."""
+        if group.order == 1:
+            return probes_of_each_kick(kicks, group, dims, single=False)
+        return probes_of_each_term(kicks, group, dims)
+
+    def assess_modes(self, task: Task) -> Cost | Refusal:
+        return self.assess(task)
+
+    def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
+        yield from ModeRefinement(task, budget, count, only_rates)
+
+    def initial_state(
+        self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
+    ) -> Ansatz | Refusal:
+        if options != StateOptions(n_strings=options.n_strings):
+            return MIXED_OPTIONS
+        return Cumulants.starting_from(start, group, dims, options.n_strings)
+
+    def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
+        if options != FitOptions():
+            raise ValueError(
+                "`metric` and `diag_shift` belong to the fit of components, and cumulants need no "
+                "fit. Leave them out, or build the state with ansatz='coherent'."
+            )
+        return CumulantEquations(model, cast(Cumulants, state))
+
+    def prepared(
+        self, equations: Equations, state: Ansatz, observables: Observables, trial: TrialRun
+    ) -> tuple[Equations, bool]:
+        """Grow the set up to `n_strings`, choosing the strings from ever better trial runs."""
+        assert isinstance(equations, CumulantEquations)
+        model, table = equations.model, equations.hierarchy.table
+        start = equations.start.with_flat(state.flat())
+        lattice, diverges, small = start.strings.lattice, False, None
+        limit = start.n_strings or TUNING.driver_strings + TUNING.strings_per_mean * lattice.n_means
+        strings, requests = first_set(start.strings, model, limit), Requests(lattice, observables)
+        while not strings.is_complete and (size := next_size(len(strings), limit)):
+            tried = CumulantEquations(model, start.on(strings), table, small=small)
+            try:
+                trial.run(tried)
+                diverges = False
+            except NonFiniteError:
+                diverges = True  # What it went through before tells which strings it lacked.
+            chosen = Selection(tried, requests, trial.only_the_end, size - len(strings))
+            if len(chosen.strings) == len(strings):
+                break
+            strings, small, table = chosen.strings, chosen.small, tried.hierarchy.table
+        if strings is start.strings:
+            return equations, False
+        return CumulantEquations(model, start.on(strings), table, small=small), diverges

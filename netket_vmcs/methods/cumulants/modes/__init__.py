@@ -1,0 +1,1 @@
+"""The slowest modes of the cumulants' equations, linearised about a steady state."""

@@ -1,0 +1,182 @@
+"""Choose the strings for the slowest modes as well as for the steady state."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from netket_vmcs.ansatz.base import Plain
+from netket_vmcs.methods.cumulants.ansatz import Cumulants
+from netket_vmcs.methods.cumulants.equations import CumulantEquations
+from netket_vmcs.methods.cumulants.refinement import SetRefinement
+from netket_vmcs.methods.cumulants.selection.dropped_strings import DroppedStrings, survey_dropped
+from netket_vmcs.methods.cumulants.selection.selection import Selection, fading_rates
+from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
+from netket_vmcs.methods.cumulants.strings.sets import StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+from netket_vmcs.methods.integration import Run
+from netket_vmcs.methods.interface import STEADY_STATE, TRUNCATION, Approximation, Caveat, Task
+from netket_vmcs.methods.runs import TOO_FEW_RUNS
+from netket_vmcs.numerics.budget import Budget, dense_work
+from netket_vmcs.numerics.eigenvalues import (
+    EIGENVALUE_ROUNDING,
+    distinct_rows,
+    slowest_modes,
+    with_conjugates,
+)
+
+from .sectors import Linearisation, Sectors
+
+_SPARE_MODES = 2
+"""This many modes are found beyond those that are wanted, since their order can change."""
+_NEGLIGIBLE = 1e-12
+"""A smaller shift of an eigenvalue is rounding."""
+
+_WITHIN_A_BRANCH = Caveat(
+    "The mean field has several branches. Cumulants give the rates within one, and the passage "
+    "between them can be far slower. Compare with ansatz='exact' on a few sites.",
+    is_lasting=True,
+)
+
+
+class _Mode(NamedTuple):
+    """An eigenvalue of the linearised equations in one sector, and its right eigenvector."""
+
+    value: complex
+    sector: int
+    vector: np.ndarray
+
+
+class ModeRefinement(SetRefinement):
+    """Its approximations are those of `FindsModes.modes`.
+
+    The truncation error of an eigenvalue is the largest of its shift by the dropped strings and
+    its changes since earlier sets. The error of the steady state moves it too.
+    """
+
+    def __init__(self, task: Task, budget: Budget, count: int, only_rates: bool) -> None:
+        super().__init__(task, budget)
+        self._count, self._only_rates = count, only_rates
+        self._sectors = Sectors(task.model, task.group)
+        self._rates = np.full(len(self._sectors), -np.inf)
+        self._spectra: list[np.ndarray] = []
+
+    def _choose_first_sets(self) -> list[StringSet]:
+        """The slowest mode may live on strings that a symmetry keeps out of the steady state."""
+        first = super()._choose_first_sets()[-1]
+        return [first.on_supports(self.task.model.supports, self._max_strings)]
+
+    def _judge(
+        self, run: Run, equations: CumulantEquations, settings: Mapping[str, Plain]
+    ) -> tuple[Approximation, Selection]:
+        model, end = self.task.model, cast(Cumulants, run.states[-1])
+        linear = Linearisation(self._sectors, end)
+        modes, room = self._slowest(linear), self._room(equations)
+        selection = self._select(equations, int(TUNING.steady_share * room))
+        codes, shifts = self._wanted(equations, end, linear, modes[: self._count + 1], room)
+        chosen, size = selection.strings, len(end.strings) + room
+        selection.strings = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
+        selection.screen = None
+
+        left_out = self._left_out(run, equations, selection)[0]
+        if shifts.any() and len(self._sets) == 1:
+            left_out += np.inf
+        steady = self.runs.approximation(run, settings, left_out)
+        spectrum = with_conjugates(np.array([mode.value for mode in modes]), model.fastest_rate)
+        values = spectrum[None, : self._count]
+        # An error in the steady state changes the mean fields by that share of the couplings.
+        in_means = (steady.error / self.task.observables.sizes[:, None]).max()
+        errors = {
+            TRUNCATION: self._truncation(spectrum, shifts[: self._count]),
+            STEADY_STATE: in_means * model.coupling_scale if in_means < np.inf else np.inf,
+        }
+        parts = {part: np.full(values.shape, error) for part, error in errors.items()}
+        found = replace(steady, values=values, errors=parts)
+        if (shifts.any() or left_out.any()) and len(self._sets) < self._sets_wanted:
+            found = found.with_caveat(TOO_FEW_RUNS)
+        if shifts.any() and model.order is not None:
+            found = found.with_caveat(_WITHIN_A_BRANCH).with_error(TRUNCATION, -spectrum[0].real)
+        return found, selection
+
+    def _truncation(self, spectrum: np.ndarray, shifts: np.ndarray) -> float:
+        """Return the truncation error of the wanted eigenvalues, and remember their `spectrum`."""
+        last = spectrum.real if self._only_rates else spectrum
+        signs = [0.0, last[0].real]  # A mode that grows shows that the set is wrong.
+        if shifts.any():
+            signs += [shifts.max(), EIGENVALUE_ROUNDING * self.task.model.fastest_rate]
+            for weight, earlier in zip((1, TUNING.earlier_set), self._spectra, strict=False):
+                signs.append(weight * np.abs(last[: self._count, None] - earlier).min(axis=1).max())
+        self._spectra.insert(0, last)
+        return float(max(signs))
+
+    def _slowest(self, linear: Linearisation) -> list[_Mode]:
+        """Sectors are solved again for as long as their last rates leave them a chance."""
+        model, count = self.task.model, self._count + _SPARE_MODES
+        modes, changes = list[_Mode](), [0.0]
+        for sector in np.argsort(self._rates, kind="stable").tolist():
+            bar = -modes[self._count - 1].value.real if len(modes) >= self._count else np.inf
+            if len(changes) > 3 and self._rates[sector] - TUNING.sector_margin * max(changes) > bar:
+                break
+            matrix, kept = linear.matrix(sector)
+            if not len(kept):
+                continue
+            values, vectors = slowest_modes(
+                matrix, count, model.settling_time, self.runs.check_budget
+            )
+            self.budget.charge(
+                dense_work(min(len(kept), 1000)) + TUNING.work_per_string * len(kept)
+            )
+            changes.append(abs(values[0].real + self._rates[sector]))
+            self._rates[sector] = -values[0].real
+            modes += map(_Mode, values, [sector] * len(values), vectors.T)
+            rows = distinct_rows(np.array([mode.value for mode in modes]), model.fastest_rate)
+            modes = [modes[row] for row in rows[:count]]
+        return modes
+
+    def _wanted(
+        self, equations: CumulantEquations, end: Cumulants, linear: Linearisation,
+        modes: list[_Mode], room: int,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        """The best strings to add, by second-order perturbation theory, and `shifts`."""
+        if end.strings.is_complete:
+            return end.strings.codes[:0], np.zeros(len(modes))
+        right, left = np.swapaxes([self._by_orbit(linear, mode) for mode in modes], 0, 1)
+        rates = fading_rates(self.task.model, end.strings.lattice)
+        decays = np.array([-mode.value.real for mode in modes])
+
+        def digest(dropped: DroppedStrings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            own = (
+                rates[dropped.codes >> LETTER_BITS, dropped.codes & LETTER] * (dropped.codes > 0)
+            ).sum(1)
+            lifetimes = 1 / np.maximum(own[:, None] - decays, own[:, None] / TUNING.longest_life)
+            effects = (dropped.felt * (dropped.feed**2 + dropped.echo)).reshape(
+                len(own), 2, len(modes)
+            )
+            effects = effects.sum(axis=1) * lifetimes**2
+            best = np.argsort(-effects.sum(axis=1), kind="stable")[:room]
+            return dropped.codes[best], effects[best].sum(axis=1), effects.sum(axis=0)[None]
+
+        coefficients = np.repeat(equations.coefficients(0.0, end.values), 2 * len(modes), axis=0)
+        lanes = np.concatenate([right.real, right.imag]), np.tile(np.abs(left) ** 2, (2, 1))
+        table = equations.hierarchy.table
+        parts = survey_dropped(end.strings, table, coefficients, *lanes, digest, are_changes=True)
+        codes, scores, effects = map(np.concatenate, zip(*parts, strict=True))
+        best = np.argsort(-scores, kind="stable")[: np.count_nonzero(scores > _NEGLIGIBLE**2)]
+        shifts = np.sqrt(effects.sum(axis=0))
+        return codes[best], shifts * (shifts > _NEGLIGIBLE)
+
+    def _by_orbit(self, linear: Linearisation, mode: _Mode) -> tuple[np.ndarray, np.ndarray]:
+        """The mode's size on each orbit with the phase of one member, and its weight there."""
+        model, (matrix, kept) = self.task.model, linear.matrix(mode.sector)
+        count = self._count + _SPARE_MODES
+        _, lefts = slowest_modes(
+            matrix.T.tocsr(), count, model.settling_time, self.runs.check_budget
+        )
+        overlaps = np.abs(mode.vector @ lefts)
+        left = lefts[:, overlaps.argmax()] / max(overlaps.max(), 1e-6)
+        orbit, members = linear.orbit[kept], np.bincount(linear.orbit)
+        squares = [np.bincount(orbit, np.abs(x) ** 2, len(members)) for x in (mode.vector, left)]
+        phases = np.ones(len(members), complex)
+        phases[orbit[::-1]] = np.exp(1j * np.angle(mode.vector[::-1]))
+        return np.sqrt(squares[0] / members) * phases, np.sqrt(squares[1] * members)

@@ -1,0 +1,202 @@
+"""Run a task with ever larger sets of strings, each chosen from the run before.
+
+The error of a set has two signs. One is the effect of the strings just outside it, which
+`Selection` estimates. The other is its difference from earlier sets, which counts less the more
+that effect has fallen since.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import ceil
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
+
+from netket_vmcs.ansatz.base import Plain
+from netket_vmcs.dynamics.cycle import CycleRelaxation
+from netket_vmcs.dynamics.evolution import Stepping
+from netket_vmcs.dynamics.relaxation import MAX_WINDOWS, NewtonRelaxation
+from netket_vmcs.errors import DivergenceError, NonFiniteError
+from netket_vmcs.methods.integration import Run
+from netket_vmcs.methods.interface import (
+    Approximation,
+    Approximations,
+    Divergence,
+    LimitReached,
+    Task,
+)
+from netket_vmcs.methods.runs import TOO_FEW_RUNS, Runs
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.memory import RUNTIME_BYTES, available_bytes
+from netket_vmcs.operators.model import Model
+
+from .ansatz import Cumulants
+from .equations import CumulantEquations
+from .selection.history import History
+from .selection.requests import Requests
+from .selection.selection import Selection, first_set, next_size
+from .starts import initial_cumulants
+from .strings.sets import StringSet
+from .tuning import TUNING
+
+_BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
+"""The memory for a string beside its lists of products, and for each term's value of it."""
+_REMEMBERED_WINDOWS = 3
+"""Strings for a cycle are chosen from this many dissipation times of it."""
+
+
+class _WarmStart(NamedTuple):
+    """The sets that a similar task was run with, and the state in which the last one ended."""
+
+    sets: list[StringSet]
+    end: Cumulants
+
+
+class _Cycle(CycleRelaxation):
+    """Once the cycle is reached, lets a few periods of it replace the history of the run."""
+
+    equations: CumulantEquations
+
+    def run(self, n_windows: int = MAX_WINDOWS) -> None:
+        super().run(n_windows)
+        if self.is_dissipative and not self.equations.may_conserve:
+            self.equations.history = History()
+            self.evolution.restart()
+            n_periods = _REMEMBERED_WINDOWS * ceil(self._model.settling_time / self._period)
+            self._advance(n_periods * self._period)
+
+
+class SetRefinement:
+    """The approximations of one task. It starts from mean field, or from a similar task's set."""
+
+    def __init__(self, task: Task, budget: Budget) -> None:
+        self.task, self.budget = task, budget
+        self.runs = Runs(task, budget, NewtonRelaxation, _Cycle)
+        self._start = initial_cumulants(task)
+        self._origin = self._start if task.origin else None
+        self._max_strings = (task.max_parameters or np.inf) / len(self._start.weights)
+        self._limit = f"`max_parameters` (now {task.max_parameters})"
+        self._requests = Requests(self._start.strings.lattice, task.observables)
+        self._sets: list[StringSet] = []
+        self._effects: list[float] = []
+        self._first_sets, self._sets_wanted = self._choose_first_sets(), 3
+        self._n_diverged, self._obstacle = 0, cast(str | None, None)
+        if isinstance(warm := task.warm_start, _WarmStart):
+            self._start = warm.end if task.times is None else self._start
+            self._first_sets += warm.sets[-2:-1]
+            self._sets_wanted -= len(warm.sets) > 1
+
+    def __iter__(self) -> Approximations:
+        task = self.task
+        step_tol = TUNING.step_share * task.tol
+        stepping = Stepping(step_tol, np.inf if task.times is None else task.tol / 3, np.inf)
+        equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
+        while True:
+            strings, selection = equations.start.strings, None
+            settings = {"n_parameters": equations.start.values.size}
+            try:
+                run = self.runs.integrate(equations, stepping, is_only=strings.is_complete)
+            except NonFiniteError as error:
+                if not (self._sets or isinstance(error, DivergenceError)):
+                    raise
+                self._n_diverged += len(strings) > TUNING.large_set
+                if self._n_diverged > 1:
+                    self._obstacle = "two large sets of cumulants diverged"
+                yield Divergence(settings, self._obstacle)
+            else:
+                found, selection = self._judge(run, equations, settings)
+                yield found
+                if self.runs.is_unsettled:
+                    return
+            if not self._sets and self._first_sets:
+                equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
+                continue
+            # What a diverged run went through before tells which strings it lacked.
+            selection = selection or self._select(equations, self._room(equations))
+            if len(selection.strings) == len(strings):
+                raise LimitReached(self._limit)
+            table, start = equations.hierarchy.table, self._start.on(selection.strings)
+            del equations  # Its lists must go before the next are made.
+            equations = CumulantEquations(
+                task.model, start, table, selection.screen, selection.small, self.runs.check_budget
+            )
+
+    def _choose_first_sets(self) -> list[StringSet]:
+        """Return the sets to start with. The last is tried first, and the others if it diverges."""
+        if self.task.times is not None and len(self.task.times) == 1:
+            return [self._start.strings]
+        means = StringSet.of_means(self._start.strings.lattice)
+        return [means, first_set(means, self.task.model, self._max_strings)]
+
+    def _judge(
+        self, run: Run, equations: CumulantEquations, settings: Mapping[str, Plain]
+    ) -> tuple[Approximation, Selection]:
+        """Estimate the error of a run, and choose the strings for the next."""
+        selection = self._select(equations, self._room(equations))
+        left_out, weights = self._left_out(run, equations, selection)
+        found = self.runs.approximation(run, settings, left_out, weights)
+        end = cast(Cumulants, run.states[-1])
+        # A small set cannot reach the distances at which order shows.
+        is_small = len(end.strings) <= TUNING.large_set and self.task.model.order is not None
+        if left_out.any() and (is_small or len(self._sets) < self._sets_wanted):
+            found = found.with_caveat(TOO_FEW_RUNS)
+        warm_start = _WarmStart([*self._sets], end)
+        return replace(found, obstacle=self._obstacle, warm_start=warm_start), selection
+
+    def _left_out(
+        self, run: Run, equations: CumulantEquations, selection: Selection
+    ) -> tuple[np.ndarray, list[float]]:
+        """Return `left_out` and `weights` for `Runs.approximation`, and note the set."""
+        task, end = self.task, cast(Cumulants, run.states[-1])
+        times, is_cycle = task.times, task.period is not None
+        effect = selection.error_at(None if times is None else times[: len(run.drift)], is_cycle)
+        is_steady = times is None or is_cycle
+        if is_steady and equations.may_conserve:
+            # A leak from a conserved quantity lasts, and looks too small from a few states.
+            effect *= TUNING.leak_factor
+        falls = [effect.max() / (earlier or 1e-300) for earlier in self._effects[:3]]
+        weights = [min(1, TUNING.still_counts * fall) for fall in falls]
+        # Products feed strings farther out too, so only a fall to nothing is believed in full.
+        if falls and falls[0] > 1e-6:
+            weights[0] = max(weights[0], TUNING.least_weight)
+        self._effects.insert(0, effect.max())
+        self._sets.append(end.strings)
+        if not effect.any():
+            return effect, weights
+
+        # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
+        has_branches = is_steady and task.model.order is not None
+        far, n_coupled = _far_cumulant(end, task.model)
+        allowed = min(TUNING.long_range, task.tol) if has_branches else TUNING.long_range
+        if len(end.strings) > TUNING.large_set and n_coupled >= 10 and far > allowed:
+            self._obstacle = f"the farthest sites have a cumulant of {far:.1g}"
+        if len(self._sets) == 1:
+            return effect + np.inf, weights
+        return np.maximum(TUNING.error_over_dropped * effect, far * has_branches), weights
+
+    def _select(self, equations: CumulantEquations, count: int) -> Selection:
+        """Choose `count` more strings, from the run of `equations`."""
+        self.budget.charge(TUNING.work_per_string * equations.start.values.size)
+        only_the_end, check = self.task.times is None, self.runs.check_budget
+        return Selection(equations, self._requests, only_the_end, count, check, self._origin)
+
+    def _room(self, equations: CumulantEquations) -> int:
+        """Return how many more strings the next set may have, within the limits and the memory."""
+        size, n_terms = len(equations.start.strings), len(equations.start.weights)
+        each = (
+            4 * equations.hierarchy.n_bytes / size + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
+        )
+        affordable = (available_bytes() - RUNTIME_BYTES) / each
+        if affordable < min(self._max_strings, 3 * size):
+            self._max_strings, self._limit = affordable, "the memory"
+        return (next_size(size, self._max_strings) or size) - size
+
+
+def _far_cumulant(state: Cumulants, model: Model) -> tuple[float, int]:
+    """Return the largest cumulant of site 0 with the farthest site, and the size of its cluster."""
+    reached = breadth_first_order(model.couplings, 0, return_predecessors=False)
+    if len(reached) == 1:
+        return 0.0, 1
+    moments = state.pair_moments(np.array([[0, reached[-1]]]))[0]
+    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max()), len(reached)

@@ -1,0 +1,214 @@
+"""The strings just outside a set: how strongly the set feeds them, and how strongly it feels them.
+
+Both are found for several states at once, which are the last axis of the sums.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from netket_vmcs.methods.cumulants.hierarchy.products import locate, put_letters, row_in_term
+from netket_vmcs.methods.cumulants.hierarchy.table import Entries, Table
+from netket_vmcs.methods.cumulants.strings.keys import (
+    LETTER_BITS,
+    MAX_LENGTH,
+    Geometry,
+    Index,
+    blank,
+    canonical_key,
+    kind_of,
+    length_of,
+    row_of,
+    scramble,
+    slot_of,
+)
+from netket_vmcs.methods.cumulants.strings.sets import StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+from netket_vmcs.numerics.compiling import N_THREADS, compiled, in_threads, inner
+from netket_vmcs.operators.symmetry.group import Group
+
+from .reach import Reach
+
+R = TypeVar("R")
+
+_NUMBERS_AT_ONCE = 1_500_000
+_SMALLER_BY_SITES = 4
+
+
+class DroppedStrings(NamedTuple):
+    """Strings Q outside the set, and sums over the tracked strings P.
+
+    Attributes:
+        n_images: The size of Q's orbit.
+        feed: Σ M[Q, P] κ_P, the rate at which κ_Q would grow from zero.
+        echo: The square of what `feed` may miss.
+        felt: Σ M[P, Q]² sensitivity_P.
+    """
+
+    codes: np.ndarray
+    n_images: np.ndarray
+    feed: np.ndarray
+    echo: np.ndarray
+    felt: np.ndarray
+
+
+class _Parts(NamedTuple):
+    """A string belongs to the first `of_site` among its sites, or if that is empty to any part.
+
+    Attributes:
+        lowest: The first part of any site that a term joins to each site, and `highest` the last.
+    """
+
+    number: int
+    of_site: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    @classmethod
+    def of(cls, group: Group, entries: Entries, number: int) -> "_Parts":
+        """By sites if most of them are far from the other parts, which can then pass them over."""
+        of_site = group.orbit * number // len(group.first)
+        joined = np.where(entries.sites < 0, entries.sites[:, :1], entries.sites)
+        lowest, highest = of_site.copy(), of_site.copy()
+        np.minimum.at(lowest, joined, of_site[joined].min(axis=1, keepdims=True))
+        np.maximum.at(highest, joined, of_site[joined].max(axis=1, keepdims=True))
+        if len(group.first) > 4 * number and np.mean(highest - lowest) < 0.5 + number / 4:
+            return cls(number, of_site, lowest, highest)
+        return cls(number, of_site[:0], 0 * lowest, 0 * highest + number)
+
+
+class _Outside(NamedTuple):
+    """The strings `found` so far in one part of the dropped, and the symmetries that keep each."""
+
+    geometry: Geometry
+    tracked: Index
+    part: int
+    parts: _Parts
+    seen: Index
+    found: np.ndarray
+    n_fixing: np.ndarray
+    n_found: np.ndarray
+    scratch: np.ndarray
+
+
+def survey_dropped(
+    strings: StringSet, table: Table, coefficients: np.ndarray, values: np.ndarray,
+    sensitivity: np.ndarray, digest: Callable[[DroppedStrings], R], are_changes: bool = False,
+    reach: Reach | None = None,
+) -> list[R]:  # fmt: skip
+    """`digest` of each part of the dropped, which as a whole is many times larger than the set.
+
+    Args:
+        coefficients: The table's, (…, 2E).
+        values: The means and the cumulants, (…, n).
+        sensitivity: The square of how much each matters, (…, n).
+        are_changes: Whether the `values` are a small change of the state, and not the state.
+        reach: By default, all terms are followed.
+    """
+    lattice, n_states = strings.lattice, values.size // len(strings)
+    feeds = (strings.lengths > 1) | are_changes
+    weighted = values * (feeds * strings.n_images).astype(values.dtype)
+    arrays = (coefficients, weighted, sensitivity)
+    lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
+    n_parts = 1 if len(strings) < 200 else N_THREADS
+    rounds = len(strings) * n_states / (_NUMBERS_AT_ONCE * N_THREADS)
+    parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + _SMALLER_BY_SITES * rounds))
+    if not len(parts.of_site):
+        parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + rounds))
+    born, making = table.sources()
+    _, first = np.unique(lattice.canonical(born)[0], return_index=True)
+    first = first[:0] if are_changes else first
+    reach = reach or Reach.whole(strings, table)
+    sources = (born[first], making[first])
+    fixed = (table.entries, reach, strings.codes, *sources, lanes, lattice.group.order)
+    n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
+    neighbours = TUNING.followed_couplings + 1 if reach.faintest.any() else neighbours
+    index, n_parts, echo = strings.index, parts.number, np.float32(TUNING.echo**2)
+
+    def survey(part: int) -> R:
+        room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / n_parts)
+        while True:
+            codes, n_fixing = np.zeros((room, MAX_LENGTH), np.int32), np.empty(room, np.int32)
+            found = (Index.with_room_for(room), codes, n_fixing, np.zeros(1, np.int64))
+            outside = _Outside(lattice.geometry, index, part, parts, *found, blank())
+            sums = np.zeros((room, 3, n_states), np.float32)
+            count = _survey(*fixed, outside, sums, blank()[:n_legs], blank(), echo)
+            if count >= 0:
+                n_images = (lattice.group.order / n_fixing[:count]).astype(np.float32)
+                return digest(DroppedStrings(codes[:count], n_images, *sums[:count].swapaxes(0, 1)))
+            room *= 2
+
+    return in_threads(survey, range(n_parts))
+
+
+@compiled
+def _survey(
+    entries: Entries, reach: Reach, codes: np.ndarray, born: np.ndarray, making: np.ndarray,
+    lanes: tuple[np.ndarray, ...], order: int, outside: _Outside, sums: np.ndarray,
+    place: np.ndarray, other: np.ndarray, echo: np.float32,
+) -> int:  # fmt: skip
+    """The number of strings in this part of the dropped, or −1 if there is no room for them."""
+    coefficients, weighted, sensitivity = lanes
+    for k in range(len(born)):
+        q = _number(outside, born[k], length_of(born[k]))
+        if q >= 0:
+            for s in range(sums.shape[2]):
+                sums[q, 0, s] += coefficients[making[k], s]
+    for row in range(len(codes)):
+        string = codes[row]
+        length, is_after, is_before = length_of(string), True, True
+        for position in range(length):
+            is_after &= outside.parts.lowest[string[position] >> LETTER_BITS] > outside.part
+            is_before &= outside.parts.highest[string[position] >> LETTER_BITS] < outside.part
+        for position in range(0 if is_after or is_before else length):
+            site = string[position] >> LETTER_BITS
+            for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
+                term = entries.touching[touch]
+                if reach.strengths[term] < reach.faintest[row]:
+                    continue
+                met, rest = locate(entries, term, string, length, place)
+                if ~rest & ((1 << position) - 1):
+                    continue
+                a, n_kept = row_in_term(entries, term, string, place, met), 0
+                for k in range(length):
+                    other[n_kept] = string[k]
+                    n_kept += rest >> k & 1
+                for entry in range(entries.row_start[a], entries.row_start[a + 1]):
+                    size = put_letters(entries, term, entry, other, n_kept)
+                    q = _number(outside, other, size) if n_kept < size <= MAX_LENGTH else -1
+                    if q < 0:
+                        continue
+                    back, share = entries.mirror[entry], np.float32(outside.n_fixing[q] / order)
+                    for s in range(sums.shape[2]):
+                        up, down = coefficients[entry, s], coefficients[back, s]
+                        value = share * weighted[row, s]
+                        sums[q, 0, s] += down * value
+                        sums[q, 1, s] += echo * (up * value) * (up * value)
+                        sums[q, 2, s] += (up * up + echo * down * down) * sensitivity[row, s]
+    return outside.n_found[0] if outside.n_found[0] < len(sums) else -1
+
+
+@inner
+def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
+    """The string's row among those found, or −1 if it is tracked or belongs to another part."""
+    geometry, index, part, parts, seen, found, n_fixing, count, scratch = outside
+    letters, home = 0, parts.number
+    for k in range(length):
+        if len(parts.of_site):
+            home = min(home, parts.of_site[string[k] >> LETTER_BITS])
+        else:
+            letters += scramble(kind_of(geometry, string[k]))
+            home = (letters >> 40 & 0xFFFF) * parts.number >> 16
+    if home != part or count[0] == len(found):
+        return -1
+    key, own_fixing = canonical_key(geometry, string, length, scratch)
+    if row_of(index, key) >= 0:
+        return -1
+    slot = slot_of(seen.keys, key)
+    if seen.keys[slot] != key:
+        seen.keys[slot], seen.rows[slot], n_fixing[count[0]] = key, count[0], own_fixing
+        for k in range(length):
+            found[count[0], k] = string[k]
+        count[0] += 1
+    return seen.rows[slot]

@@ -1,0 +1,72 @@
+"""Which terms are followed from each string, where sites are coupled to very many others.
+
+A term of strength J links a string P to others in proportion to J and to P's size or sensitivity.
+The largest of those products are followed, as many as a lattice with near couplings would have.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import bisect
+
+from netket_vmcs.methods.cumulants.hierarchy.table import Table
+from netket_vmcs.methods.cumulants.strings.sets import StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+
+_DECADES = 40
+
+
+class Reach(NamedTuple):
+    """A term is followed from a string if its `strength` is at least the string's `faintest`.
+
+    Attributes:
+        share: Of the squared effects of the whole dropped, about how much is then seen.
+    """
+
+    strengths: np.ndarray
+    faintest: np.ndarray
+    share: float
+
+    @classmethod
+    def whole(cls, strings: StringSet, table: Table) -> "Reach":
+        return cls(np.ones(len(table.entries.sites)), np.zeros(len(strings)), 1.0)
+
+    @classmethod
+    def of(
+        cls, strings: StringSet, table: Table, entry_size: np.ndarray, size: np.ndarray,
+        *more: np.ndarray,
+    ) -> "Reach":  # fmt: skip
+        """An effect is J times each string's largest value `size`, and J times each of `more`."""
+        entries, n_sites = table.entries, strings.lattice.group.n_sites
+        is_coupling, is_cumulant = (entries.sites >= 0).sum(axis=1) > 1, strings.lengths > 1
+        touching = entries.touching[is_coupling[entries.touching]]
+        if len(touching) <= TUNING.many_couplings * n_sites or not size[is_cumulant].any():
+            return cls.whole(strings, table)
+        strengths = table.strengths(entry_size[: len(entries.acts)])
+        strengths = np.where(is_coupling, strengths / (strengths[touching].max() or 1), np.inf)
+        pooled = np.sort(strengths[touching])
+        factors = np.array([size, *more], float)[:, is_cumulant]
+        importance = np.max([*map(_relative, factors)], axis=0) + 1e-30
+        lengths = strings.lengths[is_cumulant]
+
+        def passed_over(decades: float) -> np.ndarray:
+            return np.searchsorted(pooled, 10**decades / importance)
+
+        def excess(decades: float) -> float:
+            followed = len(pooled) - np.average(passed_over(decades), weights=lengths)
+            return followed / n_sites - TUNING.followed_couplings
+
+        if excess(-_DECADES) <= 0:
+            return cls.whole(strings, table)
+        # Many links may be equal, and are then followed rather than not.
+        decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
+        faintest = np.zeros(len(strings))
+        faintest[is_cumulant] = 10**decades / importance
+        weights = lengths * factors.prod(axis=0) ** 2 + 1e-300
+        below = np.append(0, np.cumsum(pooled ** (2 * len(factors))))
+        missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]
+        return cls(strengths, faintest, max(1 - missed, 1e-6))
+
+
+def _relative(values: np.ndarray) -> np.ndarray:
+    return values / (np.median(values[values > 0]) if values.any() else 1)

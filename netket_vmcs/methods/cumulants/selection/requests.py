@@ -1,0 +1,45 @@
+"""How much each string matters in itself, given what the user measures."""
+
+import numpy as np
+
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.methods.cumulants.strings.keys import MAX_LENGTH, encode
+from netket_vmcs.methods.cumulants.strings.moments import subsets
+from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+
+
+class Requests:
+    """The strings that the observables are made of, and their parts. A mean weighs 1."""
+
+    def __init__(self, lattice: Lattice, observables: Observables) -> None:
+        scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
+        scaled *= observables.emphasis
+        largest, done = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0), 0
+        parts, shares = [np.zeros((0, MAX_LENGTH), np.int32)], [np.zeros(0)]
+        for sites, letters in observables.batches:
+            (count, length), done = sites.shape, done + len(sites)
+            for legs in subsets(length, length) if length <= MAX_LENGTH else ():
+                parts.append(encode(sites[:, legs], letters[:, legs]))
+                # The many parts of a long string share its weight.
+                shares.append(largest[done - count : done] / 2 ** (max(length - 3, 0) / 2))
+        codes, weights = np.concatenate(parts), np.concatenate(shares)
+        order = np.argsort(-weights, kind="stable")
+        order = order[lattice.first_of_each(codes[order])]
+        self._strings = StringSet(lattice, codes[order])
+        self._weights = np.append(weights[order], 0)
+
+    def weights(self, codes: np.ndarray) -> np.ndarray:
+        lengths = np.count_nonzero(codes, axis=1)
+        weights = np.select([lengths == 1, lengths == 2], [1, TUNING.pair_weight])
+        asked = np.flatnonzero(lengths <= self._strings.lengths.max(initial=0))
+        weights[asked] = np.maximum(weights[asked], self._weights[self._strings.find(codes[asked])])
+        return weights.astype(np.float32)
+
+    def among(self, strings: StringSet) -> np.ndarray:
+        """Those of `strings` that have a weight."""
+        return strings.codes[self.weights(strings.codes) > 0]
+
+    def missing_from(self, strings: StringSet) -> np.ndarray:
+        """The weightiest first."""
+        return self._strings.codes[strings.find(self._strings.codes) < 0]

@@ -1,0 +1,200 @@
+"""Choose the strings to add to a set, from a run with it.
+
+A string Q outside the set would reach about κ_Q = feed × lifetime. The set feels that through the
+entries M[P, Q], and a change in P matters by its sensitivity λ_P. The squared effects
+Σ (λ_P M[P, Q] κ_Q)² rank the strings, and their sum estimates the error of the run.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_vmcs.methods.cumulants.ansatz import Cumulants
+from netket_vmcs.methods.cumulants.equations import CumulantEquations
+from netket_vmcs.methods.cumulants.hierarchy.products import Screen
+from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
+from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
+from netket_vmcs.methods.cumulants.tuning import TUNING
+from netket_vmcs.operators.model import Model
+
+from .dropped_strings import DroppedStrings, survey_dropped
+from .reach import Reach
+from .requests import Requests
+from .sensitivity import Stretches, sensitivity
+
+
+class _Candidates(NamedTuple):
+    codes: np.ndarray
+    scores: np.ndarray
+    sizes: np.ndarray
+    worths: np.ndarray
+    all_effects: np.ndarray
+
+
+def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
+    """All strings if they are few, or else `strings`.
+
+    Where a site is hardly damped, the weakest coupling can decide the late state. The set then
+    takes in all strings on the sites of each term.
+    """
+    if complete := strings.completed(min(limit, TUNING.complete_set)):
+        return complete
+    if model.is_well_damped or model.is_closed:
+        return strings
+    wider = strings.on_supports(model.supports, min(limit / 3, TUNING.strings_on_terms))
+    return wider if len(wider) > len(strings) else strings
+
+
+def next_size(size: int, limit: float) -> int | None:
+    """None if the limit leaves too little room for a run to differ from the last."""
+    larger = int(
+        min(size * (TUNING.fast_growth if size < TUNING.small_set else TUNING.growth), limit)
+    )
+    return larger if larger >= TUNING.least_growth * size else None
+
+
+class Selection:
+    """What a run says of the strings that it lacked.
+
+    Attributes:
+        strings: The set, with up to `count` more.
+        screen: For the products of that set, in a run like this one.
+        small: How large the new cumulants are expected to get.
+    """
+
+    def __init__(
+        self, equations: CumulantEquations, requests: Requests, only_the_end: bool, count: int,
+        check_time: Callable[[], None] = lambda: None, origin: Cumulants | None = None,
+    ) -> None:  # fmt: skip
+        """`origin` is the run's start with all its cumulants, if the set holds only some."""
+        start, model = equations.start, equations.model
+        self._times = np.array(equations.history.times)
+        self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
+        self.screen: Screen | None = None
+        self.small: float | None = None
+        self._requests, self._count, self._check_time = requests, count, check_time
+        self._rates, self._forgetting = (
+            fading_rates(model, start.strings.lattice),
+            float(model.damping.min()),
+        )
+        self._origin = origin
+        if len(self._lost) and not start.strings.is_complete:
+            self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
+            self._forgets_all = only_the_end and not equations.may_conserve
+            self._shares = start.weights[:, None].astype(np.float32) ** 2
+            self._alike = model.neighbour_factor**2
+            self._choose(equations)
+
+    def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
+        """The effect of the dropped terms on a mean, up to a factor. Without times, at the end."""
+        if times is None:
+            return np.sqrt([self._lost.sum()])
+        gathered = [0.0]
+        for lost, elapsed in zip(self._lost, np.diff(self._times), strict=True):
+            gathered.append(gathered[-1] * np.exp(-2 * self._forgetting * elapsed) + lost)
+        if is_cycle:
+            return np.full(len(times), np.sqrt(max(gathered)))
+        return np.sqrt(gathered)[np.searchsorted(self._times, times).clip(max=len(self._lost))]
+
+    def _choose(self, equations: CumulantEquations) -> None:
+        """Arrays here have an axis for the K terms, and one for the S states of the history."""
+        strings, count = self.strings, self._count
+        states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
+        coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
+        states, hierarchy = states.swapaxes(0, 1), equations.hierarchy
+        decay = np.inf if self._forgets_all else self._forgetting
+        stretches = Stretches(np.diff(self._times), self._asked, decay)
+        weights = self._requests.weights(strings.codes)
+        memory = strings.lengths.astype(np.float32) * self._lifetimes(strings.codes)
+        felt = np.array(
+            [
+                sensitivity(hierarchy, c, stretches, weights, memory, self._check_time)
+                for c in coefficients
+            ]
+        )
+        felt *= self._shares[..., None]
+        table, entry_size = hierarchy.table, np.abs(coefficients).max(axis=(0, 1)).astype(float)
+        sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
+        reach = Reach.of(strings, table, entry_size, sizes, worths)
+        parts = survey_dropped(
+            strings, table, coefficients, states, felt, self._best_of, reach=reach
+        )
+        if self._origin is not None:
+            # What is asked for counts even if nothing links it to the set.
+            codes = self._requests.among(self._origin.strings)
+            codes = codes[strings.find(codes) < 0]
+            nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
+            parts.append(
+                self._best_of(DroppedStrings(codes, nothing[:, 0], nothing, nothing, nothing))
+            )
+        dropped = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+        self._lost += dropped.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
+        self._lost += self._alike * hierarchy.dropped / len(self._lost)
+        self._lost /= len(strings.lattice.group.first)
+        if not self._lost.any():
+            return
+
+        missing, best = (
+            self._requests.missing_from(strings),
+            np.argsort(-dropped.scores, kind="stable"),
+        )
+        asked, _ = hierarchy.admit(missing, int(TUNING.requested_share * count))
+        if self._origin is not None:
+            best = best[strings.lattice.first_of_each(dropped.codes[best])]
+        is_full = len(best) >= count - len(asked) > 0
+        new, rows = hierarchy.admit(dropped.codes[best[:count]], count - len(asked))
+        best = best[rows]
+        self.small = float(np.median(dropped.sizes[best])) if len(best) else None
+        complete = strings.completed(len(strings) + count)
+        self.strings = complete or strings.including(np.concatenate([asked, new]))
+        if is_full and len(new) and not complete:
+            worth, size = np.ones((2, len(self.strings)))
+            rows = self.strings.find(np.concatenate([strings.codes, new]))
+            worth[rows] = np.append(worths, dropped.worths[best])
+            size[rows] = np.append(sizes, dropped.sizes[best])
+            self.screen = Screen(
+                worth, entry_size, size, TUNING.screened * float(dropped.scores[best[-1]]) ** 0.5
+            )
+
+    def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
+        codes = codes[:, : np.count_nonzero(codes.any(axis=0))]
+        rates = np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS, codes & LETTER], codes > 0)
+        return 1 / (rates + np.float32(1 / np.ptp(self._times)))
+
+    def _best_of(self, dropped: DroppedStrings) -> _Candidates:
+        self._check_time()
+        lifetimes = self._lifetimes(dropped.codes)
+        sizes = (dropped.feed**2 + dropped.echo) * lifetimes[:, None] ** 2
+        if self._origin is not None:
+            rows = self._origin.strings.find(dropped.codes)
+            first = (self._origin.values[:, rows] * (rows >= 0)).T ** 2
+            left = np.exp(-2 * (self._times[:-1] - self._times[0]) / lifetimes[:, None])
+            sizes += (first[:, :, None] * left[:, None]).reshape(sizes.shape)
+        direct = np.outer(self._requests.weights(dropped.codes) ** 2, self._shares * self._asked)
+        effects = (dropped.felt + direct) * sizes
+        scores = effects.sum(axis=1)
+        best = np.flatnonzero(scores > 0)
+        if len(best) > self._count:
+            best = best[np.argpartition(-scores[best], self._count)[: self._count]]
+        size = np.sqrt(sizes[best].max(axis=1))
+        worth = np.sqrt(scores[best]) / size * lifetimes[best]
+        # Pairs count directly, which covers what they do to the means.
+        total = np.einsum("q,qs->s", np.where(dropped.codes[:, 2] > 0, self._alike, 1.0), effects)
+        return _Candidates(dropped.codes[best], scores[best], size, worth, total)
+
+
+def fading_rates(model: Model, lattice: Lattice) -> np.ndarray:
+    """How fast each letter on each site makes a string fade, (N, D): by decay, and by spreading.
+
+    Dephasing slows the spreading of the letters that it spares.
+    """
+    rates = np.zeros((len(model.pieces), len(lattice.dims), lattice.n_letters.max()))
+    for piece, terms in zip(rates, model.pieces, strict=True):
+        for (site, *others), tensor in terms.items():
+            piece[site, : len(tensor)] += 0 if others else -np.diag(tensor)
+    decay = np.maximum(rates.min(axis=0) if model.function else rates[0], 0)
+    coupling = np.sqrt((model.couplings**2).sum(axis=1))
+    spreading = TUNING.spreading * coupling**2 / (coupling + model.dissipation + 1e-300)
+    decay[: len(spreading)] += spreading[:, None]
+    return (decay + 1e-9 * model.fastest_rate).astype(np.float32)

@@ -1,0 +1,80 @@
+"""How much a change in each cumulant matters to what is measured later."""
+
+from collections.abc import Callable
+from math import ceil, exp
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from netket_vmcs.methods.cumulants.hierarchy.hierarchy import Hierarchy
+from netket_vmcs.methods.cumulants.tuning import TUNING
+
+_STABLE_STEP = 1.8
+"""Times the largest eigenvalue, of which a few powers give a low estimate. 2.8 is unstable."""
+
+
+class Stretches(NamedTuple):
+    """The S stretches of a run.
+
+    Attributes:
+        asked: Whether what is measured at the end of each matters.
+        fastest_decay: The most by which λ is trusted to go on decaying where it is not followed.
+    """
+
+    durations: np.ndarray
+    asked: np.ndarray
+    fastest_decay: float
+
+
+def sensitivity(
+    hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
+    memory: np.ndarray, check_time: Callable[[], None],
+) -> np.ndarray:  # fmt: skip
+    """The squared effect of a unit push on each cumulant during each stretch, (S, n).
+
+    That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
+    counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
+    (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
+    for any number of observables.
+    """
+    rng, shape = np.random.default_rng(0), (len(weights), 4)
+    strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
+    probes = rng.standard_normal(shape, np.float32)
+    for _ in range(6):
+        probes = hierarchy.pulled_back(strongest, probes / (np.linalg.norm(probes) or 1))
+    longest_step = _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
+
+    probes = np.zeros(shape, np.float32)
+    effects = np.zeros((len(coefficients), len(weights)), np.float32)
+    for s, duration in reversed(list(enumerate(stretches.durations.tolist()))):
+        if stretches.asked[s]:
+            signs = rng.integers(2, size=shape, dtype=np.int8)
+            probes += weights[:, None] * (signs - np.float32(0.5))
+        n_steps = ceil(min(duration / longest_step, TUNING.steps_back))
+        dt, first = min(duration / max(n_steps, 1), longest_step), _squares(probes)
+        varying, lasting = dt / 2 * first, dt / 2 * probes
+        for step in range(1, n_steps + 1):
+            check_time()
+            moved = probes
+            for order in (4, 3, 2, 1):
+                moved = hierarchy.pulled_back(coefficients[s] * np.float32(dt / order), moved)
+                moved += probes
+            # An unstable mean field must not swamp everything else.
+            probes = moved / max(np.abs(moved).max() / 30, 1)
+            share = dt / 2 if step == n_steps else dt
+            varying += share * _squares(probes)
+            lasting += share * probes
+        if (left := duration - n_steps * dt) > 1e-9 * dt and first.any():
+            # The rest of a long stretch is taken to go on decaying as its first steps did.
+            rate = -np.log(_squares(probes).sum() / first.sum() + 1e-30) / (2 * n_steps * dt)
+            decay = float(np.clip(rate, 0, stretches.fastest_decay)) * left
+            varying += _squares(probes) * float(left * exprel(-2 * decay))
+            lasting += probes * float(left * exprel(-decay))
+            probes *= exp(-decay)
+        effects[s] = np.maximum(memory * varying, TUNING.lasting_push * _squares(lasting))
+    return effects
+
+
+def _squares(probes: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", probes, probes)

@@ -1,0 +1,70 @@
+"""Start from a state that has cumulants of its own, perhaps after kicks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from netket_vmcs.methods.interface import Task
+from netket_vmcs.operators.probes import Probes
+
+from .ansatz import Cumulants
+from .hierarchy.hierarchy import Hierarchy
+from .hierarchy.table import Table
+from .selection.dropped_strings import DroppedStrings, survey_dropped
+from .strings.sets import Lattice, StringSet
+
+_NEGLIGIBLE = 1e-9
+
+
+def initial_cumulants(task: Task) -> Cumulants:
+    """Represent the start of `task`, with all the strings that are known not to be zero."""
+    origin, group = task.origin, task.group
+    if origin is None:
+        return Cumulants.starting_from(task.start, group, task.dims)
+    state = origin.state
+    assert isinstance(state, Cumulants)
+    if origin.probes is not None:
+        return Kicked.of(state, origin.probes)
+    if not group.matches(state.strings.lattice.group):
+        state = state.on(state.strings.unfolded(Lattice(group, state.dims)))
+    return Cumulants(group, state.strings, state.weights, state.values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kicked(Cumulants):
+    """A kick changes K = ln Z by Z⁻¹ S Z, which is the hierarchy's velocity under the term S.
+
+    The `values` hold only its linear part, to choose strings by. `on` gives it in full.
+    """
+
+    before: Cumulants
+    table: Table
+
+    @classmethod
+    def of(cls, state: Cumulants, probes: Probes) -> "Kicked":
+        lattice, old = Lattice(probes.group, probes.dims), state.strings
+        strings = StringSet.of_means(lattice).including(old.codes)
+        values = np.zeros((len(state.weights), len(strings)))
+        values[:, strings.find(old.codes)] = state.values
+        before = Cumulants(probes.group, strings, state.weights, values)
+        table = Table(lattice, [probes.terms], np.abs(before.means).sum(axis=0) > 0)
+        coefficients = np.array([table.coefficients(table.packed[0], m) for m in before.means])
+
+        def digest(dropped: DroppedStrings) -> tuple[np.ndarray, np.ndarray]:
+            matters = np.abs(dropped.feed).max(axis=1) > _NEGLIGIBLE
+            return dropped.codes[matters], dropped.feed[matters]
+
+        parts = survey_dropped(strings, table, coefficients, values, 0 * values, digest)
+        codes, feed = map(np.concatenate, zip(*parts, strict=True))
+        known = before.on(strings.including(codes))
+        known.values[:, known.strings.find(codes)] = feed.T
+        fields = (known.group, known.strings, known.weights, known.values)
+        return cls(*fields, before=before, table=table)
+
+    def on(self, strings: StringSet) -> Cumulants:
+        state = self.before.on(self.before.strings.including(strings.codes))
+        velocity = Hierarchy(state.strings, self.table).velocity
+        change = np.array([velocity(self.table.packed[0], values) for values in state.values])
+        means = change[:, : strings.lattice.n_means]
+        means -= self.weights @ means
+        return state.with_flat(state.values + change).on(strings)

@@ -1,0 +1,73 @@
+"""Expectation values from cumulants: a moment is the sum over all ways to split its string.
+
+Cumulants outside the set are zero, so this gives every moment, at any distance.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from .keys import encode
+from .sets import StringSet
+
+_CHUNK = 2**20
+
+
+def subsets(n: int, longest: int) -> Iterator[tuple[int, ...]]:
+    return (legs for size in range(min(n, longest)) for legs in combinations(range(n), size + 1))
+
+
+class Splitting:
+    """Strings (T, r), with the rows of their parts looked up once."""
+
+    def __init__(self, strings: StringSet, sites: np.ndarray, letters: np.ndarray) -> None:
+        self._shape, self._parts = sites.shape, []
+        for legs in subsets(sites.shape[1], strings.lengths.max()):
+            rows = strings.find(encode(sites[:, legs], letters[:, legs]))
+            if rows.max() >= 0:
+                self._parts.append((legs, rows))
+
+    def moments(self, values: np.ndarray) -> np.ndarray:
+        """(K, T), from the cumulants `values` (K, n)."""
+        (count, n_legs), padded = self._shape, np.pad(values, [(0, 0), (0, 1)])
+        step, results = max(1, _CHUNK // (len(values) << n_legs)), []
+        for chunk in (slice(start, start + step) for start in range(0, count, step)):
+            # exp K = Π (1 + κ), in which an axis says whether a leg is taken.
+            taken = np.zeros((2,) * n_legs + (len(values), len(range(count)[chunk])))
+            taken[(0,) * n_legs] = 1
+            for legs, rows in self._parts:
+                taken[_at(legs, n_legs, 1)] += taken[_at(legs, n_legs, 0)] * padded[:, rows[chunk]]
+            results.append(taken[(1,) * n_legs])
+        return np.concatenate(results, axis=1)
+
+
+def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:
+    """The rows of all strings on exactly the sites (T, r), of shape (T, A, …, A). −1 if none."""
+    shape = (len(sites), *strings.lattice.n_letters[sites].max(axis=0) - 1)
+    return strings.find(strings.lattice.strings_on(sites)).reshape(shape)
+
+
+def site_moments(
+    strings: StringSet, weights: np.ndarray, values: np.ndarray, sites: Sequence[int]
+) -> np.ndarray:
+    """⟨B_a B_b …⟩ on `sites`, of shape (D,)*len(sites)."""
+    chosen, n = np.array([sites]), len(sites)
+    parts = [
+        (legs, cluster_rows(strings, chosen[:, legs])[0])
+        for legs in subsets(n, strings.lengths.max())
+    ]
+    total = np.zeros(strings.lattice.n_letters[chosen[0]])
+    for weight, cumulants in zip(weights, np.pad(values, [(0, 0), (0, 1)]), strict=True):
+        moments = np.zeros(total.shape)
+        moments[(0,) * n] = weight
+        for legs, rows in parts:
+            if rows.max() >= 0:
+                block = np.expand_dims(cumulants[rows], [k for k in range(n) if k not in legs])
+                moments[_at(legs, n, slice(1, None))] += moments[_at(legs, n, slice(1))] * block
+        total += moments
+    return total
+
+
+def _at(legs: tuple[int, ...], n_legs: int, where: int | slice) -> tuple[int | slice, ...]:
+    return tuple(where if leg in legs else slice(None) for leg in range(n_legs))

@@ -1,0 +1,80 @@
+"""Turn an error in a Bloch vector into an error band for each observable.
+
+`comparisons/accuracy/calibration.py` measures how well the bands cover the true errors.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .interface import Task
+
+
+@dataclass(frozen=True)
+class BandTuning:
+    """The constants of the error bands. `accuracy.heuristics` switches each off in turn.
+
+    Attributes:
+        negativity: A negative eigenvalue −λ of two sites counts as an error of this times λ.
+        random_signs: Up to this error the strings of a sum are taken to err with random signs.
+            Beyond it their signs are taken to agree more and more.
+        memory: For how many of the fastest time scales an error counts, before and after.
+    """
+
+    negativity: float = 0.5
+    random_signs: float = 0.01
+    memory: float = 8.0
+
+
+TUNING = BandTuning()
+
+
+def band(task: Task, error: np.ndarray, signs_agree: bool = False) -> np.ndarray:
+    """Scale the `error` ε(t) of a single string, (T,), to the observables: (M, T).
+
+    An observable Σ aₛ Bₛ errs by ε √(Σ|aₛ|²) if the errors of its strings have random signs, and
+    by ε Σ|aₛ| if their signs agree, as they do in an ordered phase or where they are large.
+    """
+    sizes, bounds = task.observables.sizes[:, None], task.observables.bounds[:, None]
+    if np.isinf(error).any():
+        return np.full((len(sizes), len(error)), np.inf)
+    factors = bounds if signs_agree else np.clip(sizes * error / TUNING.random_signs, sizes, bounds)
+    return spread_in_time(task, error * factors)
+
+
+def spread_in_time(task: Task, error: np.ndarray) -> np.ndarray:
+    """Return maxₛ error(s) exp(−|t − s| r / `memory`) for `error` (M, T), with r the fastest rate.
+
+    Two curves can cross by chance, so a small difference at one time does not make a small error.
+    The first time takes nothing from later ones, since the state there is the start.
+    """
+    if task.times is None or not error.any() or np.isinf(error).all():
+        return error
+    rate, error = task.model.fastest_rate / TUNING.memory, error.copy()
+    decays = np.exp(-rate * np.diff(task.times[: error.shape[1]]))
+    for i in range(1, error.shape[1]):
+        error[:, i] = np.maximum(error[:, i], decays[i - 1] * error[:, i - 1])
+    for i in range(error.shape[1] - 2, 0, -1):
+        error[:, i] = np.maximum(error[:, i], decays[i] * error[:, i + 1])
+    return error
+
+
+def truncation_band(
+    task: Task, left_out: np.ndarray, lowest_eigenvalue: np.ndarray,
+    differences: Iterable[np.ndarray],
+) -> np.ndarray:  # fmt: skip
+    """Estimate the truncation error (M, T) as the largest of three independent signs of one.
+
+    Runs can agree with each other and be wrong together, so their differences alone do not do.
+
+    Args:
+        left_out: The method's estimate (T,) of the effect on a string of what it has left out.
+        lowest_eigenvalue: That of the state of any two coupled sites, (T,).
+        differences: Those from earlier runs, each (M, T), scaled by how much they still count.
+    """
+    own = np.maximum(left_out, -TUNING.negativity * lowest_eigenvalue)
+    error = band(task, own, signs_agree=bool(left_out.any()) and task.model.order is not None)
+    if differences := list(differences):
+        error = np.maximum(error, spread_in_time(task, np.abs(differences).max(axis=0)))
+    return error

@@ -1,0 +1,31 @@
+"""What the exact density matrix and the exact ket share."""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from netket_vmcs.ansatz.base import VectorAnsatz
+from netket_vmcs.operators.algebra.terms import Terms
+
+
+class Exact(VectorAnsatz):
+    """A real vector of `values` that holds all there is to know of a state."""
+
+    name = "exact"
+
+    @abstractmethod
+    def generator(self, terms: Terms) -> sparse.csr_array:
+        """Return the matrix A of ẏ = A y, for the `values` y under a Liouvillian."""
+
+    @abstractmethod
+    def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
+        """Return ‖∂t ρ‖/‖ρ‖ in the Hilbert-Schmidt norm."""
+
+    @abstractmethod
+    def error_norm(self, error: np.ndarray) -> float:
+        """Return how much an `error` in the values can change a moment."""
+
+    @property
+    def reliable_sites(self) -> int:
+        return self.group.n_sites

@@ -1,0 +1,53 @@
+"""Choose between a ket and a density matrix, and forecast the work of solving a task exactly."""
+
+from math import prod
+
+import numpy as np
+
+from netket_vmcs.methods.interface import Task
+from netket_vmcs.numerics.budget import dense_work
+from netket_vmcs.operators.algebra.terms import hamiltonian_of
+
+from .base import Exact
+from .kets import Ket, is_pure
+from .moments import Moments, entries_per_row
+from .tuning import TUNING
+
+
+def exact_type(task: Task) -> type[Exact] | None:
+    """Return `Ket` for a pure start under a Hamiltonian, else `Moments`, or None if too large."""
+    n_states, origin, model = prod(task.dims), task.origin, task.model
+    if (
+        32 < n_states <= TUNING.max_amplitudes
+        and model.is_closed
+        and model.function is None
+        and (is_pure(task.start, task.dims) if origin is None else isinstance(origin.state, Ket))
+    ):
+        return Ket
+    return Moments if n_states**2 <= TUNING.max_moments else None
+
+
+def exact_size(task: Task) -> float:
+    """Return about the number of real parameters."""
+    n_states = prod(task.dims)
+    return 2 * n_states if exact_type(task) is Ket else n_states**2 / task.group.order
+
+
+def forecast_work(task: Task) -> tuple[float, float]:
+    """Forecast the work by explicit steps, and by the dense exponential of the generator."""
+    model, size, times = task.model, exact_size(task), task.times
+    pieces = model.pieces[:1] if model.function else model.pieces
+    if exact_type(task) is Ket:
+        pieces = [{sites: hamiltonian_of(m) for sites, m in piece.items()} for piece in pieces]
+    entries = size * (entries_per_row(pieces) + 10)
+    relaxation = 15 / max(model.damping.mean(), model.fastest_rate / 300)
+    duration = relaxation if times is None else np.ptp(times) + relaxation * bool(task.period)
+    total_rate = model.rates[:, :2].sum() / (len(model.rates) if model.function else 1)
+    evaluations, building = 50 + 4 * duration * total_rate, entries * TUNING.work_per_built_entry
+    each = TUNING.work_per_call + (building if model.function else entries * TUNING.work_per_entry)
+    by_steps = building + evaluations * each
+    if not model.is_constant or size > TUNING.largest_exponential:
+        return by_steps, np.inf
+    n_lengths = 10 if times is None else len(np.unique(np.diff(times).astype(np.float32)))
+    n_products = 8 + np.log2(evaluations)
+    return by_steps, n_lengths * (10 * TUNING.work_per_call + 2 * n_products * dense_work(size))

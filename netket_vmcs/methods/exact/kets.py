@@ -1,0 +1,98 @@
+"""A pure state under a Hamiltonian alone, which needs only the square root of the memory."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.operators.algebra.basis import (
+    from_coefficients,
+    site_basis,
+    site_matrices,
+    to_moments,
+)
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.terms import Terms, hamiltonian_of
+from netket_vmcs.operators.symmetry.group import Group
+
+from .base import Exact
+from .embedding import embedded
+
+
+@dataclass(frozen=True, eq=False)
+class Ket(Exact):
+    """The values are the real parts of the amplitudes, and then the imaginary parts."""
+
+    record_name = "exact ket"
+
+    @classmethod
+    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
+        """`start` must be pure. It then projects any vector onto its ket."""
+        probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
+        for weight, vectors in zip(*start, strict=True):
+            ket += weight * _applied(probe, enumerate(map(site_matrices, vectors, dims)))
+        return cls(group, dims, _as_real(ket / np.linalg.norm(ket)))
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """Normalised, with an axis for each site."""
+        real, imaginary = self.values.reshape(2, *self.dims)
+        return (real + 1j * imaginary) / np.linalg.norm(self.values)
+
+    def rotated(self, unitaries: np.ndarray) -> Self:
+        return self.with_flat(_as_real(_applied(self.amplitudes, enumerate(unitaries))))
+
+    def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
+        ket, bases = self.amplitudes, [*map(site_basis, self.dims)]
+        strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
+        return np.array([np.vdot(ket, _applied(ket, string)).real for string in strings])
+
+    def site_moments(self, sites: Sequence[int]) -> np.ndarray:
+        dims = [self.dims[site] for site in sites]
+        rows = np.moveaxis(self.amplitudes, sites, range(len(sites))).reshape(prod(dims), -1)
+        return to_moments(rows @ rows.conj().T, dims).real
+
+    def purity(self) -> float:
+        return 1.0
+
+    def product_values(self, factors: np.ndarray) -> np.ndarray:
+        ket, sizes = self.amplitudes, np.square(self.dims)
+        operators = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
+        return np.array([np.vdot(ket, _applied(ket, enumerate(row))).real for row in operators])
+
+    def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
+        real, imaginary = flat.reshape(2, -1)
+        energy = np.append(imaginary, -real) @ velocity
+        return float(np.sqrt(2 * max(velocity @ velocity - energy**2, 0)))
+
+    def error_norm(self, error: np.ndarray) -> float:
+        return 2 * float(np.linalg.norm(error))
+
+    def generator(self, terms: Terms) -> sparse.csr_array:
+        blocks = [(sites, hamiltonian_of(tensor)) for sites, tensor in terms.items()]
+        states = np.arange(prod(self.dims), dtype=np.int32)
+        real, imaginary = (
+            embedded([(s, part(h)) for s, h in blocks], self.dims, states, states)
+            for part in (np.real, np.imag)
+        )
+        return sparse.block_array([[imaginary, real], [-real, imaginary]], format="csr")
+
+
+def is_pure(start: Products, dims: Dims) -> bool:
+    weights, vectors = start
+    overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / dims
+    return bool(abs(weights @ overlaps.prod(axis=-1) @ weights - 1) < 1e-10)
+
+
+def _applied(ket: np.ndarray, operators: Iterable[tuple[int, np.ndarray]]) -> np.ndarray:
+    for site, matrix in operators:
+        ket = np.moveaxis(np.tensordot(matrix, ket, axes=(1, site)), 0, site)
+    return ket
+
+
+def _as_real(ket: np.ndarray) -> np.ndarray:
+    return np.append(ket.real, ket.imag)

@@ -1,0 +1,148 @@
+"""The exact solution as a `Method`: one approximation, whose only error is that of its steps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import prod
+from typing import cast
+
+import numpy as np
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.dynamics.evolution import Stepping
+from netket_vmcs.dynamics.relaxation import NewtonRelaxation
+from netket_vmcs.methods.capabilities import FitOptions, StateOptions, TrialRun
+from netket_vmcs.methods.interface import (
+    TRUNCATION,
+    Approximation,
+    Approximations,
+    Caveat,
+    Cost,
+    Refusal,
+    Task,
+)
+from netket_vmcs.methods.runs import Runs
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.eigenvalues import EIGENVALUE_ROUNDING, slowest_modes, with_conjugates
+from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.terms import Terms
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.probes import Probes, probes_of_each_kick
+from netket_vmcs.operators.symmetry.group import Group
+
+from .base import Exact
+from .equations import exact_equations
+from .forecast import exact_size, exact_type, forecast_work
+from .kets import Ket
+from .moments import Moments
+from .tuning import TUNING
+
+
+class ExactMethod:
+    """The method of ansatz="exact". It also `FollowsKicks` and `FindsModes`, and is `Drivable`."""
+
+    name = Exact.name
+    state_types: tuple[type[Ansatz], ...] = (Moments, Ket)
+    relaxation = NewtonRelaxation
+
+    def assess(self, task: Task) -> Cost | Refusal:
+        if exact_type(task) is None:
+            return _too_large(task)
+        size = exact_size(task)
+        n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
+        if 16 * size * n_kept > available_bytes():
+            return Refusal(
+                "The exact states at all times do not fit in memory. Ask for fewer times."
+            )
+        if size > (task.max_parameters or np.inf):
+            return Refusal(
+                f"The exact state has about {size:.0f} parameters. Raise `max_parameters`."
+            )
+        work = 0.0 if size <= TUNING.always_quick else min(forecast_work(task))
+        return Cost(work, f"there are about {size:.0f} linear equations", is_exact=True)
+
+    def approximations(self, task: Task, budget: Budget) -> Approximations:
+        yield self._solve(task, budget)
+
+    def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
+        """A kick may break every symmetry, and each letter of the probe adds a copy of ρ."""
+        if (probe_dim * prod(task.dims)) ** 2 > TUNING.max_moments:
+            return _too_large(task)
+        cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
+        return (
+            cost
+            if isinstance(cost, Refusal)
+            else cost._replace(work=(probe_dim**2 - 1) * cost.work)
+        )
+
+    def start_of(self, task: Task) -> Exact:
+        if task.origin is None:
+            return Moments.starting_from(task.start, task.group, task.dims)
+        return Moments.of(task.origin.state, task.group, task.probes)
+
+    def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
+        return probes_of_each_kick(kicks, group, dims, single=True)
+
+    def assess_modes(self, task: Task) -> Cost | Refusal:
+        """The modes of all sectors are wanted, and take about three times the work of one state."""
+        cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
+        return cost if isinstance(cost, Refusal) else cost._replace(work=3 * cost.work)
+
+    def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
+        model, steady = task.model, self._solve(task, budget)
+        unreduced = self.start_of(replace(task, group=Group.of(None, len(task.dims))))
+        # The first moment is the trace, whose row is zero.
+        matrix = exact_equations(unreduced, model).jacobian(0.0, unreduced.flat())[1:, 1:]
+        values, asked, caveats = np.zeros(0), count + 1, []
+        error = EIGENVALUE_ROUNDING * min(model.fastest_rate, 1 / model.settling_time)
+        try:
+            while len(values) < count and asked < 8 * matrix.shape[0]:
+                found = slowest_modes(matrix, asked, model.settling_time, budget.check)[0]
+                values, asked = with_conjugates(found, model.fastest_rate), 2 * asked
+        except OutOfBudget:
+            values, error = np.array([np.nan]), np.inf
+            message = f"`max_seconds` (now {budget.max_seconds:g}) ran out before a mode was found."
+            caveats = [Caveat(f"{message} Raise it.", is_lasting=True)]
+        values = values[None, :count]
+        errors = {TRUNCATION: np.full(values.shape, error)}
+        yield replace(steady, values=values, errors=errors, caveats=caveats)
+
+    def initial_state(
+        self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
+    ) -> Refusal:
+        return Refusal("A state is exact only as the result of vmcs.solve. Use ansatz='auto'.")
+
+    def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
+        return exact_equations(cast(Exact, state), model)
+
+    def prepared(
+        self, equations: Equations, state: Ansatz, observables: Observables, trial: TrialRun
+    ) -> tuple[Equations, bool]:
+        return equations, False
+
+    def _solve(self, task: Task, budget: Budget) -> Approximation:
+        start: Exact
+        if exact_type(task) is not Ket:
+            start = self.start_of(task)
+        elif task.origin is None:
+            start = Ket.starting_from(task.start, task.group, task.dims)
+        else:
+            start = replace(cast(Ket, task.origin.state), group=task.group)
+        by_steps, by_exponentials = forecast_work(task)
+        equations = exact_equations(start, task.model, by_exponentials < max(by_steps, 0.1))
+        total, runs = min(task.tol / 3, TUNING.step_error), Runs(task, budget, NewtonRelaxation)
+        stepping = Stepping(total / 10, np.inf if task.times is None else total, np.inf)
+        run = runs.integrate(equations, stepping, is_only=True)
+        settings = {"n_parameters": equations.start.flat().size}
+        return runs.approximation(run, settings, left_out=np.zeros(len(run.drift)))
+
+
+def _too_large(task: Task) -> Refusal:
+    return Refusal(
+        f"{task.model.hilbert} is too large for ansatz='exact', which takes up to "
+        f"{TUNING.max_moments} elements of a density matrix, or {TUNING.max_amplitudes} of a ket "
+        "if there is no dissipation. Use ansatz='auto'."
+    )

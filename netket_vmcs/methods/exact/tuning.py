@@ -1,0 +1,28 @@
+"""The tuned numbers of the exact method."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ExactTuning:
+    """Its limits, and the costs behind its forecast, which `comparisons/speed/small.py` tries."""
+
+    max_moments: int = 2**22
+    """The most elements of a density matrix."""
+    max_amplitudes: int = 2**20
+    """The most elements of a ket."""
+    largest_exponential: int = 2500
+    """The most equations whose dense exponential is taken."""
+    always_quick: int = 1100
+    """This many equations are quick even if they are stiff."""
+    step_error: float = 1e-5
+    """The errors of the time steps add up to at most this, however large `tol` is."""
+    work_per_call: float = 2e-5
+    """The work of calling for a velocity, in the unit of `numerics.budget`."""
+    work_per_entry: float = 1.2e-9
+    """The work of multiplying by one entry of the sparse generator."""
+    work_per_built_entry: float = 6e-8
+    """The work of building one entry."""
+
+
+TUNING = ExactTuning()

@@ -1,0 +1,146 @@
+"""Integrate one set of equations through a task, within a budget and with a progress bar."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.equations import Equations
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.dynamics.evolution import Evolution, Stepping
+from netket_vmcs.dynamics.monitor import Monitor
+from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
+
+from .interface import Task
+
+_LEAST_SECONDS = 1.0
+"""No run is cut short by a forecast before this time."""
+
+Relaxer: TypeAlias = Callable[[Evolution, float, Observables, SlowestRate], Relaxation]
+"""Makes a `Relaxation`, as that class itself does."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One integration, with M observables at the T times that it reached.
+
+    Attributes:
+        values: The expectation values, (M, T).
+        drift: The `Monitor.drift`, (T,).
+        lowest_eigenvalue: That of the state of any two coupled sites, (T,).
+        step_error: The error in a Bloch vector that the time steps have left, (T,).
+        distance: How far a Bloch vector is from the steady state or the cycle. It is 0 in dynamics.
+        top_level: The largest probability of a boson's highest level.
+        states: The state at the last time, or at each if the task keeps them.
+        failure: Why the state did not settle, if it did not.
+        is_cut: Whether the budget ended the run.
+    """
+
+    values: np.ndarray
+    drift: np.ndarray
+    lowest_eigenvalue: np.ndarray
+    step_error: np.ndarray
+    distance: float
+    top_level: float
+    states: list[Ansatz]
+    failure: str | None
+    is_cut: bool
+
+
+class Integration:
+    """One run in progress. It measures at the output times, and watches the budget at each step."""
+
+    def __init__(
+        self, task: Task, budget: Budget, equations: Equations, stepping: Stepping
+    ) -> None:
+        is_dynamics = task.times is not None and not task.period
+        self._task, self._budget, self._charged = task, budget, 0.0
+        self._t0 = float(task.times[0]) if task.times is not None and is_dynamics else 0.0
+        self._is_dynamics, self._distance = is_dynamics, 0.0 if is_dynamics else np.inf
+        self._evolution = Evolution(equations, self._t0, stepping, Monitor(warn=False))
+        self._rows: list[tuple[np.ndarray, float, float, float, float]] = []
+        self._states: list[Ansatz] = []
+        self._failure: str | None = None
+        self._first_step: tuple[float, float] | None = None
+        self._next_diagnosis = 0
+
+    def run(self, times: np.ndarray | None, relaxer: Relaxer, seconds: float) -> Run:
+        """Go through `times`, but stop early if that would take well over `seconds`."""
+        evolution, is_cut, began = self._evolution, False, time.monotonic()
+        length = float(np.ptp(times)) if times is not None and self._is_dynamics else 0.0
+        with tqdm(
+            total=length or None,
+            desc=f"{evolution.ansatz.name}, {evolution.ansatz.flat().size} parameters",
+            bar_format="{l_bar}{bar}| [{elapsed}]" if length else "{desc} [{elapsed}]",
+            disable=not self._budget.show_progress or jax.process_index() != 0,
+        ) as bar:
+
+            def after_step() -> None:
+                bar.n = evolution.t - self._t0
+                bar.update(0)
+                self._charge()
+                self._budget.check()
+                if length:
+                    self._check_forecast(bar.n / length, time.monotonic() - began, seconds)
+
+            evolution.after_step = after_step
+            try:
+                self._follow(times, relaxer)
+            except OutOfBudget:
+                is_cut = True
+        if not self._rows:
+            self._measure(0.0)
+        self._charge()
+        values, drift, lowest, steps, top = (np.array(x).T for x in zip(*self._rows, strict=True))
+        found = (self._distance, float(top.max()), self._states, self._failure, is_cut)
+        return Run(values, drift, lowest, steps, *found)
+
+    def _follow(self, times: np.ndarray | None, relaxer: Relaxer) -> None:
+        task, evolution = self._task, self._evolution
+        if not self._is_dynamics:
+            tol = task.tol / (3 if task.period else 2)
+            relaxation = relaxer(evolution, tol, task.observables, task.slowest_rate)
+            relaxation.run()
+            self._distance = relaxation.remaining
+            self._failure = None if relaxation.converged else relaxation.failure()
+        if times is None:
+            self._measure(0.0)
+            return
+        times = times + (evolution.t if task.period else 0)
+        one_step = min(evolution.stepping.step_tol, evolution.equations.max_step_error)
+        evolution.look_ahead(times[-1])
+        for t in times:
+            evolution.advance_to(t, times[-1])
+            self._measure(max(evolution.step_error, one_step))
+
+    def _measure(self, step_error: float) -> None:
+        evolution = self._evolution
+        if evolution.n_steps >= self._next_diagnosis:
+            is_first = not self._rows and evolution.stepping.residual_every < np.inf
+            entries = evolution.diagnose(new_residuals=is_first)
+            self._signs = (entries["drift"], entries["min_eigenvalue_two_sites"])
+            # The state under a response changes slowly, if at all.
+            self._next_diagnosis = evolution.n_steps + 8 * bool(self._task.probes)
+        values = evolution.ansatz.measure(self._task.observables.at(evolution.t))
+        self._rows.append((values, *self._signs, step_error, evolution.monitor.top_level_now))
+        self._states[len(self._states) if self._task.keeps_states else 0 :] = [evolution.ansatz]
+
+    def _charge(self) -> None:
+        work = self._evolution.equations.work
+        self._budget.charge(work - self._charged)
+        self._charged = work
+
+    def _check_forecast(self, done: float, spent: float, seconds: float) -> None:
+        """Stop once `seconds` are `spent`, if the share `done` forecasts half as much again."""
+        # The first step has paid for any compilation, and the next few are short.
+        then, done_then = self._first_step = self._first_step or (spent, done)
+        forecast = spent + (spent - then) * (1 - done) / max(done - done_then, 1e-12)
+        is_due = spent > max(seconds, _LEAST_SECONDS, 2 * then) and len(self._rows) > 1
+        if is_due and forecast > 1.5 * seconds:
+            self._budget.run_out_of_time()

@@ -1,0 +1,231 @@
+"""What `solve` asks of a method, and what a method answers.
+
+`solve` asks two things: whether the method takes a `Task` and at what `Cost`, and then for ever
+better `Approximation`s. The method knows how it converges, and `solve` only knows when to stop.
+`capabilities` has the protocols for what only some methods can do.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self, TypeAlias
+
+import numpy as np
+
+from netket_vmcs.ansatz.base import Ansatz, Plain
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.products import Products
+from netket_vmcs.dynamics.relaxation import SlowestRate
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.probes import Probes
+from netket_vmcs.operators.symmetry.group import Group
+
+TRUNCATION = "truncation"
+"""The error of holding the state in an ansatz of finite size."""
+TIME_STEPS = "time steps"
+"""The error of integrating the equations of motion in steps."""
+START = "start"
+"""The error of the initial state, if that is the result of an earlier call."""
+STEADY_STATE = "steady state"
+"""The distance from the steady state, or from the cycle of a periodic drive."""
+QUADRATURE = "quadrature"
+"""The error of an integral over sampled times: a spectrum, or the average over a cycle."""
+PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE)
+
+
+def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return `Result.error`: for each observable and time, the largest of the named parts.
+
+    Each part is a cautious estimate by itself, and one of them usually dominates. The calibration
+    in docs/accuracy.md measures how well their maximum covers the true error.
+    """
+    return np.max(list(errors.values()), axis=0)
+
+
+class CorrelatedStart(NamedTuple):
+    """An initial state that is the result of an earlier call, and no short mixture of products.
+
+    Attributes:
+        state: That result.
+        error: Its estimated error in a Bloch vector.
+        probes: If there are any, the state is kicked, and the task follows its response.
+    """
+
+    state: Ansatz
+    error: float = 0.0
+    probes: Probes | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem as a method sees it: read, checked, and with its symmetries found.
+
+    Attributes:
+        model: The Liouvillian, in a rotating frame if that helps.
+        group: Permutations of the sites that keep the model and the start.
+        start: The initial state, or only its Bloch vectors if there is an `origin`.
+        times: The output times, or None for the steady state.
+        observables: What is to be measured.
+        tol: The error in a Bloch vector that meets the tolerance of every observable.
+        slowest_rate: Estimates the slowest rate of relaxation of a model near a state.
+        max_parameters: The user's limit on the size of the ansatz, if there is one.
+        seed: Seeds whatever the method draws.
+        origin: The initial state in full, if it is correlated.
+        period: If it is given, `times` count from when the state has come to repeat with it.
+        keeps_states: Whether the state at each of `times` is wanted, and not only the last.
+        is_group_given: Whether the user or the origin has fixed `group`. If not, a method may use
+            a subgroup.
+        warm_start: The `Approximation.warm_start` of a similar task, from any method.
+        rough_steady_state: Has another method find the steady state roughly, within a budget. It
+            returns that state and its error in a Bloch vector, or None.
+    """
+
+    model: Model
+    group: Group
+    start: Products
+    times: np.ndarray | None
+    observables: Observables
+    tol: float
+    slowest_rate: SlowestRate
+    max_parameters: int | None = None
+    seed: int = 0
+    origin: CorrelatedStart | None = None
+    period: float | None = None
+    keeps_states: bool = False
+    is_group_given: bool = False
+    warm_start: object = None
+    rough_steady_state: Callable[[Budget], tuple[Ansatz, float] | None] = lambda budget: None
+
+    @property
+    def probes(self) -> Probes | None:
+        """The probes whose response is followed, if there are any."""
+        return self.origin.probes if self.origin else None
+
+    @property
+    def dims(self) -> Dims:
+        """The dimensions of the model's sites, followed by those of any probes."""
+        return self.model.hilbert.shape if self.probes is None else self.probes.dims
+
+
+class Cost(NamedTuple):
+    """What a method expects a task to take. "auto" tries the cheapest method first.
+
+    Attributes:
+        work: In the unit of `numerics.budget`. It is infinite if the method takes the task, but
+            does not expect to reach the tolerance.
+        reason: What that number rests on, as a phrase for `Result.choice`.
+        is_exact: Whether the method truncates nothing, so that `work` is a forecast and the
+            tolerance is sure to be met. Otherwise `work` is only typical.
+    """
+
+    work: float
+    reason: str
+    is_exact: bool = False
+
+
+class Refusal(NamedTuple):
+    """A method does not take a task. The `reason` is shown to the user, and names a remedy."""
+
+    reason: str
+
+
+class Caveat(NamedTuple):
+    """A reason not to call an approximation converged, however small its errors are.
+
+    Attributes:
+        message: One or more sentences for the warning.
+        is_lasting: Whether it would hold for every finer approximation too.
+    """
+
+    message: str
+    is_lasting: bool = False
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The values of M observables at T times, from one run of a method.
+
+    T is 1 for a steady state, and less than the task's if the run was cut short.
+
+    Attributes:
+        values: The expectation values, (M, T) complex.
+        errors: Estimates of their absolute errors, each (M, T), under names from `PARTS`.
+        states: The state at the last time, or at each if the task keeps them.
+        settings: What `Result.runs` says of the run, including its `n_parameters`.
+        caveats: Reasons not to call it converged.
+        obstacle: A sign that this method does not suit the problem, as a phrase. "auto" then
+            goes on to the next method.
+        warm_start: Anything that would help this method with a similar task.
+        top_level: The largest probability of a boson's highest level during the run.
+    """
+
+    values: np.ndarray
+    errors: Mapping[str, np.ndarray]
+    states: Sequence[Ansatz]
+    settings: Mapping[str, Plain]
+    caveats: Sequence[Caveat] = ()
+    obstacle: str | None = None
+    warm_start: object = None
+    top_level: float = 0.0
+
+    @property
+    def error(self) -> np.ndarray:
+        """The `combined` error, (M, T)."""
+        return combined(self.errors)
+
+    def with_error(self, part: str, error: np.ndarray) -> Self:
+        """Return a copy in which the named `part` of the error is at least `error`."""
+        larger = np.maximum(self.errors.get(part, np.zeros(self.values.shape)), error)
+        return replace(self, errors={**self.errors, part: larger})
+
+    def with_caveat(self, caveat: Caveat) -> Self:
+        """Return a copy that has `caveat` as well."""
+        return replace(self, caveats=[*self.caveats, caveat])
+
+
+class Divergence(NamedTuple):
+    """A run that gave no values. Its fields are those of an `Approximation`."""
+
+    settings: Mapping[str, Plain]
+    obstacle: str | None = None
+
+
+Approximations: TypeAlias = Iterator[Approximation | Divergence]
+
+
+class LimitReached(Exception):
+    """A method cannot refine any further. The message names the limit that the user can raise."""
+
+
+class Method(Protocol):
+    """A way to solve the master equation. `registry` lists all of them.
+
+    Attributes:
+        name: The value of `ansatz` that selects it.
+        state_types: The classes of the states that it returns, so that files of them can be read.
+    """
+
+    name: str
+    state_types: tuple[type[Ansatz], ...]
+
+    def assess(self, task: Task) -> Cost | Refusal:
+        """Say quickly whether the method takes `task`, and at about what cost."""
+
+    def approximations(self, task: Task, budget: Budget) -> Approximations:
+        """Yield ever better approximations, for as long as they are asked for.
+
+        The iterator ends if the last approximation is final, so that no finer one and no other
+        method would do better. It raises `LimitReached` if a limit on its size stops it, and lets
+        `OutOfBudget` pass. It charges its work to `budget`.
+        """
+
+
+def refuse_foreign_start(task: Task, name: str) -> Refusal | None:
+    """Refuse a correlated start that is held by another method than the one called `name`."""
+    if task.origin is None or (held := task.origin.state.name) == name:
+        return None
+    return Refusal(
+        f"`initial_state` is held by ansatz={held!r}, and cannot go on in {name!r}. Use the same "
+        "`ansatz` in both calls."
+    )

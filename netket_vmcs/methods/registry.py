@@ -1,0 +1,61 @@
+"""The list of all methods, in which other code finds them by name or by capability."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.operators.model import Model
+
+from .capabilities import EstimatesRates
+from .coherent.method import CoherentMethod
+from .cumulants.method import CumulantMethod
+from .exact.method import ExactMethod
+from .interface import Method
+
+M = TypeVar("M", bound=Method)
+
+METHODS: dict[str, Method] = {}
+"""The methods by name. Of those that are otherwise equally good, the first is taken."""
+PAPER = CoherentMethod.name
+"""The name of the paper's method, which is the default of `VMCSState` and `cross_validate`."""
+CROSS_CHECKS = {CumulantMethod.name: 0.1, PAPER: 1.0}
+"""The methods that can stand in for QuTiP as a reference, each with its share of `tol`."""
+
+
+def register(method: Method) -> None:
+    """Make `method` available as a value of `ansatz`, and as a candidate for "auto"."""
+    if method.name in ("auto", *METHODS):
+        raise ValueError(f"The name {method.name!r} is taken. Give the method another.")
+    METHODS[method.name] = method
+
+
+def checked_name(ansatz: object) -> str:
+    """Check a user's `ansatz`."""
+    if not isinstance(ansatz, str) or ansatz not in ("auto", *METHODS):
+        raise ValueError(f"`ansatz` must be one of {('auto', *sorted(METHODS))}, got {ansatz!r}.")
+    return ansatz
+
+
+def selected(ansatz: str = "auto") -> list[Method]:
+    """Return the method that `ansatz` names, or all methods for "auto"."""
+    return list(METHODS.values()) if ansatz == "auto" else [METHODS[ansatz]]
+
+
+def able_to(capability: Callable[..., M], ansatz: str = "auto") -> list[M]:
+    """Return those of the `selected` methods that follow the protocol `capability`."""
+    return [cast(M, m) for m in selected(ansatz) if isinstance(m, cast(type, capability))]
+
+
+def state_type(record_name: str) -> type[Ansatz]:
+    """Return the class of a saved state. It raises `KeyError` if no method has one of that name."""
+    return {kind.record_name: kind for m in selected() for kind in m.state_types}[record_name]
+
+
+def slowest_rate(model: Model, state: Ansatz) -> float:
+    """Estimate the slowest rate of relaxation near `state`, by the first method that can."""
+    return able_to(EstimatesRates)[0].slowest_rate(model, state)
+
+
+register(ExactMethod())
+register(CumulantMethod())
+register(CoherentMethod())

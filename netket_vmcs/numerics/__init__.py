@@ -1,0 +1,1 @@
+"""Numerical tools that know no physics: ODE steppers, Newton's method, budgets."""

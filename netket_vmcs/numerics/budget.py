@@ -1,0 +1,80 @@
+"""What a call may spend: time on the clock, and work that is counted.
+
+The clock only ever ends a computation. Every choice between computations goes by the counted
+work, so that a call gives the same numbers on an idle and on a busy machine. The unit of work is
+about one second on one core of a laptop, which lets it be compared with `max_seconds`.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import NoReturn, Self
+
+import numpy as np
+
+_WORK_PER_FLOP = 3e-11
+
+
+class OutOfBudget(Exception):
+    """The time is up, or the work that was allowed has been done."""
+
+
+@dataclass
+class Budget:
+    """A deadline, and a count of the work done so far.
+
+    Attributes:
+        max_seconds: The user's argument, for messages and for shares of the work.
+        deadline: When the time is up, on the clock of `time.monotonic`.
+        show_progress: Whether runs show a progress bar.
+        allowance: The most work that may be done.
+        work: The work done so far.
+        parent: The budget that this one is a part of, and that its work is also charged to.
+        is_short_of_time: Whether the clock has ended or shortened any work on this budget.
+    """
+
+    max_seconds: float
+    deadline: float
+    show_progress: bool = False
+    allowance: float = np.inf
+    work: float = 0.0
+    parent: "Budget | None" = None
+    is_short_of_time: bool = False
+
+    @classmethod
+    def starting_now(cls, max_seconds: float, show_progress: bool = False) -> Self:
+        """Start the clock."""
+        return cls(max_seconds, time.monotonic() + max_seconds, show_progress)
+
+    def part(self, time_share: float = 1.0, allowance: float = np.inf) -> "Budget":
+        """Set aside a share of the time that is left, and at most the work `allowance`."""
+        deadline = time.monotonic() + time_share * self.seconds_left
+        allowance = min(allowance, self.allowance - self.work)
+        return Budget(self.max_seconds, deadline, self.show_progress, allowance, parent=self)
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the deadline, which is negative once that has passed."""
+        return self.deadline - time.monotonic()
+
+    def charge(self, work: float) -> None:
+        """Count `work` as done."""
+        self.work += work
+        if self.parent is not None:
+            self.parent.charge(work)
+
+    def check(self) -> None:
+        """Raise `OutOfBudget` if the deadline has passed or the allowance is used up."""
+        if self.work > self.allowance:
+            raise OutOfBudget
+        if self.seconds_left < 0:
+            self.run_out_of_time()
+
+    def run_out_of_time(self) -> NoReturn:
+        """End the present work because of the clock, whether or not the deadline has passed."""
+        self.is_short_of_time = True
+        raise OutOfBudget
+
+
+def dense_work(size: float) -> float:
+    """Estimate the work of multiplying or factorising dense matrices with `size` rows."""
+    return _WORK_PER_FLOP * size**3

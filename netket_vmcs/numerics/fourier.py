@@ -1,0 +1,54 @@
+"""The Fourier transform of an evenly sampled, decaying function, and the errors of sampling it."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import hyp1f1
+
+_CHUNK = 2**22
+"""The most phases exp(−iωτ) that are held at once."""
+
+
+def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray:
+    """Return 2 Re ∫ C(τ) exp(−iωτ) dτ, (M, W), for the cubic splines C through `values` (M, T)."""
+    if values.shape[1] < 2:
+        return np.full((len(values), len(omegas)), np.nan)
+    taus, powers = step * np.arange(values.shape[1]), np.arange(4, 0, -1)[:, None]
+    pieces = CubicSpline(taus, values.T).c
+    moments = step**powers / powers * hyp1f1(powers, powers + 1, -1j * step * omegas)
+    chunks = np.array_split(omegas, len(omegas) * len(taus) // _CHUNK + 1)
+    sums = np.concatenate([np.exp(-1j * np.outer(w, taus[:-1])) @ pieces for w in chunks], axis=1)
+    return 2 * np.einsum("kw,kwm->mw", moments, sums).real
+
+
+def sampling_error(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray:
+    """Estimate the largest error of each `transform`, (M,), from that of every second sample.
+
+    The error of a cubic spline grows up to 16-fold when the step doubles.
+    """
+    change = transform(values[:, ::2], 2 * step, omegas) - transform(values, step, omegas)
+    return np.abs(change).max(axis=1) / 6
+
+
+def largest_stride(values: np.ndarray, allowed: np.ndarray) -> int:
+    """Find the largest 2ⁿ for which a spline through every 2ⁿ-th sample keeps `allowed` (M,)."""
+    taus, stride = np.arange(values.shape[1]), 1
+    while len(coarse := taus[:: 2 * stride]) > 8:
+        spline = CubicSpline(coarse, values[:, coarse], axis=1)
+        if (np.abs(spline(taus) - values)[:, : coarse[-1]].max(axis=1) > allowed).any():
+            break
+        stride *= 2
+    return stride
+
+
+def exponential_tails(values: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate 2 ∫ |C| dτ beyond the last sample, and the rate at which |C| falls there: (M,) each.
+
+    The rate comes from the largest sizes in the last two quarters of the samples.
+    """
+    quarter, duration = values.shape[1] // 4, step * values.shape[1] / 4
+    if not quarter:
+        return np.full(len(values), np.inf), np.zeros(len(values))
+    sizes = np.abs(values)
+    before, last = sizes[:, -2 * quarter : -quarter].max(1), sizes[:, -quarter:].max(1) + 1e-300
+    rates = np.log(np.maximum(before / last, 1.1)) / duration
+    return 2 * np.maximum(last * np.exp(-rates * duration), sizes[:, -1]) / rates, rates

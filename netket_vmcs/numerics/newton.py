@@ -1,0 +1,135 @@
+"""Solve f(y) = 0 by pseudo-transient continuation: implicit Euler steps that grow into Newton's.
+
+A step solves (1/Δt − J) δ = f, where J = ∂f/∂y. A mode that is a million times slower costs only
+a few more steps. Each step keeps every conserved quantity that is linear in y, so the result is
+the state that the start relaxes to.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from .budget import dense_work
+
+_GROWTH = 4.0
+"""Each Δt is this many times longer than the one before."""
+_LARGEST_CHANGE = 0.15
+"""A step changes no variable by more than this, unless the equations are linear."""
+_MAX_STEPS = 100
+_LONGEST_STEP = 1e9
+"""Δt times the fastest rate. Beyond it, rounding would move the conserved quantities."""
+_CHEAP_LU, _LARGEST_LU = 700, 6000
+"""GMRES gets dense LU factors always up to the first size, and never beyond the second."""
+_LEAST_COSINE = 0.35
+"""Successive steps around an undamped oscillation have a smaller cosine than this."""
+
+
+class SmoothODE(Protocol):
+    """ẏ = f(y) with a Jacobian. `ansatz.equations.SmoothEquations` explains the members."""
+
+    work: float
+
+    @property
+    def is_linear(self) -> bool: ...
+
+    @property
+    def may_conserve(self) -> bool: ...
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray: ...
+
+    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array: ...
+
+
+class FixedPointSearch:
+    """A search for the zero of a velocity, to within `tol` in each variable.
+
+    Args:
+        fastest_rate: The largest rate in the equations.
+        damping: A rate at which every variable is known to relax, or zero.
+        after_product: Is called after each product with the Jacobian, and may raise.
+
+    Attributes:
+        path: The time and the variables after each step.
+    """
+
+    def __init__(
+        self, ode: SmoothODE, tol: float, fastest_rate: float, damping: float,
+        after_product: Callable[[], None],
+    ) -> None:  # fmt: skip
+        self._ode, self._tol, self._after_product = ode, tol, after_product
+        self._fastest_rate, self._damping = fastest_rate, damping
+        self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
+        self._factors: tuple[np.ndarray, np.ndarray] | None = None
+        self.path: list[tuple[float, np.ndarray]] = []
+
+    def run(self, t: float, flat: np.ndarray, first_step: float) -> float:
+        """Return the size of the last correction, or infinity if no fixed point was found."""
+        # Where everything is damped, there is no oscillation to be mistaken for rest.
+        is_damped = self._damping * self._longest > 1
+        step, last = self._longest, np.zeros(len(flat))
+        largest = np.inf if is_damped and self._ode.is_linear else _LARGEST_CHANGE
+        for count in range(_MAX_STEPS):
+            change = self._step(t, flat, step)
+            size = np.nan if change is None else float(np.abs(change).max())
+            if count == 0 and not size <= (largest if is_damped else self._tol):
+                if self._ode.may_conserve:
+                    return np.inf  # Long steps would not keep what is conserved.
+                # It is too far for Newton's method. Any lasting oscillation must be passed through.
+                step = first_step if is_damped else 0.1 / self._fastest_rate
+                continue
+            if change is None:
+                return np.inf
+            bends = change @ last < _LEAST_COSINE * np.linalg.norm(change) * np.linalg.norm(last)
+            if bends and not is_damped and min(size, np.abs(last).max()) > self._tol:
+                return np.inf
+            # Only a step that follows a slow mode stands for the time that it spans.
+            t += step if size > self._tol and step < self._longest else first_step
+            flat, last = flat + change * min(1, largest / (size or 1)), change
+            self.path.append((t, flat))
+            if step == self._longest and size < self._tol / 10:
+                rounding = 1e-14 * self._longest * self._fastest_rate
+                return size if is_damped else max(size, rounding)
+            step = min(step * _GROWTH, self._longest) if size < largest else step
+        return np.inf
+
+    def _step(self, t: float, flat: np.ndarray, step: float) -> np.ndarray | None:
+        """Solve (1/Δt − J) δ = f for δ by GMRES. Return None if that fails."""
+        ode, n = self._ode, len(flat)
+        velocity, jacobian = ode.velocity(t, flat), ode.jacobian(t, flat)
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            self._after_product()
+            if ode.is_linear:
+                return x / step - jacobian @ x
+            # The equations are polynomials, so a wide central difference is accurate.
+            h = 1e-4 / (np.abs(x).max() or 1)
+            difference = ode.velocity(t, flat + h * x) - ode.velocity(t, flat - h * x)
+            return x / step - difference / (2 * h)
+
+        def solve(inverse: Callable[[np.ndarray], np.ndarray], rounds: int) -> np.ndarray | None:
+            # What is left over could move the slowest mode by this over its rate.
+            left = self._tol / 20 * max(1 / step, self._damping / 100)
+            system, guess = (LinearOperator((n, n), f, dtype=float) for f in (apply, inverse))
+            found, failed = gmres(
+                system, velocity, rtol=0, atol=left, restart=60, maxiter=rounds, M=guess
+            )
+            return None if failed else found
+
+        if n > _CHEAP_LU and self._factors is None:
+            # A rate that is small only on the diagonal must not be trusted.
+            diagonal = np.abs(jacobian.diagonal()) + 1 / step
+            off_diagonal = abs(jacobian).max(axis=1).toarray().ravel() / 10
+            rates = np.maximum(diagonal, np.minimum(off_diagonal, np.median(diagonal)))
+            change = solve(lambda x: x / rates, 3 if n <= _LARGEST_LU else 20)
+            if change is not None or n > _LARGEST_LU:
+                return change
+        elif n > _CHEAP_LU and (change := solve(partial(lu_solve, self._factors), 1)) is not None:
+            return change
+        self._factors = lu_factor(np.eye(n) / step - jacobian.toarray(), overwrite_a=True)
+        ode.work += dense_work(n)
+        return solve(partial(lu_solve, self._factors), 3)

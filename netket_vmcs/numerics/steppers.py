@@ -1,0 +1,280 @@
+"""Take time steps of an ordinary differential equation, with SciPy's solvers.
+
+SciPy measures a step's error on the variables. The explicit steppers here ask the equations for
+that norm instead, since an error in redundant parameters does not change the state.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import DOP853, RK23, RK45, Radau
+from scipy.linalg import expm
+
+from netket_vmcs.errors import NonFiniteError
+
+from .budget import dense_work
+
+DENSE_JACOBIAN = 1500
+"""Implicit steps factorise the Jacobian as a dense matrix up to this size."""
+_TRUE_OVER_ESTIMATED = 0.5
+"""An embedded pair estimates the error of its lower order, and the true error is this share."""
+_TRIAL_STEPS = 30
+"""Implicit steps are judged by the mean length of this many."""
+_MANY_STEPS = 1500
+"""Implicit steps are tried only if this many explicit ones would still be needed."""
+_IMPLICIT_GAIN = 8
+"""Implicit steps are kept only if they are this many times longer than explicit ones."""
+
+Jacobian: TypeAlias = Callable[[float, np.ndarray], sparse.csr_array]
+
+
+class ODE(Protocol):
+    """The equation ẏ = `velocity(t, y)`. `ansatz.equations.Equations` explains the members."""
+
+    max_step_error: float
+    work: float
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray: ...
+
+    def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float: ...
+
+    def observable_error(self, flat: np.ndarray, error: np.ndarray) -> float: ...
+
+
+class Stepper(Protocol):
+    """An integrator that takes one step at a time.
+
+    Attributes:
+        t: The time that has been reached.
+        y: The variables at that time.
+        interpolates: Whether `at` gives the variables between the ends of a step.
+        last_error: What the last step has added to the error of the state, as far as is known.
+    """
+
+    t: float
+    y: np.ndarray
+    interpolates: bool
+    last_error: float
+
+    @property
+    def dt(self) -> float:
+        """The size of the next step."""
+
+    def advance(self, limit: float) -> None:
+        """Take one step that ends at `limit` or before."""
+
+    def at(self, t: float) -> np.ndarray:
+        """Return the variables at a time within the last step."""
+
+
+class Accuracy(NamedTuple):
+    """What is asked of the steps of a run.
+
+    Attributes:
+        each: The error that one step may make.
+        total: What the errors of all steps may add up to.
+        decay_rate: The rate at which earlier errors are forgotten.
+        horizon: The time at which the run ends.
+    """
+
+    each: float
+    total: float = np.inf
+    decay_rate: float = 1.0
+    horizon: float = np.inf
+
+    def share_of(self, step: float) -> float:
+        """Return a step's share of `total`. A jump in a drive needs some, however short it is."""
+        return self.total * (self.decay_rate * step + 1e-6)
+
+
+class Stiffness(NamedTuple):
+    """What implicit steps need to know.
+
+    Attributes:
+        fastest_rate: The rate that limits explicit steps, if the equations are stiff.
+        jacobian: ∂ẏ/∂y, or None to take it by finite differences.
+    """
+
+    fastest_rate: float
+    jacobian: Jacobian | None
+
+
+class _SciPyStepper:
+    """What turns one of SciPy's solvers with dense output into a `Stepper`."""
+
+    interpolates, last_error = True, 0.0
+    t: float
+    y: np.ndarray
+    f: np.ndarray
+    h_abs: float
+    _between: Callable[[float], np.ndarray] | None
+    step: Callable[[], object]
+    dense_output: Callable[[], Callable[[float], np.ndarray]]
+
+    @property
+    def dt(self) -> float:
+        return float(self.h_abs)
+
+    def advance(self, limit: float) -> None:
+        if not np.isfinite(self.f).all():
+            raise NonFiniteError(self.t)
+        self.t_bound, self.status, self._between = limit, "running", None
+        self.step()
+        if self.status == "failed":
+            raise NonFiniteError(self.t)
+
+    def at(self, t: float) -> np.ndarray:
+        if t == self.t:
+            return self.y
+        self._between = self._between or self.dense_output()
+        return self._between(t)
+
+
+class RungeKutta(_SciPyStepper):
+    """An embedded explicit pair, whose error is measured in the norm of the equations.
+
+    Attributes:
+        order_gain: The true error over the estimated one is about this number times the relative
+            change of the velocity during the step.
+    """
+
+    E: np.ndarray
+    order_gain = 1.0
+
+    def __init__(self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy) -> None:
+        super().__init__(ode.velocity, t, y, np.inf, first_step=dt)  # type: ignore[call-arg]
+        self.accuracy, self._ode = accuracy, ode
+
+    def _estimate_error_norm(self, slopes: np.ndarray, step: float, scale: np.ndarray) -> float:
+        """Return the step's error over what is allowed. SciPy accepts the step if it is below 1."""
+        ode, accuracy = self._ode, self.accuracy
+        with np.errstate(all="ignore"):
+            error = step * self._error_rate(slopes)
+            norm = ode.error_norm(self.y, error) / min(accuracy.each, ode.max_step_error)
+            if accuracy.total < np.inf and norm < 1:
+                speed = np.linalg.norm(slopes[0]) or 1e-300
+                change = np.linalg.norm(slopes[-1] - slopes[0]) / speed
+                share = _TRUE_OVER_ESTIMATED * min(1, self.order_gain * change)
+                self.last_error = share * ode.observable_error(self.y, error)
+                norm = max(norm, self.last_error / accuracy.share_of(step))
+        return norm if np.isfinite(norm) else np.inf
+
+    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
+        return self.E @ slopes
+
+
+class ThirdOrder(RungeKutta, RK23):
+    """The Bogacki-Shampine pair, for velocities that are not smooth enough for higher orders."""
+
+    order_gain = 4.0
+
+
+class FifthOrder(RungeKutta, RK45):
+    """The Dormand-Prince pair."""
+
+
+class EighthOrder(RungeKutta, DOP853):
+    """Hairer's DOP853, for very small tolerances."""
+
+    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
+        """Scale the estimate of fifth order down by how much it beats that of third order."""
+        fifth, third = self.E5 @ slopes, self.E3 @ slopes
+        return fifth * np.sqrt(fifth @ fifth / (fifth @ fifth + 0.01 * third @ third or 1))
+
+
+class _Implicit(_SciPyStepper, Radau):
+    """Radau IIA. SciPy keeps its error estimate to itself, so the tolerance is counted in full."""
+
+    def __init__(
+        self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
+        jacobian: Jacobian | None,
+    ) -> None:  # fmt: skip
+        self.accuracy, self._ode = accuracy, ode
+        self.last_error = min(accuracy.each / 2, ode.max_step_error)
+        if jacobian is not None:
+            self.last_error = min(self.last_error, accuracy.total / 1000)
+        matrix = jacobian and (lambda t, y: _factorisable(jacobian(t, y)))
+        options = {"rtol": 1e-9, "atol": self.last_error, "jac": matrix, "first_step": dt}
+        super().__init__(ode.velocity, t, y, np.inf, **options)
+
+    def advance(self, limit: float) -> None:
+        before = self.nlu
+        super().advance(limit)
+        self._ode.work += (self.nlu - before) * dense_work(min(len(self.y), DENSE_JACOBIAN))
+
+
+def _factorisable(matrix: sparse.csr_array) -> np.ndarray | sparse.csc_array:
+    """Of a large Jacobian keep the fast part, which has sparse factors and serves the iteration."""
+    if matrix.shape[0] <= DENSE_JACOBIAN:
+        return matrix.toarray()
+    return sparse.csc_array(matrix * (abs(matrix) > 0.01 * abs(matrix).max()))
+
+
+class AdaptiveStepper:
+    """Takes `explicit` steps, and with a `stiffness` implicit ones while those are much longer."""
+
+    interpolates = True
+
+    def __init__(
+        self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
+        explicit: type[RungeKutta], stiffness: Stiffness | None = None,
+    ) -> None:  # fmt: skip
+        self._ode, self.t, self.y, self.last_error = ode, t, y, 0.0
+        self._explicit, self._stiffness = explicit, stiffness
+        self._solver: RungeKutta | _Implicit = explicit(ode, t, y, dt, accuracy)
+        self._since, self._n_steps, self._wait, self._explicit_step = t, 0, 3 * _TRIAL_STEPS, 0.0
+
+    @property
+    def dt(self) -> float:
+        return self._solver.dt
+
+    def set_tolerance(self, each: float) -> None:
+        """Change `Accuracy.each` for the steps to come."""
+        self._solver.accuracy = self._solver.accuracy._replace(each=each)
+
+    def advance(self, limit: float) -> None:
+        is_due = self._n_steps == (_TRIAL_STEPS if self._explicit_step else self._wait)
+        if is_due and self._stiffness is not None:
+            self._choose_solver(self._stiffness, (self.t - self._since) / self._n_steps)
+        solver = self._solver
+        solver.advance(limit)
+        self.t, self.y, self.last_error = solver.t, solver.y, solver.last_error
+        self._n_steps += 1
+
+    def at(self, t: float) -> np.ndarray:
+        return self._solver.at(t)
+
+    def _choose_solver(self, stiffness: Stiffness, mean_step: float) -> None:
+        """Try implicit steps if the fastest rate limits the explicit ones, or give them up."""
+        accuracy, self._since, self._n_steps = self._solver.accuracy, self.t, 0
+        here = (self._ode, self.t, self.y)
+        if not self._explicit_step:
+            is_far = np.inf > accuracy.horizon > self.t + _MANY_STEPS * mean_step
+            if is_far and mean_step * stiffness.fastest_rate >= 0.05:
+                self._solver = _Implicit(*here, mean_step, accuracy, stiffness.jacobian)
+                self._explicit_step = mean_step
+        elif max(mean_step, self.dt) < _IMPLICIT_GAIN * self._explicit_step:
+            self._solver = self._explicit(*here, self._explicit_step, accuracy)
+            self._explicit_step, self._wait = 0.0, 4 * self._wait
+
+
+class ExponentialStepper:
+    """Takes steps of any length for ẏ = A y with a constant A, by the dense exp(A Δt)."""
+
+    interpolates, last_error = False, 0.0
+
+    def __init__(self, generator: np.ndarray, t: float, y: np.ndarray) -> None:
+        self._generator, self.t, self.y, self.dt = generator, t, y, np.inf
+        self._norm = np.abs(generator).sum(axis=1).max()
+
+    def advance(self, limit: float) -> None:
+        step = limit - self.t
+        if abs(step - self.dt) > 1e-14 * max(abs(limit), abs(self.t)):
+            self.dt, self._propagator = step, expm(self._generator * step)
+        self.last_error = self._norm * (abs(step - self.dt) + 1e-15 * step)
+        self.t, self.y = limit, self._propagator @ self.y
+
+    def at(self, t: float) -> np.ndarray:
+        return self.y

@@ -1,0 +1,1 @@
+"""The basis of a site, operators as sums of strings, and Liouvillians as local terms."""

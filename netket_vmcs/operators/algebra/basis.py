@@ -1,0 +1,126 @@
+"""The Hermitian operator basis of one site, and changes to and from it.
+
+A site of dimension d has D = d² operators B_a, with B_0 = 1 and Tr(B_a B_b) = d δ_ab.
+They are the spherical tensors of spin S = (d − 1)/2, by rank: (1, σx, σy, σz) for d = 2.
+A site's state is (1 + m·B)/d, so that its Bloch vector is m_a = ⟨B_a⟩.
+In an array for sites of unequal dimension, the shorter vectors are filled up with zeros.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cache
+from math import factorial, isqrt, prod
+
+import numpy as np
+
+
+def raising_operator(dim: int) -> np.ndarray:
+    """S⁺, with the largest projection at index 0."""
+    steps = np.arange(1, dim)
+    return np.diag(np.sqrt(steps * (dim - steps)), k=1)
+
+
+@cache
+def site_basis(dim: int) -> np.ndarray:
+    """The basis, of shape (D, d, d)."""
+    raising = raising_operator(dim)
+    basis = [np.eye(dim)]
+    for rank in range(1, dim):
+        tensor = np.linalg.matrix_power(raising, rank)
+        for _ in range(rank):
+            basis += [tensor + tensor.T, -1j * (tensor - tensor.T)]
+            tensor = tensor @ raising.T - raising.T @ tensor
+        basis.append(tensor)
+    return np.array([b * np.sqrt(dim) / np.linalg.norm(b) for b in basis], dtype=complex)
+
+
+def spin_scale(dim: int) -> float:
+    """σ = 2S over the basis operator that it is a multiple of."""
+    return float(np.sqrt((dim**2 - 1) / 3))
+
+
+def ranks(dim: int) -> np.ndarray:
+    """The tensor rank of each entry of a Bloch vector, (D − 1,)."""
+    return np.repeat(np.arange(1, dim), 2 * np.arange(1, dim) + 1)
+
+
+def husimi_weights(dim: int) -> np.ndarray:
+    """What each entry of a Bloch vector weighs in the L² product of Q functions, (D − 1,)."""
+    top = factorial(dim - 1) * factorial(dim)
+    return np.array([top / (factorial(dim - 1 - r) * factorial(dim + r)) for r in ranks(dim)])
+
+
+def site_rotations(unitaries: np.ndarray) -> np.ndarray:
+    """What ρ → U ρ U† does to each site's vector (1, m): (N, D, D), from (N, d, d)."""
+    basis = site_basis(unitaries.shape[-1])
+    turned = unitaries[:, None] @ basis @ unitaries.conj().swapaxes(1, 2)[:, None]
+    return np.einsum("aij,nbji->nab", basis, turned).real / len(basis[0])
+
+
+@cache
+def quarter_rotation(dim: int) -> np.ndarray:
+    """The `site_rotations` (D, D) by π/2 about z, which only permutes the basis and its signs."""
+    return site_rotations(np.diag(1j ** np.arange(dim))[None])[0].round()
+
+
+def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray:
+    """Apply a matrix to each index of `tensor`."""
+    for matrix in matrices:
+        tensor = np.tensordot(tensor, matrix, axes=(0, 1))
+    return tensor
+
+
+def along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    return along_axes([matrix] * tensor.ndim, tensor)
+
+
+def paired(n_sites: int) -> list[int]:
+    """The order of axes that puts each site's column index beside its row index."""
+    return [axis for site in range(n_sites) for axis in (site, n_sites + site)]
+
+
+def from_pairs(tensor: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+    """The matrix of a tensor whose every index is one site's (row, column)."""
+    split = tensor.reshape([dim for dim in dims for _ in range(2)])
+    return split.transpose(np.argsort(paired(len(dims)))).reshape(prod(dims), -1)
+
+
+def to_moments(matrix: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+    """Tr(matrix B_a ⊗ B_b ⊗ …), with an index for each site."""
+    pairs = matrix.reshape([*dims, *dims]).transpose(paired(len(dims)))
+    flat = (site_basis(dim).reshape(dim**2, -1).conj() for dim in dims)
+    return along_axes(flat, pairs.reshape([dim**2 for dim in dims]))
+
+
+def from_coefficients(coefficients: np.ndarray) -> np.ndarray:
+    """The matrix Σ coefficients[a, b, …] B_a ⊗ B_b ⊗ …."""
+    dims = [isqrt(size) for size in coefficients.shape]
+    flat = (site_basis(dim).reshape(dim**2, -1).T for dim in dims)
+    return from_pairs(along_axes(flat, coefficients), dims)
+
+
+def bloch_vector(density_matrix: np.ndarray) -> np.ndarray:
+    """The (D − 1,) Bloch vector of one site's (d, d) density matrix."""
+    return to_moments(density_matrix, [len(density_matrix)]).real[1:]
+
+
+def site_matrices(vectors: np.ndarray, dim: int) -> np.ndarray:
+    """The density matrices (…, d, d) of Bloch vectors (…, A)."""
+    basis = site_basis(dim)
+    return (basis[0] + np.tensordot(vectors[..., : dim**2 - 1], basis[1:], axes=1)) / dim
+
+
+def filled_up(arrays: Sequence[np.ndarray], padding: float | np.ndarray = 0.0) -> np.ndarray:
+    """Stack arrays of unequal shapes, with `padding` at the ends of the smaller ones."""
+    stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), padding)
+    for row, array in zip(stacked, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stacked
+
+
+def coherent_ket(dim: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """Spin coherent states along the given angles, of shape (…, d)."""
+    down = np.arange(dim)
+    up = dim - 1 - down
+    binomial = [factorial(dim - 1) / (factorial(k) * factorial(dim - 1 - k)) for k in down]
+    half, phase = np.asarray(polar)[..., None] / 2, np.asarray(azimuth)[..., None]
+    return np.sqrt(binomial) * np.cos(half) ** up * (np.sin(half) * np.exp(1j * phase)) ** down

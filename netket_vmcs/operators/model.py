@@ -1,0 +1,250 @@
+"""A Liouvillian, constant or driven, translated and ready to be evaluated at any time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from .algebra.basis import along_each_axis, quarter_rotation
+from .algebra.strings import Sites
+from .algebra.terms import (
+    Terms,
+    combine,
+    coordination,
+    coupling_strengths,
+    site_rates,
+    slowest_damping,
+)
+from .checks import positive_number
+from .drives import find_peak_times
+from .mean_field import Order, find_order
+from .symmetry.group import Group
+from .symmetry.permutations import broken_term, require_invariant
+from .types import Hilbert, Times
+
+_SAMPLES, _LONGEST_RELAXATION = 64, 300
+_FEW_NEIGHBOURS = 6
+"""The cases of `power_law` in `comparisons/accuracy/calibration.py` measure how well it serves."""
+
+
+@dataclass
+class Model:
+    """L(t) = constant + Σ coefficient(t) × piece, or any function of time.
+
+    Attributes:
+        pieces: The terms of the constant part, then of each driven part. For a function of
+            time, its terms at the times that were looked at in advance.
+        coefficients: A real function of time for each driven part.
+        function: The terms at a given time, if the model is a function of time.
+        max_step: The longest step that resolves it.
+        bosons: The sites whose highest level is a cut-off.
+    """
+
+    hilbert: Hilbert
+    pieces: list[Terms]
+    coefficients: list[Callable[[float], float]] = field(default_factory=list)
+    function: Callable[[float], Terms] | None = None
+    max_step: float = np.inf
+    bosons: Sites = ()
+    _peak_times: dict[tuple[float, float], np.ndarray] = field(
+        default_factory=dict, init=False, repr=False
+    )
+    _kept_by: set[bytes] = field(default_factory=set, init=False, repr=False)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.function is None and not self.coefficients
+
+    @cached_property
+    def has_equal_sites(self) -> bool:
+        return len(set(self.hilbert.shape)) == 1
+
+    @cached_property
+    def supports(self) -> set[Sites]:
+        return {sites for piece in self.pieces for sites in piece}
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """The `site_rates` of each piece, (pieces, 3, N)."""
+        return np.array([site_rates(piece, self.hilbert.size) for piece in self.pieces])
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        """The fastest rate."""
+        return float(self.rates.sum(axis=1).max()) or 1.0
+
+    @property
+    def dissipation(self) -> np.ndarray:
+        """The rate at which each site decays. A drive can be off, so it does not count."""
+        return self.rates[:, 2].min(axis=0) if self.function else self.rates[0, 2]
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        """The rate at which each site alone forgets everything. Dephasing leaves it at 0."""
+        pieces = self.pieces if self.function else self.pieces[:1]
+        return np.min([slowest_damping(piece, self.hilbert.size) for piece in pieces], axis=0)
+
+    @property
+    def settling_time(self) -> float:
+        """About one dissipation time, unless that is very many of the fastest time scales."""
+        return min(0.75 / (self.dissipation.mean() or 1e-300), 50 / self.fastest_rate)
+
+    @property
+    def is_well_damped(self) -> bool:
+        """Whether each site alone forgets its state within a few `settling_time`s."""
+        return bool(self.damping.min() * self.settling_time > 0.1)
+
+    @property
+    def is_weakly_damped(self) -> bool:
+        """Whether each site alone forgets its state, but only after very long."""
+        return bool(self.damping.min() > 1e-9 * self.fastest_rate and not self.is_well_damped)
+
+    @property
+    def is_closed(self) -> bool:
+        return bool(self.rates[:, 2].max() <= 1e-15 * self.fastest_rate)
+
+    @cached_property
+    def couplings(self) -> sparse.csr_array:
+        return coupling_strengths(self.pieces, self.hilbert.size)
+
+    @cached_property
+    def coupling_scale(self) -> float:
+        """The largest √(Σⱼ Jᵢⱼ²) of any site i."""
+        return float(np.sqrt((self.couplings**2).sum(axis=1).max()))
+
+    @cached_property
+    def neighbour_factor(self) -> float:
+        """How much more an ansatz errs because the small errors of many neighbours share a sign."""
+        return max(coordination(self.couplings) / _FEW_NEIGHBOURS, 1)
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """Between the sites, along the couplings: (N, N)."""
+        return coupling_distances(self.couplings)
+
+    @cached_property
+    def is_collective(self) -> bool:
+        """Whether many sites all interact alike, in pairs."""
+        n = self.hilbert.size
+        if self.function or n < 6 or max(map(len, self.supports), default=0) != 2:
+            return False
+        swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
+        return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
+
+    @cached_property
+    def has_quarter_rotation(self) -> bool:
+        """Whether turning all sites by π/2 about z keeps the model."""
+        if self.function or not self.has_equal_sites:
+            return False
+        turn = quarter_rotation(self.hilbert.shape[0])
+        return all(
+            np.abs(along_each_axis(turn, tensor) - tensor).max() <= 1e-14 * np.abs(tensor).max()
+            for piece in self.pieces
+            for tensor in piece.values()
+        )
+
+    @cached_property
+    def order(self) -> Order | None:
+        """What the mean field tells, if that is quickly found: for constant, damped pair terms."""
+        damping = float(self.damping.min())
+        is_simple = self.is_constant and max(map(len, self.supports), default=0) == 2
+        if (
+            not (is_simple and self.has_equal_sites)
+            or self.fastest_rate > _LONGEST_RELAXATION * damping
+        ):
+            return None
+        return find_order(self.pieces[0], self.couplings, damping)
+
+    def sampled_at(self, times: Times) -> "Model":
+        """The model, having looked at a function of time at some of `times` as well."""
+        if self.function is None:
+            return self
+        chosen = np.unique(
+            np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest")
+        )
+        return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
+
+    def also_at(self, t: float) -> "Model":
+        return replace(self, pieces=[*self.pieces, self.terms(t)])
+
+    def with_max_step(self, max_step: float | None) -> "Model":
+        """`max_step` is a user's argument."""
+        if max_step is None or max_step == np.inf:
+            return self
+        return replace(self, max_step=min(self.max_step, positive_number(max_step, "max_step")))
+
+    def peak_times(self, start: float, end: float) -> np.ndarray:
+        """The times of the coefficients' peaks and dips, as far as a scan finds them."""
+        if (start, end) not in self._peak_times:
+            self._peak_times.clear()
+            self._peak_times[start, end] = find_peak_times(self.coefficients, start, end)
+        return self._peak_times[start, end]
+
+    def factors(self, t: float) -> np.ndarray:
+        """What multiplies each piece at time `t`."""
+        return np.array([1.0, *(coefficient(t) for coefficient in self.coefficients)])
+
+    def terms(self, t: float) -> Terms:
+        if self.function is not None:
+            return self.function(t)
+        return _weighted(self.factors(t), self.pieces)
+
+    def require_invariant(self, group: Group) -> None:
+        if group.generators.tobytes() not in self._kept_by:
+            group.require_keeps(self.hilbert.shape)
+            for piece in self.pieces:
+                require_invariant(piece, group.generators)
+            self._kept_by.add(group.generators.tobytes())
+
+    def require_constant(self) -> None:
+        if not self.is_constant:
+            raise TypeError(
+                "A steady state needs a constant Liouvillian, and this one depends on time. "
+                "Pass a single LocalLiouvillian, give vmcs.steadystate the drive's `period`, or "
+                "follow the dynamics from an `initial_state`."
+            )
+
+    def require_damped(self, what: str) -> None:
+        self.require_constant()
+        if self.is_closed:
+            raise ValueError(
+                f"The Liouvillian has no dissipation, so nothing relaxes and {what} is not "
+                "defined. Add jump operators, or use vmcs.correlation with an `initial_state`."
+            )
+
+    def require_period(self, period: float) -> None:
+        for t in period * np.array([0.5, *(np.arange(1, 12) * 0.618034 % 1)]):
+            now, later = self.terms(t), self.terms(t + period)
+            change = combine([*now.items(), *((sites, -m) for sites, m in later.items())])
+            if (
+                max((np.abs(m).max() for m in change.values()), default=0)
+                > 1e-6 * self.fastest_rate
+            ):
+                raise ValueError(
+                    f"The Liouvillian at t = {t:.4g} differs from that a `period` later. Give the "
+                    "drive's own period in full, and call a sampled pulse with `t % period`."
+                )
+
+    def averaged(self, period: float) -> "Model":
+        times = period * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        factors, pieces = np.mean([*map(self.factors, times)], axis=0), self.pieces
+        if self.function is not None:
+            factors, pieces = np.full(_SAMPLES, 1 / _SAMPLES), [*map(self.function, times)]
+        return Model(self.hilbert, [_weighted(factors, pieces)])
+
+
+def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:
+    pairs = zip(factors, pieces, strict=True)
+    return combine((sites, factor * m) for factor, piece in pairs for sites, m in piece.items())
+
+
+def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
+    """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
+    lengths = 1 + np.log(couplings.data.max(initial=0) / couplings.data) / 4
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
+    return dijkstra(
+        sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
+    )

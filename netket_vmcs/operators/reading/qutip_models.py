@@ -1,0 +1,167 @@
+"""Translate QuTiP's Hamiltonians, collapse operators and superoperators, constant or driven."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from itertools import combinations, groupby
+from typing import NamedTuple
+
+import netket as nk
+import numpy as np
+import qutip
+
+from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings, add
+from netket_vmcs.operators.algebra.terms import Terms, combine, lindblad_terms, require_hermitian
+from netket_vmcs.operators.checks import require_few_levels
+from netket_vmcs.operators.drives import sample_spacing
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.types import Hilbert, QobjEvoLike
+
+from .bosons import find_bosons
+from .operators import is_qobj, sparse_matrix
+from .superoperators import require_physical, superoperator_terms
+
+_FEEDBACK = ("_feedback_functions", "_solver_only_feedback")
+_Driven = list[tuple[Terms, Callable[[float], float]]]
+
+
+class _Parts(NamedTuple):
+    """Of a QobjEvo."""
+
+    constant: Strings
+    driven: list[tuple[Strings, Callable[[float], complex]]]
+
+    @classmethod
+    def of(cls, operator: qutip.QobjEvo, dims: Dims) -> "_Parts":
+        entries = operator.to_list()
+        constant = [_read(entry, dims) for entry in entries if is_qobj(entry)]
+        driven = [(_read(entry[0], dims), entry[1]) for entry in entries if not is_qobj(entry)]
+        return cls(add(dims * (1 + operator.issuper), constant), driven)
+
+
+def is_from_qutip(value: object) -> bool:
+    """Whether it is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return isinstance(value, qutip.Qobj | qutip.QobjEvo)
+
+
+def qutip_model(
+    hamiltonian: QobjEvoLike,
+    c_ops: QobjEvoLike | None,
+    times: np.ndarray,
+    args: Mapping[str, object] | None,
+) -> Model:
+    if not isinstance(c_ops, list | tuple):
+        c_ops = [] if c_ops is None else [c_ops]
+    first, *rest = operators = [
+        qutip.QobjEvo(o, args=args, tlist=times) for o in [hamiltonian, *c_ops]
+    ]
+    dims = _dims_of(operators)
+    if any(getattr(o, name, None) for o in operators for name in _FEEDBACK):
+        raise ValueError(
+            "A coefficient reads the state through feedback `args`, which is not supported. Use "
+            "qutip.mesolve, or solve piece by piece and set the coefficient in between."
+        )
+    hamiltonians, jumps = [first] * first.isoper, [o for o in rest if o.isoper]
+    supers = [o for o in operators if o.issuper]
+    samples = times[:: max(1, len(times) // 64)]
+    for t in samples[: 1 if all(o.isconstant for o in supers) else None] if supers else ():
+        require_physical(sum(sparse_matrix(o(t)) for o in supers))
+
+    entries = [entry for operator in operators for entry in operator.to_list()]
+    max_step = min((sample_spacing(e[1]) for e in entries if not is_qobj(e)), default=np.inf)
+    if all(is_qobj(e) or is_qobj(e[0]) for e in entries):
+        kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
+        every = [parts for kind in kinds for parts in kind]
+        seen = [x for parts in every for x in (parts.constant, *(part for part, _ in parts.driven))]
+        model = _from_parts(_space(dims, bosons := find_bosons(seen, dims)), *kinds, times=samples)
+        return replace(model, max_step=max_step, bosons=bosons)
+
+    def function(t: float) -> Terms:
+        own, jumping, others = (
+            [_read(o(t), dims) for o in x] for x in (hamiltonians, jumps, supers)
+        )
+        return _joined([lindblad_terms(add(dims, own), jumping), *map(superoperator_terms, others)])
+
+    bosons = find_bosons([_read(operator(times[0]), dims) for operator in operators], dims)
+    return Model(_space(dims, bosons), [function(times[0])], [], function, max_step, bosons)
+
+
+def _dims_of(operators: list[qutip.QobjEvo]) -> Dims:
+    if not all(o.isoper or (o.issuper and o.superrep == "super") for o in operators):
+        raise TypeError("`H` and `c_ops` must hold operators, or superoperators as from to_super.")
+    spaces = [side for o in operators for side in (o.dims if o.isoper else o.dims[0] + o.dims[1])]
+    if any(space != spaces[0] for space in spaces):
+        raise ValueError(f"H has dims {spaces[0]}, and every collapse operator must have the same.")
+    require_few_levels(spaces[0])
+    return tuple(spaces[0])
+
+
+def _read(operator: qutip.Qobj, dims: Dims) -> Strings:
+    """A superoperator is read as an operator on two copies of the sites."""
+    dims = dims * (1 + operator.issuper)
+    return Strings.from_matrix(sparse_matrix(operator), range(len(dims)), dims)
+
+
+def _space(dims: Dims, bosons: Sites) -> Hilbert:
+    """Sites of one dimension are spins, whatever acts on them."""
+    if len(set(dims)) == 1:
+        return nk.hilbert.Spin((dims[0] - 1) / 2, len(dims))
+    runs = groupby((dim, site in bosons) for site, dim in enumerate(dims))
+    factors = [
+        nk.hilbert.Fock(dim - 1, count) if is_boson else nk.hilbert.Spin((dim - 1) / 2, count)
+        for (dim, is_boson), run in runs
+        for count in [len(list(run))]
+    ]
+    return nk.hilbert.TensorHilbert(*factors)
+
+
+def _from_parts(
+    hilbert: Hilbert, hamiltonians: list[_Parts], jumps: list[_Parts], supers: list[_Parts], *,
+    times: np.ndarray,
+) -> Model:  # fmt: skip
+    """Expand in pieces with real coefficients, so that everything is translated only once."""
+    dims = hilbert.shape
+
+    def commutator(operator: Strings) -> Terms:
+        return lindblad_terms(add(dims, [operator, operator.adjoint()]) * 0.5)
+
+    for static, drives in hamiltonians:
+        for t in times:
+            require_hermitian(add(dims, [static, *(part * f(t) for part, f in drives)]))
+    fixed = [lindblad_terms(None, [jump.constant for jump in jumps if not jump.driven])]
+    driven = [piece for jump in jumps if jump.driven for piece in _driven_jump(jump)]
+    for translate, kind in ((superoperator_terms, supers), (commutator, hamiltonians)):
+        for static, drives in kind:
+            fixed.insert(0, translate(static))
+            driven[:0] = [(translate(x * z), _component(f, z)) for x, f in drives for z in (1, 1j)]
+    driven = [(terms, f) for terms, f in driven if terms]
+    return Model(hilbert, [_joined(fixed), *(terms for terms, _ in driven)], [f for _, f in driven])
+
+
+def _driven_jump(jump: _Parts) -> _Driven:
+    """D[Σ fᵢ Aᵢ] is a quadratic form in the fᵢ; the polarisation identity gives its terms."""
+    parts = [(jump.constant, lambda t: 1), *jump.driven] if jump.constant.terms else jump.driven
+    driven = [(lindblad_terms(None, [part]), _component(_product(f, f), 1)) for part, f in parts]
+    for (a, f), (b, g) in combinations(parts, 2):
+        for phase in (1, 1j):
+            plus, minus = (add(a.dims, [a, b * (sign * phase)]) * 0.5**0.5 for sign in (1, -1))
+            cross = [*lindblad_terms(None, [plus]).items()]
+            cross += [(sites, -m) for sites, m in lindblad_terms(None, [minus]).items()]
+            driven.append((combine(cross), _component(_product(f, g), phase)))
+    return driven
+
+
+def _joined(parts: Iterable[Terms]) -> Terms:
+    return combine(term for terms in parts for term in terms.items())
+
+
+def _product(
+    f: Callable[[float], complex], g: Callable[[float], complex]
+) -> Callable[[float], complex]:
+    return lambda t: np.conj(f(t)) * g(t)
+
+
+def _component(f: Callable[[float], complex], phase: complex) -> Callable[[float], float]:
+    """The real part of f for a phase of 1, and its imaginary part for i."""
+    return lambda t: (f(t) / phase).real

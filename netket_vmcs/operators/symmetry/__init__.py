@@ -1,0 +1,1 @@
+"""Groups of site permutations and spin rotations, and the search for those of a model."""

@@ -1,0 +1,131 @@
+"""Find the site permutations that leave a model invariant."""
+
+from collections.abc import Callable, Hashable, Sequence
+from itertools import permutations
+
+import igraph
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from netket_vmcs.operators.algebra.terms import Terms, reorder
+
+from .group import Group
+from .permutations import broken_term, closure
+
+_HEXAGONAL, _CUBIC = 12, 48
+"""The orders of the largest point groups of a plane lattice and of a lattice in space."""
+_CANDIDATES = 1000
+"""The number of random elements from which a subgroup is built."""
+
+
+def find_group(
+    pieces: Sequence[Terms], site_states: np.ndarray, keeps_state: Callable[[np.ndarray], bool]
+) -> Group:
+    """Find the symmetries of all `pieces` and of a state, or a subgroup where there are too many.
+
+    Args:
+        pieces: The terms of each part of the Liouvillian.
+        site_states: The mean Bloch vector of each site, (N, A).
+        keeps_state: Tells whether a permutation leaves the whole state invariant.
+    """
+
+    def is_symmetry(element: np.ndarray) -> bool:
+        return not any(broken_term(terms, element) for terms in pieces) and keeps_state(element)
+
+    n_sites, (found, order) = len(site_states), _graph_automorphisms(pieces, site_states)
+    # The graph can overlook what tells terms on three sites, or entangled states, apart.
+    if order <= max(_CUBIC * n_sites, _small_order(n_sites)) and all(map(is_symmetry, found)):
+        return Group(found, order, n_sites)
+    return _small_subgroup(found, n_sites, is_symmetry)
+
+
+def listable(group: Group) -> Group:
+    """Return `group`, or a subgroup if it is too large for work that lists all its elements."""
+    if group.order <= _small_order(group.n_sites):
+        return group
+    return _small_subgroup(list(group.generators), group.n_sites, group.holds)
+
+
+def _small_order(n_sites: int) -> int:
+    """Leave room for the space group of any plane lattice, and for all permutations of 5 sites."""
+    return max(_HEXAGONAL * n_sites, 120)
+
+
+def _small_subgroup(
+    generators: Sequence[np.ndarray], n_sites: int, is_symmetry: Callable[[np.ndarray], bool]
+) -> Group:
+    """Build a group of at most `_small_order` symmetries from random products of `generators`.
+
+    Elements with long cycles are tried first, since they relate the most sites to each other.
+    """
+    rng, limit = np.random.default_rng(0), _small_order(n_sites)
+    walk = [np.arange(n_sites)]
+    for first, second, _ in rng.integers(len(generators), size=(_CANDIDATES, 3)):
+        walk.append(walk[rng.integers(len(walk))][walk[-1]][generators[first]][generators[second]])
+    chosen: list[np.ndarray] = []
+    group = walk[0][None]
+    for element in sorted([np.roll(walk[0], 1), *generators, *walk[1:]], key=_count_cycles):
+        larger = closure([*chosen, element], n_sites, limit)
+        if larger is not None and len(larger) > len(group) and is_symmetry(element):
+            chosen, group = [*chosen, element], larger
+        if 2 * len(group) > limit:
+            break
+    return Group(chosen, len(group), n_sites)
+
+
+def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarray | None:
+    """The likely counterpart of each site in a second problem. Both are pieces and states."""
+    palette: dict[Hashable, int] = {}
+    (first, one), (second, other) = (_coloured_graph(*problem, palette) for problem in problems)
+    if sorted(one) != sorted(other):
+        return None
+    is_same, mapping, _ = first.isomorphic_bliss(second, True, color1=one, color2=other)
+    return np.array(mapping[: len(problems[0][1])]) if is_same else None
+
+
+def _graph_automorphisms(
+    pieces: Sequence[Terms], site_states: np.ndarray
+) -> tuple[list[np.ndarray], int]:
+    """Generators, and their group's order."""
+    graph, colours = _coloured_graph(pieces, site_states, {})
+    found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
+    return found, graph.count_automorphisms(color=colours)
+
+
+def _coloured_graph(
+    pieces: Sequence[Terms], site_states: np.ndarray, palette: dict[Hashable, int]
+) -> tuple[igraph.Graph, list[int]]:
+    """A graph in which terms join their sites by legs. New colours are added to the `palette`."""
+    labels: list[Hashable] = [_rounded(state) for state in site_states]
+    edges = []
+    for index, terms in enumerate(pieces):
+        scale = max((np.abs(tensor).max() for tensor in terms.values()), default=1)
+        for sites, tensor in terms.items():
+            hub = len(labels)
+            labels.append(index)
+            for site, label in zip(sites, _leg_labels(tensor / scale), strict=True):
+                edges += [(hub, len(labels)), (len(labels), site)]
+                labels.append((label,))
+    colours = [palette.setdefault(label, len(palette)) for label in labels]
+    return igraph.Graph(n=len(labels), edges=edges), colours
+
+
+def _leg_labels(tensor: np.ndarray) -> list[int]:
+    """How a term looks from each of its sites, whatever the order of the others."""
+    legs = range(tensor.ndim // 2)
+    if len(legs) > 4:
+        return [hash(_rounded(np.sort(tensor, axis=None)))] * len(legs)
+    views = {order: hash(_rounded(reorder(tensor, order))) for order in permutations(legs)}
+    return [min(view for order, view in views.items() if order[0] == leg) for leg in legs]
+
+
+def _rounded(array: np.ndarray) -> bytes:
+    # The odd offset keeps short decimal and binary fractions away from a rounding boundary.
+    return np.floor(array * 1e10 + 0.318).astype(int).tobytes()
+
+
+def _count_cycles(permutation: np.ndarray) -> int:
+    n = len(permutation)
+    graph = sparse.csr_array((np.ones(n), permutation, np.arange(n + 1)))
+    return int(connected_components(graph, directed=False)[0])

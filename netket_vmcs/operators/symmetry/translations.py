@@ -1,0 +1,59 @@
+"""The translations among a group's elements, and their wavevectors, found without coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .group import Group
+
+_TESTED_SITES = 16
+
+
+class Translations(NamedTuple):
+    """A commuting subgroup.
+
+    Attributes:
+        elements: (T, N).
+        characters: exp(ik·r) for each element, (Q, T), with one k of those that have to share a
+            spectrum: by the other symmetries, or as k and −k.
+    """
+
+    group: Group
+    elements: np.ndarray
+    characters: np.ndarray
+
+
+def find_translations(group: Group) -> Translations:
+    """Elements that commute with many others are tried first. Any choice is right, if slower."""
+    pool, n_sites = group.moves[0], group.n_sites
+    tested = pool[:, np.random.default_rng(0).permutation(n_sites)[:_TESTED_SITES]]
+    products = pool[:, tested]
+    partners = (products == products.swapaxes(0, 1)).all(axis=2).sum(axis=1)
+    elements, angles = np.arange(n_sites, dtype=np.int32)[None], np.zeros((1, 1))
+    index, chosen = {elements[0].tobytes(): 0}, list[np.ndarray]()
+    for g in pool[np.argsort(-partners, kind="stable")]:
+        if g.tobytes() in index or any((g[h] != h[g]).any() for h in chosen):
+            continue
+        powers = [elements[0], g]
+        while powers[-1].tobytes() not in index:
+            powers.append(g[powers[-1]])
+        # Each character so far has as many extensions as the power of g that it knows has roots.
+        count = len(powers) - 1
+        roots = (angles[:, index[powers[-1].tobytes()], None] + np.arange(count)) / count
+        angles = roots[..., None, None] * np.arange(count)[:, None] + angles[:, None, None]
+        elements = np.concatenate([power[elements] for power in powers[:-1]])
+        angles = angles.reshape(len(elements), -1)
+        index, chosen = {h.tobytes(): k for k, h in enumerate(elements)}, [*chosen, g]
+
+    def columns(g: np.ndarray) -> list[int | None]:
+        return [index.get(g[h[np.argsort(g)]].astype(np.int32).tobytes()) for h in chosen]
+
+    labels, seen, distinct = np.round(angles * len(angles)).astype(int), set(), []
+    turns = (elements[0], *group.generators, *pool[:64])
+    images = [image for image in map(columns, turns) if None not in image]
+    for row, label in enumerate(labels):
+        if tuple(label[images[0]] % len(angles)) not in seen:
+            distinct.append(row)
+            seen |= {tuple(s * label[image] % len(angles)) for image in images for s in (1, -1)}
+    subgroup = Group(chosen, len(elements), n_sites)
+    return Translations(subgroup, elements, np.exp(2j * np.pi * angles[distinct]))

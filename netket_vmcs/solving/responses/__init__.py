@@ -1,0 +1,1 @@
+"""Correlations in time, spectra and gaps."""

@@ -1,0 +1,80 @@
+"""Correlations in time."""
+
+import numpy as np
+
+from netket_vmcs.methods.capabilities import FollowsKicks
+from netket_vmcs.methods.interface import Approximations
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators import checks
+from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike, Times
+from netket_vmcs.solving.problem import (
+    MAX_SECONDS,
+    Effort,
+    Problem,
+    SymmetryChoice,
+    model_and_start,
+)
+from netket_vmcs.solving.refinement import approximations_of
+from netket_vmcs.solving.results import Result, by_name
+from netket_vmcs.state.initial import StateLike
+
+from .kicks import Operators, Response
+
+
+def correlation(
+    lindbladian: LiouvillianLike | QobjEvoLike,
+    taus: Times,
+    a: Operators,
+    b: Operators,
+    c: Operators | None = None,
+    *,
+    tol: float = 1e-3,
+    initial_state: StateLike = None,
+    c_ops: QobjEvoLike | None = None,
+    ansatz: AnsatzName = "auto",
+    symmetries: SymmetryChoice = "auto",
+    max_parameters: int | None = None,
+    max_seconds: float = MAX_SECONDS,
+    max_step: float | None = None,
+    show_progress: bool = True,
+) -> Result:
+    """⟨a(τ) b(0)⟩ = Tr(a exp(Lτ) b ρ), or with a third operator ⟨a(0) b(τ) c(0)⟩.
+
+    The arguments that are not listed are those of `solve`. `ansatz` cannot be "coherent".
+
+    Args:
+        lindbladian: As for `solve`, or a `Qobj` with `c_ops`. For a steady state it is constant.
+        taus: The increasing delays, from 0 up.
+        a: An operator, which may be a sum over the lattice. Lists or dictionaries for `a`, `b`
+            or `c` ask for several correlations, which share their runs.
+        initial_state: ρ, at the time 0. By default it is the steady state.
+
+    Returns:
+        A `Result` whose `expect` is a complex array over `taus`, or a list or a dictionary of
+        them. Its `state` is ρ.
+    """
+    effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    if (taus := checks.increasing_times(taus, "taus"))[0] < 0:
+        raise ValueError("`taus` must not be negative. ⟨a(−τ) b(0)⟩ is ⟨b†(τ) a†(0)⟩ conjugated.")
+    model, start = model_and_start(lindbladian, c_ops, initial_state, taus)
+    if is_steady := initial_state is None:
+        model.require_constant()
+    times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.fastest_rate])
+    problem = Problem.read(model, start, times, None, symmetries, max_step)
+    slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
+    response = Response(problem, effort, slots, "correlation")
+
+    def approximations(method: FollowsKicks, budget: Budget) -> Approximations:
+        if is_steady:
+            source = response.steady_source(method, effort.tol, budget)
+        else:
+            source = response.given_source(method)
+        task = response.kicked(method, source, connected=False)
+        yield from approximations_of(method, task, budget)
+
+    budget, is_asked = Budget.starting_now(effort.max_seconds, show_progress), np.isin(times, taus)
+    report = response.report(
+        approximations, budget, lambda rows: rows[:, is_asked[: rows.shape[1]]]
+    )
+    report.result.times = taus[: len(next(iter(by_name(report.result.expect).values())))]
+    return report.issued()

@@ -1,0 +1,141 @@
+"""The finished points of a sweep, on disk."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from netket_vmcs.methods import registry
+from netket_vmcs.operators.model import Model
+from netket_vmcs.solving.problem import Effort, Problem
+from netket_vmcs.solving.results import Result, by_name
+from netket_vmcs.state.files import read_record, write_record
+from netket_vmcs.state.vmcs_state import VMCSState
+
+
+@dataclass
+class Point:
+    """The values and errors of M observables, (M,) or (M, T), or why there are none."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    converged: bool
+    failure: str = ""
+
+    @classmethod
+    def of(cls, result: Result) -> "Point":
+        values, errors = (
+            np.array(list(by_name(x).values())) for x in (result.expect, result.error)
+        )
+        return cls(values, errors, result.converged)
+
+    @classmethod
+    def failed(cls, message: str) -> "Point":
+        return cls(np.zeros(0), np.zeros(0), False, message)
+
+    def to_plain(self) -> list[Any]:
+        arrays = (self.values.real, self.values.imag, self.errors)
+        return [*(array.tolist() for array in arrays), self.converged, self.failure]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Point":
+        real, imaginary, errors = map(np.array, plain[:3])
+        return cls(real + 1j * imaginary, errors, *plain[3:])
+
+
+class PointStore:
+    """A folder with two files for each point: its numbers, and its final state."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        self._folder = None if folder is None else Path(folder)
+        self._owners: dict[str, str] = {}
+        if self._folder is not None:
+            self._folder.mkdir(parents=True, exist_ok=True)
+
+    def load(self, keys: list[str]) -> Point | None:
+        """A name after the first may be shared by several points, and is good for the first."""
+        for key in [key for key in keys if self._owners.setdefault(key, keys[0]) == keys[0]]:
+            if self._folder is not None and (path := self._folder / f"{key}.point").exists():
+                record = read_record(path, "sweep point")
+                return Point(record["values"], record["errors"], record["converged"])
+        return None
+
+    def save(self, keys: list[str], point: Point, state: VMCSState) -> None:
+        if self._folder is not None:
+            state.save(self._folder / f"{keys[0]}.vmcs")
+            record = {"values": point.values, "errors": point.errors, "converged": point.converged}
+            write_record(self._folder / f"{keys[0]}.point", "sweep point", record | {"version": 1})
+
+
+def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
+    """A name for what is asked at a point, so that a changed model never meets old results."""
+    digest = hashlib.sha256()
+    feed = partial(_feed, digest)
+    model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
+    feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
+    feed(min(effort.max_seconds, 1e18))
+    feed(*problem.start, *([problem.origin.state.flat()] if problem.origin else []))
+    feed(*[problem.period] if problem.period else [])
+    for piece in model.pieces:
+        feed((), *(item for term in sorted(piece.items()) for item in term))
+    if model.coefficients:
+        feed([model.factors(t) for t in np.union1d(times, np.linspace(times[0], times[-1], 257))])
+    for strings in problem.obs.values():
+        feed((), *(item for term in sorted(strings.terms.items()) for item in term))
+    return digest.hexdigest()[:20]
+
+
+def identity(problem: Problem, effort: Effort) -> str:
+    """A name that also tells the ansätze, the steps and the observables' names apart."""
+    return _digest(
+        [*keys_of(problem, effort, False, {})[:1], *problem.obs, problem.given_group is None]
+    )
+
+
+def keys_of(
+    problem: Problem, effort: Effort, warm_start: bool, parameters: Mapping[str, object]
+) -> list[str]:
+    """The name to save a point under, and then any other under which it counts as done.
+
+    A bare fingerprint names a point that components have solved, which serves "auto" as well. It
+    sees a drive at a few times only, so a driven point's name has its `parameters` and more times.
+    """
+    model, bare = problem.model, fingerprint(problem, effort, warm_start)
+    tags = [effort.ansatz] * (effort.ansatz != registry.PAPER)
+    own = "-".join([bare, *tags, *["limited"] * bool(tags and effort.max_parameters == 2500)])
+    if problem.times is not None and (not model.is_constant or model.max_step < np.inf):
+        own += "-" + _digest(
+            [sorted(parameters.items()), model.max_step, _drive(model, problem.times)]
+        )
+    is_as_before = effort.ansatz in ("auto", registry.PAPER) and model.max_step == np.inf
+    return [own, bare] if is_as_before and own != bare else [own]
+
+
+def _drive(model: Model, times: np.ndarray) -> str:
+    """A digest of the model between the output times, at least as fine as its steps."""
+    count = int(min(max(np.ptp(times) / model.max_step, 256 if model.function else 4096), 1e5))
+    between = times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count
+    digest = hashlib.sha256()
+    for t in between if model.function else ():
+        _feed(digest, (), *(item for term in sorted(model.terms(t).items()) for item in term))
+    _feed(digest, [model.factors(t) for t in between])
+    return digest.hexdigest()
+
+
+def _digest(items: list[object]) -> str:
+    return hashlib.sha256(repr(items).encode()).hexdigest()[:12]
+
+
+def _feed(digest: "hashlib._Hash", *items: ArrayLike) -> None:
+    for item in items:
+        # Nine digits, so that another machine's rounding gives the same name.
+        numbers = np.ravel(np.asarray(item, dtype=complex)).view(float)
+        mantissas, exponents = np.frexp(numbers * 1.2345678912345)
+        digest.update(np.round(mantissas * 1e9).astype("<i8").tobytes())
+        digest.update(exponents.astype("<i8").tobytes() + b"|")
