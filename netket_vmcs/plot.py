@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 __all__ = ["correlations", "dynamics", "husimi", "lattice", "spectrum", "sweep"]
 
 _MOST_CURVES, _DOTS_AREA = 6, 16000
+"""More spectra than `_MOST_CURVES` are drawn as a map, and a lattice's dots share the marker area
+`_DOTS_AREA`, in points²."""
 
 
 def dynamics(
@@ -33,7 +35,7 @@ def dynamics(
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Observables against time, with bands for their errors.
+    """Plot observables against time, with bands for their errors.
 
     Args:
         result: From `solve`, `mesolve`, `correlation` or `cross_validate`, or a `Result.cycle`.
@@ -64,7 +66,7 @@ def dynamics(
 
 
 def spectrum(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """What `vmcs.spectrum` returns: curves with bands for their errors, or a map of over six."""
+    """Plot the result of `vmcs.spectrum` as curves with error bands, or as a map if over six."""
     if getattr(result, "omegas", None) is None:
         raise TypeError("`result` must hold spectra: pass what vmcs.spectrum returns.")
     ax, spectra = ax or _new_axes(), by_name(result.expect)
@@ -92,7 +94,7 @@ def lattice(
     axis: str = "z",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A local observable, on the sites of a chain or of a plane lattice.
+    """Plot a local observable on the sites of a chain or of a plane lattice.
 
     Args:
         values: A real number for each site; or a state or result, whose ⟨σ⟩ along `axis` is drawn.
@@ -118,10 +120,10 @@ def lattice(
 
 
 def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Curves for a sweep over one parameter, or a map for two. Crosses mark unconverged points.
+    """Plot a one-parameter sweep as curves, or two as a map. Crosses mark unconverged points.
 
     Args:
-        result: From `sweep`. Of dynamics, the last time is drawn.
+        result: The result of `vmcs.sweep`. For dynamics, the last time is drawn.
         name: The observable. By default all of them as curves, or the first as a map.
     """
     if len(result.grid) > 2:
@@ -129,19 +131,19 @@ def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -
     if name is not None and name not in result.expect:
         raise ValueError(f"`name` must be one of {list(result.expect)}, got {name!r}.")
     ax = ax or _new_axes()
-    labels, axes, doubtful = list(result.grid), list(result.grid.values()), ~result.converged
+    labels, axes, unconverged = list(result.grid), list(result.grid.values()), ~result.converged
     last = ... if result.times is None else (..., -1)
     names = list(result.expect) if name is None else [name]
     if len(axes) == 2:
         mesh = ax.pcolormesh(*axes, result.expect[names[0]][last].real.T, shading="nearest")
         ax.figure.colorbar(mesh, ax=ax, label=str(names[0]))
-        ax.plot(*(axis[i] for axis, i in zip(axes, np.nonzero(doubtful), strict=True)), "rx")
+        ax.plot(*(axis[i] for axis, i in zip(axes, np.nonzero(unconverged), strict=True)), "rx")
         ax.set(xlabel=labels[0], ylabel=labels[1])
         return ax
     for key in names:
         values = result.expect[key][last].real
         _curve(ax, axes[0], values, result.error[key][last], str(key), marker=".")
-        ax.plot(axes[0][doubtful], values[doubtful], "kx")
+        ax.plot(axes[0][unconverged], values[unconverged], "kx")
     ax.set(xlabel=labels[0], ylabel="expectation value")
     ax.legend()
     return ax
@@ -156,7 +158,7 @@ def correlations(
     connected: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """⟨σᵢ σⱼ⟩ as a matrix, or around `site` on a plane lattice `graph`. It leaves out i = j."""
+    """Plot ⟨σᵢ σⱼ⟩ for i ≠ j as a matrix, or around `site` on a plane lattice `graph`."""
     a = axis_index(axis)
     matrix = state.correlations(connected)[:, :, a, a]
     np.fill_diagonal(matrix, np.nan)
@@ -181,7 +183,7 @@ def correlations(
 
 
 def husimi(state: VMCSState, site: int = 0, *, ax: "Axes3D | None" = None) -> "Axes3D":
-    """The Husimi function of one site on its sphere. `ax` must have the projection "3d"."""
+    """Plot the Husimi function of one site on its sphere. `ax` must have the projection "3d"."""
     theta, phi = np.meshgrid(np.linspace(0, np.pi, 61), np.linspace(0, 2 * np.pi, 121))
     q = state.husimi(theta, phi, site)
     ax = ax or _new_axes(projection="3d")

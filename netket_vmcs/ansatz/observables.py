@@ -16,11 +16,11 @@ class Observables:
     """M operators, as a constant plus a matrix times the values of their distinct strings.
 
     Attributes:
-        batches: For each length r, the strings' sites and letters, each (T, r).
+        batches: For each length r, the strings' sites and basis indices (letters), each (T, r).
         matrix: The coefficients, (M, all strings).
-        sizes: How much each value can change if each string's does by 1, signs being random.
-        bounds: The same if the signs agree.
-        emphasis: How much more than the means they weigh, when strings are chosen.
+        sizes: √(Σ |coefficient|²), (M,): the effect of unit errors of random sign in the strings.
+        bounds: Σ |coefficient|, (M,): the largest effect of such errors.
+        emphasis: The extra weight of these operators when cumulant strings are selected.
     """
 
     emphasis = 1.0
@@ -49,7 +49,7 @@ class Observables:
 
     @property
     def longest(self) -> int:
-        """The most sites of a string."""
+        """The largest number of sites in any string."""
         return max((sites.shape[1] for sites, _ in self.batches), default=0)
 
     def under(self, group: Group) -> "Observables":
@@ -57,26 +57,26 @@ class Observables:
         return Observables(self.operators, group)
 
     def at(self, t: float) -> "Observables":
-        """As they are at the time `t`."""
+        """Return the observables at time `t`. Only those in a rotating frame depend on it."""
         return self
 
     def combine(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """The operators' values (M,) from those of each batch's strings."""
+        """Return the operators' values (M,) from those of each batch's strings."""
         return self.constants + self.matrix @ np.concatenate([np.zeros(0), *values])
 
     def numbers(self, values: np.ndarray) -> list[np.ndarray]:
-        """The rows of `values`, real where the operator is Hermitian."""
+        """Return the rows of `values`, real where the operator is Hermitian."""
         pairs = zip(values, self.is_hermitian, strict=True)
         return [row.real if is_real else row for row, is_real in pairs]
 
 
 class RotatingObservables(Observables):
-    """The laboratory's operators, for states in a rotating frame. Their strings stay the same."""
+    """Laboratory operators for states in a rotating frame, as strings with varying weights."""
 
     def __init__(self, operators: Sequence[Strings], group: Group, frame: Frame) -> None:
         super().__init__(operators, group)
         self._frame, self._letters = frame, []
-        # At times that have nothing to do with any period, whatever can mix has mixed.
+        # Generic times, unrelated to any period, show which basis operators the rotation mixes.
         generic = frame.t0 + np.array([0.37, 1e3 / 7, 1e7 / 13]) / np.abs(frame.hamiltonians).max()
         reach = sum(np.abs(site_rotations(frame.unitaries(t))) for t in generic) > 1e-13
         origins, done = [np.zeros(0, int)], 0
@@ -89,9 +89,11 @@ class RotatingObservables(Observables):
         self.matrix = self.matrix[:, np.concatenate(origins)]
 
     def under(self, group: Group) -> Observables:
+        """Prepare the same operators, in the same frame, for states with another group."""
         return RotatingObservables(self.operators, group, self._frame)
 
     def at(self, t: float) -> Observables:
+        """Set the strings' weights for time `t`, in place, and return these observables."""
         rotations = site_rotations(self._frame.unitaries(t))
         pairs = zip(self.batches, self._letters, strict=True)
         weights = [rotations[sites, old, new].prod(axis=1) for (sites, new), old in pairs]
@@ -99,15 +101,16 @@ class RotatingObservables(Observables):
         return self
 
     def combine(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the operators' values (M,) at the time last passed to `at`."""
         return super().combine([self._weights * np.concatenate([np.zeros(0), *values])])
 
 
 def variants_of(
     sites: np.ndarray, letters: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """All strings in which each letter a is replaced by a b with `reach[site, a, b]`.
+    """List all strings in which each letter a is replaced by some b with `reach[site, a, b]`.
 
-    Returns the row that each comes from, and its letters.
+    Return the row of `sites` (T, r) that each comes from, (V,), and its letters, (V, r).
     """
     origin = np.arange(len(sites))
     for leg in range(sites.shape[1]):

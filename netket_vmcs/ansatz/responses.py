@@ -13,11 +13,12 @@ from .observables import Observables
 
 
 class Responses(Observables):
-    """Tr(a S ρ) for each operator a and its kick S, of which the probes hold S − ⟨S⟩.
+    """The correlators Tr(a S ρ) of each operator a and its kick S. The probes hold S − ⟨S⟩.
 
     Args:
-        means: ⟨S⟩, or zeros for connected correlations.
-        sizes: Far from the kick the strings are nearly zero, so their number does not tell them.
+        means: ⟨S⟩ for each kick, (M,), or zeros for connected correlations.
+        sizes: The scale of each correlator, (M,). The coefficients would overestimate it, since
+            strings far from the kick are nearly zero.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Responses(Observables):
 def _with_probes(
     sites: np.ndarray, letters: np.ndarray, probes: np.ndarray, group: Group
 ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """The distinct products of R probes' letters with T strings, and which each is: (R, T)."""
+    """Return the distinct products of R probe letters with T strings, and their indices (R, T)."""
     factors = np.random.default_rng(0).integers(2**63, size=(2, sites.shape[1] + 1))
 
     def product(probe: np.ndarray) -> np.ndarray:

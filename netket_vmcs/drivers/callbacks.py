@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 
 class Progress(AbstractCallback):
-    """A bar that follows a log index from `start`, for `length` if that is known."""
+    """A progress bar that follows a log index from `start`, for `length` if that is known."""
 
     _status: Callable[[], tuple[float, float]] = struct.field(pytree_node=False, serialize=False)
     _start: float = struct.field(pytree_node=False)
@@ -22,7 +22,7 @@ class Progress(AbstractCallback):
         self, status: Callable[[], tuple[float, float]], start: float, length: float | None,
         **options: str | None,
     ) -> None:  # fmt: skip
-        """`status` gives the log index and the residual."""
+        """Take a function `status` that returns the log index and the residual."""
         self._status, self._start, self._options = status, start, {"total": length, **options}
 
     def on_run_start(self, step: int, driver: object) -> None:
@@ -43,7 +43,7 @@ class Progress(AbstractCallback):
 
 
 class AtOutputs(AbstractCallback):
-    """Passes on the steps at which `is_output` holds, under their log `index`."""
+    """A wrapper that calls `inner` only at output steps, with the log `index` as the step."""
 
     inner: AbstractCallback
     _index: Callable[[], float] = struct.field(pytree_node=False, serialize=False)
@@ -56,7 +56,7 @@ class AtOutputs(AbstractCallback):
 
     @property
     def callback_order(self) -> int:
-        """After the callbacks that add to the log, and before those that stop the run."""
+        """This runs after the callbacks that add to the log, and before those that stop the run."""
         return 10
 
     def on_run_start(self, step: int, driver: object) -> None:
@@ -78,6 +78,8 @@ class AtOutputs(AbstractCallback):
 
 
 class Finish(AbstractCallback):
+    """A callback that ends the run after the first step at which `is_done` holds."""
+
     _is_done: Callable[[], bool] = struct.field(pytree_node=False, serialize=False)
 
     def __init__(self, is_done: Callable[[], bool]) -> None:
@@ -85,6 +87,7 @@ class Finish(AbstractCallback):
 
     @property
     def callback_order(self) -> int:
+        """This callback runs late, so that the others still see the last step."""
         return 1000
 
     def on_step_end(self, step: int, log_data: object, driver: object) -> None:

@@ -1,14 +1,15 @@
-"""The time average of a state that wanders about the steady one."""
+"""The time average of a state that fluctuates about the steady one."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 _RIDGE = 1e-3
+"""This Tikhonov regularisation keeps the least-squares adjustment of a state small."""
 
 
 class Average:
-    """Of what is `watched` in the flat parameters at evenly spaced times, after a transient."""
+    """A time average of `watched(parameters)`, from evenly spaced samples after a transient."""
 
     def __init__(self, watched: Callable[[np.ndarray], np.ndarray]) -> None:
         self._watched = watched
@@ -16,20 +17,24 @@ class Average:
         self._states: list[np.ndarray] = []
 
     def add(self, flat: np.ndarray) -> None:
+        """Record one sample, given as the state's flat parameters (P,)."""
         self._values.append(self._watched(flat))
         self._states.append(flat)
 
     def trend(self) -> float:
-        """The largest change from the second third to the last."""
+        """Return the largest change of a mean from the second third of the samples to the last."""
         _, middle, last = np.array_split(self._values, 3)
         return float(np.abs(last.mean(axis=0) - middle.mean(axis=0)).max())
 
     def scatter(self) -> float:
-        """The largest standard deviation in the second half."""
+        """Return the largest standard deviation in the second half of the samples."""
         return float(np.std(self._values[len(self._values) // 2 :], axis=0).max())
 
     def most_typical(self, adjustments: np.ndarray) -> tuple[np.ndarray, float]:
-        """The state that can be adjusted best to the second half's average, and its distance."""
+        """Return the parameters closest to the second half's average, and the largest misfit.
+
+        They are a sample plus the combination of `adjustments` (any number, P) that fits best.
+        """
         half = len(self._values) // 2
         misfits = np.mean(self._values[half:], axis=0) - self._values[half:]
         # The adjustments act nearly alike on all those states.

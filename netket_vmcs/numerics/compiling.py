@@ -22,10 +22,11 @@ _compile: Callable[..., Any] = partial(
     _nrt=False,
 )
 N_THREADS: int = min(numba.config.NUMBA_NUM_THREADS, 16)  # type: ignore[attr-defined]
+"""The loops run on as many threads as Numba is set to use, but on at most 16."""
 
 
 def compiled(function: F) -> F:
-    """Compiled on the first call, and kept on disk if there is a place for that."""
+    """Compile `function` on its first call, and cache it on disk if there is a place for that."""
     try:
         return _compile(function, cache=True)
     except RuntimeError:
@@ -33,12 +34,12 @@ def compiled(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """For functions that only compiled ones call."""
+    """Compile `function` for inlining into other compiled functions. Python cannot call it."""
     return _compile(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`function` of each item. Numba's own threads would not survive a sweep over devices."""
+    """Map `function` over `items` in threads. Numba's own would fail in a sweep over devices."""
     if len(items) == 1 or N_THREADS == 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid()).map(function, items))
@@ -46,5 +47,5 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process needs threads of its own."""
+    """Return the thread pool of a process id, since a forked process needs its own."""
     return ThreadPoolExecutor(N_THREADS, "vmcs")

@@ -9,19 +9,20 @@ from scipy.sparse.linalg import LinearOperator, eigs, expm_multiply
 EIGENVALUE_ROUNDING = 1e-7
 """The error of an eigenvalue from `slowest_modes`, relative to the rates of the equations."""
 _DENSE = 260
-"""Up to this size, all eigenvalues are found at once."""
+"""Up to this size, a matrix is diagonalised as a dense one."""
 _REACH = 40
-"""The most that the norm of the matrix times the time of one propagation may be."""
+"""One propagation exp(matrix × t) is limited to ‖matrix‖₁ t of at most this."""
 _SAME = 1e-5
-"""Eigenvalues that differ by less, over the fastest rate, count as one."""
+"""Eigenvalues λ that differ by less than this times min(fastest rate, 100 |λ|) count as one."""
 
 
 def slowest_modes(
     matrix: sparse.csr_array, count: int, window: float, check_time: Callable[[], None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At least `count` eigenvalues with the largest real parts, and their vectors in columns.
+    """Find the `count` or more eigenvalues of largest real part, and their vectors as columns.
 
-    They are the largest ones of exp(`matrix` × `window`), however fast they oscillate.
+    They are the dominant ones of exp(`matrix` × t), however fast they oscillate. Arnoldi's method
+    uses a time t of at most `window`, and calls `check_time` before each propagation.
     """
     size, norm = matrix.shape[0], abs(matrix).sum(axis=0).max()
     # Arnoldi's method needs the real parts to be well apart beside the imaginary ones.
@@ -44,7 +45,7 @@ def slowest_modes(
 
 
 def distinct_rows(values: np.ndarray, fastest_rate: float) -> list[int]:
-    """One of each set of `values` that are equal or conjugate, the slowest first."""
+    """Return one index for each set of equal or conjugate `values`, the slowest first."""
     upper, rows = values.real + 1j * np.abs(values.imag), list[int]()
     for row in np.argsort(-values.real).tolist():
         if not np.any(
@@ -55,7 +56,7 @@ def distinct_rows(values: np.ndarray, fastest_rate: float) -> list[int]:
 
 
 def with_conjugates(values: np.ndarray, fastest_rate: float) -> np.ndarray:
-    """The distinct `values`, the slowest first, each complex one followed by its conjugate."""
+    """Return the distinct `values`, slowest first, each complex one followed by its conjugate."""
     pairs = (
         [z, z.conjugate()] if z.imag > _SAME * min(fastest_rate, 100 * abs(z)) else [z.real]
         for z in (values.real + 1j * np.abs(values.imag))[distinct_rows(values, fastest_rate)]

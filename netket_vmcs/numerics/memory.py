@@ -8,11 +8,11 @@ import numpy as np
 import psutil
 
 RUNTIME_BYTES = 1.0e9
-"""Python, NetKet and the compilers."""
+"""Python, NetKet and the compilers take about this much memory before a run allocates any."""
 
 
 def available_bytes() -> float:
-    """The memory of the device or the machine, unless VMCS_MEMORY_GB overrides it."""
+    """Return the total memory of the device or machine, unless VMCS_MEMORY_GB overrides it."""
     if override := os.environ.get("VMCS_MEMORY_GB"):
         return float(override) * 1e9
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
@@ -21,7 +21,7 @@ def available_bytes() -> float:
 
 
 def cgroup_limit(root: Path) -> float:
-    """The tightest limit on this process's control group or any above it, in version 1 or 2."""
+    """Return the tightest memory limit of this process's cgroup (v1 or v2) and its ancestors."""
     limits = [np.inf]
     for line in ["0::/", "0:memory:/", *_read(root / "proc/self/cgroup").splitlines()]:
         _, controllers, group = line.split(":", 2)
@@ -42,6 +42,7 @@ def _read(path: Path) -> str:
 
 
 def require_bytes(needed: float, advice: str) -> None:
+    """Raise a TooLargeError that ends with `advice` if `needed` bytes exceed the memory."""
     if needed > (available := available_bytes()):
         raise TooLargeError(
             f"This problem needs about {needed / 1e9:,.1f} GB of memory, and there are "

@@ -12,6 +12,7 @@ from .types import Hilbert, MetricName, Seed, Times
 
 
 def require_float64() -> None:
+    """Raise a ValueError if JAX's double precision is switched off."""
     if not jax.config.read("jax_enable_x64"):
         raise ValueError(
             "JAX's float64 is switched off, and the vMCS equations are too ill-conditioned for "
@@ -21,7 +22,7 @@ def require_float64() -> None:
 
 
 def site_dimensions(hilbert: Hilbert) -> tuple[int, ...]:
-    """The dimension of each site of a space that products of site states can describe."""
+    """Return the dimension of each site, checking that product states can describe the space."""
     if not isinstance(hilbert, nk.hilbert.DiscreteHilbert):
         raise TypeError(
             f"Expected a discrete NetKet Hilbert space such as nk.hilbert.Spin, got {hilbert!r}."
@@ -44,6 +45,7 @@ def site_dimensions(hilbert: Hilbert) -> tuple[int, ...]:
 
 
 def require_few_levels(dims: Sequence[int]) -> None:
+    """Raise a ValueError unless every site has from 2 to 32 levels."""
     if not all(2 <= dim <= 32 for dim in set(dims)):
         raise ValueError(
             f"The sites have the dimensions {sorted(set(dims))}, and each must be from 2 to 32. "
@@ -52,18 +54,20 @@ def require_few_levels(dims: Sequence[int]) -> None:
 
 
 def fock_sites(hilbert: Hilbert) -> list[bool]:
+    """Tell for each site whether it belongs to a `Fock` space."""
     if isinstance(hilbert, nk.hilbert.TensorHilbert):
         return [is_fock for factor in hilbert.subspaces for is_fock in fock_sites(factor)]
     return [isinstance(hilbert, nk.hilbert.Fock)] * hilbert.size
 
 
 def boson_sites(hilbert: Hilbert) -> tuple[int, ...]:
-    """The `Fock` sites of over two levels."""
+    """Return the `Fock` sites of over two levels."""
     pairs = enumerate(zip(fock_sites(hilbert), hilbert.shape, strict=True))
     return tuple(site for site, (is_fock, dim) in pairs if is_fock and dim > 2)
 
 
 def require_same_space(found: Hilbert, expected: Hilbert, what: str) -> None:
+    """Raise a ValueError that names `what` if the two Hilbert spaces differ."""
     if found != expected:
         raise ValueError(
             f"The {what} acts on {found}, but {expected} is in use. "
@@ -72,6 +76,7 @@ def require_same_space(found: Hilbert, expected: Hilbert, what: str) -> None:
 
 
 def positive_integer(value: object, name: str) -> int:
+    """Return the argument `name` as an int, checking that it is at least 1."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a whole number, got {value!r}.")
     if int(value) < 1:
@@ -80,6 +85,7 @@ def positive_integer(value: object, name: str) -> int:
 
 
 def finite_number(value: object, name: str) -> float:
+    """Return the argument `name` as a float, checking that it is real and finite."""
     if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -90,6 +96,7 @@ def finite_number(value: object, name: str) -> float:
 
 
 def positive_number(value: object, name: str) -> float:
+    """Return the argument `name` as a float, checking that it is finite and positive."""
     number = finite_number(value, name)
     if number <= 0:
         raise ValueError(f"`{name}` must be positive, got {value}.")
@@ -97,6 +104,7 @@ def positive_number(value: object, name: str) -> float:
 
 
 def real_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    """Return the argument `name` as a float vector, checking that it is finite and not empty."""
     array = np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":
         raise ValueError(f"`{name}` must be a list of real numbers, such as np.linspace(-5, 5).")
@@ -106,6 +114,7 @@ def real_numbers(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def increasing_times(times: Times, name: str) -> np.ndarray:
+    """Return the argument `name` as a vector of finite times, checking that they increase."""
     array = np.asarray(times, dtype=float)
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"`{name}` must be a list of times, such as np.linspace(0, 10, 51).")
@@ -117,6 +126,7 @@ def increasing_times(times: Times, name: str) -> np.ndarray:
 
 
 def read_seed(seed: Seed) -> int:
+    """Return an integer seed from an integer or a JAX key, or a random one for None."""
     if isinstance(seed, jax.Array) and (
         seed.ndim == 1 or not jax.numpy.isdtype(seed.dtype, "integral")
     ):
@@ -129,6 +139,7 @@ def read_seed(seed: Seed) -> int:
 
 
 def check_metric(metric: MetricName) -> MetricName:
+    """Return `metric`, checking that it is "auto", "husimi" or a positive weight."""
     if not isinstance(metric, str):
         return positive_number(metric, "metric")
     if metric not in ("auto", "husimi"):

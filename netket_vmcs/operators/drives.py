@@ -1,4 +1,4 @@
-"""How finely a coefficient must be stepped through."""
+"""Find how finely the time steps must resolve a drive's coefficient."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,12 +6,13 @@ import numpy as np
 from scipy.signal import find_peaks
 
 _SCAN = 2049
+"""The number of evenly spaced times at which a coefficient is scanned for peaks."""
 
 
 def find_peak_times(
     coefficients: Sequence[Callable[[float], float]], start: float, end: float
 ) -> np.ndarray:
-    """A step that lands on a pulse notices it, and is then repeated in smaller pieces."""
+    """Find the times of the coefficients' peaks and dips, so that no step skips a pulse."""
     times, found = np.linspace(start, end, _SCAN), [np.zeros(0, int)]
     for coefficient in coefficients:
         values = np.nan_to_num([coefficient(t) for t in times], posinf=0, neginf=0)
@@ -21,9 +22,10 @@ def find_peak_times(
 
 
 def sample_spacing(coefficient: object) -> float:
-    """Of an interpolation by QuTiP or SciPy. Infinite for any other function.
+    """Return the knot spacing of a QuTiP or SciPy interpolation, or infinity for other functions.
 
-    A few close samples mark a jump, and should not slow the whole run.
+    It is at least 1/20 of the mean spacing: a few close knots mark a jump, and should not slow
+    the run.
     """
     if type(coefficient).__name__ == "InterCoefficient":
         knots = coefficient.__reduce__()[1][0]  # type: ignore[index]

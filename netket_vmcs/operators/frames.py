@@ -15,16 +15,23 @@ from .model import Model
 from .symmetry.group import Group
 
 _FEWEST_RADIANS, _LEAST_GAIN = 50, 3
+"""A frame is used only if the one-site terms rotate by at least `_FEWEST_RADIANS` during the run,
+and it lowers the fastest rate by at least the factor `_LEAST_GAIN`."""
 _LARGEST_SEARCH = 4000
+"""The search for a frame solves for at most this many field components."""
 _ALLOWED_ERROR = 1e-6
-"""What the part of a term that fails to commute, by rounding, may add up to over the run."""
+"""A term's commutator with the frame, relative to the frame's largest field and multiplied by
+the run's duration, must stay below this."""
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Attributes:
-    model: As it is seen from the frame.
-    hamiltonians: Of the sites, (N, d, d). The frames coincide at `t0`.
+    """A frame in which site i rotates with Uᵢ(t) = exp(−iHᵢ(t − t0)).
+
+    Attributes:
+        model: The model in the rotating frame.
+        hamiltonians: The one-site Hamiltonians Hᵢ, (N, d, d).
+        t0: The time at which the frame coincides with the laboratory.
     """
 
     model: Model
@@ -32,22 +39,22 @@ class Frame:
     t0: float
 
     def unitaries(self, t: float) -> np.ndarray:
-        """What takes each site from the frame to the laboratory."""
+        """Return the Uᵢ(t), (N, d, d), which take each site from the frame to the laboratory."""
         energies, states = np.linalg.eigh(self.hamiltonians)
         phases = np.exp(-1j * energies * (t - self.t0))
         return states * phases[:, None] @ states.conj().swapaxes(1, 2)
 
 
 def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None:
-    """None unless a frame makes the run several times slower in its motion."""
+    """Find a frame that lowers the fastest rate severalfold from `t0` to `t1`, or return None."""
     dim, orbit = model.hilbert.shape[0], group.orbit
     fastest, others = model.rates[0, 0].max(), model.rates[:, 1:].sum(axis=(0, 1)).max()
     is_fast = fastest * (t1 - t0) >= _FEWEST_RADIANS and fastest >= _LEAST_GAIN * others
     is_small = dim <= 8 and len(group.first) * (dim**2 - 1) <= _LARGEST_SEARCH
     if model.function or not (is_fast and is_small and model.has_equal_sites):
         return None
-    turns = _generators(dim)
-    own = np.array([_field(model.pieces[0].get((int(i),), 0 * turns[0])) for i in group.first])
+    generators = _generators(dim)
+    own = np.array([_field(model.pieces[0].get((int(i),), 0 * generators[0])) for i in group.first])
     # Large and small parts of a term must each commute.
     parts = {
         (tuple(orbit[list(sites)]), part.tobytes()): part
@@ -72,7 +79,7 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
 
     constant: Terms = dict(model.pieces[0])
     for site, field in enumerate(fields[orbit]):
-        rest = constant.pop((site,), 0) - np.tensordot(field, turns, axes=1)
+        rest = constant.pop((site,), 0) - np.tensordot(field, generators, axes=1)
         if (rest := rest * (np.abs(rest) > 1e-14 * np.abs(field).max())).any():
             constant[site,] = rest
     slow = replace(model, pieces=[constant, *model.pieces[1:]])
@@ -83,32 +90,35 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
 
 @cache
 def _generators(dim: int) -> np.ndarray:
-    """The one-site term of each Hamiltonian B_c, (A, D, D)."""
+    """Return the one-site term −i[B_c, ρ] of each basis operator B_c ≠ 1, (D − 1, D, D)."""
     basis = site_basis(dim)
     products = np.einsum("aij,cjk,bki->cab", basis, basis[1:], basis, optimize=True)
     return np.round(2 * products.imag / dim, 15)
 
 
 def _field(tensor: np.ndarray) -> np.ndarray:
-    """The Hamiltonian Σ h_c B_c in a one-site term."""
-    turns = _generators(round(len(tensor) ** 0.5))
-    return np.tensordot(turns, tensor) / np.sum(turns[0] ** 2)
+    """Return the coefficients h_c of the Hamiltonian Σ h_c B_c in a one-site term."""
+    generators = _generators(round(len(tensor) ** 0.5))
+    return np.tensordot(generators, tensor) / np.sum(generators[0] ** 2)
 
 
 def _split(tensor: np.ndarray) -> list[np.ndarray]:
+    """Split a one-site term into its Hamiltonian part and the rest. Leave other terms alone."""
     if tensor.ndim > 2:
         return [tensor]
-    turning = np.tensordot(_field(tensor), _generators(round(len(tensor) ** 0.5)), axes=1)
+    coherent = np.tensordot(_field(tensor), _generators(round(len(tensor) ** 0.5)), axes=1)
     floor = 1e-14 * np.abs(tensor).max()
-    parts = (part * (np.abs(part) > floor) for part in (turning, tensor - turning))
+    parts = (part * (np.abs(part) > floor) for part in (coherent, tensor - coherent))
     return [part for part in parts if part.any()]
 
 
 def _commutators(tensor: np.ndarray) -> np.ndarray:
-    """Of a term with each B_c on each of its r legs, as rows (r A, size)."""
-    r, turns, rows = tensor.ndim // 2, _generators(round(len(tensor) ** 0.5)), []
+    """Return a term's commutators with each generator on each of its r sites, (r (D − 1), size)."""
+    r, generators, rows = tensor.ndim // 2, _generators(round(len(tensor) ** 0.5)), []
     for leg in range(r):
-        # The turns are antisymmetric, so the commutator acts alike on both indices.
-        sides = (np.moveaxis(np.tensordot(turns, tensor, (2, k)), 1, k + 1) for k in (leg, r + leg))
-        rows.append(np.add(*sides).reshape(len(turns), -1))
+        # The generators are antisymmetric, so the commutator acts alike on both indices.
+        sides = (
+            np.moveaxis(np.tensordot(generators, tensor, (2, k)), 1, k + 1) for k in (leg, r + leg)
+        )
+        rows.append(np.add(*sides).reshape(len(generators), -1))
     return np.concatenate(rows)

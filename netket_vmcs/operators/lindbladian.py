@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 _ROUNDING = 1e-9
+"""The rates may miss being Hermitian and positive by about this fraction of the largest."""
 
 
 class Lindbladian:
-    """Lρ = −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}).
+    """The generator Lρ = −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}).
 
     This package takes it wherever it takes a `LocalLiouvillian`. It only holds its arguments, so
     it is built at once, and the operators may be of any of NetKet's kinds.

@@ -1,4 +1,4 @@
-"""Whether a lattice tends to order, as its mean field tells. That errs on the side of order."""
+"""Find from its mean field whether a lattice tends to order. The test errs towards order."""
 
 from typing import NamedTuple
 
@@ -11,14 +11,18 @@ from .algebra.basis import bloch_vector
 from .algebra.terms import Terms, coordination
 
 _STARTS, _DECAY_TIMES, _DISTINCT, _UNRELATED = 12, 15, 0.1, 0.2
+"""The mean field runs from `_STARTS` random states for `_DECAY_TIMES` damping times; Bloch vectors
+count as different beyond `_DISTINCT`, and as unrelated by symmetry beyond `_UNRELATED`."""
 _FEWEST_NEIGHBOURS = 2.9
-"""A chain does not order, whatever its mean field does."""
+"""Below this coordination number, as in a chain, the mean field's order is not believed."""
 
 
 class Order(NamedTuple):
-    """Attributes:
-    labels: The sublattice of each site, (N,). All are 0 unless the order is staggered.
-    branches: Where the mean field has got to from B random starts, (B, sublattices, A).
+    """The ordered states that the mean field reaches.
+
+    Attributes:
+        labels: The sublattice of each site, (N,). All are 0 unless the order is staggered.
+        branches: The final Bloch vectors from B random starts, (B, sublattices, A).
     """
 
     labels: np.ndarray
@@ -26,7 +30,7 @@ class Order(NamedTuple):
 
 
 def find_order(terms: Terms, couplings: sparse.csr_array, damping: float) -> Order | None:
-    """None if the mean field forgets its start. The terms act on up to two sites."""
+    """Find the mean-field order of one- and two-site terms, or None if all starts end alike."""
     if coordination(couplings) < _FEWEST_NEIGHBOURS:
         return None
     labels = sublattices(couplings)
@@ -38,13 +42,13 @@ def find_order(terms: Terms, couplings: sparse.csr_array, damping: float) -> Ord
 
 
 def are_related(images: np.ndarray) -> bool:
-    """Whether symmetries take all branches into one, given their images (B, images, N, A)."""
+    """Tell whether symmetries map all branches onto one, given their images (B, images, N, A)."""
     gaps = np.abs(images[:, :1] - images[0]).max(axis=(2, 3)).min(axis=1)
     return bool(gaps.max() <= _UNRELATED)
 
 
 def sublattices(couplings: sparse.csr_array) -> np.ndarray:
-    """0 or 1 for each site if the strong couplings are bipartite, and else 0."""
+    """Label the sites 0 or 1 if the strong couplings form a connected bipartite graph, else 0."""
     pairs = np.transpose(sparse.triu(couplings > couplings.max() / 2).nonzero())
     graph = igraph.Graph(n=couplings.shape[0], edges=pairs.tolist())
     is_bipartite, colours = graph.is_bipartite(return_types=True)
@@ -52,9 +56,9 @@ def sublattices(couplings: sparse.csr_array) -> np.ndarray:
 
 
 def _relaxed(terms: Terms, labels: np.ndarray, duration: float) -> np.ndarray:
-    """With one Bloch vector for each sublattice, which moves as its sites do on average."""
+    """Integrate the mean field, averaged over each sublattice: (starts, sublattices, A)."""
     counts, size = np.bincount(labels), len(next(iter(terms.values())))
-    # The rate of letter a on a sublattice, from the letter b there and c on a partner's.
+    # For v = (1, m) on sublattices s and u: dv[s, a]/dt = Σ rates[s, a, b, u, c] v[s, b] v[u, c].
     rates = np.zeros((len(counts), size, size, len(counts), size))
     for sites, tensor in terms.items():
         first, second = labels[sites[0]], labels[sites[-1]]

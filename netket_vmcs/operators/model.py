@@ -26,20 +26,23 @@ from .symmetry.permutations import broken_term, require_invariant
 from .types import Hilbert, Times
 
 _SAMPLES, _LONGEST_RELAXATION = 64, 300
+"""A function of time or a period is sampled at `_SAMPLES` times, and the mean field is solved
+only if the fastest rate is at most `_LONGEST_RELAXATION` times the slowest damping."""
 _FEW_NEIGHBOURS = 6
-"""The cases of `power_law` in `comparisons/accuracy/calibration.py` measure how well it serves."""
+"""Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
+`power_law` cases of `comparisons/accuracy/calibration.py`)."""
 
 
 @dataclass
 class Model:
-    """L(t) = constant + Σ coefficient(t) × piece, or any function of time.
+    """A Liouvillian L(t) = L₀ + Σₖ fₖ(t) Lₖ, or any function of time, as real local terms.
 
     Attributes:
         pieces: The terms of the constant part, then of each driven part. For a function of
-            time, its terms at the times that were looked at in advance.
+            time, its terms at the times that were sampled in advance.
         coefficients: A real function of time for each driven part.
         function: The terms at a given time, if the model is a function of time.
-        max_step: The longest step that resolves it.
+        max_step: The longest time step that resolves the drive.
         bosons: The sites whose highest level is a cut-off.
     """
 
@@ -56,14 +59,17 @@ class Model:
 
     @property
     def is_constant(self) -> bool:
+        """Whether the Liouvillian is independent of time."""
         return self.function is None and not self.coefficients
 
     @cached_property
     def has_equal_sites(self) -> bool:
+        """Whether all sites have the same dimension."""
         return len(set(self.hilbert.shape)) == 1
 
     @cached_property
     def supports(self) -> set[Sites]:
+        """The sets of sites on which some term acts."""
         return {sites for piece in self.pieces for sites in piece}
 
     @cached_property
@@ -73,41 +79,43 @@ class Model:
 
     @cached_property
     def fastest_rate(self) -> float:
-        """The fastest rate."""
+        """The largest sum of a site's three `rates` in any piece, or 1 if all vanish."""
         return float(self.rates.sum(axis=1).max()) or 1.0
 
     @property
     def dissipation(self) -> np.ndarray:
-        """The rate at which each site decays. A drive can be off, so it does not count."""
+        """The decay rate of each site, (N,), without the drives, since they can be off."""
         return self.rates[:, 2].min(axis=0) if self.function else self.rates[0, 2]
 
     @cached_property
     def damping(self) -> np.ndarray:
-        """The rate at which each site alone forgets everything. Dephasing leaves it at 0."""
+        """The slowest relaxation rate of each site alone, (N,). It is 0 for pure dephasing."""
         pieces = self.pieces if self.function else self.pieces[:1]
         return np.min([slowest_damping(piece, self.hilbert.size) for piece in pieces], axis=0)
 
     @property
     def settling_time(self) -> float:
-        """About one dissipation time, unless that is very many of the fastest time scales."""
+        """The time scale of relaxation, min(0.75 / mean dissipation, 50 / fastest rate)."""
         return min(0.75 / (self.dissipation.mean() or 1e-300), 50 / self.fastest_rate)
 
     @property
     def is_well_damped(self) -> bool:
-        """Whether each site alone forgets its state within a few `settling_time`s."""
+        """Whether each site alone relaxes within ten `settling_time`s."""
         return bool(self.damping.min() * self.settling_time > 0.1)
 
     @property
     def is_weakly_damped(self) -> bool:
-        """Whether each site alone forgets its state, but only after very long."""
+        """Whether each site alone relaxes, but some too slowly for `is_well_damped`."""
         return bool(self.damping.min() > 1e-9 * self.fastest_rate and not self.is_well_damped)
 
     @property
     def is_closed(self) -> bool:
+        """Whether the model has no dissipation."""
         return bool(self.rates[:, 2].max() <= 1e-15 * self.fastest_rate)
 
     @cached_property
     def couplings(self) -> sparse.csr_array:
+        """The coupling strength Jᵢⱼ of each pair of sites, (N, N)."""
         return coupling_strengths(self.pieces, self.hilbert.size)
 
     @cached_property
@@ -117,38 +125,38 @@ class Model:
 
     @cached_property
     def neighbour_factor(self) -> float:
-        """How much more an ansatz errs because the small errors of many neighbours share a sign."""
+        """The factor by which an error grows when those of many neighbours share a sign."""
         return max(coordination(self.couplings) / _FEW_NEIGHBOURS, 1)
 
     @cached_property
     def distances(self) -> np.ndarray:
-        """Between the sites, along the couplings: (N, N)."""
+        """The distances between the sites along the couplings, (N, N)."""
         return coupling_distances(self.couplings)
 
     @cached_property
     def is_collective(self) -> bool:
-        """Whether many sites all interact alike, in pairs."""
+        """Whether six or more sites interact in pairs, and every permutation is a symmetry."""
         n = self.hilbert.size
         if self.function or n < 6 or max(map(len, self.supports), default=0) != 2:
             return False
-        swap, turn = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
-        return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, turn))
+        swap, shift = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
+        return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, shift))
 
     @cached_property
     def has_quarter_rotation(self) -> bool:
-        """Whether turning all sites by π/2 about z keeps the model."""
+        """Whether rotating all sites by π/2 about z leaves the model invariant."""
         if self.function or not self.has_equal_sites:
             return False
-        turn = quarter_rotation(self.hilbert.shape[0])
+        rotation = quarter_rotation(self.hilbert.shape[0])
         return all(
-            np.abs(along_each_axis(turn, tensor) - tensor).max() <= 1e-14 * np.abs(tensor).max()
+            np.abs(along_each_axis(rotation, tensor) - tensor).max() <= 1e-14 * np.abs(tensor).max()
             for piece in self.pieces
             for tensor in piece.values()
         )
 
     @cached_property
     def order(self) -> Order | None:
-        """What the mean field tells, if that is quickly found: for constant, damped pair terms."""
+        """The mean-field order, or None. It is sought only for constant, damped pair terms."""
         damping = float(self.damping.min())
         is_simple = self.is_constant and max(map(len, self.supports), default=0) == 2
         if (
@@ -159,7 +167,7 @@ class Model:
         return find_order(self.pieces[0], self.couplings, damping)
 
     def sampled_at(self, times: Times) -> "Model":
-        """The model, having looked at a function of time at some of `times` as well."""
+        """Return the model with a function of time sampled at some of `times` as well."""
         if self.function is None:
             return self
         chosen = np.unique(
@@ -168,31 +176,34 @@ class Model:
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
 
     def also_at(self, t: float) -> "Model":
+        """Return the model with its terms at time `t` as one more piece."""
         return replace(self, pieces=[*self.pieces, self.terms(t)])
 
     def with_max_step(self, max_step: float | None) -> "Model":
-        """`max_step` is a user's argument."""
+        """Return the model with its step also limited by the user's `max_step`."""
         if max_step is None or max_step == np.inf:
             return self
         return replace(self, max_step=min(self.max_step, positive_number(max_step, "max_step")))
 
     def peak_times(self, start: float, end: float) -> np.ndarray:
-        """The times of the coefficients' peaks and dips, as far as a scan finds them."""
+        """Return the times of the coefficients' peaks and dips, as far as a scan finds them."""
         if (start, end) not in self._peak_times:
             self._peak_times.clear()
             self._peak_times[start, end] = find_peak_times(self.coefficients, start, end)
         return self._peak_times[start, end]
 
     def factors(self, t: float) -> np.ndarray:
-        """What multiplies each piece at time `t`."""
+        """Return the factors (1, f₁(t), f₂(t), …) of the pieces."""
         return np.array([1.0, *(coefficient(t) for coefficient in self.coefficients)])
 
     def terms(self, t: float) -> Terms:
+        """Return the local terms of L(t)."""
         if self.function is not None:
             return self.function(t)
         return _weighted(self.factors(t), self.pieces)
 
     def require_invariant(self, group: Group) -> None:
+        """Raise an error unless `group` leaves every piece invariant."""
         if group.generators.tobytes() not in self._kept_by:
             group.require_keeps(self.hilbert.shape)
             for piece in self.pieces:
@@ -200,6 +211,7 @@ class Model:
             self._kept_by.add(group.generators.tobytes())
 
     def require_constant(self) -> None:
+        """Raise a TypeError if the Liouvillian depends on time."""
         if not self.is_constant:
             raise TypeError(
                 "A steady state needs a constant Liouvillian, and this one depends on time. "
@@ -208,6 +220,7 @@ class Model:
             )
 
     def require_damped(self, what: str) -> None:
+        """Raise an error unless the model is constant and dissipative, as `what` requires."""
         self.require_constant()
         if self.is_closed:
             raise ValueError(
@@ -216,6 +229,7 @@ class Model:
             )
 
     def require_period(self, period: float) -> None:
+        """Raise a ValueError unless L(t + period) = L(t) at twelve test times."""
         for t in period * np.array([0.5, *(np.arange(1, 12) * 0.618034 % 1)]):
             now, later = self.terms(t), self.terms(t + period)
             change = combine([*now.items(), *((sites, -m) for sites, m in later.items())])
@@ -229,6 +243,7 @@ class Model:
                 )
 
     def averaged(self, period: float) -> "Model":
+        """Return the constant model that is the average of L(t) over one `period`."""
         times = period * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
         factors, pieces = np.mean([*map(self.factors, times)], axis=0), self.pieces
         if self.function is not None:
@@ -242,7 +257,7 @@ def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:
 
 
 def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
-    """Distances (N, N) along the couplings. The strongest has length 1, weaker ones more."""
+    """Return shortest-path distances (N, N), where a bond J has the length 1 + ln(J_max/J)/4."""
     lengths = 1 + np.log(couplings.data.max(initial=0) / couplings.data) / 4
     # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
     return dijkstra(

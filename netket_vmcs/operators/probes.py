@@ -1,8 +1,8 @@
-"""Idle sites that hold the linear response to kicks ρ → A ρ B.
+"""Auxiliary sites, called probes, that hold the linear response to kicks ρ → A ρ B.
 
-A probe's letter r stands for one real kick S_r: the moment of a string times that letter is
-Tr(string S_r ρ). No term acts on a probe, so the Liouvillian moves those moments as it moves S_r ρ.
-A probe for each image of a local kick keeps all the symmetries of ρ.
+Each basis operator ("letter") r of a probe stands for one real kick S_r: the moment of a string
+times that letter is Tr(string S_r ρ). No term acts on a probe, so these moments evolve as S_r ρ
+does. With a probe for each symmetry image of a local kick, all symmetries of ρ are kept.
 """
 
 from collections import defaultdict
@@ -26,15 +26,19 @@ from .symmetry.group import Group
 from .symmetry.permutations import broken_term
 
 MAX_PROBES = 20_000
+"""The kicks may act on at most this many sets of sites, symmetry images included."""
 
 
 @dataclass(frozen=True)
 class Probes:
-    """Attributes:
-    group: On the lattice's sites and then the probes, which have the dimensions `dims`.
-    terms: Applied once, they set the probes' letters.
-    letters: The site and the letter of each S_r, (R, 2).
-    amounts: How much of each S_r each of the M kicks is, (M, R) complex.
+    """The probes of a lattice, for M complex kicks that are sums of R real kicks S_r.
+
+    Attributes:
+        group: The symmetry group of the lattice's sites followed by the probes.
+        dims: The dimensions of those sites and probes.
+        terms: The terms that, applied once, write the kicked states into the probes.
+        letters: The probe site and the basis index of each S_r, (R, 2).
+        amounts: The complex coefficient of each S_r in each kick, (M, R).
     """
 
     group: Group
@@ -45,7 +49,7 @@ class Probes:
 
 
 def kick_terms(left: Strings, right: Strings) -> Terms:
-    """The complex terms of ρ → `left` ρ `right`, less a multiple of ρ."""
+    """Return the complex terms of ρ → `left` ρ `right`, less a multiple of ρ."""
     blocks, dims, terms = [local_blocks(left), local_blocks(right)], left.dims, Terms()
     _require_few(len(blocks[0]) * len(blocks[1]))
     for first, second in product(*(each.items() for each in blocks)):
@@ -56,7 +60,10 @@ def kick_terms(left: Strings, right: Strings) -> Terms:
 
 
 def probes_of_each_kick(kicks: Sequence[Terms], group: Group, dims: Dims, single: bool) -> Probes:
-    """They keep only the kicks' symmetries. A `single` probe has as many letters as needed."""
+    """Build probes that keep only the symmetries common to all kicks.
+
+    They are spins 1/2, or if `single` is set one probe with as many levels as needed.
+    """
     kept = [g for g in group.elements if not any(broken_term(kick, g) for kick in kicks)]
     blanks = {sites: 0 * tensor for kick in kicks for sites, tensor in kick.items()}
     flat = [np.concatenate([[], *map(np.ravel, (blanks | kick).values())]) for kick in kicks]
@@ -76,7 +83,7 @@ def probes_of_each_kick(kicks: Sequence[Terms], group: Group, dims: Dims, single
 
 
 def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
-    """They keep the whole `group`."""
+    """Build probes for each symmetry image of each term of the kicks, keeping all of `group`."""
     orbits, orbit_of = _orbits({sites for kick in kicks for sites in kick}, group)
     found = defaultdict(list)
     for index, kick in enumerate(kicks):
@@ -112,7 +119,7 @@ def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Pro
 
 
 def _orbits(supports: set[Sites], group: Group) -> tuple[list[dict[Sites, int]], dict[Sites, int]]:
-    """Of tuples of sites in order: each with its members' numbers, and which each tuple is in."""
+    """Return the orbits of ordered site tuples, each as {tuple: index}, and each tuple's orbit."""
     orbits, orbit_of, generators = list[dict[Sites, int]](), {}, group.generators.tolist()
     for support in sorted(supports):
         if not any(order in orbit_of for order in permutations(support)):
@@ -127,7 +134,7 @@ def _orbits(supports: set[Sites], group: Group) -> tuple[list[dict[Sites, int]],
 
 
 def _real_basis(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Real vectors whose largest entry is 1, and the complex `rows` in terms of them.
+    """Return orthogonal real vectors of maximum norm 1, and the coefficients of `rows` in them.
 
     They are taken from the rows in turn, which keeps the zeros that a singular vector would fill.
     """
@@ -148,7 +155,7 @@ def _real_basis(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_probe(tensors: np.ndarray, dim: int) -> np.ndarray:
-    """The term that sets the letters 1, 2, … of a probe, its last site, by each of `tensors`."""
+    """Return the term that writes `tensors` into the letters 1, 2, … of a probe, its last site."""
     shape = tensors.shape[1 : 1 + tensors.ndim // 2]
     term = np.zeros((*shape, dim**2) * 2)
     np.moveaxis(term[..., 0], len(shape), 0)[1 : 1 + len(tensors)] = tensors

@@ -1,4 +1,4 @@
-"""Names for what the public functions take."""
+"""Type aliases for the arguments and results of the public functions."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
@@ -14,7 +14,7 @@ from .lindbladian import Lindbladian
 
 
 class QobjLike(Protocol):
-    """A `qutip.Qobj`."""
+    """The part of the interface of `qutip.Qobj` that this package uses."""
 
     dims: list[list[int]]
 
@@ -36,7 +36,7 @@ _Entry: TypeAlias = nk.operator.AbstractOperator | Lindbladian
 LiouvillianLike: TypeAlias = (
     Generator | Sequence[_Entry | tuple[_Entry, Coefficient]] | Callable[[float], Generator]
 )
-"""Constant; a list such as `[L0, (H1, f), (L2, g)]`; or a function of time."""
+"""A Liouvillian is a constant one, a list such as `[L0, (H1, f), (L2, g)]`, or a function of t."""
 
 NamedOperators: TypeAlias = Mapping[Any, OperatorLike]
 """Observables under any hashable names."""
@@ -45,7 +45,7 @@ QobjEvoLike: TypeAlias = qutip.Qobj | qutip.QobjEvo | Sequence[object] | Callabl
 """What `qutip.QobjEvo` takes, such as `[H0, [H1, f]]`."""
 
 Values: TypeAlias = Any
-"""For each observable, an array over the times or a number: by name, or in a list."""
+"""Results hold an array over the times, or a number, for each observable: by name or in a list."""
 
 Name: TypeAlias = Hashable
 Times: TypeAlias = ArrayLike

@@ -36,6 +36,7 @@ from netket_vmcs.state.initial import StateLike, read_initial_state
 from netket_vmcs.state.vmcs_state import VMCSState
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
+"""Each of QuTiP's solvers is run on Hilbert spaces of at most this dimension."""
 
 
 @dataclass
@@ -58,12 +59,12 @@ class Reference:
 
     @property
     def label(self) -> str:
-        """The solver, for a legend."""
+        """The solver's name for a legend."""
         return f"qutip.{self.solver}" if self.solver in MAX_DIMENSION else self.solver
 
 
 def to_qutip(lindbladian: Generator) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
-    """The Hamiltonian and the collapse operators, as sparse `Qobj`s. Rates are diagonalised."""
+    """Return the Hamiltonian and collapse operators as sparse `Qobj`s, diagonalising the rates."""
     hilbert = physical_space(lindbladian)
     require_small(hilbert, "mcsolve")
     jumps = [_qobj(jump, hilbert) for jump in lindbladian.jump_operators]
@@ -81,7 +82,7 @@ def mesolve(
     obs: NamedOperators | None = None,
     **options: object,
 ) -> Reference:
-    """`qutip.mesolve`, for the arguments of `vmcs.solve`. `options` are QuTiP's."""
+    """Run `qutip.mesolve` on the arguments of `vmcs.solve`. `options` are QuTiP's."""
     times = increasing_times(times, "times")
     model = as_model(lindbladian, times[0])
     require_small(model.hilbert, "mesolve")
@@ -107,10 +108,10 @@ def steadystate(
     initial_state: StateLike = None,
     **options: object,
 ) -> Reference:
-    """The state that `initial_state` relaxes to, for the arguments of `vmcs.steadystate`.
+    """Find the state that `initial_state` relaxes to, for the arguments of `vmcs.steadystate`.
 
-    With `options` it is `qutip.steadystate`, which is right only if there is one steady state.
-    Without, QuTiP's Liouvillian is applied to the start as (1 − LΔt)⁻¹, with a very long Δt.
+    With `options` it calls `qutip.steadystate`, which is right only if the steady state is unique.
+    Without, it applies four implicit Euler steps (1 − LΔt)⁻¹ to the start, with a very long Δt.
     """
     model = as_model(lindbladian)
     model.require_constant()
@@ -138,7 +139,7 @@ def mcsolve(
     seed: int = 0,
     **options: object,
 ) -> Reference:
-    """`qutip.mcsolve` with standard errors, for a constant Liouvillian. `options` are QuTiP's."""
+    """Run `qutip.mcsolve` on a constant Liouvillian, with error bars. `options` are QuTiP's."""
     if not isinstance(lindbladian, Generator):
         raise TypeError("`mcsolve` takes a constant Liouvillian. For a drive, use `mesolve`.")
     if positive_integer(ntraj, "ntraj") < 2:
@@ -163,6 +164,7 @@ def mcsolve(
 
 
 def require_small(hilbert: Hilbert, solver: str) -> None:
+    """Raise a ValueError if the space exceeds the `MAX_DIMENSION` of `solver`."""
     if prod(hilbert.shape) > MAX_DIMENSION[solver]:
         raise ValueError(
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "
@@ -223,7 +225,7 @@ def _of_time(function: Coefficient) -> Coefficient:
 def _site_matrices(
     initial_state: StateLike, hilbert: Hilbert
 ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-    """The initial state, as weights and the sites' density matrices in each term."""
+    """Return the initial state as weights and the sites' density matrices in each product."""
     weights, vectors = read_initial_state(initial_state, hilbert)
     return weights, [[*map(site_matrices, term, hilbert.shape)] for term in vectors]
 
@@ -239,7 +241,7 @@ def _density_matrix(initial_state: StateLike, hilbert: Hilbert) -> qutip.Qobj:
 def _ket_sampler(
     initial_state: StateLike, hilbert: Hilbert, rng: np.random.Generator
 ) -> Callable[[], qutip.Qobj]:
-    """A function that draws kets whose mixture is the initial state."""
+    """Return a function that draws kets whose mixture is the initial state."""
     weights, matrices = _site_matrices(initial_state, hilbert)
     if weights.min() < 0:
         require_small(hilbert, "mesolve")

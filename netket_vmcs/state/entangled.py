@@ -11,11 +11,13 @@ from netket_vmcs.operators.algebra.basis import along_axes, bloch_vector, filled
 from netket_vmcs.operators.algebra.strings import Dims
 
 MAX_COMPONENTS = 300
+"""An initial state may be decomposed into at most this many product states."""
 _NEGLIGIBLE = 1e-12
+"""Matrix elements and weights below this are dropped from the decomposition."""
 
 
 def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (K,) and Bloch vectors (K, N, A) of a sparse ket or density matrix."""
+    """Return the weights (K,) and Bloch vectors (K, N, A) of a sparse ket or density matrix."""
     is_ket = state.shape[1] == 1
     # A ket is a tensor with an index for each site; a density matrix has a pair for each.
     entries = sparse.coo_array(state)
@@ -55,7 +57,7 @@ def _too_entangled(sites: list[int]) -> ValueError:
 def _split_off(
     entries: sparse.coo_array, stride: int, dim: int, is_ket: bool
 ) -> tuple[np.ndarray, sparse.coo_array | None]:
-    """One site's density matrix, and the state of the others if the two form a product."""
+    """Return one site's density matrix, and the state of the others if the two form a product."""
 
     def separate(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         index = index.astype(int)
@@ -82,7 +84,7 @@ def _split_off(
 
 
 def _from_coherences(matrix: sparse.coo_array, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
-    """One component for each population, and 2h for each coherence |a⟩⟨b| across h sites.
+    """Expand with one component per population, and 2h per coherence |a⟩⟨b| across h sites.
 
     The product of the states |aᵢ⟩ + exp(iθ)|bᵢ⟩ holds |a⟩⟨b| as its h-th harmonic in θ.
     """

@@ -14,11 +14,11 @@ import numpy as np
 from netket_vmcs.operators.types import Hilbert
 
 FORMAT_VERSION = 2
-"""The newest format. A record is written in the oldest one that can hold it."""
+"""This is the newest file format. A record is written in the oldest one that can hold it."""
 
 
 def write_record(path: str | os.PathLike[str], kind: str, record: dict[str, Any]) -> None:
-    """Write the arrays of `record`, and the rest as JSON. A failure leaves the old file whole."""
+    """Write the arrays of `record`, and the rest as JSON. A failure keeps the old file."""
     path = Path(path)
     arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
     header = {name: value for name, value in record.items() if name not in arrays}
@@ -34,6 +34,7 @@ def write_record(path: str | os.PathLike[str], kind: str, record: dict[str, Any]
 
 
 def read_record(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
+    """Read a file from `write_record`, checking its `kind` and its format version."""
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -54,6 +55,7 @@ def read_record(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
 
 
 def require_known_version(version: object, source: str) -> None:
+    """Raise a ValueError that names `source` unless this release can read the format `version`."""
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{source} has the format version {version}, and this release reads up to "
@@ -62,7 +64,7 @@ def require_known_version(version: object, source: str) -> None:
 
 
 def describe_space(hilbert: Hilbert) -> dict[str, Any]:
-    """A Hilbert space as plain data."""
+    """Describe a Hilbert space as data that JSON can hold."""
     if isinstance(hilbert, nk.hilbert.Spin):
         inverted = bool(hilbert.local_states[0] < 0)
         return {
@@ -80,6 +82,7 @@ def describe_space(hilbert: Hilbert) -> dict[str, Any]:
 
 
 def build_space(description: dict[str, Any]) -> Hilbert:
+    """Rebuild a Hilbert space from the result of `describe_space`."""
     match description:
         case {"kind": "Spin", "sites": n, "dim": dim, "inverted": inverted}:
             return nk.hilbert.Spin((dim - 1) / 2, n, inverted_ordering=inverted)

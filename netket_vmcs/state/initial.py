@@ -23,6 +23,7 @@ from .core import Core
 from .entangled import decompose
 
 _TOLERANCE = 1e-6
+"""An initial state may miss being normalised, Hermitian and positive by this much."""
 
 _Plain: TypeAlias = ArrayLike | Matrix | Sequence[ArrayLike | Matrix]
 StateLike: TypeAlias = "_Plain | Mixture | nk.vqs.VariationalMixedState | None"
@@ -50,7 +51,11 @@ class Mixture:
 
 
 def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, CorrelatedStart | None]:
-    """A `VMCSState` that is no exact product is an origin, of which the products are an outline."""
+    """Read an initial state as a mixture of products, and a correlated start if it is one.
+
+    A `VMCSState` that is no exact product gives the product of its site means and a
+    `CorrelatedStart`. For any other state, the mixture is exact and the second result is None.
+    """
     core = getattr(state, "core", None)
     if not isinstance(core, Core) or (core.ansatz.is_product and not core.error):
         return read_initial_state(state, hilbert), None
@@ -61,11 +66,12 @@ def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Correlated
 
 
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
+    """Read an initial state into weights (K,) and Bloch vectors (K, N, A)."""
     return Products(*_read(state, site_dimensions(hilbert), boson_sites(hilbert)))
 
 
 def default_state(dims: Dims, bosons: Sites) -> list[np.ndarray]:
-    """A column for each site: the vacuum for `bosons`, and else the last level."""
+    """Return a ket (d, 1) for each site: the vacuum for `bosons`, and else the last level."""
     return [np.eye(dim)[:, [0 if site in bosons else -1]] for site, dim in enumerate(dims)]
 
 
@@ -120,7 +126,7 @@ def _on_each_site(array: Any, dim: int, bosons: list[bool]) -> np.ndarray:
 
 
 def asymmetry(weights: np.ndarray, vectors: np.ndarray, permutation: np.ndarray) -> str | None:
-    """In words, how `permutation` changes a mixture of product states. None if it does not."""
+    """Describe how `permutation` changes a mixture of products. Return None if it does not."""
     means = np.tensordot(weights, vectors, axes=1)
     for site in np.flatnonzero(np.abs(means - means[permutation]).max(axis=1) > 1e-9):
         return f"site {site} and site {permutation[site]} start in different states"
@@ -139,6 +145,7 @@ def asymmetry(weights: np.ndarray, vectors: np.ndarray, permutation: np.ndarray)
 def require_symmetric(
     weights: np.ndarray, vectors: np.ndarray, permutations: Iterable[np.ndarray]
 ) -> None:
+    """Raise a ValueError if one of the `permutations` changes the mixture of product states."""
     for permutation in permutations:
         if reason := asymmetry(weights, vectors, permutation):
             raise ValueError(
@@ -148,7 +155,7 @@ def require_symmetric(
 
 
 def _as_array(state: Any) -> Any:
-    """A dense or sparse array, or None for a list whose entries are of different kinds."""
+    """Return a dense or sparse array, or None for a list of Qobjs or of unequal shapes."""
     if is_qobj(state):
         state = sparse_matrix(state)
     if sparse.issparse(state):
@@ -213,7 +220,7 @@ def _from_direction(vector: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _density_matrix(array: Any) -> Any:
-    """A checked and normalised ket (a sparse column) or density matrix (sparse)."""
+    """Check and normalise a state. Return its sparse density matrix, or a large ket as a column."""
     matrix = sparse.csr_array(array.reshape(array.shape[0], -1), dtype=complex)
     is_ket = matrix.shape[1] == 1
     trace = np.sum(np.abs(matrix.data) ** 2) if is_ket else matrix.trace()

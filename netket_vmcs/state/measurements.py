@@ -1,4 +1,4 @@
-"""What can be asked of a state beyond `expect`."""
+"""Measurements of a state other than `expect`: density matrices, correlations and the like."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -21,8 +21,9 @@ from netket_vmcs.operators.algebra.basis import (
 from .core import Core
 
 MAX_MATRIX_DIMENSION = 4096
+"""A reduced density matrix may have at most this many rows."""
 _PAIRS = 2**18
-"""How many pairs of sites are handled at once."""
+"""Correlations are computed for about this many pairs of sites at once."""
 
 
 class Measurements:
@@ -34,7 +35,7 @@ class Measurements:
     core: Core
 
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
-        """The density matrix of `sites`, in the order given. The first is the slowest index."""
+        """Return the density matrix of `sites` in the order given, the first varying slowest."""
         chosen = self._check_sites(sites)
         if (size := prod(self.core.ansatz.dims[site] for site in chosen)) > MAX_MATRIX_DIMENSION:
             raise ValueError(
@@ -45,11 +46,11 @@ class Measurements:
         return from_coefficients(self.core.ansatz.site_moments(chosen)) / size
 
     def magnetization(self) -> np.ndarray:
-        """⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
+        """Return ⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
         return self.core.ansatz.site_means()[:, :3] * self._spin_scales()[:, None]
 
     def correlations(self, connected: bool = False) -> np.ndarray:
-        """All ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
+        """Return all ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
 
         On one site the product is symmetrised, so that the array is real.
 
@@ -68,10 +69,10 @@ class Measurements:
         axis: str = "z",
         connected: bool = False,
     ) -> np.ndarray:
-        """S(k) = Σᵢⱼ exp(ik·(rᵢ − rⱼ)) ⟨σᵢ σⱼ⟩ / N.
+        """Return the structure factor S(k) = Σᵢⱼ exp(ik·(rᵢ − rⱼ)) ⟨σᵢ σⱼ⟩ / N.
 
         Args:
-            wavevectors: Of shape (…, dimensions).
+            wavevectors: The k, of shape (…, dimensions).
             positions: The sites' positions (N, dimensions), or a NetKet lattice.
             axis: "x", "y" or "z".
             connected: Subtract ⟨σᵢ⟩⟨σⱼ⟩.
@@ -88,7 +89,7 @@ class Measurements:
         return np.sum(weighted * phases.conj(), axis=-1).real / n_sites
 
     def purity(self, sites: int | Sequence[int] | None = None) -> float:
-        """Tr ρ² of `sites`, or of the whole system. It is well fitted for a few sites only."""
+        """Return Tr ρ² of `sites`, or of all sites. Warn if they are too many to be reliable."""
         n_sites = self.core.hilbert.size if sites is None else len(self._check_sites(sites))
         ansatz = self.core.able_to_measure(n_sites)
         if n_sites > ansatz.reliable_sites:
@@ -103,7 +104,7 @@ class Measurements:
         return float(np.sum(np.abs(self.reduced_density_matrix(sites)) ** 2))
 
     def spin_squeezing(self) -> float:
-        """Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state."""
+        """Return Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state."""
         total = self.magnetization().sum(axis=0)
         n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
@@ -114,7 +115,7 @@ class Measurements:
         return float(n_halves * variance / (total @ total))
 
     def husimi(self, theta: ArrayLike, phi: ArrayLike, site: int | None = None) -> np.ndarray:
-        """The Husimi function Q, normalised to 1 over the spheres.
+        """Return the Husimi function Q, normalised to 1 over the spheres.
 
         Args:
             theta: Polar angles, of shape (…, N), or of any shape if `site` is given.
@@ -139,7 +140,7 @@ class Measurements:
         return np.array([*map(spin_scale, self.core.ansatz.dims)])
 
     def _rows(self, connected: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """`correlations`, a few rows at a time: their sites, and the rows."""
+        """Yield `correlations` a few rows at a time, as their sites and the rows."""
         ansatz = self.core.ansatz
         group, means, scales = ansatz.group, ansatz.site_means(), self._spin_scales()
         sites = np.arange(group.n_sites)
@@ -168,12 +169,13 @@ class Measurements:
 
 
 def _symbols(dim: int, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-    """Each basis operator's share in the Husimi function, (…, D)."""
+    """Return ⟨θ, φ|B_a|θ, φ⟩/4π, each basis operator's share in the Husimi function, (…, D)."""
     kets = coherent_ket(dim, theta, phi)
     return np.einsum("...i,aij,...j->...a", kets.conj(), site_basis(dim), kets).real / (4 * np.pi)
 
 
 def axis_index(axis: str) -> int:
+    """Return 0, 1 or 2 for the `axis` "x", "y" or "z"."""
     if axis not in ("x", "y", "z"):
         raise ValueError(f"`axis` must be 'x', 'y' or 'z', got {axis!r}.")
     return "xyz".index(axis)

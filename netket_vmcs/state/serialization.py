@@ -12,6 +12,7 @@ from .vmcs_state import VMCSState
 
 
 def register() -> None:
+    """Register `VMCSState` with flax, and with nqxpack if that is installed."""
     serialization.register_serialization_state(VMCSState, _record, _restore)
     if importlib.util.find_spec("nqxpack") is not None:
         from nqxpack.registry import register_serialization

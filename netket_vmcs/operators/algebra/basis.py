@@ -14,14 +14,14 @@ import numpy as np
 
 
 def raising_operator(dim: int) -> np.ndarray:
-    """S⁺, with the largest projection at index 0."""
+    """Return S⁺, (d, d), with the largest projection at index 0."""
     steps = np.arange(1, dim)
     return np.diag(np.sqrt(steps * (dim - steps)), k=1)
 
 
 @cache
 def site_basis(dim: int) -> np.ndarray:
-    """The basis, of shape (D, d, d)."""
+    """Return the basis operators B_a of a site, (D, d, d)."""
     raising = raising_operator(dim)
     basis = [np.eye(dim)]
     for rank in range(1, dim):
@@ -34,31 +34,31 @@ def site_basis(dim: int) -> np.ndarray:
 
 
 def spin_scale(dim: int) -> float:
-    """σ = 2S over the basis operator that it is a multiple of."""
+    """Return the factor √((d² − 1)/3) between σ = 2S and the basis operators B_1, B_2, B_3."""
     return float(np.sqrt((dim**2 - 1) / 3))
 
 
 def ranks(dim: int) -> np.ndarray:
-    """The tensor rank of each entry of a Bloch vector, (D − 1,)."""
+    """Return the tensor rank of each entry of a Bloch vector, (D − 1,)."""
     return np.repeat(np.arange(1, dim), 2 * np.arange(1, dim) + 1)
 
 
 def husimi_weights(dim: int) -> np.ndarray:
-    """What each entry of a Bloch vector weighs in the L² product of Q functions, (D − 1,)."""
+    """Return the weight of each Bloch vector entry in the L² product of Q functions, (D − 1,)."""
     top = factorial(dim - 1) * factorial(dim)
     return np.array([top / (factorial(dim - 1 - r) * factorial(dim + r)) for r in ranks(dim)])
 
 
 def site_rotations(unitaries: np.ndarray) -> np.ndarray:
-    """What ρ → U ρ U† does to each site's vector (1, m): (N, D, D), from (N, d, d)."""
+    """Return the matrices (N, D, D) by which ρ → U ρ U† acts on (1, m), for the U (N, d, d)."""
     basis = site_basis(unitaries.shape[-1])
-    turned = unitaries[:, None] @ basis @ unitaries.conj().swapaxes(1, 2)[:, None]
-    return np.einsum("aij,nbji->nab", basis, turned).real / len(basis[0])
+    rotated = unitaries[:, None] @ basis @ unitaries.conj().swapaxes(1, 2)[:, None]
+    return np.einsum("aij,nbji->nab", basis, rotated).real / len(basis[0])
 
 
 @cache
 def quarter_rotation(dim: int) -> np.ndarray:
-    """The `site_rotations` (D, D) by π/2 about z, which only permutes the basis and its signs."""
+    """Return the `site_rotations` matrix (D, D) for π/2 about z, a signed permutation."""
     return site_rotations(np.diag(1j ** np.arange(dim))[None])[0].round()
 
 
@@ -70,41 +70,42 @@ def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray
 
 
 def along_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    """Apply the same `matrix` to every index of `tensor`."""
     return along_axes([matrix] * tensor.ndim, tensor)
 
 
 def paired(n_sites: int) -> list[int]:
-    """The order of axes that puts each site's column index beside its row index."""
+    """Return the order of axes that puts each site's column index beside its row index."""
     return [axis for site in range(n_sites) for axis in (site, n_sites + site)]
 
 
 def from_pairs(tensor: np.ndarray, dims: Sequence[int]) -> np.ndarray:
-    """The matrix of a tensor whose every index is one site's (row, column)."""
+    """Return the matrix of a tensor whose every index is one site's (row, column)."""
     split = tensor.reshape([dim for dim in dims for _ in range(2)])
     return split.transpose(np.argsort(paired(len(dims)))).reshape(prod(dims), -1)
 
 
 def to_moments(matrix: np.ndarray, dims: Sequence[int]) -> np.ndarray:
-    """Tr(matrix B_a ⊗ B_b ⊗ …), with an index for each site."""
+    """Return Tr(matrix B_a ⊗ B_b ⊗ …), with an index for each site."""
     pairs = matrix.reshape([*dims, *dims]).transpose(paired(len(dims)))
     flat = (site_basis(dim).reshape(dim**2, -1).conj() for dim in dims)
     return along_axes(flat, pairs.reshape([dim**2 for dim in dims]))
 
 
 def from_coefficients(coefficients: np.ndarray) -> np.ndarray:
-    """The matrix Σ coefficients[a, b, …] B_a ⊗ B_b ⊗ …."""
+    """Return the matrix Σ coefficients[a, b, …] B_a ⊗ B_b ⊗ …."""
     dims = [isqrt(size) for size in coefficients.shape]
     flat = (site_basis(dim).reshape(dim**2, -1).T for dim in dims)
     return from_pairs(along_axes(flat, coefficients), dims)
 
 
 def bloch_vector(density_matrix: np.ndarray) -> np.ndarray:
-    """The (D − 1,) Bloch vector of one site's (d, d) density matrix."""
+    """Return the Bloch vector (D − 1,) of one site's density matrix (d, d)."""
     return to_moments(density_matrix, [len(density_matrix)]).real[1:]
 
 
 def site_matrices(vectors: np.ndarray, dim: int) -> np.ndarray:
-    """The density matrices (…, d, d) of Bloch vectors (…, A)."""
+    """Return the density matrices (…, d, d) of Bloch vectors (…, A), where A ≥ D − 1."""
     basis = site_basis(dim)
     return (basis[0] + np.tensordot(vectors[..., : dim**2 - 1], basis[1:], axes=1)) / dim
 
@@ -118,7 +119,7 @@ def filled_up(arrays: Sequence[np.ndarray], padding: float | np.ndarray = 0.0) -
 
 
 def coherent_ket(dim: int, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Spin coherent states along the given angles, of shape (…, d)."""
+    """Return the spin coherent states along the given angles, (…, d)."""
     down = np.arange(dim)
     up = dim - 1 - down
     binomial = [factorial(dim - 1) / (factorial(k) * factorial(dim - 1 - k)) for k in down]

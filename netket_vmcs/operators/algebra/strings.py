@@ -17,16 +17,19 @@ Sites = tuple[int, ...]
 Dims = tuple[int, ...]
 """The dimension of each site of the lattice."""
 String = tuple[tuple[int, int], ...]
-"""(site, basis index) pairs, by site and without identities."""
+"""A product of basis operators, as (site, basis index) pairs sorted by site, without identities."""
 
 ROUNDING = 1e-14
+"""A number below this fraction of those it was computed from is rounding error, and is dropped."""
 MAX_STRINGS = 300_000
+"""A matrix that expands into more strings than this is refused as not local."""
 _DENSE_DIMENSION = 64
+"""Matrices up to this dimension are expanded as dense arrays."""
 
 
 @dataclass(frozen=True)
 class Strings:
-    """Σ coefficient × string. The form is unique, so equal operators have equal terms."""
+    """An operator Σ coefficient × string. The form is unique: equal operators have equal terms."""
 
     dims: Dims
     terms: dict[String, complex]
@@ -44,7 +47,7 @@ class Strings:
 
     @classmethod
     def from_matrix(cls, matrix: Any, sites: Sequence[int], dims: Dims) -> "Strings":
-        """A dense or sparse matrix on `sites`, the first site being its slowest index."""
+        """Expand a dense or sparse matrix on `sites`, the first site being its slowest index."""
         if matrix.shape[0] > _DENSE_DIMENSION:
             matrix = sparse.csr_array(matrix, dtype=complex)
         elif sparse.issparse(matrix):
@@ -71,9 +74,12 @@ class Strings:
         )
 
     def adjoint(self) -> "Strings":
+        """Return the Hermitian conjugate."""
         return Strings(self.dims, {s: c.conjugate() for s, c in self.terms.items()})
 
     def transpose(self) -> "Strings":
+        """Return the transpose, in which each imaginary basis operator changes sign."""
+
         def sign(string: String) -> int:
             return prod(-1 if site_basis(self.dims[i])[a].imag.any() else 1 for i, a in string)
 
@@ -81,10 +87,11 @@ class Strings:
 
     @property
     def is_hermitian(self) -> bool:
+        """Whether the operator is Hermitian, that is, all its coefficients are real."""
         return all(abs(c.imag) <= ROUNDING * abs(c) for c in self.terms.values())
 
     def blocks(self) -> dict[Sites, np.ndarray]:
-        """The matrix of all strings on exactly the same sites, for each set of sites."""
+        """Return, for each set of sites, the matrix of all strings on exactly those sites."""
         grouped: dict[Sites, np.ndarray] = {}
         for string, coefficient in self.terms.items():
             empty = np.zeros([self.dims[site] ** 2 for site, _ in string], dtype=complex)
@@ -92,7 +99,7 @@ class Strings:
         return {sites: from_coefficients(block) for sites, block in grouped.items()}
 
     def to_sparse(self) -> sparse.csr_array:
-        """The matrix on the whole lattice, for exact references."""
+        """Return the sparse matrix on all sites, for exact references."""
         dims = self.dims
         total = sparse.csr_array((prod(dims),) * 2, dtype=complex)
         for string, coefficient in self.terms.items():
@@ -106,12 +113,14 @@ class Strings:
 
 
 def add(dims: Dims, operators: Iterable[Strings]) -> Strings:
+    """Return the sum of `operators`."""
     return Strings.collect(
         dims, (term for operator in operators for term in operator.terms.items())
     )
 
 
 def sites_of(string: String) -> Sites:
+    """Return the sites on which a string acts."""
     return tuple(site for site, _ in string)
 
 
@@ -128,7 +137,7 @@ def _expand(
     floor: float,
     found: dict[String, complex],
 ) -> None:
-    """Peel one site at a time off a sparse matrix, following only the branches that are not 0."""
+    """Add a matrix's strings to `found`, site by site, skipping the branches that vanish."""
     size = matrix.shape[0]
     if size <= _DENSE_DIMENSION:
         dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)

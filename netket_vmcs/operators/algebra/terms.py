@@ -24,7 +24,10 @@ MAX_TERM_DIMENSION = 64
 def lindblad_terms(
     hamiltonian: Strings | None, jumps: Sequence[Strings] = (), rates: np.ndarray | None = None
 ) -> Terms:
-    """The terms of −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}), for `rates` Γ or its diagonal."""
+    """Return the terms of −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}).
+
+    `rates` is the matrix Γ or its diagonal. By default each rate is 1.
+    """
     translator = _Translator()
     if hamiltonian is not None:
         require_hermitian(hamiltonian)
@@ -45,6 +48,7 @@ def lindblad_terms(
 
 
 def require_hermitian(hamiltonian: Strings) -> None:
+    """Raise a ValueError unless the Hamiltonian is Hermitian up to rounding."""
     # Single-precision input is Hermitian only up to its own rounding.
     floor = 1e-12 * max(map(abs, hamiltonian.terms.values()), default=0)
     for string, coefficient in hamiltonian.terms.items():
@@ -66,7 +70,7 @@ def combine(parts: Iterable[tuple[Sites, np.ndarray]]) -> Terms:
 
 
 def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
-    """How fast one-site terms, interactions and dissipation change each site: (3, N)."""
+    """Return how fast one-site terms, interactions and dissipation change each site, (3, N)."""
     rates = np.zeros((3, n_sites))
     for sites, tensor in terms.items():
         size = isqrt(tensor.size)
@@ -78,9 +82,10 @@ def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
 
 
 def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
-    """The rate of each site's slowest mode under its own term, (N,).
+    """Return the decay rate of each site's slowest mode under its one-site term, (N,).
 
-    Dissipation that it shares with others can undo that, as in a dark state, and is taken off.
+    Dissipation shared with other sites can cancel that decay, as in a dark state, so it is
+    subtracted.
     """
     rates = np.zeros(n_sites)
     for shape in {tensor.shape for sites, tensor in terms.items() if len(sites) == 1}:
@@ -97,7 +102,7 @@ def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
 
 
 def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:
-    """The traceless matrix H of a term that is −i[H, ρ]. Σ_b L(B_b) B_b is a multiple of it."""
+    """Return the traceless H of a term L = −i[H, ρ], using Σ_b L(B_b) B_b ∝ H."""
     sizes = tensor.shape[: tensor.ndim // 2]
     bases = [site_basis(isqrt(size)) for size in sizes]
     products = (np.einsum("aij,bjk->ikab", b, b).reshape(len(b), -1) / len(b) for b in bases)
@@ -109,7 +114,7 @@ def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:
 
 
 def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_array:
-    """For each pair of sites, the sum of the largest elements of the terms that hold both."""
+    """Return Jᵢⱼ (N, N): the sum over the terms on both i and j of their largest |element|."""
     entries = [
         (i, j, size)
         for terms in pieces
@@ -122,19 +127,19 @@ def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_arra
 
 
 def coordination(couplings: sparse.csr_array) -> float:
-    """How many neighbours a site has in effect, (Σ J)²/Σ J², on average."""
+    """Return the effective number of neighbours (Σⱼ Jᵢⱼ)²/Σⱼ Jᵢⱼ², averaged over the sites."""
     return float(
         np.mean(couplings.sum(axis=1) ** 2 / np.maximum((couplings**2).sum(axis=1), 1e-300))
     )
 
 
 def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
-    """The same term, with its sites listed in another order."""
+    """Return the same term with its sites listed in another `order`."""
     return tensor.transpose([*order, *(len(order) + leg for leg in order)])
 
 
 def local_dims(sites: Sites, dims: Dims) -> Dims:
-    """Those of the sites of a term, which must be few."""
+    """Return the dimensions of a term's sites, checking them against `MAX_TERM_DIMENSION`."""
     own = tuple(dims[site] for site in sites)
     if prod(own) > MAX_TERM_DIMENSION:
         raise ValueError(
@@ -146,7 +151,7 @@ def local_dims(sites: Sites, dims: Dims) -> Dims:
 
 
 def embedded_blocks(*blocks: tuple[Sites, np.ndarray], dims: Dims) -> list[np.ndarray]:
-    """Each of the matrices on a few sites, as one on all of their sites in order."""
+    """Extend each (sites, matrix) by identities to the sorted union of all their sites."""
     sites = sorted({site for on, _ in blocks for site in on})
     size, matrices = prod(local_dims(tuple(sites), dims)), []
     for on, block in blocks:
@@ -157,32 +162,32 @@ def embedded_blocks(*blocks: tuple[Sites, np.ndarray], dims: Dims) -> list[np.nd
 
 
 def local_blocks(operator: Strings) -> dict[Sites, np.ndarray]:
-    """Its `blocks`, which must be small."""
+    """Return `operator.blocks()`, after checking each against `MAX_TERM_DIMENSION`."""
     for sites in {*map(sites_of, operator.terms)}:
         local_dims(sites, operator.dims)
     return operator.blocks()
 
 
 def sandwich_tensor(sandwiches: Sequence[tuple[np.ndarray, np.ndarray]], dims: Dims) -> np.ndarray:
-    """The complex M of ρ → Σ A ρ B on sites of the dimensions `dims`."""
+    """Return the complex tensor M of ρ → Σ A ρ B, for pairs (A, B) on sites of `dims`."""
     return doubled_tensor(np.einsum("sij,skl->iklj", *zip(*sandwiches, strict=True)), dims)
 
 
 def doubled_tensor(doubled: np.ndarray, dims: Dims) -> np.ndarray:
-    """Tr(B_a A B_b B) is a moment of `doubled[i, k, l, j]` = Σ A_ij B_kl, on twice the sites."""
+    """Return M[a, b] = Σ Tr(B_a A B_b B)/dʳ, from `doubled[i, k, l, j]` = Σ A_ij B_kl."""
     tensor, floor = to_moments(doubled, dims * 2) / prod(dims), ROUNDING * np.abs(doubled).max()
     real, imaginary = (part * (np.abs(part) > floor) for part in (tensor.real, tensor.imag))
     return real + 1j * imaginary
 
 
 def split_by_sites(tensor: np.ndarray) -> Terms:
-    """A real M, by the legs that its parts act on. A multiple of the identity is dropped."""
+    """Split a real M by the sites that its parts act on, dropping a multiple of the identity."""
     n_legs, floor = tensor.ndim // 2, ROUNDING * np.abs(tensor).max()
     terms = {tuple(range(n_legs)): tensor} if n_legs else {}
     for leg in range(n_legs):
-        for legs, whole in list(terms.items()):
+        for legs, unsplit in list(terms.items()):
             axes = (legs.index(leg), len(legs) + legs.index(leg))
-            front = np.moveaxis(whole, axes, (0, 1))
+            front = np.moveaxis(unsplit, axes, (0, 1))
             idle = front[0, 0]
             active = front - np.multiply.outer(np.eye(len(front)), idle)
             del terms[legs]
@@ -196,13 +201,14 @@ def split_by_sites(tensor: np.ndarray) -> Terms:
 
 
 class _Translator:
-    """Collects real terms. Superoperators that differ by a factor are worked out once."""
+    """A collector of real terms, which reuses the tensors of superoperators that repeat."""
 
     def __init__(self) -> None:
         self.parts: list[tuple[Sites, np.ndarray]] = []
         self._known: dict[Hashable, Terms] = {}
 
     def add_commutator(self, sites: Sites, block: np.ndarray, dims: Dims) -> None:
+        """Add −i[H, ρ] for the matrix H = `block` on `sites`."""
         scale = max(np.abs(block).max(), 1e-300)
         key = (own := local_dims(sites, dims), (block := block / scale).tobytes())
         if key not in self._known:
@@ -215,7 +221,7 @@ class _Translator:
         self, first: tuple[Sites, np.ndarray], second: tuple[Sites, np.ndarray], rate: complex,
         dims: Dims,
     ) -> None:  # fmt: skip
-        """The real part of `rate` × (A ρ B† − ½{B†A, ρ})."""
+        """Add the real part of `rate` × (A ρ B† − ½{B†A, ρ}), for A `first` and B `second`."""
         sites = tuple(sorted({*first[0], *second[0]}))
         blocks = [(*map(sites.index, on), block.tobytes()) for on, block in (first, second)]
         for phase, factor in ((1, rate.real), (1j, rate.imag))[: 1 + bool(rate.imag)]:

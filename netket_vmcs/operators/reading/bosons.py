@@ -10,9 +10,10 @@ from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings
 
 
 def find_bosons(operators: Iterable[Strings], dims: Dims) -> Sites:
-    """The sites of over two levels on which some factor has the elements √n beside its diagonal.
+    """Find the sites of over two levels on which a bosonic ladder operator acts.
 
-    The operators may be on two copies of the sites.
+    It is recognised by the elements √n beside the diagonal. The operators may be superoperators,
+    on two copies of the sites.
     """
     factors: dict[tuple[int, Hashable], dict[int, complex]] = defaultdict(dict)
     for index, operator in enumerate(operators if max(dims) > 2 else ()):
@@ -21,12 +22,12 @@ def find_bosons(operators: Iterable[Strings], dims: Dims) -> Sites:
                 factors[site, (index, string[:k] + string[k + 1 :])][letter] = coefficient
     found = set()
     for (site, _), letters in factors.items():
-        if (site := site % len(dims)) not in found and _is_a_ladder(letters, dims[site]):
+        if (site := site % len(dims)) not in found and _has_sqrt_n_elements(letters, dims[site]):
             found.add(site)
     return tuple(sorted(found))
 
 
-def _is_a_ladder(letters: dict[int, complex], dim: int) -> bool:
+def _has_sqrt_n_elements(letters: dict[int, complex], dim: int) -> bool:
     matrix = from_coefficients(np.array([letters.get(a, 0) for a in range(dim**2)]))
     ratios = np.array([matrix.diagonal(1), matrix.diagonal(-1)]) / np.sqrt(np.arange(1, dim))
     is_there = np.abs(ratios[:, 0]) > 1e-9 * np.abs(matrix).max()

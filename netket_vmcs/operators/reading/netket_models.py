@@ -66,6 +66,7 @@ def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:
 
 
 def physical_space(operator: object) -> Hilbert:
+    """Return the checked Hilbert space of an operator, or the physical one of a Liouvillian."""
     if not isinstance(operator, nk.operator.AbstractOperator | Generator):
         raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
     hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
@@ -76,7 +77,7 @@ def physical_space(operator: object) -> Hilbert:
 def list_entries(
     entries: Sequence[object],
 ) -> list[tuple[nk.operator.AbstractOperator, Coefficient | None]]:
-    """The list form of a Liouvillian, as (operator, coefficient or None) pairs."""
+    """Return the list form of a Liouvillian as (operator, coefficient or None) pairs."""
     pairs = [tuple(e) if isinstance(e, list | tuple) else (e, None) for e in entries]
     if any(len(pair) != 2 or not (pair[1] is None or callable(pair[1])) for pair in pairs):
         raise TypeError(

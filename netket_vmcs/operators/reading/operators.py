@@ -17,12 +17,13 @@ from netket_vmcs.operators.checks import fock_sites, require_same_space
 from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike, QobjLike
 
 _LARGEST_OPAQUE = 2**12
+"""An operator of an unknown class is read from its dense matrix up to this dimension."""
 
 
 def read_operator(
     operator: OperatorLike | Strings, hilbert: Hilbert, what: str = "operator"
 ) -> Strings:
-    """A NetKet operator, a number, or a Qobj or matrix on the whole of `hilbert`."""
+    """Expand a NetKet operator, a number, or a Qobj or matrix on all sites into strings."""
     dims = hilbert.shape
     if isinstance(operator, Strings):
         return operator
@@ -46,7 +47,11 @@ def read_operator(
 
 
 def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name, Strings]:
-    """By default, the site averages of σx, σy and σz. Bosons among other sites are left out."""
+    """Read the named observables into strings.
+
+    The default is the site averages of σx, σy and σz, without the `Fock` sites if those are mixed
+    with others and the dimensions differ.
+    """
     if obs is None:
         dims, is_fock = hilbert.shape, fock_sites(hilbert)
         is_mixed = len(set(dims)) > 1 and not all(is_fock)
@@ -69,6 +74,7 @@ def is_qobj(value: object) -> TypeGuard[QobjLike]:
 
 
 def sparse_matrix(qobj: QobjLike) -> sparse.csr_matrix:
+    """Return the matrix of a Qobj in SciPy's CSR format."""
     return qobj.to("csr").data_as("csr_matrix")
 
 
@@ -123,7 +129,7 @@ def _read_netket(operator: nk.operator.AbstractOperator) -> Strings:
 
 
 def _read_bose_hubbard(operator: nk.operator.AbstractOperator) -> Strings:
-    """Its `to_local_operator` loses V where J = 0."""
+    """Read a BoseHubbard from its parameters, since `to_local_operator` loses V where J = 0."""
     u, v, j, mu = (complex(np.asarray(getattr(operator, name))) for name in ("U", "V", "J", "mu"))
     dims, dim = operator.hilbert.shape, operator.hilbert.shape[0]
     b, n = np.diag(np.sqrt(np.arange(1, dim)), k=1), np.diag(np.arange(dim))
@@ -142,7 +148,7 @@ def _read_bose_hubbard(operator: nk.operator.AbstractOperator) -> Strings:
 
 
 def _checked_conversion(operator: nk.operator.AbstractOperator) -> nk.operator.AbstractOperator:
-    """`to_local_operator`, compared with the operator itself on a few random rows."""
+    """Return `to_local_operator()`, after comparing a few random rows with the operator's own."""
     local, hilbert = operator.to_local_operator(), operator.hilbert
     states = hilbert.random_state(jax.random.key(0), 8)
     waves = np.random.default_rng(0).normal(size=hilbert.size)

@@ -25,7 +25,7 @@ _Driven = list[tuple[Terms, Callable[[float], float]]]
 
 
 class _Parts(NamedTuple):
-    """Of a QobjEvo."""
+    """A QobjEvo A₀ + Σ fₖ(t) Aₖ, as its constant part A₀ and the pairs (Aₖ, fₖ)."""
 
     constant: Strings
     driven: list[tuple[Strings, Callable[[float], complex]]]
@@ -39,7 +39,7 @@ class _Parts(NamedTuple):
 
 
 def is_from_qutip(value: object) -> bool:
-    """Whether it is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
+    """Tell whether `value` is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
     while isinstance(value, list | tuple) and value:
         value = value[0]
     return isinstance(value, qutip.Qobj | qutip.QobjEvo)
@@ -51,6 +51,7 @@ def qutip_model(
     times: np.ndarray,
     args: Mapping[str, object] | None,
 ) -> Model:
+    """Translate the arguments `H`, `c_ops`, `tlist` and `args` of `qutip.mesolve` into a model."""
     if not isinstance(c_ops, list | tuple):
         c_ops = [] if c_ops is None else [c_ops]
     first, *rest = operators = [
@@ -98,13 +99,13 @@ def _dims_of(operators: list[qutip.QobjEvo]) -> Dims:
 
 
 def _read(operator: qutip.Qobj, dims: Dims) -> Strings:
-    """A superoperator is read as an operator on two copies of the sites."""
+    """Expand a Qobj into strings, on two copies of the sites if it is a superoperator."""
     dims = dims * (1 + operator.issuper)
     return Strings.from_matrix(sparse_matrix(operator), range(len(dims)), dims)
 
 
 def _space(dims: Dims, bosons: Sites) -> Hilbert:
-    """Sites of one dimension are spins, whatever acts on them."""
+    """Build the Hilbert space. If all sites have one dimension, even bosons count as spins."""
     if len(set(dims)) == 1:
         return nk.hilbert.Spin((dims[0] - 1) / 2, len(dims))
     runs = groupby((dim, site in bosons) for site, dim in enumerate(dims))
@@ -140,7 +141,7 @@ def _from_parts(
 
 
 def _driven_jump(jump: _Parts) -> _Driven:
-    """D[Σ fᵢ Aᵢ] is a quadratic form in the fᵢ; the polarisation identity gives its terms."""
+    """Expand D[Σ fᵢ Aᵢ], a quadratic form in the fᵢ, by the polarisation identity."""
     parts = [(jump.constant, lambda t: 1), *jump.driven] if jump.constant.terms else jump.driven
     driven = [(lindblad_terms(None, [part]), _component(_product(f, f), 1)) for part, f in parts]
     for (a, f), (b, g) in combinations(parts, 2):
@@ -163,5 +164,5 @@ def _product(
 
 
 def _component(f: Callable[[float], complex], phase: complex) -> Callable[[float], float]:
-    """The real part of f for a phase of 1, and its imaginary part for i."""
+    """Return the function Re f for a `phase` of 1, and Im f for a `phase` of i."""
     return lambda t: (f(t) / phase).real

@@ -18,7 +18,7 @@ from netket_vmcs.operators.algebra.terms import (
 
 
 def superoperator_terms(doubled: Strings) -> Terms:
-    """The real part of ρ → Σ A ρ B, from Σ Bᵀ ⊗ A as an operator on two copies of the lattice."""
+    """Return the real terms of ρ → Σ A ρ B, given Σ Bᵀ ⊗ A on two copies of the lattice."""
     n_sites = len(doubled.dims) // 2
     by_sites: dict[Sites, list[String]] = defaultdict(list)
     for string in filter(None, doubled.terms):
@@ -36,7 +36,7 @@ def superoperator_terms(doubled: Strings) -> Terms:
 
 
 def require_physical(matrix: sparse.csr_matrix) -> None:
-    """That it keeps the trace and Hermiticity, as a random Hermitian matrix shows."""
+    """Check on a random Hermitian matrix that a generator preserves trace and Hermiticity."""
     size = isqrt(matrix.shape[0])
     probe = np.random.default_rng(0).normal(size=(size, size, 2)) @ [1, 1j]
     change = (matrix @ (probe + probe.conj().T).ravel()).reshape(size, size)

@@ -75,7 +75,10 @@ def _small_subgroup(
 
 
 def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarray | None:
-    """The likely counterpart of each site in a second problem. Both are pieces and states."""
+    """Find a site map between two problems (pieces, site states), or return None.
+
+    The map matches their coloured graphs, so the caller must still check it on the terms.
+    """
     palette: dict[Hashable, int] = {}
     (first, one), (second, other) = (_coloured_graph(*problem, palette) for problem in problems)
     if sorted(one) != sorted(other):
@@ -87,7 +90,7 @@ def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarra
 def _graph_automorphisms(
     pieces: Sequence[Terms], site_states: np.ndarray
 ) -> tuple[list[np.ndarray], int]:
-    """Generators, and their group's order."""
+    """Return the generators and the order of the coloured graph's automorphism group."""
     graph, colours = _coloured_graph(pieces, site_states, {})
     found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
     return found, graph.count_automorphisms(color=colours)
@@ -96,7 +99,7 @@ def _graph_automorphisms(
 def _coloured_graph(
     pieces: Sequence[Terms], site_states: np.ndarray, palette: dict[Hashable, int]
 ) -> tuple[igraph.Graph, list[int]]:
-    """A graph in which terms join their sites by legs. New colours are added to the `palette`."""
+    """Build a graph that joins each term to its sites, adding new colours to `palette`."""
     labels: list[Hashable] = [_rounded(state) for state in site_states]
     edges = []
     for index, terms in enumerate(pieces):
@@ -112,7 +115,7 @@ def _coloured_graph(
 
 
 def _leg_labels(tensor: np.ndarray) -> list[int]:
-    """How a term looks from each of its sites, whatever the order of the others."""
+    """Hash a term as seen from each of its sites, whatever the order of the others."""
     legs = range(tensor.ndim // 2)
     if len(legs) > 4:
         return [hash(_rounded(np.sort(tensor, axis=None)))] * len(legs)

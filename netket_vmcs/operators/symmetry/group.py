@@ -12,11 +12,13 @@ from netket_vmcs.operators.types import Symmetries
 from .permutations import as_group, closure, generators
 
 _POOL = 256
-"""So many random elements take any site to the first of its orbit in two or three moves."""
+"""This many random elements take any site to the first of its orbit in two or three moves."""
 
 
 class Group:
-    """Every element is a few `moves` that take a site to the first of its orbit, and then a
+    """A group of site permutations, stored by its generators.
+
+    Every element is a few `moves` that take a site to the first of its orbit, and then a
     permutation that fixes that site. For a lattice, those are translations and the point group.
 
     Attributes:
@@ -38,7 +40,7 @@ class Group:
 
     @classmethod
     def of(cls, symmetries: "Symmetries | Group", n_sites: int) -> "Group":
-        """Check what a user has passed as `symmetries`."""
+        """Build a group from what a user has passed as `symmetries`, and check it."""
         if isinstance(symmetries, Group):
             return symmetries
         elements = as_group(symmetries, n_sites)
@@ -48,7 +50,7 @@ class Group:
 
     @classmethod
     def generated_by(cls, generators: np.ndarray, order: int, n_sites: int) -> "Group":
-        """Check what a file holds."""
+        """Build a group from generators read from a file, checking that they are permutations."""
         rows = np.reshape(generators, (-1, n_sites))
         if (np.sort(rows, axis=1) != np.arange(n_sites)).any() or order < 1:
             raise ValueError("The symmetries are not permutations of the sites.")
@@ -56,7 +58,7 @@ class Group:
 
     @cached_property
     def elements(self) -> np.ndarray:
-        """All permutations, sorted: (|G|, N). Only components need them."""
+        """All permutations of the group, sorted, (|G|, N). They are listed on first use."""
         found = closure(list(self.generators), self.n_sites, self.order)
         if found is None or len(found) != self.order:
             raise ValueError(f"The permutations do not generate a group of {self.order} elements.")
@@ -64,7 +66,8 @@ class Group:
 
     @cached_property
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Permutations (M, N), and for each site the one to apply next, or −1 if it is first."""
+        """Permutations (M, N), and the index (N,) of the one that takes each site a step towards
+        the first of its orbit, which is −1 for that first site."""
         next_move = np.full(self.n_sites, -1)
         arrived = self.first[self.orbit] == np.arange(self.n_sites)
         while not arrived.all():
@@ -76,8 +79,10 @@ class Group:
 
     @cached_property
     def stabilisers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Permutations (F, N). Those that fix the first site of orbit o are
-        `permutations[index[start[o]:start[o + 1]]]`. Returns `permutations, index, start`."""
+        """The stabilisers of the orbits' first sites, as `permutations` (F, N), `index, start`.
+
+        That of orbit o is `permutations[index[start[o]:start[o + 1]]]`.
+        """
         sizes = self.order // np.bincount(self.orbit)
         known: dict[bytes, int] = {}
         index = [
@@ -89,32 +94,33 @@ class Group:
         return permutations, np.array(index), np.append(0, np.cumsum(sizes))
 
     def to_first(self, sites: np.ndarray) -> np.ndarray:
-        """Move each row of sites (T, r) by a symmetry, so that it starts on a first site."""
+        """Map each row of `sites` (T, r) by a symmetry to start on an orbit's first site."""
         (moves, next_move), sites = self.moves, np.array(sites)
         while (away := np.flatnonzero(next_move[sites[:, 0]] >= 0)).size:
             sites[away] = moves[next_move[sites[away, :1]], sites[away]]
         return sites
 
     def keeping(self, labels: np.ndarray) -> "Group":
-        """The subgroup that takes every site to one with the same label."""
+        """Return the subgroup that takes every site to one with the same label."""
         if (labels[self.generators] == labels).all():
             return self
         kept = self.elements[(labels[self.elements] == labels).all(axis=1)]
         return Group.of(kept, self.n_sites)
 
     def holds(self, permutation: np.ndarray) -> bool:
-        """Whether it is an element."""
+        """Tell whether `permutation` is an element of the group."""
         fixing, (elements, index, start) = self.to_first(permutation[None])[0], self.stabilisers
         return bool((elements[index[: start[1]]] == fixing).all(axis=1).any())
 
     def require_keeps(self, dims: Sequence[int]) -> None:
+        """Raise a ValueError if the group exchanges sites of unequal dimension."""
         if (np.take(dims, self.generators) != dims).any():
             raise ValueError(
                 "`symmetries` exchanges sites of unequal dimension. Pass a subgroup that does not."
             )
 
     def matches(self, other: "Group") -> bool:
-        """Whether both were made from the same permutations."""
+        """Tell whether both groups have the same order and the same generators."""
         return self.order == other.order and np.array_equal(self.generators, other.generators)
 
     @cached_property

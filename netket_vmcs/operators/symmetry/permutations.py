@@ -10,10 +10,11 @@ from netket_vmcs.operators.algebra.terms import Terms, reorder
 from netket_vmcs.operators.types import Symmetries
 
 TOLERANCE = 1e-9
+"""Terms (relative to their size) or Bloch vectors that differ by less than this count as equal."""
 
 
 def as_group(symmetries: Symmetries, n_sites: int) -> np.ndarray:
-    """The distinct permutations of a NetKet group or an array, sorted, once proved a group."""
+    """Return the sorted, distinct permutations (|G|, N), after checking that they form a group."""
     if symmetries is None:
         return np.arange(n_sites)[None]
     try:
@@ -49,7 +50,7 @@ def as_group(symmetries: Symmetries, n_sites: int) -> np.ndarray:
 
 
 def closure(elements: Sequence[np.ndarray], n_sites: int, limit: int) -> np.ndarray | None:
-    """The group that `elements` generate, or None if it has more than `limit` members."""
+    """Return the group that `elements` generate, or None if it has over `limit` members."""
     members = [np.arange(n_sites)]
     seen = {members[0].tobytes()}
     for member in members:
@@ -64,7 +65,7 @@ def closure(elements: Sequence[np.ndarray], n_sites: int, limit: int) -> np.ndar
 
 
 def generators(group: np.ndarray) -> list[np.ndarray]:
-    """A few elements that generate `group`, or that prove it to be none."""
+    """Pick a few elements that generate `group`, or a larger set if it is not closed."""
     chosen: list[np.ndarray] = []
     reached = {np.arange(group.shape[1]).tobytes()}
     for element in group:
@@ -80,9 +81,10 @@ def generators(group: np.ndarray) -> list[np.ndarray]:
 def broken_term(
     terms: Terms, permutation: np.ndarray, others: Terms | None = None
 ) -> tuple[Sites, Sites] | None:
-    """The sites of a term that `permutation` does not map onto an equal one, and their image.
+    """Find a term that `permutation` does not map onto an equal one, or return None.
 
-    That is looked for among `others`, by default the same terms.
+    The result is the term's sites and their image. Images are looked up in `others`, by default
+    in `terms`.
     """
     floor = 1e-13 * max((np.abs(tensor).max() for tensor in terms.values()), default=0)
     new_site = permutation.tolist()
@@ -90,10 +92,10 @@ def broken_term(
         moved = [new_site[site] for site in sites]
         order = sorted(range(len(moved)), key=moved.__getitem__)
         image = tuple(sorted(moved))
-        turned = reorder(tensor, order)
-        other = (others or terms).get(image, 0 * turned)
+        permuted = reorder(tensor, order)
+        other = (others or terms).get(image, 0 * permuted)
         allowed = TOLERANCE * np.abs(tensor).max() + floor
-        if other.shape != turned.shape or np.abs(turned - other).max() > allowed:
+        if other.shape != permuted.shape or np.abs(permuted - other).max() > allowed:
             return sites, image
     return None
 
@@ -101,6 +103,7 @@ def broken_term(
 def require_invariant(
     terms: Terms, permutations: Iterable[np.ndarray], t: float | None = None
 ) -> None:
+    """Raise a BrokenSymmetryError, for the time `t`, if a permutation changes the terms."""
     for permutation in permutations:
         if broken := broken_term(terms, permutation):
             raise BrokenSymmetryError(

@@ -21,10 +21,11 @@ from .group import Group
 from .permutations import TOLERANCE, broken_term
 
 _MOST = 4
+"""A group of spin rotations has at most this many elements."""
 
 
 class SpinRotations(NamedTuple):
-    """One element for each rotation in the group, the identity first.
+    """A group of H global spin rotations, each with a site permutation. The identity is first.
 
     Element h puts `matrices[h]` (A, A) times the vector of site `permutations[h, i]` on site i.
     """
@@ -34,20 +35,21 @@ class SpinRotations(NamedTuple):
 
     @classmethod
     def trivial(cls, n_sites: int, n_axes: int) -> "SpinRotations":
+        """Return the group that holds only the identity."""
         return cls(np.eye(n_axes)[None], np.arange(n_sites)[None])
 
     def applied(self, vectors: np.ndarray) -> np.ndarray:
-        """(K, N, A) → (H, K, N, A)."""
+        """Return the images (H, K, N, A) of Bloch vectors (K, N, A) under all elements."""
         return vectors[:, self.permutations].swapaxes(0, 1) @ self.matrices.mT[:, None]
 
 
 def find_spin_rotations(
     pieces: Sequence[Terms], group: Group, weights: np.ndarray, vectors: np.ndarray
 ) -> SpinRotations:
-    """Up to four that keep all `pieces` and a mixture of products, and form a group with `group`.
+    """Find up to four rotations that keep all `pieces` and a mixture of product states.
 
-    Of a continuous symmetry those are the rotations by π/2, which leave no trace of a direction in
-    the correlations of up to three spins 1/2.
+    They form a group together with `group`. For a continuous symmetry they are the rotations by
+    π/2, which leave no preferred direction in the correlations of up to three spins 1/2.
     """
     n_sites, n_axes = vectors.shape[1:]
     dim, rotations = isqrt(n_axes + 1), SpinRotations.trivial(n_sites, n_axes)
@@ -63,7 +65,7 @@ def find_spin_rotations(
 
 
 def _axes(pieces: Sequence[Terms], vectors: np.ndarray) -> np.ndarray:
-    """A symmetry keeps any quadratic form that is summed over the lattice, and so its axes."""
+    """Return candidate axes as rows: the principal axes of a form that any symmetry keeps."""
     form = np.einsum("kia,kib->ab", vectors[..., :3], vectors[..., :3])
     for terms in pieces:
         scale = max((np.abs(tensor).max() for tensor in terms.values()), default=1)
@@ -77,9 +79,9 @@ def _axes(pieces: Sequence[Terms], vectors: np.ndarray) -> np.ndarray:
 def _completion(
     rotation: np.ndarray, pieces: Sequence[Terms], weights: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray | None:
-    """A permutation that makes a symmetry of the rotation (D, D)."""
-    turned = vectors @ rotation[1:, 1:].T
-    means, rotated_means = (np.tensordot(weights, v, axes=1) for v in (vectors, turned))
+    """Find a permutation that together with `rotation` (D, D) is a symmetry, or return None."""
+    rotated = vectors @ rotation[1:, 1:].T
+    means, rotated_means = (np.tensordot(weights, v, axes=1) for v in (vectors, rotated))
     if not np.allclose(means.sum(axis=0), rotated_means.sum(axis=0), atol=TOLERANCE):
         return None
     rotated_pieces = [
@@ -87,7 +89,7 @@ def _completion(
     ]
 
     def is_symmetry(permutation: np.ndarray) -> bool:
-        gaps = np.abs(turned[:, None, permutation] - vectors).max(axis=(2, 3))
+        gaps = np.abs(rotated[:, None, permutation] - vectors).max(axis=(2, 3))
         is_same = gaps < TOLERANCE
         is_duplicate = np.abs(vectors[:, None] - vectors).max(axis=(2, 3)) < TOLERANCE
         pairs = zip(pieces, rotated_pieces, strict=True)
@@ -104,14 +106,14 @@ def _completion(
 def _generated(
     rotations: SpinRotations, rotation: np.ndarray, permutation: np.ndarray, group: Group
 ) -> SpinRotations | None:
-    """None if there are too many, or if they bring permutations that `group` lacks."""
+    """Extend the group by a rotation. Return None if it grows too large or leaves `group`."""
     known, members = {g.tobytes() for g in group.elements}, [*zip(*rotations, strict=True)]
     factors, inverse = [*members[1:], (rotation, permutation)], np.argsort(permutation)
     if any(inverse[g][permutation].tobytes() not in known for g in group.generators):
         return None
-    for turned, moved in members:
+    for member, moved in members:
         for factor, step in factors:
-            new = (turned @ factor, step[moved])
+            new = (member @ factor, step[moved])
             same = [old for matrix, old in members if np.allclose(matrix, new[0], atol=TOLERANCE)]
             members += [new] * (not same)
             if len(members) > _MOST or (

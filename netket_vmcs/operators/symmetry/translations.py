@@ -7,15 +7,17 @@ import numpy as np
 from .group import Group
 
 _TESTED_SITES = 16
+"""To rank elements by how many others they commute with, this many random sites are tested."""
 
 
 class Translations(NamedTuple):
-    """A commuting subgroup.
+    """An abelian subgroup of T site permutations, with its inequivalent wavevectors.
 
     Attributes:
-        elements: (T, N).
-        characters: exp(ik·r) for each element, (Q, T), with one k of those that have to share a
-            spectrum: by the other symmetries, or as k and −k.
+        group: The subgroup.
+        elements: Its permutations, (T, N).
+        characters: exp(ik·r) for each element, (Q, T). Of wavevectors that are found to share a
+            spectrum, by the other symmetries or as k and −k, only one is kept.
     """
 
     group: Group
@@ -24,7 +26,10 @@ class Translations(NamedTuple):
 
 
 def find_translations(group: Group) -> Translations:
-    """Elements that commute with many others are tried first. Any choice is right, if slower."""
+    """Find a large abelian subgroup of `group`, and its characters.
+
+    Elements that commute with many others are tried first. The choice affects only the speed.
+    """
     pool, n_sites = group.moves[0], group.n_sites
     tested = pool[:, np.random.default_rng(0).permutation(n_sites)[:_TESTED_SITES]]
     products = pool[:, tested]
@@ -37,7 +42,7 @@ def find_translations(group: Group) -> Translations:
         powers = [elements[0], g]
         while powers[-1].tobytes() not in index:
             powers.append(g[powers[-1]])
-        # Each character so far has as many extensions as the power of g that it knows has roots.
+        # gⁿ is in the subgroup so far, so each character χ extends by χ(g) = any nth root of χ(gⁿ).
         count = len(powers) - 1
         roots = (angles[:, index[powers[-1].tobytes()], None] + np.arange(count)) / count
         angles = roots[..., None, None] * np.arange(count)[:, None] + angles[:, None, None]
@@ -49,8 +54,8 @@ def find_translations(group: Group) -> Translations:
         return [index.get(g[h[np.argsort(g)]].astype(np.int32).tobytes()) for h in chosen]
 
     labels, seen, distinct = np.round(angles * len(angles)).astype(int), set(), []
-    turns = (elements[0], *group.generators, *pool[:64])
-    images = [image for image in map(columns, turns) if None not in image]
+    conjugators = (elements[0], *group.generators, *pool[:64])
+    images = [image for image in map(columns, conjugators) if None not in image]
     for row, label in enumerate(labels):
         if tuple(label[images[0]] % len(angles)) not in seen:
             distinct.append(row)

@@ -1,1 +1,1 @@
-"""What `sweep` needs beside a solver: files for its points, and several processes."""
+"""Support for `sweep`: files for its finished points, and work shared among processes."""

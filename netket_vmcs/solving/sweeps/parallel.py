@@ -14,45 +14,46 @@ from jax.experimental.multihost_utils import process_allgather
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SECONDS_BETWEEN_MEETINGS = 10
+_SECONDS_BETWEEN_POLLS = 10
+"""A busy process tells the others this often whether it has finished."""
 _calls: Counter[str] = Counter()
 
 
 def own_share(items: Sequence[T]) -> list[T]:
-    """This process's stretch of `items`."""
-    return _stretches(items, jax.process_count())[jax.process_index()]
+    """Return this process's contiguous share of `items`."""
+    return _chunks(items, jax.process_count())[jax.process_index()]
 
 
 def map_over_devices(function: Callable[[list[T]], R], items: Sequence[T]) -> list[R]:
-    """Give a stretch of `items` to each device of this process, each in a thread of its own."""
+    """Give a chunk of `items` to each device of this process, each in a thread of its own."""
 
-    def on_device(device: Any, stretch: list[T]) -> R:
+    def on_device(device: Any, chunk: list[T]) -> R:
         with jax.default_device(device):
-            return function(stretch)
+            return function(chunk)
 
     devices = jax.local_devices()
     if len(devices) == 1:
         return [function(list(items))]
     with ThreadPoolExecutor(len(devices)) as pool:
-        return list(pool.map(on_device, devices, _stretches(items, len(devices))))
+        return list(pool.map(on_device, devices, _chunks(items, len(devices))))
 
 
 def until_all_are_done(work: Callable[[], R]) -> R:
-    """Do `work` while the processes meet regularly, since a long wait at `gather` times out."""
+    """Do `work` while polling the other processes, since a long wait at `gather` times out."""
     if jax.process_count() == 1:
         return work()
     with ThreadPoolExecutor(1) as pool:
         job = pool.submit(work)
         while not process_allgather(np.array(job.done())).all():
-            wait([job], _SECONDS_BETWEEN_MEETINGS)
+            wait([job], _SECONDS_BETWEEN_POLLS)
         return job.result()
 
 
 def first_to_finish(name: Callable[[], str], result: R) -> R:
-    """The result of whichever process was first done with the work of this `name`.
+    """Return the result of whichever process first finished the work of this `name`.
 
-    Processes that each watch their own clock would else go on with different numbers. None waits
-    for another, so they may as well do different work.
+    Each process applies time limits by its own clock, so their results could otherwise differ. None
+    waits for another, so they may also do different work.
     """
     if jax.process_count() == 1:
         return result
@@ -71,7 +72,7 @@ def first_to_finish(name: Callable[[], str], result: R) -> R:
 
 
 def gather(items: list[Any]) -> list[Any]:
-    """The lists of all processes, joined. The items must be fit for JSON."""
+    """Join the lists of all processes. The items must be serialisable as JSON."""
     if jax.process_count() == 1:
         return items
     data = np.frombuffer(json.dumps(items).encode(), dtype=np.uint8)
@@ -81,5 +82,5 @@ def gather(items: list[Any]) -> list[Any]:
     return [item for part in parts for item in part]
 
 
-def _stretches(items: Sequence[T], count: int) -> list[list[T]]:
+def _chunks(items: Sequence[T], count: int) -> list[list[T]]:
     return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), count)]

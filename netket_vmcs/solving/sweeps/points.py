@@ -21,7 +21,7 @@ from netket_vmcs.state.vmcs_state import VMCSState
 
 @dataclass
 class Point:
-    """The values and errors of M observables, (M,) or (M, T), or why there are none."""
+    """One point of a sweep: M observables' values and errors, (M,) or (M, T), or a failure."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -30,6 +30,7 @@ class Point:
 
     @classmethod
     def of(cls, result: Result) -> "Point":
+        """Extract the values and errors from a result."""
         values, errors = (
             np.array(list(by_name(x).values())) for x in (result.expect, result.error)
         )
@@ -37,14 +38,17 @@ class Point:
 
     @classmethod
     def failed(cls, message: str) -> "Point":
+        """Return a point without values, whose solver failed with `message`."""
         return cls(np.zeros(0), np.zeros(0), False, message)
 
     def to_plain(self) -> list[Any]:
+        """Return the point as a list that JSON can hold."""
         arrays = (self.values.real, self.values.imag, self.errors)
         return [*(array.tolist() for array in arrays), self.converged, self.failure]
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> "Point":
+        """Rebuild a point from the result of `to_plain`."""
         real, imaginary, errors = map(np.array, plain[:3])
         return cls(real + 1j * imaginary, errors, *plain[3:])
 
@@ -59,7 +63,10 @@ class PointStore:
             self._folder.mkdir(parents=True, exist_ok=True)
 
     def load(self, keys: list[str]) -> Point | None:
-        """A name after the first may be shared by several points, and is good for the first."""
+        """Return the point saved under the first usable one of `keys`, or None.
+
+        A key after the first may be shared by several points, and serves only the first that asks.
+        """
         for key in [key for key in keys if self._owners.setdefault(key, keys[0]) == keys[0]]:
             if self._folder is not None and (path := self._folder / f"{key}.point").exists():
                 record = read_record(path, "sweep point")
@@ -67,6 +74,7 @@ class PointStore:
         return None
 
     def save(self, keys: list[str], point: Point, state: VMCSState) -> None:
+        """Save a point and its state under the first of `keys`, if there is a folder."""
         if self._folder is not None:
             state.save(self._folder / f"{keys[0]}.vmcs")
             record = {"values": point.values, "errors": point.errors, "converged": point.converged}
@@ -74,7 +82,7 @@ class PointStore:
 
 
 def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
-    """A name for what is asked at a point, so that a changed model never meets old results."""
+    """Hash the problem and settings of a point, so that a changed model gets a new file name."""
     digest = hashlib.sha256()
     feed = partial(_feed, digest)
     model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
@@ -92,7 +100,7 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
 
 
 def identity(problem: Problem, effort: Effort) -> str:
-    """A name that also tells the ansätze, the steps and the observables' names apart."""
+    """Return a hash that also tells ansätze, step limits and the observables' names apart."""
     return _digest(
         [*keys_of(problem, effort, False, {})[:1], *problem.obs, problem.given_group is None]
     )
@@ -101,10 +109,10 @@ def identity(problem: Problem, effort: Effort) -> str:
 def keys_of(
     problem: Problem, effort: Effort, warm_start: bool, parameters: Mapping[str, object]
 ) -> list[str]:
-    """The name to save a point under, and then any other under which it counts as done.
+    """Return the name to save a point under, and then any other under which it counts as done.
 
-    A bare fingerprint names a point that components have solved, which serves "auto" as well. It
-    sees a drive at a few times only, so a driven point's name has its `parameters` and more times.
+    The bare fingerprint names a point solved by the coherent ansatz, and serves "auto" as well. It
+    samples a drive coarsely, so a driven point's name also hashes `parameters` and more times.
     """
     model, bare = problem.model, fingerprint(problem, effort, warm_start)
     tags = [effort.ansatz] * (effort.ansatz != registry.PAPER)
@@ -118,7 +126,7 @@ def keys_of(
 
 
 def _drive(model: Model, times: np.ndarray) -> str:
-    """A digest of the model between the output times, at least as fine as its steps."""
+    """Hash the model between the output times, as finely as `max_step`, at up to 10⁵ times."""
     count = int(min(max(np.ptp(times) / model.max_step, 256 if model.function else 4096), 1e5))
     between = times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count
     digest = hashlib.sha256()
