@@ -1,4 +1,4 @@
-"""A mixture of product states, behind the interface of an ansatz."""
+"""The paper's ansatz: a weighted sum of product states, averaged over a symmetry group."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,16 +25,19 @@ UNEQUAL_SITES = (
     "Components need sites of one dimension, and these differ. Use ansatz='auto' or 'cumulants', "
     "without `n_components`, `metric`, `patch_size` or gradients."
 )
+"""The message that refuses a model whose sites differ in dimension."""
 
 
 @dataclass(frozen=True, eq=False)
 class Coherent(Ansatz):
-    """Components, and what is needed to lay them out.
+    """The state ρ = 1/|G| Σ_g Σ_k c_k ⊗_i (1 + m_{k,g(i)}·σ)/2, or its analogue for larger sites.
 
     Attributes:
+        components: The weights c and the Bloch vectors m, with their layout.
         n_idle: How many of the last components have no weight, and wait to be placed.
-        seed: Seeds their directions.
-        n_components: What the user asked for, as is `patch_size`.
+        seed: The seed for the random directions of the idle components.
+        n_components: The number of components that the user asked for, if any.
+        patch_size: The size of a patch that the user asked for.
     """
 
     name = record_name = "coherent"
@@ -50,6 +53,7 @@ class Coherent(Ansatz):
     def starting_from(
         cls, start: Products, group: Group, seed: int, count: int | None, patch_size: PatchSize
     ) -> Self:
+        """Represent `start` exactly, and add idle components up to `count` or a default."""
         layout, n_occupied = FullLattice.of(group), len(start.weights)
         if count is not None and count < n_occupied:
             raise ValueError(
@@ -64,7 +68,7 @@ class Coherent(Ansatz):
 
     @classmethod
     def laid_out(cls, layout: Layout, start: Products, count: int, model: Model, seed: int) -> Self:
-        """With `count` free components."""
+        """Represent `start` with `count` free components, for the given `layout`."""
         if isinstance(layout, Constrained):
             components = layout.starting_from(start, count, model.distances, seed)
             return cls(components, 0, seed, components.count, None)
@@ -85,11 +89,12 @@ class Coherent(Ansatz):
 
     @property
     def patches(self) -> np.ndarray | None:
+        """The sites of each patch, (P, n), or None if the components cover the lattice."""
         layout = self.components.layout
         return None if layout.covers_lattice else layout.patches.copy()
 
     def extended(self, more: int) -> Self:
-        """With `more` components that have no weight."""
+        """Return the same density matrix with `more` additional components of zero weight."""
         old = replace(self.components, layout=self.components.layout.unconstrained())
         n_idle = self.n_idle + more
         if 100 * more * old.vectors[:, 0].size > 1e9:

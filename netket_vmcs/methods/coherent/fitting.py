@@ -1,4 +1,4 @@
-"""Components that have nearly the same few-site moments as a state of another ansatz."""
+"""Fit components to the few-site moments of a state of another ansatz."""
 
 import warnings
 from dataclasses import replace
@@ -24,7 +24,7 @@ from .layouts.windows import nearest_sites
 from .tuning import TUNING
 
 _CLUSTER_MOMENTS, _PARTNERS = 256, 40
-"""The fit takes a cluster with this many moments around each site, and this many pairs."""
+"""Around a site, the fit takes a cluster of up to so many moments, and pairs with so many sites."""
 _SITE_WEIGHT = 0.5
 """A moment on n sites weighs this to the power n in the fit."""
 _ITERATIONS, _MISFIT = 1500, 0.02
@@ -32,10 +32,10 @@ _ITERATIONS, _MISFIT = 1500, 0.02
 
 
 class _Clusters(NamedTuple):
-    """C sets of m sites, and the I images of patches that meet them.
+    """The C clusters of m sites that are fitted, and the I images of patches that overlap them.
 
     Attributes:
-        cluster: The one that each image meets, (I,), and `patch` the one that it comes from.
+        cluster: The cluster that each image overlaps, (I,), and `patch` the patch it comes from.
         place: Where in that patch each site of the cluster is, (I, m). n stands for nowhere.
         target: The central moments, (C, Dᵐ), and `weight` (Dᵐ,) how much each counts.
     """
@@ -48,7 +48,7 @@ class _Clusters(NamedTuple):
 
 
 def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
-    """The `as_products`, laid out as a driver would for the `couplings`, if there are any yet."""
+    """Return components for `state.as_products()`, laid out for the `couplings` if given."""
     start, dim = state.as_products(), state.dim
     if couplings is None:
         return Coherent.starting_from(start, state.group, seed, None, "auto")
@@ -65,7 +65,11 @@ def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) ->
 
 
 def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
-    """Least squares on small clusters and on pairs of sites. The Bloch vectors are kept exactly."""
+    """Fit components to the central moments of `state` on small clusters and on pairs of sites.
+
+    The fit is by least squares, and keeps the Bloch vectors exactly. Without `couplings`, or on one
+    site, the result is the `first_guess`.
+    """
     guess = first_guess(state, couplings, seed)
     if couplings is None or state.group.n_sites == 1:
         return guess
@@ -133,6 +137,7 @@ def _clusters(state: Ansatz, layout: Layout, sites: np.ndarray) -> _Clusters:
 
 
 def _misfit(weights: np.ndarray, offsets: np.ndarray, share: float, clusters: _Clusters) -> Array:
+    """Return the weighted errors of the components' central moments on the clusters, (C, Dᵐ)."""
     padded = jnp.pad(offsets, [(0, 0), (0, 0), (0, 1), (1, 0)]).at[..., 0].set(1)
     product = share * weights[clusters.patch][..., None]
     for place in clusters.place.T:

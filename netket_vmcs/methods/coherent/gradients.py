@@ -25,7 +25,7 @@ from .moments import string_values
 
 
 def observable_gradient(components: Components, observable: Observables) -> dict[str, Array]:
-    """The gradient of the expectation value, complex if the operator is not Hermitian."""
+    """Return the gradient of an expectation value, complex if the operator is not Hermitian."""
     layout = _full_layout(components)
 
     def value(parameters: dict[str, Array]) -> Array:
@@ -42,7 +42,7 @@ def observable_gradient(components: Components, observable: Observables) -> dict
 def steady_state_loss(
     components: Components, terms: Terms, metric: MetricName
 ) -> tuple[Array, dict[str, Array]]:
-    """‖Lρ‖²/‖ρ‖², and its gradient."""
+    """Return the loss ‖Lρ‖²/‖ρ‖² and its gradient with respect to the named parameters."""
     layout = _full_layout(components)
     require_invariant(terms, layout.symmetry.generators)
     layout.require_memory(components.count, components.dim, terms)
@@ -56,7 +56,7 @@ def steady_state_loss(
 def geometric_tensor(
     components: Components, metric: MetricName, diag_shift: float
 ) -> DenseOperator:
-    """⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
+    """Return ⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
     layout = _full_layout(components)
     layout.require_memory(components.count, components.dim)
     images = lattice_images(layout)
@@ -74,7 +74,7 @@ def _full_layout(components: Components) -> FullLattice:
 
 
 def _metric(components: Components, metric: MetricName) -> Metric:
-    """NetKet defines L†L by the Hilbert-Schmidt product, so that is what "auto" means here."""
+    """Build the uncentred metric. Here "auto" means Hilbert-Schmidt, as in NetKet's L†L."""
     weights = site_weights(metric, components.layout, components.dim)[0]
     weights = np.ones_like(weights) if metric == "auto" else weights
     return full_lattice.metric_of(jnp.asarray(components.site_means()), jnp.asarray(weights), 0.0)

@@ -1,4 +1,4 @@
-"""What the `metric` argument means."""
+"""Translate the `metric` argument into the weights w of the site overlap 1 + Σ_a w_a m_a m′_a."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .layouts.base import Layout
 
 
 def site_weights(metric: MetricName, layout: Layout, dim: int) -> tuple[np.ndarray, bool]:
-    """The weight of each entry of a Bloch vector, and whether vectors count from their mean."""
+    """Return the weights w_a, of shape (A,), and whether Bloch vectors count from their mean."""
     if metric == "auto":
         return np.full(dim**2 - 1, layout.metric_weight / (dim - 1)), True
     husimi = husimi_weights(dim)

@@ -1,4 +1,4 @@
-"""Expectation values, which are products of Bloch vectors' entries.
+"""Expectation values of a mixture of product states: sums of products of Bloch vectors' entries.
 
 They are so cheap that NumPy evaluates them before JAX could compile them. `string_values` takes
 JAX arrays too, for gradients.
@@ -13,6 +13,7 @@ import numpy as np
 from .layouts.base import Components
 
 _CHUNK = 2**22
+"""Long lists of strings or pairs are split into temporary arrays of about this many numbers."""
 
 A = TypeVar("A", np.ndarray, jax.Array)
 
@@ -20,7 +21,7 @@ A = TypeVar("A", np.ndarray, jax.Array)
 def string_values(
     weights: A, vectors: A, group: np.ndarray, sites: np.ndarray, letters: np.ndarray
 ) -> A:
-    """The values of the strings (T, r) on `Components.products`."""
+    """Return ⟨B_a B_b …⟩ for `sites` and `letters` (T, r), given the `Components.products`."""
     step = max(1, _CHUNK // (len(weights) * len(group) * sites.shape[1]))
     chunks = (slice(start, start + step) for start in range(0, len(sites), step))
     values = [
@@ -31,7 +32,7 @@ def string_values(
 
 
 def site_moments(components: Components, sites: Sequence[int]) -> np.ndarray:
-    """⟨B_a B_b …⟩ on `sites`, of shape (D,)*len(sites)."""
+    """Return all ⟨B_a B_b …⟩ on distinct `sites`, of shape (D,)*len(sites)."""
     weights, vectors = components.products
     group = components.layout.group
     images = vectors[:, group[:, sites]].reshape(-1, len(sites), vectors.shape[-1])
@@ -47,7 +48,7 @@ def site_moments(components: Components, sites: Sequence[int]) -> np.ndarray:
 
 
 def pair_moments(components: Components, pairs: np.ndarray) -> np.ndarray:
-    """⟨B_a B_b⟩ on each of the pairs (T, 2) of distinct sites, of shape (T, D, D)."""
+    """Return ⟨B_a B_b⟩ on each of the pairs (T, 2) of distinct sites, of shape (T, D, D)."""
     weights, vectors = components.products
     group = components.layout.group
     if len(pairs) > (step := max(1, _CHUNK // (2 * len(group) * vectors[:, 0].size))):

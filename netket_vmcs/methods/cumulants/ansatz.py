@@ -1,4 +1,4 @@
-"""Cumulants, behind the interface of an ansatz."""
+"""The ansatz that holds a state as its means and a chosen set of cumulants."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,19 +24,19 @@ T = TypeVar("T")
 _LARGEST_CLUSTER = 4096
 """Moments are measured on sites that together have up to this dimension."""
 _REMEMBERED = 8
-"""A state remembers where in its set this many groups of strings are."""
+"""A state caches the rows in its set for up to this many groups of measured strings."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cumulants(Ansatz):
     """A mixture of K terms, each given by its means and cumulants on one set of strings.
 
-    The terms are those of the initial state. The strings know only the symmetries of each term,
+    The terms are those of the initial state. The set uses only the symmetries of each term,
     which may be fewer than `group`.
 
     Attributes:
-        weights: (K,).
-        values: (K, n).
+        weights: The weight of each term, (K,).
+        values: The means and then the cumulants of each term, (K, n).
         n_strings: The size to which a driver may grow the set, if the user has given one.
     """
 
@@ -54,6 +54,7 @@ class Cumulants(Ansatz):
     def starting_from(
         cls, start: Products, group: Group, dims: Dims, n_strings: int | None = None
     ) -> Self:
+        """Represent a mixture of product states, on the set of the means alone."""
         (weights, vectors), kept = start, group
         if len(weights) > 1:
             histories = vectors.swapaxes(0, 1).reshape(group.n_sites, -1).round(12)
@@ -69,7 +70,7 @@ class Cumulants(Ansatz):
         return cls(group, strings, weights, means * (np.abs(means) > 1e-15), n_strings)
 
     def on(self, strings: StringSet) -> "Cumulants":
-        """The same state, as far as another set holds it."""
+        """Return the state on another set, dropping cumulants outside it and adding zeros."""
         rows = self.strings.find(strings.codes)
         values = np.ascontiguousarray(self.values[:, rows] * (rows >= 0))
         return replace(self, strings=strings, values=values, _looked_up={})
@@ -80,7 +81,7 @@ class Cumulants(Ansatz):
 
     @property
     def means(self) -> np.ndarray:
-        """Of each term, (K, O × A)."""
+        """The Bloch vectors of each term on the O orbits of sites, flattened: (K, O × A)."""
         return self.values[:, : self.strings.lattice.n_means]
 
     def as_parameters(self) -> Arrays:
@@ -110,7 +111,7 @@ class Cumulants(Ansatz):
         return super().rates(velocity) | {"weights": np.zeros(len(self.weights))}
 
     def rotated(self, unitaries: np.ndarray) -> "Cumulants":
-        """The set grows by the strings that its own turn into."""
+        """Apply a unitary to each site. The set grows by the rotated images of its strings."""
         rotations = site_rotations(unitaries)
         reach = (np.abs(rotations) > 1e-14) | (np.abs(rotations.swapaxes(1, 2)) > 1e-14)
 
@@ -202,7 +203,7 @@ class Cumulants(Ansatz):
         return state.with_parameters({name: arrays[name] for name in state.as_parameters()})
 
     def _remembered(self, key: object, look_up: Callable[[], T]) -> T:
-        """A run measures the same strings again and again."""
+        """Cache the result of `look_up`, since a run measures the same strings again and again."""
         if key not in self._looked_up:
             if len(self._looked_up) == _REMEMBERED:
                 self._looked_up.clear()
@@ -211,4 +212,5 @@ class Cumulants(Ansatz):
 
 
 def measurable_sites(dims: Dims) -> int:
+    """Return the most sites on which a moment can be computed from cumulants."""
     return min(int(log(_LARGEST_CLUSTER + 0.5, min(dims))), MAX_LENGTH)

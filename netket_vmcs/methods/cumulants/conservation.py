@@ -1,4 +1,4 @@
-"""Whether a steady state can depend on the way to it.
+"""Detect conserved quantities, through which a steady state can depend on the way to it.
 
 An incomplete set keeps a conserved sum, but lets its fluctuations leak away. It then ends in a
 state that is at rest and shows no sign of error, so the errors on the way have to count.
@@ -13,10 +13,11 @@ from .hierarchy.table import Table
 from .strings.sets import Lattice, StringSet
 
 _MOST_MEANS = 400
+"""With more means than this, the search for a conserved sum is skipped and one is assumed."""
 
 
 def may_conserve(model: Model, lattice: Lattice) -> bool:
-    """False if all sites are damped, or if some are and no sum of means is conserved."""
+    """Return False only if all sites are damped, or some are and no sum of means is conserved."""
     is_damped = model.damping > 1e-9 * model.fastest_rate
     if is_damped.all() or not is_damped.any() or lattice.n_means > _MOST_MEANS:
         return not is_damped.all()

@@ -1,4 +1,4 @@
-"""A model and a set of cumulants, bound into an ordinary differential equation.
+"""The equations of motion of a set of cumulants under a model.
 
 The cumulants are orthogonal directions, so T is diagonal and the Dirac-Frenkel equation gives each
 its own rate of change.
@@ -28,7 +28,7 @@ from .strings.keys import LETTER_BITS
 from .tuning import TUNING
 
 _UNPHYSICAL, _DIVERGED = 1.5, 4.0
-"""A mean or a covariance that is so many times too large ends the history, or the run."""
+"""A mean or covariance at these multiples of its bound d − 1 ends the history, and the run."""
 
 
 class CumulantEquations(SmoothEquations):
@@ -48,7 +48,7 @@ class CumulantEquations(SmoothEquations):
         screen: Screen | None = None, small: float | None = None,
         check_time: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
-        """`small` is the size of the smallest cumulants that matter, if that is known."""
+        """List the products. `small` is the size of the smallest relevant cumulants, if known."""
         super().__init__(model, start)
         small = small or np.median(np.abs(start.values)) or np.inf
         self.max_step_error = float(np.clip(TUNING.jitter * small, *TUNING.step_errors))
@@ -74,7 +74,7 @@ class CumulantEquations(SmoothEquations):
         return np.concatenate([self.hierarchy.velocity(packed, values) for values in terms])
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
-        """The residual is the rate at which the cumulants just outside the set would grow."""
+        """Measure the residual as the rate at which cumulants just outside the set would grow."""
         strings, terms = self.start.strings, flat.reshape(self.start.values.shape)
         coefficients, shares = self.coefficients(t, terms), np.abs(self.start.weights)
 
@@ -96,7 +96,7 @@ class CumulantEquations(SmoothEquations):
         return Residuals(self._lost**0.5, self.change(t, flat), local)
 
     def change(self, t: float, flat: np.ndarray) -> float:
-        """With the residual that was last found, which takes much longer."""
+        """Return the norm of Lρ, reusing the last residual, which takes much longer to find."""
         strings, rates = self.start.strings, self.velocity(t, flat).reshape(self.start.values.shape)
         self.evaluations -= 1
         weights = strings.n_images * TUNING.metric_weight**strings.lengths
@@ -118,13 +118,13 @@ class CumulantEquations(SmoothEquations):
             raise DivergenceError(t)
 
     def coefficients(self, t: float, terms: np.ndarray) -> np.ndarray:
-        """The table's, for each term: (K, 2E), in single precision."""
+        """Return `Table.coefficients` for each row of `terms` (K, n): (K, 2E), single precision."""
         packed, table = self._packed_at(t, terms), self.hierarchy.table
         means = terms[:, : len(table.live)].astype(float)
         return np.array([table.coefficients(packed, row) for row in means], np.float32)
 
     def _packed_at(self, t: float, terms: np.ndarray) -> np.ndarray:
-        """The Liouvillian for `Table.coefficients`. The table is widened if it does not fit."""
+        """Return the packed Liouvillian at time `t`, and widen the table if it does not fit."""
         model, table = self.model, self.hierarchy.table
         means = terms[:, : len(table.live)]
         if not table.live.all() and means[:, ~table.live].any():

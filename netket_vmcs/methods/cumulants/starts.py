@@ -14,6 +14,7 @@ from .selection.dropped_strings import DroppedStrings, survey_dropped
 from .strings.sets import Lattice, StringSet
 
 _NEGLIGIBLE = 1e-9
+"""A string that a kick changes by no more than this is not added to the start's set."""
 
 
 def initial_cumulants(task: Task) -> Cumulants:
@@ -32,9 +33,11 @@ def initial_cumulants(task: Task) -> Cumulants:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Kicked(Cumulants):
-    """A kick changes K = ln Z by Z⁻¹ S Z, which is the hierarchy's velocity under the term S.
+    """The state `before`, after a kick by the term S of `table`.
 
-    The `values` hold only its linear part, to choose strings by. `on` gives it in full.
+    With Z the generating function of the moments, the kick changes that of the cumulants, ln Z, by
+    Z⁻¹ S Z. This is the hierarchy's velocity under S. On new strings the `values` hold only its
+    linear part, to choose strings by. `on` gives it in full.
     """
 
     before: Cumulants
@@ -42,6 +45,7 @@ class Kicked(Cumulants):
 
     @classmethod
     def of(cls, state: Cumulants, probes: Probes) -> "Kicked":
+        """Extend `state` to the sites of `probes`, and add the strings that the kicks create."""
         lattice, old = Lattice(probes.group, probes.dims), state.strings
         strings = StringSet.of_means(lattice).including(old.codes)
         values = np.zeros((len(state.weights), len(strings)))
@@ -62,6 +66,7 @@ class Kicked(Cumulants):
         return cls(*fields, before=before, table=table)
 
     def on(self, strings: StringSet) -> Cumulants:
+        """Return the kicked state on `strings`, including the nonlinear part of the kick."""
         state = self.before.on(self.before.strings.including(strings.codes))
         velocity = Hierarchy(state.strings, self.table).velocity
         change = np.array([velocity(self.table.packed[0], values) for values in state.values])

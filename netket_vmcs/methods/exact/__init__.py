@@ -1,1 +1,1 @@
-"""The whole state of a small system, behind the interface of an ansatz."""
+"""The exact method, which holds the full state of a small system as an ansatz."""

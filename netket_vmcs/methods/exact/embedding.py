@@ -17,9 +17,10 @@ def embedded(
     blocks: Iterable[tuple[Sites, np.ndarray]], sizes: Sequence[int], rows: np.ndarray,
     labels: np.ndarray,
 ) -> sparse.csr_array:  # fmt: skip
-    """The sum of matrices on a few sites, the sites having `sizes` values.
+    """Return the sparse sum of `blocks`, matrices on a few sites. Site i has `sizes[i]` values.
 
-    Only the `rows` of the whole matrix are made, and its columns are added up by their `labels`.
+    Only the given `rows` of the full matrix are built, and columns with equal `labels` are added
+    up.
     """
     strides, shape = strides_of(sizes), (len(rows), len(rows))
     digits = [digit.astype(np.int32) for digit in np.unravel_index(rows, sizes)]

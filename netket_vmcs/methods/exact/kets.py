@@ -1,4 +1,4 @@
-"""A pure state under a Hamiltonian alone, which needs only the square root of the memory."""
+"""Pure states under a Hamiltonian alone, which need dᴺ numbers in place of d²ᴺ."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -25,13 +25,13 @@ from .embedding import embedded
 
 @dataclass(frozen=True, eq=False)
 class Ket(Exact):
-    """The values are the real parts of the amplitudes, and then the imaginary parts."""
+    """A state vector, whose `values` are the amplitudes' real and then imaginary parts."""
 
     record_name = "exact ket"
 
     @classmethod
     def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
-        """`start` must be pure. It then projects any vector onto its ket."""
+        """Find the ket of `start`, which must be pure, by applying it to a random vector."""
         probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
         for weight, vectors in zip(*start, strict=True):
             ket += weight * _applied(probe, enumerate(map(site_matrices, vectors, dims)))
@@ -39,7 +39,7 @@ class Ket(Exact):
 
     @property
     def amplitudes(self) -> np.ndarray:
-        """Normalised, with an axis for each site."""
+        """The normalised complex amplitudes, with an axis for each site."""
         real, imaginary = self.values.reshape(2, *self.dims)
         return (real + 1j * imaginary) / np.linalg.norm(self.values)
 
@@ -83,6 +83,7 @@ class Ket(Exact):
 
 
 def is_pure(start: Products, dims: Dims) -> bool:
+    """Tell whether the mixture `start` has Tr ρ² = 1."""
     weights, vectors = start
     overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / dims
     return bool(abs(weights @ overlaps.prod(axis=-1) @ weights - 1) < 1e-10)

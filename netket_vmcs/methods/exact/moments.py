@@ -24,9 +24,11 @@ from .embedding import embedded, strides_of
 
 @dataclass(frozen=True, eq=False)
 class Moments(Exact):
-    """Attributes:
-    labels: The orbit of each string, (D,)*N. Orbits are numbered by their first strings.
-    leaders: The flat index of each orbit's first string.
+    """A density matrix whose `values` are the moments ⟨B_a B_b …⟩, one for each orbit of strings.
+
+    Attributes:
+        labels: The orbit of each string, (D,)*N. Orbits are numbered by their first strings.
+        leaders: The flat index of each orbit's first string.
     """
 
     record_name = "exact moments"
@@ -44,7 +46,7 @@ class Moments(Exact):
 
     @classmethod
     def of(cls, state: Ansatz, group: Group, probes: Probes | None = None) -> Self:
-        """Any state, or the response to kicking it."""
+        """Convert any `state`. With `probes`, add its linear response to their kicks."""
         moments, dims = state.site_moments(range(len(state.dims))), state.dims
         if probes is not None and len(probes.dims) > len(dims):
             kicked, dims = np.zeros((*moments.shape, probes.dims[-1] ** 2)), probes.dims
@@ -58,6 +60,7 @@ class Moments(Exact):
         return cls(group, dims, moments.ravel()[leaders], labels, leaders)
 
     def holding(self, moments: np.ndarray) -> Self:
+        """Return the state with the given `moments` (D,)*N, which must have the symmetries."""
         return self.with_flat(moments.ravel()[self.leaders])
 
     def rotated(self, unitaries: np.ndarray) -> Self:
@@ -85,10 +88,12 @@ class Moments(Exact):
 
 
 def entries_per_row(pieces: Sequence[Terms]) -> float:
+    """Return the mean number of nonzeros in a row of each term, summed over all terms."""
     return sum(np.count_nonzero(m) / m.size**0.5 for piece in pieces for m in piece.values())
 
 
 def _orbits(group: Group, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `labels` and the `leaders` of `Moments`."""
     strings = np.arange(prod(dims) ** 2, dtype=np.int32).reshape(np.square(dims))
     if not len(group.generators):
         return strings, strings.ravel()

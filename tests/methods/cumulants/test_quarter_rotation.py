@@ -14,7 +14,7 @@ from netket_vmcs.methods.cumulants.hierarchy.hierarchy import Hierarchy
 from netket_vmcs.methods.cumulants.hierarchy.quarter_rotation import (
     HalfHierarchy,
     build_hierarchy,
-    turned,
+    rotated_strings,
 )
 from netket_vmcs.methods.cumulants.hierarchy.table import Table
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
@@ -57,7 +57,9 @@ def test_half_of_the_lists_give_all_equations_for_any_cumulants(seed, size, symm
     model = as_model(conserving(n, seed, symmetric, dim))
     lattice = Lattice(Group.of(rotations(n) if symmetric else None, n), [dim] * n)
     codes = rng.permutation(lattice.all_strings())[:60]
-    strings = StringSet.of_means(lattice).including(np.vstack([codes, turned(lattice, codes)[0]]))
+    strings = StringSet.of_means(lattice).including(
+        np.vstack([codes, rotated_strings(lattice, codes)[0]])
+    )
     live = np.resize(quarter_rotation(dim).diagonal()[1:] == 1, lattice.n_means)
     table = Table(lattice, model.pieces, live)
     half, whole = build_hierarchy(model, strings, table), Hierarchy(strings, table)

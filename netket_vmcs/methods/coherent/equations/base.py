@@ -1,4 +1,4 @@
-"""A model and a mixture's layout, bound into an ordinary differential equation."""
+"""The base class of the equations of motion of a mixture of product states."""
 
 from abc import abstractmethod
 from collections.abc import Iterable
@@ -37,6 +37,7 @@ _WORK_PER_CALL = 2e-3
 
 @cache
 def _blas() -> ThreadpoolController:
+    """Return the controller of the BLAS libraries' threads, which is slow to build."""
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -52,7 +53,7 @@ class ComponentEquations(Equations):
 
     Attributes:
         template: The components of `start`, which give the flat parameters their shape.
-        damping: A factor on the shift, which a steady state raises to still redundant parameters.
+        damping: A factor on the shift, which a steady state raises to damp redundant parameters.
     """
 
     drift_limit = 0.12
@@ -93,17 +94,17 @@ class ComponentEquations(Equations):
         return Residuals(residual, change, residual / (self._weight * np.sqrt(n_sites)))
 
     def stepper(self, t: float, flat: np.ndarray, dt: float, accuracy: Accuracy) -> Stepper:
-        """The regularised velocity is not smooth enough for orders above the third to pay."""
+        """Make a third-order integrator: the velocity is not smooth enough for higher orders."""
         is_small = len(flat) <= _NUMERICAL_JACOBIAN
         stiffness = Stiffness(self.model.fastest_rate, None) if is_small else None
         return AdaptiveStepper(self, t, flat, dt, accuracy, ThirdOrder, stiffness)
 
     def set_damping(self, damping: float) -> None:
-        """Multiply the shift by `damping`, and leave the force of the pull as it is."""
+        """Multiply the shift ε by `damping` and divide v₀ by it, so that ε v₀ stays the same."""
         self.damping, self._loaded = damping, None
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
-        """The size of a step's `error`, by what it does to the state."""
+        """Return the size of a step's `error` in the means and, more loosely, in the parameters."""
         state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
         share, n_orbits = state.layout.share, len(state.layout.symmetry.first)
         importance = (share * state.weights) ** 2 + (TUNING.typical_weight / 3) ** 2
@@ -116,7 +117,7 @@ class ComponentEquations(Equations):
         )
 
     def observable_error(self, flat: np.ndarray, error: np.ndarray) -> float:
-        """In the Bloch vectors, and in the correlations of one pair of sites."""
+        """Return the largest error in the means and, without patches, in one pair's moments."""
         right, wrong = self.template.with_flat(flat), self.template.with_flat(flat + error)
         changes = [wrong.orbit_means() - right.orbit_means()]
         if right.layout.covers_lattice and right.layout.n_sites > 1:
@@ -125,22 +126,24 @@ class ComponentEquations(Equations):
 
     @property
     def _n_unknowns(self) -> int:
-        """The size of T."""
+        """The number of rows of T."""
         return self.template.count * self.template.layout.n_free(self.template.dim)
 
     def _blas_threads(self) -> AbstractContextManager[object]:
-        """Idle BLAS threads spin and slow XLA's down, which only a large Cholesky makes up for."""
+        """Limit BLAS to one thread unless T is large, since its idle threads slow XLA's down."""
         return _blas().limit(limits=None if self._n_unknowns > _THREADED_CHOLESKY else 1)
 
     def _placed(self, arrays: T) -> T:
-        """Where the integrals want them."""
+        """Move `arrays` to the device on which the integrals are evaluated."""
         return jax.device_put(arrays)
 
     def _rate(self, terms: Terms) -> float:
+        """Return the rate of the interactions and the dissipation, averaged over the sites."""
         _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
         return float(np.mean(interaction + dissipation))
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
+        """Build the index tables and the matrices for terms on the given `supports`."""
         self._tables = TermTables(supports, self.template.layout, self.template.dim)
         self._pieces = [self._tables.matrices(piece) for piece in self.model.pieces]
 
@@ -170,4 +173,4 @@ class ComponentEquations(Equations):
 
     @abstractmethod
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
-        """‖Lρ − ∂t ρ‖² and ‖Lρ‖² over ‖ρ‖², and the number of sites that they cover."""
+        """Return ‖Lρ − ∂t ρ‖²/‖ρ‖², ‖Lρ‖²/‖ρ‖², and the number of sites that they cover."""

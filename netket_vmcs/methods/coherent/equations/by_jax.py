@@ -16,11 +16,14 @@ from .base import ComponentEquations
 
 
 def lattice_images(layout: Layout) -> Images:
+    """Return the `Images` of a layout that covers the lattice, without the axes of patches."""
     tables = window_images(layout.group, layout.patches, layout.patches)
     return jax.device_put(Images(**{name: table[0, 0] for name, table in tables.items()}))
 
 
 class JaxEquations(ComponentEquations):
+    """The equations of `integrals.full_lattice`, for terms on any number of sites."""
+
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
         self._images, self._subsets = lattice_images(self.template.layout), self._tables.subsets()

@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 
 class NumbaEquations(ComponentEquations):
-    """As `whole.motion`, for the free parameters of the layout's `Constraints`."""
+    """The equations of `integrals.full_lattice`, for the free parameters of `Constraints`."""
 
     _regularised: Settings | None = None
 
@@ -83,7 +83,7 @@ class NumbaEquations(ComponentEquations):
         return Motion(*fitted, norm), vectors
 
     def _affine_regulariser(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The summed shift, the drift at no offset, and how it falls with the offsets."""
+        """Return the free parameters' shift ε, and the rows a and b of v₀ = a − b × offsets."""
         if self._regularised is not self._settings:
             zeros = 0 * self._constraints.first_copy(self._settings.home[0])
             (shift, pull), further = self._regulariser(zeros), self._regulariser(zeros + 1)[1]
@@ -92,12 +92,12 @@ class NumbaEquations(ComponentEquations):
         return self._affine
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the terms on the sites, and on the bonds."""
+        """Return the matrices of the terms on the sites, (N, D, D), and on bonds, (T, D², D²)."""
         one_site, *others = (np.asarray(batch.matrices) for batch in self._terms)
         return one_site, others[0] if others else np.zeros((0, *[one_site[0].size] * 2))
 
     def _regulariser(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`regulariser`, in rows like `offsets`."""
+        """Return the shift ε and the velocity v₀ of `regulariser`, each shaped like `offsets`."""
         share = self.template.layout.share / self._constraints.n_copies
         settings = self._settings._replace(home=self._settings.home[0, : len(offsets)])
         shift, drift = regulariser(offsets, share, settings)

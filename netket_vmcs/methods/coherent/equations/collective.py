@@ -11,10 +11,10 @@ from .base import ComponentEquations
 
 
 class CollectiveEquations(ComponentEquations):
-    """Solves for one site of each component, and copies the result to the others."""
+    """Equations that are solved for one site of each component, and copied to the other sites."""
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
-        """Collective dynamics can amplify an error in the fluctuations N-fold."""
+        """Return a stricter norm, since collective dynamics can amplify errors N-fold."""
         return TUNING.collective_strictness * super().error_norm(flat, error)
 
     def _velocity(self, flat: np.ndarray) -> np.ndarray:

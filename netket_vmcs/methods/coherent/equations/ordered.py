@@ -9,7 +9,10 @@ from .by_numba import NumbaEquations
 
 
 class OrderedEquations(NumbaEquations):
-    """The state keeps fluctuating about the steady one, by about its own error."""
+    """Equations that regularise the free and the uniform components with different strengths.
+
+    The state keeps fluctuating about the steady one, by about its own error.
+    """
 
     drift_limit = 0.3
     remedy = "Raise `max_parameters` in vmcs.steadystate or vmcs.solve"

@@ -17,7 +17,10 @@ from .tables import TermTables
 
 
 class PatchEquations(ComponentEquations):
-    """The residual covers twice a patch's sites, so that it sees what the patches cut off."""
+    """The equations of `integrals.patched`.
+
+    The residual covers twice a patch's sites, so that it includes what the patches cut off.
+    """
 
     drift_limit = 0.1
 

@@ -14,7 +14,7 @@ from netket_vmcs.operators.algebra.terms import Terms
 
 
 class TermTables:
-    """The terms that touch each of some sets of sites, by default the layout's patches.
+    """Index tables of the terms that touch each set of sites in `cores`, by default each patch.
 
     The arrays' shapes depend on the terms' sites alone, so new couplings compile nothing.
     For the paper's ansatz they have no axis of patches.
@@ -30,7 +30,7 @@ class TermTables:
         self._tables = [(i[0], s[0]) for i, s in tables] if layout.covers_lattice else tables
 
     def matrices(self, terms: Terms) -> list[np.ndarray]:
-        """For each size of term, its matrices in the order of the tables."""
+        """Return the matrices of `terms` in the tables' order, (P, T, Dʳ, Dʳ) for each size r."""
         stacks = []
         for indices, sites in self._tables:
             r, size = sites.shape[-1], self._dim ** (2 * sites.shape[-1])
@@ -40,7 +40,9 @@ class TermTables:
         return stacks
 
     def batches(self, matrices: list[np.ndarray]) -> list[TermBatch]:
+        """Pair the stacks from `matrices` with their terms' sites, numbered within the window."""
         return [TermBatch(s, m) for (_, s), m in zip(self._tables, matrices, strict=True)]
 
     def subsets(self) -> list[tuple[jax.Array, jax.Array]]:
+        """Return the `subset_tables` of the terms, which ‖Lρ‖² needs."""
         return jax.device_put(subset_tables([sites for _, sites in self._tables]))

@@ -22,11 +22,11 @@ from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted
 def motion(
     rows: Array, one_site: Array, two_sites: Array, settings: Settings, n: int
 ) -> tuple[Motion, Array]:
-    """The motion of `rows` (K, D) of a weight and a Bloch vector on n sites, and ‖Lρ‖².
+    """Return the motion of `rows` (K, D), each a weight and a Bloch vector on n sites, and ‖Lρ‖².
 
     Args:
         one_site: The matrix of the term on each site, (D, D).
-        two_sites: That on each pair, (D², D²).
+        two_sites: The matrix of the term on each pair, (D², D²).
     """
     mean = rows[:, 0] @ rows[:, 1:]
     root, centre = jnp.sqrt(settings.weights), settings.centred * mean
@@ -35,7 +35,7 @@ def motion(
     frame /= jnp.linalg.norm(frame @ with_unit(mean))
 
     def parts(row: Array) -> tuple[Array, Array, Array]:
-        """A site's state, and what the terms make of one site and of a pair."""
+        """Return a site's state, and the terms applied to one site and to a pair."""
         site = with_unit(row[1:])
         pair = (two_sites @ jnp.kron(site, site)).reshape(len(site), -1)
         return frame @ site, frame @ one_site @ site, frame @ pair @ frame.T
@@ -50,7 +50,7 @@ def motion(
         return left[0] * right[0] * rate * o ** (n - 2)
 
     def squared_element(left: Array, right: Array) -> Array:
-        """Pairs of terms, grouped by how many sites they cover together."""
+        """Return ⟨L left, L right⟩, with pairs of terms grouped by how many sites they cover."""
         (r, p, q), (s, a, b) = parts(left), parts(right)
         covering = (
             n * (p @ a),

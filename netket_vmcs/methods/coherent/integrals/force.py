@@ -1,4 +1,12 @@
-"""The force F = ⟨∂ρ, Lρ⟩."""
+"""The force F = ⟨∂ρ, Lρ⟩, in closed form.
+
+For ρ = Σ_r c_r ρ_r, with r running over all images of all components, and L = Σ_t L_t,
+
+    F_k = ∂_k (c_k Σ_r c_r P_kr Σ_t φ_krt),    P_kr = Π_i o_i.
+
+Here o_i is the overlap of ρ_k and ρ_r on site i, and φ_krt is ⟨ρ_k, L_t ρ_r⟩ on the sites of term
+t, divided by their overlaps. The derivative ∂_k acts on the weight and the vectors of the bra only.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +21,9 @@ from .overlaps import Metric, TermBatch, covectors, nudges, outer_product, take
 def force_blocks(
     left: Array, weights: Array, right: Array, terms: Sequence[TermBatch], metric: Metric
 ) -> tuple[Array, Array]:
-    """⟨left_k, Lρ⟩ of shape (K,), and its derivative along the left vectors, (K, E, A).
+    """Return ⟨left_k, Lρ⟩ of shape (K,), and its derivative along the left vectors, (K, E, A).
 
-    These are F for components of unit weight. For two product states the overlap is P Σ_t φ_t,
-    with P the product of the sites' overlaps, and φ_t the matrix element of term t divided by
-    the overlaps of its sites.
+    These are the entries of F for components of unit weight.
 
     Args:
         left: The offsets from the metric's centre, (K, E, A).

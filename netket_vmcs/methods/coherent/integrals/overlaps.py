@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 EitherArray: TypeAlias = Any
-"""JAX's, or NumPy's for the `loops`."""
+"""An array of JAX, or one of NumPy where the `loops` share the code."""
 
 
 class Metric(NamedTuple):
@@ -35,14 +35,14 @@ class Images(NamedTuple):
 
 
 class TermBatch(NamedTuple):
-    """All the terms on r sites."""
+    """All the terms of the Liouvillian that act on r sites."""
 
     sites: EitherArray  # (T, r)
     matrices: EitherArray  # (T, Dʳ, Dʳ)
 
 
 def with_unit(vectors: Array) -> Array:
-    """(…, A) → (…, D): put a 1 in front."""
+    """Prepend a 1 to Bloch vectors (…, A), which gives the vectors (1, m) of shape (…, D)."""
     return jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
 
 
@@ -54,12 +54,12 @@ def with_outside(array: Array, axis: int, value: float = 0.0) -> Array:
 
 
 def take(array: Array, indices: Array, axis: int = 0) -> Array:
-    """`jnp.take` for indices known to be in range, which compiles to less code."""
+    """Apply `jnp.take` to indices known to be in range, which compiles to less code."""
     return jnp.take(array, indices, axis=axis, mode="clip")
 
 
 def outer_product(vectors: Array) -> Array:
-    """(T, r, D, R) → (T, Dʳ, R): the product states of r sites."""
+    """Return the product states (T, Dʳ, R) of the `vectors` (T, r, D, R) on r sites."""
     product = vectors[:, 0]
     for leg in range(1, vectors.shape[1]):
         product = product[:, :, None] * vectors[:, leg, None]
@@ -68,24 +68,24 @@ def outer_product(vectors: Array) -> Array:
 
 
 def covectors(offsets: Array, metric: Metric) -> Array:
-    """(…, E, A) → (…, E, D): the vectors whose dot product with (1, m′) is the overlap."""
+    """Return the vectors (…, E, D) whose dot product with (1, m′) is the overlap with `offsets`."""
     weighted = offsets * metric.weights
     first = 1 - jnp.sum(weighted * metric.centre, axis=-1, keepdims=True)
     return jnp.concatenate([first, weighted], axis=-1) / metric.scale
 
 
 def nudges(overlaps: Array, metric: Metric) -> Array:
-    """What to add to the overlaps to make them safe to divide by."""
+    """Return what to add to the overlaps to make them safe to divide by."""
     return jnp.where(jnp.abs(overlaps) < jnp.abs(metric.nudge) / 2, metric.nudge, 0.0)
 
 
 def without_nudge(integral: Callable[[Metric], Any], metric: Metric, nudge: float = 3e-6) -> Any:
-    """Every integral is linear in each overlap, so the errors of opposite nudges cancel."""
+    """Average `integral` over opposite nudges, which cancel as it is linear in each overlap."""
     both = jax.lax.map(lambda x: integral(metric._replace(nudge=x)), jnp.array([nudge, -nudge]))
     return jax.tree.map(lambda pair: pair.mean(axis=0), both)
 
 
 def product_overlaps(left: Array, right: Array, metric: Metric) -> Array:
-    """The sites' overlaps (E, K, R) of offsets (K, E, A) with vectors (E, D, R)."""
+    """Return the sites' overlaps (E, K, R) of offsets (K, E, A) with vectors (E, D, R)."""
     bras = covectors(left, metric).transpose(1, 2, 0)
     return jnp.einsum("eak,ear->ekr", bras, right)

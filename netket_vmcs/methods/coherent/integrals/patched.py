@@ -22,6 +22,8 @@ from .tensor import tensor_blocks
 
 
 class Windows(NamedTuple):
+    """The index tables of the windows: each patch with the other sites of the terms on it."""
+
     images: Images
     orbit: Array  # (P, E) the orbit of each site
     place: Array  # (O, 2) a patch that holds a site of each orbit, and the site's place in it
@@ -31,7 +33,7 @@ class Windows(NamedTuple):
 def velocity(
     flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: Settings
 ) -> Array:
-    """The background follows the mean Bloch vectors; Dirac-Frenkel fits the rest."""
+    """Return θ̇. The background follows the mean Bloch vectors, and Dirac-Frenkel fits the rest."""
     rows, offsets, background = _unpack(flat, settings)
     image_weights, images = _reduced_states(flat, windows, settings)
     centres = take(background, windows.orbit)
@@ -87,7 +89,7 @@ def probed_norms(
     probes: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
-    """Estimates of ‖Lρ − ∂t ρ‖² and ‖Lρ‖² for the reduced state around a patch.
+    """Estimate ‖Lρ − ∂t ρ‖² and ‖Lρ‖² for the reduced state around a patch.
 
     `probes` (M, E, A) holds random signs on the sites to be included. The mean square of the
     overlap with such product states is the squared norm.
@@ -112,13 +114,14 @@ def probed_norms(
 
 
 def _unpack(flat: Array, settings: Settings) -> tuple[Array, Array, Array]:
+    """Return the rows (P, K, nA + 1), their offsets (P, K, n, A) and the background (O, A)."""
     n_axes, size = len(settings.weights), settings.home.size
     rows = flat[:size].reshape(settings.home.shape)
     return rows, rows[..., 1:].reshape(*rows.shape[:2], -1, n_axes), flat[size:].reshape(-1, n_axes)
 
 
 def _reduced_states(flat: Array, windows: Windows, settings: Settings) -> tuple[Array, Array]:
-    """ρ on each window, as weights (P, R) and vectors (P, E, D, R). The background is last."""
+    """Return ρ on each window as weights (P, R) and vectors (P, E, D, R), the background last."""
     rows, offsets, background = _unpack(flat, settings)
 
     def one_window(images: Images, orbit: Array) -> tuple[Array, Array]:

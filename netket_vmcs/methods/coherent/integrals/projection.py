@@ -18,28 +18,32 @@ class Settings(NamedTuple):
     weights: EitherArray  # (A,) the weight of each entry of a Bloch vector
     centred: EitherArray  # 1 to measure Bloch vectors from their mean, 0 from the origin
     shift: EitherArray  # the Tikhonov shift, relative to what a two-site correlation weighs in T
-    rate: EitherArray  # of the interactions and the dissipation, which sets that of the pull
+    rate: (
+        EitherArray  # the rate of the interactions and the dissipation, which sets the scale of v₀
+    )
     home: EitherArray  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
 
 
 class Motion(NamedTuple):
-    velocity: EitherArray  # of the flat parameters
+    """The solution of the Dirac-Frenkel equation at one instant."""
+
+    velocity: EitherArray  # θ̇, the rate of change of the parameters
     captured: EitherArray  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
     norm: EitherArray  # ‖ρ‖²
 
 
 def row_factors(weights: Array, n_columns: int) -> Array:
-    """What rotations T and F of unit weights into the true ones: 1 for a weight, c for a vector."""
+    """Return the factors that scale T and F from unit weights: 1 for a weight, c for a vector."""
     return jnp.where(jnp.arange(n_columns) == 0, 1.0, weights[..., None]).ravel()
 
 
 def regulariser(
     parameters: EitherArray, share: EitherArray, settings: Settings
 ) -> tuple[EitherArray, EitherArray]:
-    """The diagonal shift ε, and the velocity v₀ of the penalty ε (θ̇ − v₀)².
+    """Return the diagonal shift ε and the velocity v₀ of the penalty ε (θ̇ − v₀)², both flat.
 
-    Where T is singular the parameters thus drift home. That keeps them bounded, and keeps idle
-    components spread out, ready for correlations that arise later.
+    Where T is singular, the parameters thus relax to `settings.home`. That keeps them bounded, and
+    keeps idle components spread out, ready for correlations that arise later.
 
     Args:
         parameters: The weights and the offsets from the mean, (P, K, nA + 1).
@@ -55,7 +59,7 @@ def regulariser(
 
 
 def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
-    """(T + ε)⁻¹ on the columns of `right_sides`."""
+    """Return (T + ε)⁻¹ `right_sides`, by a Cholesky factorisation."""
     # Rounding errs in proportion to T's entries, and must not make it indefinite.
     shift += 1e-12 * jnp.diag(tensor)
     # T is symmetric, and its transpose already has the column order that LAPACK wants.
@@ -65,7 +69,7 @@ def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
 
 
 def weight_mask(rows: Array) -> Array:
-    """1 for each weight among the flattened `rows`, and 0 elsewhere."""
+    """Return 1 for each weight among the flattened `rows`, and 0 elsewhere."""
     return jnp.zeros(rows.shape).at[:, 0].set(1).ravel()
 
 
@@ -76,7 +80,10 @@ def keep_trace(
     drift: EitherArray,
     is_weight: EitherArray,
 ) -> tuple[EitherArray, EitherArray]:
-    """Solve (T + ε) θ̇ = F + ε v₀ with a Lagrange multiplier for Σċ = 0: θ̇ and `Motion.captured`."""
+    """Solve (T + ε) θ̇ = F + ε v₀ under Σċ = 0, and return θ̇ and `Motion.captured`.
+
+    `solve(ε, b)` must return (T + ε)⁻¹ b, and `drift` is v₀. A Lagrange multiplier keeps the sum.
+    """
     target = force + shift * drift
     free, along = solve(shift, force.__array_namespace__().column_stack([target, is_weight])).T
     velocity = free - along * (is_weight @ free) / (is_weight @ along)

@@ -1,4 +1,4 @@
-"""⟨Lρ, Lρ⟩, at a cost linear in the number of terms.
+"""The squared norm ⟨Lρ, Lρ⟩, at a cost linear in the number of terms.
 
 For two product states, split each site's space into the state's own vector and the vectors
 orthogonal to the other state's. L applied to either state is then a sum over the subsets of its
@@ -18,8 +18,11 @@ from .overlaps import Metric, TermBatch, nudges, outer_product, take, with_unit
 
 
 def subset_tables(supports: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each size s from 1 up: the distinct subsets (U, s) of the terms' sites, and which of
-    them each choice of s legs gives, running over the batches, their choices and their terms."""
+    """List the distinct subsets (U, s) of the terms' sites, for each size s from 1 up.
+
+    With each list comes the index in it of every choice of s legs of a term. That index runs over
+    the batches, their choices and their terms.
+    """
     tables = []
     for size in range(1, max((sites.shape[1] for sites in supports), default=0) + 1):
         chosen = [sites[:, legs] for sites in supports for legs in _choices(sites, size)]
@@ -36,7 +39,7 @@ def squared_norm_of_change(
     tables: Sequence[tuple[Array, Array]],
     metric: Metric,
 ) -> Array:
-    """‖Lρ‖², for components (K,) with offsets (K, N, A) from the metric's centre."""
+    """Return ‖Lρ‖², for weights (K,) and offsets (K, N, A) from the metric's centre."""
     # Coordinates in which the metric is Euclidean, so that both sides are treated alike.
     root = jnp.sqrt(metric.weights)
     frames = jnp.eye(len(root) + 1).at[1:, 1:].set(jnp.diag(root))
@@ -44,7 +47,7 @@ def squared_norm_of_change(
     frames /= jnp.sqrt(metric.scale)
 
     def prepare(x: Array) -> tuple[Array, list[Array]]:
-        """The sites' vectors (N, D, R), and each term applied to them, (T, D, …, D, R)."""
+        """Return the sites' vectors (N, D, R), and each term applied to them, (T, D, …, D, R)."""
         vectors = with_unit(x + metric.centre).transpose(1, 2, 0)
         applied = []
         for sites, matrices in terms:
@@ -86,7 +89,7 @@ def _split(
     terms: Sequence[TermBatch],
     tables: Sequence[tuple[Array, Array]],
 ) -> list[Array]:
-    """The part of L|own⟩ on each subset: (R,) for the empty one, then (U, Dˢ, R) for each size."""
+    """Return the part of L|own⟩ on each subset: (R,) for the empty one, then (U, Dˢ, R) by size."""
     by_size: list[list[Array]] = [[] for _ in range(len(tables) + 1)]
     for tensor, (sites, _) in zip(applied, terms, strict=True):
         parts: dict[tuple[int, ...], Array] = {(): tensor}

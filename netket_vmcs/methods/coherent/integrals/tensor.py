@@ -1,4 +1,13 @@
-"""The geometric tensor T = ⟨∂ρ, ∂ρ⟩."""
+"""The geometric tensor T = ⟨∂ρ, ∂ρ⟩, in closed form.
+
+Let o_i be the overlap on site i of component k with the image g of component l, and P_g = Π_i o_i
+times that image's share. For unit weights, the block of T between the two components is
+
+    T_kl = Σ_g P_g (U_g V_gᵀ + ∂_k ∂_l ln P_g),    U_g = (1, ∂_k ln P_g),    V_g = (1, ∂_l ln P_g),
+
+where ∂ is along the Bloch vectors, and the 1 is for the weight. The first part is a matrix product.
+The second is an A × A correction for each pair of sites that g puts on top of each other.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +17,9 @@ from .overlaps import Images, Metric, nudges, take, with_outside, with_unit
 
 
 def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> Array:
-    """T between the components of two patches, for unit weights: (K, nA + 1, K, nA + 1).
+    """Return T between the components of two patches, for unit weights: (K, nA + 1, K, nA + 1).
 
-    A component's parameters are its weight, then its Bloch vectors. With P the product of the
-    sites' overlaps and U, V its logarithmic derivatives, block (k, l) is Σ_g P_g U_g V_gᵀ, a
-    matrix product. Where g puts site j on site i both derivatives act on one overlap, and an
-    A × A correction is due.
+    A component's parameters are its weight, then its Bloch vectors.
 
     Args:
         left: The offsets from the metric's centre, (K, n, A).

@@ -1,4 +1,8 @@
-"""The numbers that make up a mixture, and the layout that says what they mean."""
+"""The parameters of a mixture of product states, and the base class of their layouts.
+
+Shapes use K components on each of P patches of n sites, N sites in O orbits, and Bloch vectors of A
+= D − 1 = d² − 1 entries.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
@@ -20,11 +24,13 @@ from .constraints import Constraints
 
 @dataclass(frozen=True, eq=False)
 class Layout(ABC):
-    """Where components live. The subclasses are in `whole`, `collective` and `patches`.
+    """An arrangement of components on the lattice, with the defaults that suit it.
 
-    The constants of all of them come from `comparisons/accuracy/defaults.py`.
+    `FullLattice` and `Patches` derive from it. Their default sizes come from
+    `comparisons/accuracy/defaults.py`.
 
     Attributes:
+        symmetry: The group of site permutations over which the state is averaged.
         patches: The sites of each patch, (P, n). The paper's ansatz has one, with all sites.
     """
 
@@ -33,7 +39,7 @@ class Layout(ABC):
 
     covers_lattice: ClassVar[bool]
     shrinking: ClassVar[str]
-    """How else than by fewer components to save memory, in words."""
+    """The advice, for an error message, on how to save memory other than by fewer components."""
 
     @property
     def group(self) -> np.ndarray:
@@ -42,6 +48,7 @@ class Layout(ABC):
 
     @property
     def n_sites(self) -> int:
+        """The number N of sites of the lattice."""
         return self.symmetry.n_sites
 
     @property
@@ -52,15 +59,15 @@ class Layout(ABC):
     @property
     @abstractmethod
     def metric_weight(self) -> float:
-        """The default w, for spins 1/2."""
+        """The default weight w in the site overlap 1 + w m·m′, for spins 1/2."""
 
     @abstractmethod
     def component_count(self, dim: int) -> int:
-        """The default number of free components on each patch."""
+        """Return the default number of free components on each patch."""
 
     @abstractmethod
     def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
-        """Where components without weight wait, relative to the mean: (P, K, n, A).
+        """Return the offsets from the mean, (P, K, n, A), at which components without weight wait.
 
         They point in random directions near one site, so that their weights can start any local
         correlation.
@@ -68,44 +75,47 @@ class Layout(ABC):
 
     @abstractmethod
     def around(self, means: np.ndarray, offsets: np.ndarray, weights: np.ndarray) -> "Components":
-        """Components with these `offsets` (P, K, n, A) from the Bloch vectors `means` (N, A)."""
+        """Build components with `offsets` (P, K, n, A) from the Bloch vectors `means` (N, A)."""
 
     @abstractmethod
-    def as_parameters(self, components: "Components") -> Arrays: ...
+    def as_parameters(self, components: "Components") -> Arrays:
+        """Return the parameters of `components` as the named arrays that a user sees."""
 
     @abstractmethod
-    def from_parameters(self, parameters: Arrays) -> "Components": ...
+    def from_parameters(self, parameters: Arrays) -> "Components":
+        """Build components from named arrays like those of `as_parameters`."""
 
     @abstractmethod
     def products(self, components: "Components") -> tuple[np.ndarray, np.ndarray]:
-        """Weights (M,) and Bloch vectors (M, N, A), whose group average is the state."""
+        """Return weights (M,) and Bloch vectors (M, N, A), whose group average is the state."""
 
     def constraints_for(self, dim: int) -> Constraints:
+        """Return the constraints among the parameters, for sites of dimension `dim`."""
         return Constraints.none(self.n_sites, dim**2 - 1)
 
     def unconstrained(self) -> "Layout":
-        """One in which any component may be added or changed."""
+        """Return the layout without its constraints, in which any component may be changed."""
         return self
 
     def shift_factor(self, level: int, drift: float, tol: float) -> float:
-        """On the shift of a ladder's run, given the `drift` of the one before it."""
+        """Return the factor on the shift ε at a `level`, given the `drift` of the level before."""
         return min(1.0, tol / 1e-3) / TUNING.shift_fall**level
 
     def n_free(self, dim: int) -> int:
-        """The number of independent parameters that one more component adds."""
+        """Return the number of independent parameters that one more component adds."""
         n_patches, size = self.patches.shape
         return n_patches * (size * (dim**2 - 1) + 1)
 
     def n_parameters(self, count: int, dim: int) -> int:
-        """The independent ones, with `count` free components."""
+        """Return the number of independent parameters of a state with `count` free components."""
         return count * self.n_free(dim)
 
     def total(self, count: int) -> int:
-        """The number of all components on a patch, if `count` of them are free."""
+        """Return the number of all components on a patch, if `count` of them are free."""
         return count
 
     def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
-        """The peak memory of a run with `count` components, from its largest arrays."""
+        """Estimate the peak memory of a run with `count` components, from its largest arrays."""
         n_patches, size = self.patches.shape
         columns = size * (dim**2 - 1) + 1
         patch = set(self.patches[0].tolist())
@@ -123,6 +133,7 @@ class Layout(ABC):
         return RUNTIME_BYTES + 8.0 * (tensor + n_patches * each)
 
     def require_memory(self, count: int, dim: int, supports: Collection[Sites] = ()) -> None:
+        """Raise an error with advice if a run with `count` components would not fit in memory."""
         n_patches, size = self.patches.shape
         require_bytes(
             self.peak_bytes(count, dim, supports),
@@ -133,23 +144,24 @@ class Layout(ABC):
 
     @cached_property
     def averaging(self) -> np.ndarray:
-        """The matrix (O, Pn) that sums what the patches' sites hold over all their images."""
+        """The matrix (O, Pn) that sums a quantity on the patches' sites over all their images."""
         orbit = self.symmetry.orbit
         member = orbit[self.patches.ravel()] == np.arange(orbit.max() + 1)[:, None]
         return member * self.share * self.symmetry.order / np.bincount(orbit)[:, None]
 
     def _affordable(self, wanted: float, dim: int, parameters: float) -> int:
+        """Scale the count `wanted` for spins 1/2 to `dim`, and limit it by the `parameters`."""
         return max(4, ceil(min(wanted * dim / 2, parameters / self.n_free(dim))))
 
     def _directions(self, count: int, dim: int, seed: int) -> np.ndarray:
-        """Random vectors as long as a pure state's, (P, K, n, A)."""
+        """Draw random vectors as long as a pure state's Bloch vector, (P, K, n, A)."""
         # With the components as the slowest axis, a larger K leaves the earlier ones as they are.
         offsets = np.random.default_rng(seed).normal(size=(count, *self.patches.shape, dim**2 - 1))
         offsets *= np.sqrt(dim - 1) / np.linalg.norm(offsets, axis=-1, keepdims=True)
         return offsets.swapaxes(0, 1)
 
     def _envelope(self, reach: np.ndarray) -> np.ndarray:
-        """The length of an idle vector at the distance `reach` from its component's centre."""
+        """Return the length of an idle offset at the distance `reach` from its central site."""
         # Long vectors with small weights reach correlations among more sites than short ones.
         length = min(TUNING.idle_amplitude / np.sqrt(self.metric_weight), TUNING.longest_offset)
         return length * np.exp(-((reach[..., None] / TUNING.idle_range) ** 2))
@@ -160,8 +172,8 @@ class Components:
     """A signed mixture of product states.
 
     Attributes:
-        weights: (P, K). They sum to 1 in the paper's ansatz.
-        vectors: (P, K, n, A). Bloch vectors, or on patches their offsets from the background.
+        weights: The weights c, (P, K). They sum to 1 in the paper's ansatz.
+        vectors: The Bloch vectors, or on patches their offsets from the background, (P, K, n, A).
         background: The Bloch vector on each orbit, (O, A). Empty in the paper's ansatz.
     """
 
@@ -172,14 +184,16 @@ class Components:
 
     @property
     def dim(self) -> int:
+        """The dimension d of a site."""
         return isqrt(self.vectors.shape[-1] + 1)
 
     @property
     def count(self) -> int:
+        """The number K of components on each patch."""
         return self.weights.shape[1]
 
     def resized(self, count: int) -> "Components":
-        """With the first `count` components, filled up with zeros."""
+        """Return the first `count` components, filled up with zeros if there are fewer."""
         more = [(0, 0), (0, max(count - self.count, 0))]
         weights, vectors = np.pad(self.weights, more), np.pad(self.vectors, [*more, (0, 0), (0, 0)])
         return replace(self, weights=weights[:, :count], vectors=vectors[:, :count])
@@ -192,10 +206,12 @@ class Components:
         return replace(self, vectors=np.where(is_idle, waiting, self.vectors))
 
     def flat(self) -> np.ndarray:
+        """Return one vector: each component's weight and vectors, and then the background."""
         rows = self.vectors.reshape(*self.weights.shape, -1)
         return np.append(np.concatenate([self.weights[..., None], rows], axis=-1), self.background)
 
     def with_flat(self, flat: np.ndarray) -> "Components":
+        """Return the components of this layout whose `flat` parameters are the given ones."""
         size = self.weights.size + self.vectors.size
         rows = flat[:size].reshape(*self.weights.shape, -1)
         vectors = rows[..., 1:].reshape(self.vectors.shape)
@@ -203,16 +219,17 @@ class Components:
         return Components(self.layout, rows[..., 0], vectors, background)
 
     def orbit_means(self) -> np.ndarray:
-        """The state's Bloch vector on each orbit, (O, A)."""
+        """Return the state's Bloch vector on each orbit, (O, A)."""
         summed = np.einsum("pk,pkia->pia", self.weights, self.vectors)
         means = self.layout.averaging @ summed.reshape(-1, summed.shape[-1])
         return means + self.background if self.background.size else means
 
     def site_means(self) -> np.ndarray:
+        """Return the state's Bloch vector on each site, (N, A)."""
         return self.orbit_means()[self.layout.symmetry.orbit]
 
     @cached_property
     def products(self) -> tuple[np.ndarray, np.ndarray]:
-        """Weights (M,) and vectors (1, m) of shape (M, N, D), whose group average is the state."""
+        """The weights (M,) and vectors (1, m), (M, N, D), whose group average is the state."""
         weights, vectors = self.layout.products(self)
         return weights, np.concatenate([np.ones((*vectors.shape[:2], 1)), vectors], axis=-1)

@@ -1,4 +1,4 @@
-"""Residuals a mixture's layout to a model, without changing its density matrix."""
+"""Adapt a mixture's layout to a model, without changing its density matrix."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ def choose_layout(
     n_components: int | None = None,
     patch_size: PatchSize = "auto",
 ) -> Layout:
-    """The layout for a state whose components with weight have the vectors `occupied` (K, N, A)."""
+    """Choose the layout, given the vectors `occupied` (K, N, A) of the components with weight."""
     one_of_each = occupied[:, group.first[group.orbit]]
     is_product = len(occupied) == 1 and np.abs(occupied - one_of_each).max() < 1e-9
     if isinstance(patch_size, int):
@@ -45,10 +45,13 @@ def arrange(
     n_components: int | None,
     patch_size: PatchSize,
 ) -> tuple[Components, int]:
-    """The components and the number of idle ones, given the user's last two arguments."""
+    """Lay `components` out for `model`, and return them with the new number of idle ones.
+
+    `n_components` and `patch_size` are what the user asked for.
+    """
     group, dim = components.layout.symmetry, components.dim
     if n_idle == components.count:
-        # Still the bare background, so patches that were laid for other couplings can go.
+        # The state is just its background, so patches chosen for other couplings can be discarded.
         product = FullLattice.of(group).holding(np.ones(1), components.site_means()[None])
         components, n_idle = product.resized(n_idle), n_idle - 1
     if not components.layout.covers_lattice:

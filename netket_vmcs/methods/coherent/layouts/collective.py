@@ -1,4 +1,4 @@
-"""The layout of a model in which all sites interact alike: each component is alike on them."""
+"""The layout of a model in which all sites interact alike."""
 
 from collections.abc import Collection
 
@@ -12,6 +12,8 @@ from .full_lattice import FullLattice
 
 
 class Collective(FullLattice):
+    """A layout in which each component has the same Bloch vector on all sites."""
+
     @property
     def metric_weight(self) -> float:
         return min(1 / 3, TUNING.collective_metric_weight / self.n_sites)

@@ -1,4 +1,4 @@
-"""Components that cover the lattice, with copies under the symmetries that turn the spins."""
+"""Components that cover the lattice, with copies under the symmetries that rotate the spins."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ from .full_lattice import FullLattice
 
 @dataclass(frozen=True, eq=False)
 class Constrained(FullLattice):
-    """The state holds all copies, so that only its equations need to know of the constraints."""
+    """A layout in which some parameters follow from the others, as its `constraints` say.
+
+    The state holds all copies, so that only its equations need to know of the constraints.
+    """
 
     constraints: Constraints
 
@@ -40,7 +43,7 @@ class Constrained(FullLattice):
     def starting_from(
         self, start: Products, count: int, distances: np.ndarray, seed: int
     ) -> Components:
-        """With `count` free components in each copy. The `start` must have the symmetries."""
+        """Represent a `start` that has the symmetries, with `count` free components per copy."""
         constraints, (n_terms, _, n_axes) = self.constraints, start.vectors.shape
         is_uniform = (
             n_terms <= constraints.n_uniform and constraints.are_uniform(start.vectors).all()
@@ -71,10 +74,11 @@ class Constrained(FullLattice):
         return self.constraints.n_copies * (count + self.constraints.n_uniform)
 
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
+        """Return the idle offsets of the first copy, (count, N, A)."""
         return super().idle_offsets(distances, count, dim, seed)[0]
 
     def _centre(self, start: Products, count: int) -> np.ndarray:
-        """The start's Bloch vectors, smoothed for the uniform components."""
+        """Repeat the start's means, averaged over sublattices for the uniform components."""
         constraints, centre = self.constraints, np.tile(np.tensordot(*start, axes=1), (count, 1, 1))
         centre[count - constraints.n_uniform :] = constraints.smoothed(centre[0])
         return centre

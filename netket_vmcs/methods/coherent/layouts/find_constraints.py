@@ -1,4 +1,4 @@
-"""Choose the constraints for a run that starts, and find those that a state already obeys."""
+"""Choose the constraints for a new run, and find those that a given state already obeys."""
 
 from dataclasses import replace
 from math import ceil
@@ -50,9 +50,9 @@ def constrained_layout(model: Model, group: Group, start: Products) -> FullLatti
 
 
 def ordered_start(model: Model, layout: Layout) -> Products | None:
-    """The mixture of the branches, if all are images of one.
+    """Return a mixture of the mean field's branches, or None unless all are images of one.
 
-    A damped lattice forgets its start, and this spares components the violent birth of the order.
+    A damped lattice forgets its start, so a steady state need not follow the fast onset of order.
     """
     if not isinstance(layout, Ordered) or not layout.branch.any():
         return None
@@ -65,7 +65,7 @@ def ordered_start(model: Model, layout: Layout) -> Products | None:
 
 
 def with_constraints_found(components: Components, model: Model) -> Components:
-    """With the constraints that the numbers obey and `model` keeps. Files do not hold them."""
+    """Attach the constraints that the components obey and `model` keeps. Files omit them."""
     plain = FullLattice.of(components.layout.symmetry)
     if not has_pair_terms(model):
         return replace(components, layout=plain)
@@ -111,7 +111,7 @@ def _layout(plain: FullLattice, constraints: Constraints, model: Model) -> FullL
 
 
 def _branch_images(model: Model, layout: Layout, constraints: Constraints) -> np.ndarray:
-    """Of each branch of the mean field, itself first: (B, images, N, A)."""
+    """Return the symmetry images of each mean-field branch, itself first: (B, images, N, A)."""
     assert model.order is not None
     patterns = model.order.labels[constraints.few_images(layout.group)]
     images = np.array(

@@ -13,11 +13,14 @@ from .base import Components, Layout
 
 
 class FullLattice(Layout):
+    """A layout with a single patch of all N sites, whose weights sum to 1."""
+
     covers_lattice = True
     shrinking = "set a small `patch_size`"
 
     @classmethod
     def of(cls, symmetry: Group) -> Self:
+        """Build the layout for the lattice on which `symmetry` acts."""
         return cls(symmetry, np.arange(symmetry.n_sites)[None])
 
     @property
@@ -26,11 +29,12 @@ class FullLattice(Layout):
 
     @property
     def n_images(self) -> int:
+        """The number of symmetry images of each component."""
         return self.symmetry.order
 
     @property
     def metric_weight(self) -> float:
-        """Falling like 1/N, it keeps the many long strings from swamping the fit."""
+        """The default w falls like 1/N, so that the many long strings do not dominate the fit."""
         return min(1 / 3, TUNING.metric_weight / self.n_sites)
 
     def component_count(self, dim: int) -> int:
@@ -42,7 +46,7 @@ class FullLattice(Layout):
         return self._affordable(wanted, dim, TUNING.driver_parameters / 2)
 
     def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
-        """The first component is the mean itself."""
+        """Return random offsets near one site each, but zero for the first component."""
         offsets = self._directions(count, dim, seed)
         offsets[:, 0] = 0
         return offsets * self._envelope(distances[np.resize(self.symmetry.first, count)])
@@ -51,7 +55,7 @@ class FullLattice(Layout):
         return self.holding(weights[0], offsets[0] + means)
 
     def holding(self, weights: np.ndarray, vectors: np.ndarray) -> Components:
-        """The components with weights (K,) and Bloch vectors (K, N, A)."""
+        """Build the components with weights (K,) and Bloch vectors (K, N, A)."""
         return Components(self, weights[None], vectors[None], vectors[0, :0])
 
     def as_parameters(self, components: Components) -> Arrays:

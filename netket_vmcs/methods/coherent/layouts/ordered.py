@@ -1,9 +1,9 @@
 """The layout for a lattice whose state is a mixture of macroscopically different branches.
 
-A cloud of uniform components, which are cheap, holds the distribution of the order parameter. They
-are tethered to their places: left to follow the mean field, they would gather on its branches, and
-their weights would grow without bound. A few free components add the correlations of near sites.
-The constants were chosen on the XYZ model at Jy = 1.2.
+Many uniform components, which are cheap, hold the distribution of the order parameter. The
+regularisation pulls them back to their places: left to follow the mean field, they would gather on
+its branches, and their weights would grow without bound. A few free components add the correlations
+of near sites. The constants were chosen on the XYZ model at Jy = 1.2, and
 `comparisons/accuracy/ordered.py` tries others.
 """
 
@@ -18,29 +18,34 @@ from .constrained import Constrained
 
 @dataclass(frozen=True, eq=False)
 class Ordered(Constrained):
-    """Attributes:
-    branch: A branch's offset from the average of its images, (N, A). The free components belong
-        there. It is zero if the mean field breaks no symmetry.
+    """A layout with uniform components for the order parameter, and free ones for correlations.
+
+    Attributes:
+        branch: A branch's offset from the average of its images, (N, A). The free components belong
+            there. It is zero if the mean field breaks no symmetry.
     """
 
     branch: np.ndarray
 
     @property
     def metric_weight(self) -> float:
-        """Larger than for one branch, so that it tells the uniform components apart."""
+        """The default w falls only like 1/√N, so that it tells the uniform components apart."""
         return min(1 / 3, TUNING.ordered_metric_weight / self.n_sites**0.5)
 
     def component_count(self, dim: int) -> int:
-        """A small lattice fluctuates more, and its components cost less."""
+        """Return the default count, larger on a small lattice, which fluctuates more."""
         return max(4, round(super().component_count(dim) * min(1.6, 8.5 / self.n_sites**0.6)))
 
     def shift_factor(self, level: int, drift: float, tol: float) -> float:
-        """The shift biases the order, and one that is small beside the residual is unstable."""
+        """Return a factor on the shift that falls with the level, and faster for a small `drift`.
+
+        The shift biases the order, but one that is small beside the residual is unstable.
+        """
         share = np.clip(drift / TUNING.rough_drift, 0.01, 1) if level else 1
         return float(2 ** min(np.round(1.5 * np.log2(share)), -level))
 
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
-        """Each component sits somewhere in the cloud. The first uniform one is its centre."""
+        """Draw offsets at random from a ball. The first uniform component is at its centre."""
         constraints, rng = self.constraints, np.random.default_rng([seed, 1])
         n_free, shape = (
             count - constraints.n_uniform,

@@ -12,6 +12,8 @@ from .windows import nearest_sites
 
 
 class Patches(Layout):
+    """The layout ρ = B + Σ_g Σ_k c_k (g ρ_k − B), where ρ_k is the product B but for one patch."""
+
     covers_lattice = False
     shrinking = "lower `patch_size`"
 
@@ -51,7 +53,10 @@ class Patches(Layout):
         return np.append(weights, 1 - weights.sum()), np.concatenate([*spread, background[None]])
 
     def widened(self, distances: np.ndarray) -> Layout:
-        """With the next shell of sites completed, but no more than 60 % added."""
+        """Return a layout with larger patches, which complete the next shell of sites.
+
+        They grow by at least 2 sites, and by at most 4 sites or 60 %, whichever is more.
+        """
         size, around = self.patches.shape[1], np.sort(distances[self.patches[:, 0]], axis=1)
         shell = int((around <= around[:, size, None] + 1e-9).sum(axis=1).max())
         size = min(max(shell, size + 2), size + max(4, int(0.6 * size)))
@@ -59,7 +64,7 @@ class Patches(Layout):
 
 
 def patches_of_size(symmetry: Group, distances: np.ndarray, size: int) -> Layout:
-    """A patch around a site of each orbit, less those that are images of an earlier one."""
+    """Lay a patch around a site of each orbit, leaving out images of earlier patches."""
     if size >= symmetry.n_sites:
         return FullLattice.of(symmetry)
     patches: dict[bytes, np.ndarray] = {}
@@ -73,17 +78,17 @@ def patches_of_size(symmetry: Group, distances: np.ndarray, size: int) -> Layout
 def patches_if_large(
     symmetry: Group, distances: np.ndarray, dim: int, n_components: int | None
 ) -> Layout:
-    """Patches on large lattices with short-range couplings, else the paper's layout."""
-    whole, n_sites, n_orbits = FullLattice.of(symmetry), symmetry.n_sites, len(symmetry.first)
+    """Choose patches on large lattices with short-range couplings, and `FullLattice` otherwise."""
+    full, n_sites, n_orbits = FullLattice.of(symmetry), symmetry.n_sites, len(symmetry.first)
     # The most sites that one site is strongly coupled to, itself included.
     star = int((distances < 1.3).sum(axis=1).max())
     if n_components is None:
         large = n_sites > (16 if n_orbits <= 2 else 9) / (dim - 1)
     else:
-        large = n_sites > 50 or n_components * whole.n_free(dim) > TUNING.driver_parameters
+        large = n_sites > 50 or n_components * full.n_free(dim) > TUNING.driver_parameters
     if not large or star > TUNING.most_patch_neighbours:
-        return whole
+        return full
     size = max(star, 5 if dim == 2 and n_orbits <= 16 else 3)
     layout = patches_of_size(symmetry, distances, size)
     # A given number of components is a budget, which many patches would multiply.
-    return whole if n_components is not None and layout.patches.size >= n_sites else layout
+    return full if n_components is not None and layout.patches.size >= n_sites else layout

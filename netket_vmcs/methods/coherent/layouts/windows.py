@@ -1,4 +1,4 @@
-"""Index tables that say which terms and which symmetry images each component meets.
+"""Index tables that say which terms and which symmetry images overlap each patch.
 
 The components of a state live on patches of n sites. A patch's window is the patch followed
 by the other sites of the terms that touch it. The paper's ansatz is the case of one patch
@@ -14,7 +14,7 @@ from netket_vmcs.operators.algebra.strings import Sites
 
 
 def nearest_sites(distances: np.ndarray, anchor: int, count: int) -> np.ndarray:
-    """The `count` sites nearest to `anchor`. Of equally near ones, the best connected are first."""
+    """Return the `count` sites nearest to `anchor`, the best connected first among equals."""
     connection = np.exp(-distances[anchor]) @ np.exp(-distances)
     return np.lexsort((-connection.round(9), distances[anchor].round(9)))[:count]
 
@@ -22,7 +22,7 @@ def nearest_sites(distances: np.ndarray, anchor: int, count: int) -> np.ndarray:
 def window_terms(
     supports: Sequence[Sites], patches: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    """The windows (P, E) and, for each size r of term, the terms that touch each patch.
+    """Return the windows (P, E) and, for each size r of term, the terms that touch each patch.
 
     Those are given as their indices among the supports of that size (P, T), padded with −1,
     and their sites' places in the window (P, T, r).
@@ -34,8 +34,8 @@ def window_terms(
     for patch in patches:
         touching = [np.flatnonzero(np.isin(sites, patch).any(axis=1)) for sites in by_size]
         reached = [sites[t] for sites, t in zip(by_size, touching, strict=True)]
-        rim = np.setdiff1d(np.concatenate([patch, *(sites.ravel() for sites in reached)]), patch)
-        window = np.concatenate([patch, rim])
+        outer = np.setdiff1d(np.concatenate([patch, *(sites.ravel() for sites in reached)]), patch)
+        window = np.concatenate([patch, outer])
         order = np.argsort(window)
         windows.append(window)
         indices.append(touching)
@@ -53,7 +53,7 @@ def window_terms(
 def window_images(
     group: np.ndarray, patches: np.ndarray, windows: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each window, the images of the patches that reach into it: the fields of `Images`."""
+    """Find the images of the patches that reach into each window, as the fields of `Images`."""
     n_patches, size = patches.shape
     # The last column is for the padding of the windows, which lies in no patch.
     place = np.full((n_patches, group.shape[1] + 1), size)

@@ -1,4 +1,4 @@
-"""A matrix product for compiled loops. Numba's own `np.dot` needs the reference counts."""
+"""A BLAS matrix product for compiled loops, which lack the reference counts that `np.dot` needs."""
 
 from typing import Any, NamedTuple
 
@@ -12,10 +12,11 @@ from netket_vmcs.numerics.compiling import inner
 # Called by name, so that code from Numba's cache finds it in another process.
 add_symbol("vmcs_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 _dgemm: Any = types.ExternalFunction("vmcs_dgemm", types.void(*[types.uintp] * 13))
+"""The BLAS routine for real matrix products, which takes its 13 arguments by address."""
 
 
 class Product(NamedTuple):
-    """Room for `out` (M, N) = `left`ᵀ `right`, and the arguments that BLAS takes by address."""
+    """The arrays of `out` (M, N) = `left`ᵀ `right`, and the arguments BLAS takes by address."""
 
     left: np.ndarray
     right: np.ndarray
@@ -26,6 +27,7 @@ class Product(NamedTuple):
 
     @classmethod
     def of_size(cls, m: int, n: int, depth: int) -> "Product":
+        """Allocate `left` (depth, m), `right` (depth, n) and `out` (m, n)."""
         matrices = (np.zeros((depth, m)), np.zeros((depth, n)), np.zeros((m, n)))
         constants = (
             np.array([m, n, depth], np.intc),
@@ -37,6 +39,7 @@ class Product(NamedTuple):
 
 @inner
 def set_product(product: Product) -> None:
+    """Overwrite `product.out` with `left`ᵀ `right`."""
     left, right, out, sizes, letters, factors = product
     m, n, depth = sizes.ctypes.data, sizes[1:].ctypes.data, sizes[2:].ctypes.data
     _dgemm(

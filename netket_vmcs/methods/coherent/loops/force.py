@@ -1,4 +1,10 @@
-"""The force F. The innermost loops run over a chunk of the images that make up ρ."""
+"""The force F = ⟨∂ρ, Lρ⟩ as a Numba loop, the counterpart of `integrals.force`.
+
+    F_k = ∂_k (c_k Σ_r c_r P_kr Σ_t φ_krt),
+
+where r runs over the images that make up ρ, P_kr is the product of the sites' overlaps, and φ_krt
+is the matrix element of term t divided by the overlaps of its sites. ∂_k acts on the bra only.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -13,10 +19,11 @@ from netket_vmcs.numerics.compiling import compiled, in_threads
 from .images import NUDGE, Vectors, on_bonds
 
 _CHUNK = 128
+"""The innermost loops run over this many images at a time."""
 
 
 class _Batch(NamedTuple):
-    """The components from `first` to `end`, and R images for them to meet.
+    """The components from `first` to `end`, and the R images that they are overlapped with.
 
     Attributes:
         images: The copy, the component and the row of `sources` of each, (R, 3).
@@ -30,7 +37,7 @@ class _Batch(NamedTuple):
 
 
 class Force:
-    """On the free parameters."""
+    """A function that evaluates F for the free parameters, and keeps its working memory."""
 
     def __init__(
         self,
@@ -71,7 +78,7 @@ class Force:
         self._rooms = [[np.zeros(shape) for shape in shapes] for _ in range(n_threads)]
 
     def __call__(self, sites: Vectors, one_site: np.ndarray, two_sites: np.ndarray) -> np.ndarray:
-        """The terms' matrices are (N, D, D) and (T, D², D²)."""
+        """Return F, given the terms' matrices on the sites (N, D, D) and the bonds (T, D², D²)."""
         bonds, by_site = self._bonds, sites.vectors[0].swapaxes(0, 1) @ sites.frames
         bras = by_site.swapaxes(0, 1)
         applied = (by_site @ one_site, on_bonds(two_sites.mT, bonds, bras))
@@ -101,14 +108,20 @@ class Force:
 
 @cache
 def _loop(size: int) -> Callable[..., None]:
+    """Compile the loop for sites with `size` = D basis operators."""
+
     def add_images(
         weights: np.ndarray, states: np.ndarray, sources: np.ndarray, bonds: np.ndarray,
         bras: np.ndarray, on_sites: np.ndarray, on_pairs: np.ndarray, first: int, end: int,
         images: np.ndarray, shares: np.ndarray, kets: np.ndarray, rates: np.ndarray,
         along_weights: np.ndarray, gradient: np.ndarray, singles: np.ndarray, pairs: np.ndarray,
     ) -> None:  # fmt: skip
-        """Add up F along the weights, its `gradient` through the overlaps alone, and the moments
-        through which it depends on the bras `on_sites` and `on_pairs`."""
+        """Add the contributions of `images` to the last four arrays.
+
+        `along_weights` is F along the weights, and `gradient` its derivative through the overlaps
+        alone. `singles` and `pairs` are its derivatives by `on_sites` and `on_pairs`, which are the
+        terms applied to the bras.
+        """
         n_sites = len(bras)
         plain, scaled = kets[0], kets[1]
         product, total, spare = rates[n_sites], rates[n_sites + 1], rates[n_sites + 2]

@@ -9,13 +9,13 @@ from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.numerics.compiling import N_THREADS
 
 NUDGE = 1e-7
-"""See `Metric`."""
+"""This is added to an overlap below half of it, so that one can divide by it, as in `Metric`."""
 _WORTH_A_THREAD = 20_000
-"""Fewer overlaps of sites are done before another thread has woken up."""
+"""Up to this many overlaps of sites, one thread is done before another would have started."""
 
 
 class Pairs(NamedTuple):
-    """Pairs (P, 2) of components, of which `n_uniform` in each are uniform: none, the right, both.
+    """Pairs (P, 2) of components, of which `n_uniform` are uniform: neither, the right, or both.
 
     Attributes:
         sources: The site of the left one that each image puts on each site of the right, (G, N).
@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
 def pairs_for_each_thread(
     group: np.ndarray, constraints: Constraints, count: int
 ) -> list[list[Pairs]]:
-    """All pairs of the `count` components of one copy, each once."""
+    """Divide all unordered pairs of the `count` components of one copy among the threads."""
     pairs = np.array(list(combinations_with_replacement(range(count), 2)), np.uint32)
     kinds = (pairs >= count - constraints.n_uniform).sum(axis=1)
     sources = [x.astype(np.uint32) for x in (group, *[constraints.few_images(group)] * 2)]
@@ -47,14 +47,14 @@ def pairs_for_each_thread(
 
 
 class Vectors(NamedTuple):
-    """The sites of all copies of all components, and the metric.
+    """The site vectors of all H copies of the K components, and the metric.
 
     Attributes:
-        weights: Of all copies together, (K,).
+        weights: The weight of each component, summed over its copies, (K,).
         states: The vectors (1, m), (H, K, N, D).
-        frames: What takes each site's to coordinates in which the metric is Euclidean, (N, D, D).
-        vectors: The `states` in those.
-        slopes: The derivative of one of their coordinates along a Bloch vector's, (A,).
+        frames: The maps to coordinates in which a site's metric is Euclidean, (N, D, D).
+        vectors: The `states` in those coordinates.
+        slopes: The derivative of each such coordinate by its entry of the Bloch vector, (A,).
     """
 
     weights: np.ndarray
@@ -68,6 +68,7 @@ class Vectors(NamedTuple):
         cls, rows: np.ndarray, n_copies: int, metric_weights: np.ndarray, centre: np.ndarray,
         scale: float,
     ) -> "Vectors":  # fmt: skip
+        """Build them from the parameters `rows` (HK, NA + 1) and the fields of a `Metric`."""
         slopes, unit = np.sqrt(metric_weights / scale), scale**-0.5
         states = np.ones((n_copies, len(rows) // n_copies, len(centre), len(slopes) + 1))
         states[..., 1:] = rows[:, 1:].reshape(*states.shape[:3], -1)
@@ -79,7 +80,7 @@ class Vectors(NamedTuple):
 
 
 def on_bonds(matrices: np.ndarray, bonds: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Two-site `matrices` (T, D², D²) on the products of `vectors` (K, N, D): (T, K, D, D)."""
+    """Apply two-site `matrices` (T, D², D²) to products of `vectors` (K, N, D): (T, K, D, D)."""
     first, second = vectors.swapaxes(0, 1)[bonds.T]
     products = first[..., None] * second[:, :, None]
     return (products.reshape(*first.shape[:2], matrices.shape[-1]) @ matrices.mT).reshape(

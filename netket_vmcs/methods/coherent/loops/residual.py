@@ -1,8 +1,8 @@
-"""⟨Lρ, Lρ⟩.
+"""The squared norm ⟨Lρ, Lρ⟩ as a Numba loop, the counterpart of `integrals.residual`.
 
 With u and v the two sides' vectors, each term on one side is contracted with the other side's
-vectors over the overlaps o. Two terms that share no site give the product of their rates. The sums
-over the sites and over the bonds put that right for those that share one site, or both.
+vectors and divided by the overlaps o, which gives its rate. Two terms that share no site give the
+product of their rates. Sums over the sites and the bonds correct that for terms that share sites.
 """
 
 from collections.abc import Callable
@@ -16,9 +16,11 @@ from .images import NUDGE, Pairs, Vectors, on_bonds
 
 
 class SquaredChange:
+    """A function that evaluates ‖Lρ‖² from the `Vectors` and the matrices on sites and bonds."""
+
     def __init__(self, shares: list[list[Pairs]], n_sites: int, bonds: np.ndarray) -> None:
         self._shares, self._bonds = shares, bonds.astype(np.uint32)
-        # The place of each pair of sites among the bonds, the bonds turned round, and one of zeros.
+        # Each pair of sites indexes a list of the bonds, the reversed bonds, and a zero term.
         self._index = np.full((n_sites, n_sites), 2 * len(bonds), np.uint32)
         self._index[tuple(np.concatenate([bonds, bonds[:, ::-1]]).T)] = np.arange(2 * len(bonds))
 
@@ -43,12 +45,14 @@ class SquaredChange:
 
 @cache
 def _loop(size: int) -> Callable[..., float]:
+    """Compile the loop for sites with `size` = D basis operators."""
+
     def sum_pairs(
         weights: np.ndarray, vectors: np.ndarray, on_sites: np.ndarray, on_pairs: np.ndarray,
         bonds: np.ndarray, index: np.ndarray, pairs: np.ndarray, sources: np.ndarray,
         inverse: np.ndarray, rates: np.ndarray,
     ) -> float:  # fmt: skip
-        """`rates` (2, N, D) holds L on either side, contracted on all sites but one."""
+        """Sum over `pairs`. `rates` (2, N, D) holds L on each side, contracted but for one site."""
         total, n_images = 0.0, len(vectors) * len(sources)
         for count in range(len(pairs) * n_images):
             k, n = pairs[count // n_images, 0], pairs[count // n_images, 1]

@@ -1,4 +1,11 @@
-"""The geometric tensor T, and its Cholesky solution."""
+"""The geometric tensor T = ⟨∂ρ, ∂ρ⟩ as a Numba loop, the counterpart of `integrals.tensor`.
+
+With P_g the product of the sites' overlaps of an image g of component k with component l,
+
+    T_kl = mean over g of ∂_k ∂_l (c_k c_l P_g),
+
+where ∂_k is along the free parameters of the bra, and ∂_l along those of the ket.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -19,9 +26,9 @@ class _Batch(NamedTuple):
 
     Attributes:
         meetings: The copy, both sites, and where their vectors are among the parameters: (M, 5).
-        images: Those of each image, (HG, N).
-        table: Room for each one's overlap, the images' summed products, and ∂ ln o on both sides.
-        block: Room for one of T.
+        images: The row of `meetings` for each image and site, (HG, N).
+        table: Memory for each meeting's overlap o, its summed P_g, and ∂ ln o on both sides.
+        block: Memory for one block of T.
     """
 
     pairs: np.ndarray
@@ -53,7 +60,11 @@ class _Batch(NamedTuple):
 
 
 class Tensor:
-    """Of the free parameters. Attributes: `weight_rows` says where the weights are among them."""
+    """The geometric tensor T of the free parameters, with a solver for (T + ε) x = b.
+
+    Attributes:
+        weight_rows: The indices of the weights among the free parameters, (K,).
+    """
 
     def __init__(self, shares: list[list[Pairs]], constraints: Constraints, count: int) -> None:
         columns, self._rotations = constraints.uniform_columns, constraints.rotations.matrices
@@ -66,7 +77,7 @@ class Tensor:
         self._shares = [[_Batch.of(pairs, constraints) for pairs in share] for share in shares]
 
     def update(self, sites: Vectors) -> float:
-        """Work out the blocks on and above the diagonal. Returns ‖ρ‖², which they hold."""
+        """Compute the blocks of T on and above the diagonal, and return ‖ρ‖²."""
         rotations, weights, rows = self._rotations, sites.weights, self.weight_rows
         to_right = sites.vectors[..., 1:] * sites.slopes
         derivatives = (
@@ -85,7 +96,7 @@ class Tensor:
         return float(2 * weights @ overlaps @ weights - weights**2 @ overlaps.diagonal())
 
     def solve(self, shift: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
-        """As `solve_shifted`. It uses T up."""
+        """Return (T + ε)⁻¹ `right_sides`, or NaN if Cholesky fails. This overwrites T."""
         diagonal = np.einsum("ii->i", self._matrix)
         diagonal += shift + 1e-12 * diagonal
         factor, failed = lapack.dpotrf(self._matrix.T, lower=True, clean=False, overwrite_a=True)
@@ -94,12 +105,14 @@ class Tensor:
 
 @cache
 def _loop(n_axes: int) -> Callable[..., None]:
+    """Compile the loop for Bloch vectors of `n_axes` = A entries."""
+
     def fill_blocks(
         weights: np.ndarray, vectors: np.ndarray, to_left: np.ndarray, to_right: np.ndarray,
         to_both: np.ndarray, rows: np.ndarray, pairs: np.ndarray, meetings: np.ndarray,
         images: np.ndarray, table: np.ndarray, block: Product, tensor: np.ndarray,
     ) -> None:  # fmt: skip
-        """`to_left`, `to_right` and `to_both` are the derivatives of a site's overlap o."""
+        """Fill the blocks of `pairs`. The arrays `to_…` are derivatives of a site's overlap o."""
         left, right, out = block.left, block.right, block.out
         for pair in range(len(pairs)):
             k, n = pairs[pair, 0], pairs[pair, 1]

@@ -10,7 +10,10 @@ def centre(
     terms: np.ndarray, means: np.ndarray, legs: np.ndarray, sources: np.ndarray,
     targets: np.ndarray, positions: np.ndarray, values: np.ndarray,
 ) -> None:  # fmt: skip
-    """Change `terms` in place. `values` gets those at `positions`, and then their negatives."""
+    """Centre `terms` on the `means` in place, and move their mean fields to the smaller terms.
+
+    `values` gets the elements at `positions`, and then their negatives.
+    """
     for leg in range(len(legs)):
         start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
         term, own = terms[start:], means[legs[leg, 4] :]
@@ -37,7 +40,7 @@ def centre(
 
 @inner
 def _shift(term: np.ndarray, means: np.ndarray, before: int, size: int, after: int) -> None:
-    """T M T⁻¹ on the leg in the middle of a `term` of shape (before, size, size, after)."""
+    """Apply the change of basis T M T⁻¹ to one leg of a `term` (before, size, size, after)."""
     for letter in range(1, size):
         mean = means[letter - 1]
         if mean != 0:
@@ -55,7 +58,7 @@ def _shift(term: np.ndarray, means: np.ndarray, before: int, size: int, after: i
 
 @inner
 def _shift_spin(term: np.ndarray, means: np.ndarray, before: int, after: int) -> None:
-    """`_shift` for a size of 4, with a third of the writes."""
+    """Do the same as `_shift` for a size of 4, with a third of the writes."""
     x, y, z = means[0], means[1], means[2]
     for outer in range(before):
         for k in range(after):
@@ -73,7 +76,7 @@ def _shift_spin(term: np.ndarray, means: np.ndarray, before: int, after: int) ->
 
 @inner
 def _remove_mean_field(term: np.ndarray, before: int, size: int, after: int) -> None:
-    """The part that leaves that leg alone."""
+    """Subtract from `term` the part that acts as the identity on the middle leg."""
     for outer in range(before):
         corner = outer * size * size * after
         for letter in range(size - 1, -1, -1):

@@ -16,9 +16,11 @@ from .products import Scratch, Screen, list_products, partitions
 from .table import Table
 
 _ROWS_AT_ONCE = 2048
+"""A thread lists the products of at most this many strings at a time."""
 _SMALL, _FEW_MEANS = 6000, 200
+"""The Jacobian has all products up to so many strings, and is full up to so many nonzero means."""
 _WORTH_A_THREAD = 300_000
-"""A shorter list is multiplied out before another thread has woken up."""
+"""A list with fewer integers than this is evaluated before another thread would have started."""
 
 
 class _Part(NamedTuple):
@@ -30,7 +32,7 @@ class _Part(NamedTuple):
 
 
 class Hierarchy:
-    """κ̇ = Σ coefficient × κ κ …, for one set of strings and one table.
+    """The right-hand side κ̇ = Σ coefficient × κ κ …, for one set of n strings and one table.
 
     Attributes:
         dropped: The sum of the squares of what `screen` has left out.
@@ -41,7 +43,7 @@ class Hierarchy:
         self, strings: StringSet, table: Table, screen: Screen | None = None,
         check_time: Callable[[], None] = lambda: None, rows: np.ndarray | None = None,
     ) -> None:  # fmt: skip
-        """With `rows`, only those strings get an equation."""
+        """List the products. If `rows` is given, only those strings get an equation."""
         self.strings, self.table, self.n_bytes = strings, table, 0
         n, listed = len(strings), slice(None) if rows is None else rows
         screen = screen or Screen(np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0)
@@ -62,7 +64,7 @@ class Hierarchy:
         return TUNING.work_per_call + TUNING.work_per_byte * n_bytes
 
     def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The rates of change of the means and the cumulants `values`, (n,)."""
+        """Return the rates of change of the means and the cumulants `values`, (n,)."""
         n_means, rates = self.strings.lattice.n_means, np.empty(self._n_rows)
         coefficients = self.table.coefficients(packed, values[:n_means])
         factors = np.empty(len(values) + 1)
@@ -71,7 +73,7 @@ class Hierarchy:
         return rates
 
     def products(self, most_factors: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of rows (P,), with the entry and the factors (P, 1 + F) of a product in each."""
+        """Yield batches of P products: their rows (P,), and entry and F factors (P, 1 + F)."""
         for first, stream, ends in self._parts:
             lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
             kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
@@ -80,7 +82,10 @@ class Hierarchy:
                 yield rows, stream[kinds == kind].reshape(-1, kind + 2).astype(np.int32)
 
     def jacobian(self, packed: np.ndarray, values: np.ndarray) -> sparse.csr_array:
-        """Of `velocity`. On a large set it is that of the linear part, which serves iterations."""
+        """Return the Jacobian of `velocity`, or on a large set that of its linear part.
+
+        For a large set or many means, it leaves out how the coefficients depend on the means.
+        """
         means, is_small = np.flatnonzero(self.table.live), len(values) <= _SMALL
         if is_small and len(means) <= _FEW_MEANS:
             return self.full_jacobian(packed, values, means)
@@ -89,7 +94,7 @@ class Hierarchy:
     def full_jacobian(
         self, packed: np.ndarray, values: np.ndarray, means: np.ndarray
     ) -> sparse.csr_array:
-        """The `means` enter through the table as well, so their columns are differences."""
+        """Return the Jacobian of `velocity`, with finite differences in the columns `means`."""
         total, columns = self._by_products(packed, values, None), []
         for mean in means:
             step = 1e-4 * (np.arange(len(values)) == mean)
@@ -102,6 +107,7 @@ class Hierarchy:
     def _by_products(
         self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
     ) -> sparse.csr_array:
+        """Differentiate the products of up to `most_factors` factors, at fixed coefficients."""
         n, n_means = len(values), len(self.table.live)
         coefficients = self.table.coefficients(packed, values[:n_means])
         factors = np.concatenate([np.zeros(n_means), values[n_means:], [1]])
@@ -114,7 +120,7 @@ class Hierarchy:
         return total[:, :n]
 
     def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
-        """The transpose of the equations' linear part, applied to `probes` (n, 4)."""
+        """Apply the transpose of the equations' linear part to `probes` (n, 4)."""
 
         def pull(part: _Part) -> np.ndarray:
             out = np.zeros((len(self.strings) + 1, probes.shape[1]), probes.dtype)
@@ -125,7 +131,7 @@ class Hierarchy:
         return sum(others, first)
 
     def admit(self, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `count` strings to add for the first of `codes`, and the row that each is for."""
+        """Return up to `count` strings to add for the leading `codes`, and the row each is for."""
         return codes[:count], np.arange(min(len(codes), count))
 
     def _list_products(self, rows: tuple[int, int]) -> list[_Part]:
@@ -167,6 +173,7 @@ def _multiply(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     factors: np.ndarray, rates: np.ndarray,
 ) -> None:  # fmt: skip
+    """Sum the products of each row of a `_Part` into `rates`."""
     start = 0
     for row in range(len(ends)):
         total = 0.0
@@ -195,6 +202,7 @@ def _pull_back(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     probes: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
+    """Add the transpose of a `_Part`'s one-factor products, applied to `probes`, to `out`."""
     start = 0
     for row in range(len(ends)):
         part, probe = stream[start : ends[row, 0]], probes[first + row]

@@ -33,7 +33,7 @@ from .table import Entries
 
 
 class Screen(NamedTuple):
-    """Leaves out the products with worth[row] × entry_size[entry] × Π size[factor] < cutoff."""
+    """A filter that drops nonlinear products with worth[row] × entry_size × Π size < cutoff."""
 
     worth: np.ndarray
     entry_size: np.ndarray
@@ -42,7 +42,7 @@ class Screen(NamedTuple):
 
 
 class Partitions(NamedTuple):
-    """All ways to split n things are the rows `start[n]:start[n + 1]`. Blocks are bit masks."""
+    """The partitions of n things, in the rows `start[n]:start[n + 1]`. Blocks are bit masks."""
 
     start: np.ndarray
     blocks: np.ndarray
@@ -50,7 +50,7 @@ class Partitions(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Working memory. A head is the part of a block that lies on a term's legs.
+    """The working memory of `list_products`. A head is the part of a block on a term's legs.
 
     Attributes:
         own: The string's factors on legs with a = 0, and `given` those of an entry's b.
@@ -77,6 +77,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of_size(cls, n_legs: int, room: int) -> "Scratch":
+        """Allocate it for terms on up to `n_legs` sites, with `room` entries in each list."""
         n_factors = 2 * n_legs - 1
         return cls(
             np.empty(n_legs, np.int32),
@@ -96,6 +97,7 @@ class Scratch(NamedTuple):
 
 @cache
 def partitions(largest: int) -> Partitions:
+    """List all partitions of the sets of up to `largest` things."""
     levels: list[list[list[int]]] = [[[]]]
     for bit in (1 << n for n in range(largest)):
         joined = [[*p[:k], p[k] | bit, *p[k + 1 :]] for p in levels[-1] for k in range(len(p))]
@@ -179,7 +181,7 @@ def list_products(
 def locate(
     entries: Entries, term: int, string: np.ndarray, length: int, place: np.ndarray
 ) -> tuple[int, int]:
-    """The legs that meet the string, and the string's other factors, as bit masks.
+    """Return the term's legs that meet the string, and the string's other factors, as bit masks.
 
     `place` gets the factor that each such leg meets.
     """
@@ -197,7 +199,7 @@ def locate(
 def row_in_term(
     entries: Entries, term: int, string: np.ndarray, place: np.ndarray, legs: int
 ) -> int:
-    """The row whose a has the string's letters on `legs`, and 0 elsewhere."""
+    """Return the term's row whose index a has the string's letters on `legs`, and 0 elsewhere."""
     a = 0
     for leg in range(len(place)):
         site = entries.sites[term, leg]
@@ -221,6 +223,7 @@ def put_letters(entries: Entries, term: int, entry: int, codes: np.ndarray, coun
 
 @inner
 def _put_heads(splits: Partitions, split: int, codes: np.ndarray, heads: np.ndarray, n: int) -> int:
+    """Append the blocks of partition `split` of `codes` to `heads[:n]`, and return the count."""
     for block in range(splits.counts[split]):
         size = 0
         for k in range(len(codes)):
@@ -235,7 +238,10 @@ def _put_heads(splits: Partitions, split: int, codes: np.ndarray, heads: np.ndar
 def _anchored_keys(
     geometry: Geometry, scratch: Scratch, block: int, string: np.ndarray, length: int
 ) -> int:
-    """With a head on a first site, its key. `scratch.keys` gets those of the string's factors."""
+    """Move a block's head to the first site of an orbit, and return the head's key there.
+
+    `scratch.keys` gets the keys of the string's factors under the same move.
+    """
     for k in range(length):
         scratch.codes[k] = string[k]
     size = length
@@ -285,7 +291,7 @@ def _share_out(
                 return -1.0
             key, subset = _anchored_keys(geometry, scratch, block, string, length), 0
             known[head, 0], known[head, 1] = name, counts[-1]
-            for step in range(1, 1 << length):  # In Gray's order, one factor changes at a time.
+            for step in range(1, 1 << length):  # In Gray code, one factor changes at a time.
                 row = row_of(index, key)
                 if row >= n_means:
                     found[counts[-1], 0], found[counts[-1], 1] = subset, row

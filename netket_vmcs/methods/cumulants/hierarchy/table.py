@@ -23,11 +23,11 @@ from .centring import centre
 
 
 class Entries(NamedTuple):
-    """Where the centred terms M[a, b], or their transposes, are not zero.
+    """The E entries at which the centred terms M[a, b], or their transposes, are not zero.
 
     Attributes:
         touching: The terms on each site, from `touching_start[site]` on.
-        sites: Those of each term, (T, R), filled up with −1.
+        sites: The sites of each term, (T, R), filled up with −1.
         first_row: For each term, its row a = 0. The rows count through the letters of its sites.
         row_start: The first entry of each row.
         letters: The b of each entry, (E, R).
@@ -47,8 +47,10 @@ class Entries(NamedTuple):
 
 
 class Table:
-    """Fit for any Liouvillian with the nonzero elements of `pieces`, and any means that are zero
-    outside `live`. A symmetry often keeps means at zero, which saves most entries.
+    """The centred terms of a Liouvillian, as a function of its elements and of the means.
+
+    It serves any Liouvillian with the nonzero elements of `pieces`, and any means that are zero
+    outside the mask `live`. A symmetry often keeps means at zero, which saves most entries.
 
     Attributes:
         packed: Each of the `pieces`, as `pack` gives it.
@@ -73,21 +75,21 @@ class Table:
         self._positions, self.entries = self._entries()
 
     def pack(self, terms: Terms) -> np.ndarray | None:
-        """The elements that the table is fit for, or None if `terms` has others."""
+        """Return the elements of `terms` that the table covers, or None if there are others."""
         row = self._in_a_row(terms)
         packed = row[self._used]
-        is_whole = np.count_nonzero(packed) == np.count_nonzero(row)
-        return packed if is_whole and terms.keys() <= set(self._supports) else None
+        is_covered = np.count_nonzero(packed) == np.count_nonzero(row)
+        return packed if is_covered and terms.keys() <= set(self._supports) else None
 
     def coefficients(self, packed: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """The value of each entry, and then the same with the other sign: (2E,)."""
+        """Return the value of each entry at the given `means`, and then their negatives: (2E,)."""
         terms, values = np.zeros(self._start[-1]), np.empty(2 * len(self._positions))
         terms[self._used] = packed
         centre(terms, means, *self._steps, self._positions, values)
         return values
 
     def strengths(self, entry_size: np.ndarray) -> np.ndarray:
-        """For each term of `entries`, the largest `entry_size` (E,) among its own."""
+        """Return for each term the largest `entry_size` (E,) among its entries."""
         largest = np.zeros(len(self._chosen))
         np.maximum.at(
             largest, np.searchsorted(self._start, self._positions, "right") - 1, entry_size
@@ -95,7 +97,7 @@ class Table:
         return largest[self._kind]
 
     def sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """The strings that arise from a product state, and the entry that makes each."""
+        """Return the strings that arise from a product state, and the entry that creates each."""
         entries, rows = self.entries, self.entries.first_row[self._leaders]
         counts = entries.row_start[rows + 1] - entries.row_start[rows]
         chosen = np.repeat(entries.row_start[rows] - np.cumsum(counts) + counts, counts)
@@ -106,7 +108,7 @@ class Table:
         return codes, entries.mirror[chosen]
 
     def _in_a_row(self, terms: Terms) -> np.ndarray:
-        """One term of each orbit. The two indices of a leg are next to each other."""
+        """Flatten one term of each orbit into a vector, with a leg's two indices side by side."""
         row = np.zeros(self._start[-1])
         for sites, start, end in zip(self._chosen, self._start, self._start[1:], strict=False):
             if sites in terms:
@@ -117,7 +119,7 @@ class Table:
         return tuple(self.lattice.n_letters.item(site) for site in sites)
 
     def _legs(self) -> np.ndarray:
-        """For each leg: its term's start, the sizes before, at and after it, and its means."""
+        """List for each leg its term's start, the sizes before, at and after it, and its means."""
         lattice, legs = self.lattice, []
         for sites, start in zip(self._chosen, self._start, strict=False):
             shape = self._shape(sites)
@@ -127,7 +129,7 @@ class Table:
         return np.array(legs, dtype=np.int64)
 
     def _folds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each mean field is, and where it goes. Small terms give before they receive."""
+        """Find the source and the target of each mean field. Small terms give before receiving."""
         start_of = dict(zip(self._chosen, self._start, strict=False))
         sources, targets = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for sites, kind in zip(self._supports, self._kind, strict=True):
@@ -139,6 +141,7 @@ class Table:
         return np.concatenate(sources), np.concatenate(targets)
 
     def _entries(self) -> tuple[np.ndarray, Entries]:
+        """Find the entries and their flat positions, by centring random terms on random means."""
         rng, width = np.random.default_rng(0), self._sites.shape[1]
         generic = np.zeros(self._start[-1])
         generic[self._used] = rng.uniform(1, 2, len(self._used))
@@ -189,6 +192,6 @@ def _padded(supports: Sequence[Sites]) -> np.ndarray:
 
 @cache
 def _idle_elements(shape: tuple[int, ...], kept: tuple[bool, ...]) -> np.ndarray:
-    """The elements of a packed term that have a = b = 0 on all legs but those `kept`."""
+    """Return the elements of a flattened term that have a = b = 0 on all legs but those `kept`."""
     elements = np.arange(prod(shape) ** 2).reshape([size**2 for size in shape])
     return elements[tuple(slice(None) if keep else 0 for keep in kept)].ravel()

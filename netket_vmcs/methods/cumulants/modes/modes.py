@@ -31,13 +31,14 @@ from .sectors import Linearisation, Sectors
 _SPARE_MODES = 2
 """This many modes are found beyond those that are wanted, since their order can change."""
 _NEGLIGIBLE = 1e-12
-"""A smaller shift of an eigenvalue is rounding."""
+"""A shift of an eigenvalue below this counts as rounding error."""
 
 _WITHIN_A_BRANCH = Caveat(
     "The mean field has several branches. Cumulants give the rates within one, and the passage "
     "between them can be far slower. Compare with ansatz='exact' on a few sites.",
     is_lasting=True,
 )
+"""The caveat for rates found on an incomplete set where the mean field has several branches."""
 
 
 class _Mode(NamedTuple):
@@ -49,7 +50,7 @@ class _Mode(NamedTuple):
 
 
 class ModeRefinement(SetRefinement):
-    """Its approximations are those of `FindsModes.modes`.
+    """A refinement of the set whose approximations are the eigenvalues for `FindsModes.modes`.
 
     The truncation error of an eigenvalue is the largest of its shift by the dropped strings and
     its changes since earlier sets. The error of the steady state moves it too.
@@ -63,7 +64,7 @@ class ModeRefinement(SetRefinement):
         self._spectra: list[np.ndarray] = []
 
     def _choose_first_sets(self) -> list[StringSet]:
-        """The slowest mode may live on strings that a symmetry keeps out of the steady state."""
+        """Add the strings on the terms' sites: a mode may need some that the steady state lacks."""
         first = super()._choose_first_sets()[-1]
         return [first.on_supports(self.task.model.supports, self._max_strings)]
 
@@ -111,7 +112,7 @@ class ModeRefinement(SetRefinement):
         return float(max(signs))
 
     def _slowest(self, linear: Linearisation) -> list[_Mode]:
-        """Sectors are solved again for as long as their last rates leave them a chance."""
+        """Find the slowest modes, skipping the sectors that were clearly faster on the last set."""
         model, count = self.task.model, self._count + _SPARE_MODES
         modes, changes = list[_Mode](), [0.0]
         for sector in np.argsort(self._rates, kind="stable").tolist():
@@ -138,7 +139,10 @@ class ModeRefinement(SetRefinement):
         self, equations: CumulantEquations, end: Cumulants, linear: Linearisation,
         modes: list[_Mode], room: int,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-        """The best strings to add, by second-order perturbation theory, and `shifts`."""
+        """Rank the dropped strings by second-order perturbation theory.
+
+        Return the best of them, and the estimated shift of each mode's eigenvalue by all of them.
+        """
         if end.strings.is_complete:
             return end.strings.codes[:0], np.zeros(len(modes))
         right, left = np.swapaxes([self._by_orbit(linear, mode) for mode in modes], 0, 1)
@@ -167,7 +171,10 @@ class ModeRefinement(SetRefinement):
         return codes[best], shifts * (shifts > _NEGLIGIBLE)
 
     def _by_orbit(self, linear: Linearisation, mode: _Mode) -> tuple[np.ndarray, np.ndarray]:
-        """The mode's size on each orbit with the phase of one member, and its weight there."""
+        """Reduce a mode's right and left eigenvectors to one number for each orbit of strings.
+
+        The right one gives a root mean square with one member's phase, and the left one a weight.
+        """
         model, (matrix, kept) = self.task.model, linear.matrix(mode.sector)
         count = self._count + _SPARE_MODES
         _, lefts = slowest_modes(

@@ -14,7 +14,7 @@ from netket_vmcs.operators.symmetry.translations import find_translations
 
 
 class Sectors:
-    """What the linearisations of one model under one group share."""
+    """The wavevectors of a lattice, and the tables that all linearisations of a model share."""
 
     def __init__(self, model: Model, group: Group) -> None:
         dims, self.couplings = model.hilbert.shape, model.couplings
@@ -28,7 +28,7 @@ class Sectors:
 
 
 class Linearisation:
-    """Only the equations of one cell's strings are listed, with all that they involve.
+    """The Jacobian about a state, in the rows of the strings of one unit cell.
 
     Attributes:
         codes: Those strings. `orbit` has the row of each in the state's own set.
@@ -58,7 +58,10 @@ class Linearisation:
         self._rows = hierarchy.full_jacobian(sectors.table.packed[0], values, means)
 
     def matrix(self, sector: int) -> tuple[sparse.csr_array, np.ndarray]:
-        """And which strings it is for. One that a translation keeps lacks some wavevectors."""
+        """Return the Jacobian at one wavevector, and the rows of `codes` that it acts on.
+
+        A string that a translation maps to itself is absent at some wavevectors.
+        """
         size, phases = len(self.codes), self._characters[sector]
         phases = phases.real if np.abs(phases.imag).max() < 1e-12 else phases
         columns = np.tile(np.arange(size), len(phases))

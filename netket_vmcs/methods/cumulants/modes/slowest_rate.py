@@ -13,11 +13,13 @@ from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.operators.model import Model
 
 _LARGEST = 1500
+"""With more two-site cumulants than this, the Jacobian is not diagonalised."""
 _CONSERVED, _UNKNOWN = 1e-11, 1e-6
-"""Over the fastest rate: one that counts as zero, and one to assume if it cannot be found."""
+"""The first share of the fastest rate counts as zero, and the second stands for an unknown rate."""
 
 
 def slowest_rate(model: Model, state: Ansatz) -> float:
+    """Estimate the slowest nonzero rate near `state`, or use the damping of a well-damped model."""
     damping, group = float(model.damping.min()), state.group
     if model.is_well_damped:
         return damping

@@ -1,6 +1,7 @@
-"""The strings just outside a set: how strongly the set feeds them, and how strongly it feels them.
+"""Find the strings just outside a set, how fast the set feeds them, and how they act back on it.
 
-Both are found for several states at once, which are the last axis of the sums.
+These are called the dropped strings. The sums are found for several states at once, which make up
+their last axis.
 """
 
 from collections.abc import Callable
@@ -33,17 +34,19 @@ from .reach import Reach
 R = TypeVar("R")
 
 _NUMBERS_AT_ONCE = 1_500_000
+"""The dropped strings are split into about one part for this many strings × states of the set."""
 _SMALLER_BY_SITES = 4
+"""A split by sites has up to this many times more parts, since each skips most of the set."""
 
 
 class DroppedStrings(NamedTuple):
-    """Strings Q outside the set, and sums over the tracked strings P.
+    """The strings Q just outside the set, with sums over the strings P in it for each state.
 
     Attributes:
         n_images: The size of Q's orbit.
         feed: Σ M[Q, P] κ_P, the rate at which κ_Q would grow from zero.
         echo: The square of what `feed` may miss.
-        felt: Σ M[P, Q]² sensitivity_P.
+        felt: Σ M[P, Q]² sensitivity_P, the squared effect of a unit κ_Q on the observables.
     """
 
     codes: np.ndarray
@@ -54,7 +57,10 @@ class DroppedStrings(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """A string belongs to the first `of_site` among its sites, or if that is empty to any part.
+    """A split of the dropped strings into `number` parts, which are surveyed separately.
+
+    A string belongs to the lowest `of_site` among its sites. If that array is empty, a hash
+    decides.
 
     Attributes:
         lowest: The first part of any site that a term joins to each site, and `highest` the last.
@@ -67,7 +73,7 @@ class _Parts(NamedTuple):
 
     @classmethod
     def of(cls, group: Group, entries: Entries, number: int) -> "_Parts":
-        """By sites if most of them are far from the other parts, which can then pass them over."""
+        """Split by sites if most are far from the other parts, which can then skip them."""
         of_site = group.orbit * number // len(group.first)
         joined = np.where(entries.sites < 0, entries.sites[:, :1], entries.sites)
         lowest, highest = of_site.copy(), of_site.copy()
@@ -79,7 +85,7 @@ class _Parts(NamedTuple):
 
 
 class _Outside(NamedTuple):
-    """The strings `found` so far in one part of the dropped, and the symmetries that keep each."""
+    """The dropped strings `found` so far in one part, and how many symmetries keep each."""
 
     geometry: Geometry
     tracked: Index
@@ -97,14 +103,16 @@ def survey_dropped(
     sensitivity: np.ndarray, digest: Callable[[DroppedStrings], R], are_changes: bool = False,
     reach: Reach | None = None,
 ) -> list[R]:  # fmt: skip
-    """`digest` of each part of the dropped, which as a whole is many times larger than the set.
+    """Find the dropped strings part by part, and return `digest` of each part.
+
+    The parts save memory, since the dropped strings are many times more than the set.
 
     Args:
-        coefficients: The table's, (…, 2E).
+        coefficients: The values of the table's entries, (…, 2E).
         values: The means and the cumulants, (…, n).
         sensitivity: The square of how much each matters, (…, n).
         are_changes: Whether the `values` are a small change of the state, and not the state.
-        reach: By default, all terms are followed.
+        reach: The terms to follow from each string, by default all.
     """
     lattice, n_states = strings.lattice, values.size // len(strings)
     feeds = (strings.lengths > 1) | are_changes
@@ -119,7 +127,7 @@ def survey_dropped(
     born, making = table.sources()
     _, first = np.unique(lattice.canonical(born)[0], return_index=True)
     first = first[:0] if are_changes else first
-    reach = reach or Reach.whole(strings, table)
+    reach = reach or Reach.unlimited(strings, table)
     sources = (born[first], making[first])
     fixed = (table.entries, reach, strings.codes, *sources, lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
@@ -148,7 +156,7 @@ def _survey(
     lanes: tuple[np.ndarray, ...], order: int, outside: _Outside, sums: np.ndarray,
     place: np.ndarray, other: np.ndarray, echo: np.float32,
 ) -> int:  # fmt: skip
-    """The number of strings in this part of the dropped, or −1 if there is no room for them."""
+    """Fill `sums` for one part, and return its number of strings, or −1 if they do not fit."""
     coefficients, weighted, sensitivity = lanes
     for k in range(len(born)):
         q = _number(outside, born[k], length_of(born[k]))
@@ -191,7 +199,10 @@ def _survey(
 
 @inner
 def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
-    """The string's row among those found, or −1 if it is tracked or belongs to another part."""
+    """Return the string's row among those found, adding it if new.
+
+    The result is −1 if it is in the set, belongs to another part, or finds no room.
+    """
     geometry, index, part, parts, seen, found, n_fixing, count, scratch = outside
     letters, home = 0, parts.number
     for k in range(length):

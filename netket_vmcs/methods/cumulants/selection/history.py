@@ -6,7 +6,11 @@ from netket_vmcs.methods.cumulants.tuning import TUNING
 
 
 class History:
-    """Attributes: `times`, and the flat parameters `states` then. The first and last are kept."""
+    """A few states of a run, which always include the first and the last.
+
+    Attributes:
+        times: The times of those states, and `states` their flat parameters.
+    """
 
     def __init__(self) -> None:
         self.times: list[float] = []
@@ -15,7 +19,11 @@ class History:
         self._drive = np.zeros(0)
 
     def add(self, t: float, flat: np.ndarray, drive: np.ndarray) -> None:
-        """A change in `drive` counts as motion too, so that no short pulse goes unseen."""
+        """Record a state, and discard the most redundant one if there are too many.
+
+        A change in `drive`, the Liouvillian, counts as motion too, so that no short pulse is
+        missed.
+        """
         if self.times and t <= self.times[-1]:
             return
         state = flat.astype(np.float32)

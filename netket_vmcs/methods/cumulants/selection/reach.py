@@ -1,4 +1,4 @@
-"""Which terms are followed from each string, where sites are coupled to very many others.
+"""Choose the terms to follow from each string, where sites are coupled to very many others.
 
 A term of strength J links a string P to others in proportion to J and to P's size or sensitivity.
 The largest of those products are followed, as many as a lattice with near couplings would have.
@@ -14,13 +14,14 @@ from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
 
 _DECADES = 40
+"""The threshold for following a term is sought between 10 to the powers of ± this."""
 
 
 class Reach(NamedTuple):
-    """A term is followed from a string if its `strength` is at least the string's `faintest`.
+    """A rule that follows a term from a string if `strengths[term]` ≥ `faintest[string]`.
 
     Attributes:
-        share: Of the squared effects of the whole dropped, about how much is then seen.
+        share: The estimated share of the dropped strings' squared effects that is then found.
     """
 
     strengths: np.ndarray
@@ -28,7 +29,8 @@ class Reach(NamedTuple):
     share: float
 
     @classmethod
-    def whole(cls, strings: StringSet, table: Table) -> "Reach":
+    def unlimited(cls, strings: StringSet, table: Table) -> "Reach":
+        """Return the rule that follows every term from every string."""
         return cls(np.ones(len(table.entries.sites)), np.zeros(len(strings)), 1.0)
 
     @classmethod
@@ -36,12 +38,15 @@ class Reach(NamedTuple):
         cls, strings: StringSet, table: Table, entry_size: np.ndarray, size: np.ndarray,
         *more: np.ndarray,
     ) -> "Reach":  # fmt: skip
-        """An effect is J times each string's largest value `size`, and J times each of `more`."""
+        """Choose the thresholds, given each string's largest value `size` (n,).
+
+        The effect of a link is J × `size`, times J × each array in `more`, such as the sensitivity.
+        """
         entries, n_sites = table.entries, strings.lattice.group.n_sites
         is_coupling, is_cumulant = (entries.sites >= 0).sum(axis=1) > 1, strings.lengths > 1
         touching = entries.touching[is_coupling[entries.touching]]
         if len(touching) <= TUNING.many_couplings * n_sites or not size[is_cumulant].any():
-            return cls.whole(strings, table)
+            return cls.unlimited(strings, table)
         strengths = table.strengths(entry_size[: len(entries.acts)])
         strengths = np.where(is_coupling, strengths / (strengths[touching].max() or 1), np.inf)
         pooled = np.sort(strengths[touching])
@@ -57,7 +62,7 @@ class Reach(NamedTuple):
             return followed / n_sites - TUNING.followed_couplings
 
         if excess(-_DECADES) <= 0:
-            return cls.whole(strings, table)
+            return cls.unlimited(strings, table)
         # Many links may be equal, and are then followed rather than not.
         decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
         faintest = np.zeros(len(strings))

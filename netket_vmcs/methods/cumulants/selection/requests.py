@@ -1,4 +1,4 @@
-"""How much each string matters in itself, given what the user measures."""
+"""Weigh each string by how much it enters the user's observables directly."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from netket_vmcs.methods.cumulants.tuning import TUNING
 
 
 class Requests:
-    """The strings that the observables are made of, and their parts. A mean weighs 1."""
+    """The strings that the observables are made of, and their parts, each with a weight."""
 
     def __init__(self, lattice: Lattice, observables: Observables) -> None:
         scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
@@ -30,6 +30,7 @@ class Requests:
         self._weights = np.append(weights[order], 0)
 
     def weights(self, codes: np.ndarray) -> np.ndarray:
+        """Return each string's weight. A mean has at least 1, and a pair `TUNING.pair_weight`."""
         lengths = np.count_nonzero(codes, axis=1)
         weights = np.select([lengths == 1, lengths == 2], [1, TUNING.pair_weight])
         asked = np.flatnonzero(lengths <= self._strings.lengths.max(initial=0))
@@ -37,9 +38,9 @@ class Requests:
         return weights.astype(np.float32)
 
     def among(self, strings: StringSet) -> np.ndarray:
-        """Those of `strings` that have a weight."""
+        """Return the codes of those `strings` that have a nonzero weight."""
         return strings.codes[self.weights(strings.codes) > 0]
 
     def missing_from(self, strings: StringSet) -> np.ndarray:
-        """The weightiest first."""
+        """Return the requested strings that are not in `strings`, by decreasing weight."""
         return self._strings.codes[strings.find(self._strings.codes) < 0]

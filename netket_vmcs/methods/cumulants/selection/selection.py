@@ -25,6 +25,8 @@ from .sensitivity import Stretches, sensitivity
 
 
 class _Candidates(NamedTuple):
+    """The best dropped strings with their squared effects, and the effects of all by state."""
+
     codes: np.ndarray
     scores: np.ndarray
     sizes: np.ndarray
@@ -33,7 +35,7 @@ class _Candidates(NamedTuple):
 
 
 def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
-    """All strings if they are few, or else `strings`.
+    """Choose the set of the first run: all strings if they are few, or else `strings`.
 
     Where a site is hardly damped, the weakest coupling can decide the late state. The set then
     takes in all strings on the sites of each term.
@@ -47,7 +49,7 @@ def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
 
 
 def next_size(size: int, limit: float) -> int | None:
-    """None if the limit leaves too little room for a run to differ from the last."""
+    """Return the size of the next set, or None if `limit` leaves too little room to grow."""
     larger = int(
         min(size * (TUNING.fast_growth if size < TUNING.small_set else TUNING.growth), limit)
     )
@@ -55,11 +57,11 @@ def next_size(size: int, limit: float) -> int | None:
 
 
 class Selection:
-    """What a run says of the strings that it lacked.
+    """The next set of strings and the truncation error, both found from one run.
 
     Attributes:
         strings: The set, with up to `count` more.
-        screen: For the products of that set, in a run like this one.
+        screen: The filter for the negligible products of that set, in a run like this one.
         small: How large the new cumulants are expected to get.
     """
 
@@ -67,7 +69,7 @@ class Selection:
         self, equations: CumulantEquations, requests: Requests, only_the_end: bool, count: int,
         check_time: Callable[[], None] = lambda: None, origin: Cumulants | None = None,
     ) -> None:  # fmt: skip
-        """`origin` is the run's start with all its cumulants, if the set holds only some."""
+        """Choose the strings. `origin` is the run's full start, if the set lacks part of it."""
         start, model = equations.start, equations.model
         self._times = np.array(equations.history.times)
         self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
@@ -87,7 +89,7 @@ class Selection:
             self._choose(equations)
 
     def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
-        """The effect of the dropped terms on a mean, up to a factor. Without times, at the end."""
+        """Return the dropped terms' effect on a mean, up to a factor, at `times` or the end."""
         if times is None:
             return np.sqrt([self._lost.sum()])
         gathered = [0.0]
@@ -98,7 +100,7 @@ class Selection:
         return np.sqrt(gathered)[np.searchsorted(self._times, times).clip(max=len(self._lost))]
 
     def _choose(self, equations: CumulantEquations) -> None:
-        """Arrays here have an axis for the K terms, and one for the S states of the history."""
+        """Rank the dropped strings and add the best. Arrays have axes for K terms and S states."""
         strings, count = self.strings, self._count
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
@@ -128,8 +130,8 @@ class Selection:
             parts.append(
                 self._best_of(DroppedStrings(codes, nothing[:, 0], nothing, nothing, nothing))
             )
-        dropped = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
-        self._lost += dropped.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
+        candidates = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+        self._lost += candidates.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
         self._lost += self._alike * hierarchy.dropped / len(self._lost)
         self._lost /= len(strings.lattice.group.first)
         if not self._lost.any():
@@ -137,24 +139,24 @@ class Selection:
 
         missing, best = (
             self._requests.missing_from(strings),
-            np.argsort(-dropped.scores, kind="stable"),
+            np.argsort(-candidates.scores, kind="stable"),
         )
         asked, _ = hierarchy.admit(missing, int(TUNING.requested_share * count))
         if self._origin is not None:
-            best = best[strings.lattice.first_of_each(dropped.codes[best])]
+            best = best[strings.lattice.first_of_each(candidates.codes[best])]
         is_full = len(best) >= count - len(asked) > 0
-        new, rows = hierarchy.admit(dropped.codes[best[:count]], count - len(asked))
+        new, rows = hierarchy.admit(candidates.codes[best[:count]], count - len(asked))
         best = best[rows]
-        self.small = float(np.median(dropped.sizes[best])) if len(best) else None
+        self.small = float(np.median(candidates.sizes[best])) if len(best) else None
         complete = strings.completed(len(strings) + count)
         self.strings = complete or strings.including(np.concatenate([asked, new]))
         if is_full and len(new) and not complete:
             worth, size = np.ones((2, len(self.strings)))
             rows = self.strings.find(np.concatenate([strings.codes, new]))
-            worth[rows] = np.append(worths, dropped.worths[best])
-            size[rows] = np.append(sizes, dropped.sizes[best])
+            worth[rows] = np.append(worths, candidates.worths[best])
+            size[rows] = np.append(sizes, candidates.sizes[best])
             self.screen = Screen(
-                worth, entry_size, size, TUNING.screened * float(dropped.scores[best[-1]]) ** 0.5
+                worth, entry_size, size, TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
             )
 
     def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
@@ -163,6 +165,7 @@ class Selection:
         return 1 / (rates + np.float32(1 / np.ptp(self._times)))
 
     def _best_of(self, dropped: DroppedStrings) -> _Candidates:
+        """Score one part of the dropped strings, and keep the `count` with the largest effects."""
         self._check_time()
         lifetimes = self._lifetimes(dropped.codes)
         sizes = (dropped.feed**2 + dropped.echo) * lifetimes[:, None] ** 2
@@ -185,7 +188,7 @@ class Selection:
 
 
 def fading_rates(model: Model, lattice: Lattice) -> np.ndarray:
-    """How fast each letter on each site makes a string fade, (N, D): by decay, and by spreading.
+    """Return the rate (N, D) at which each factor makes a string fade, by decay and spreading.
 
     Dephasing slows the spreading of the letters that it spares.
     """

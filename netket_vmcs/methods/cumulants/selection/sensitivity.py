@@ -1,4 +1,4 @@
-"""How much a change in each cumulant matters to what is measured later."""
+"""The sensitivity λ: how much a change in each cumulant changes what is measured later."""
 
 from collections.abc import Callable
 from math import ceil, exp
@@ -11,15 +11,15 @@ from netket_vmcs.methods.cumulants.hierarchy.hierarchy import Hierarchy
 from netket_vmcs.methods.cumulants.tuning import TUNING
 
 _STABLE_STEP = 1.8
-"""Times the largest eigenvalue, of which a few powers give a low estimate. 2.8 is unstable."""
+"""A step is at most this over a low estimate of the largest eigenvalue. 2.8 would be unstable."""
 
 
 class Stretches(NamedTuple):
-    """The S stretches of a run.
+    """The S time intervals between the states of a run's history.
 
     Attributes:
         asked: Whether what is measured at the end of each matters.
-        fastest_decay: The most by which λ is trusted to go on decaying where it is not followed.
+        fastest_decay: The largest rate of decay of λ that is assumed where it is extrapolated.
     """
 
     durations: np.ndarray
@@ -31,7 +31,7 @@ def sensitivity(
     hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
     memory: np.ndarray, check_time: Callable[[], None],
 ) -> np.ndarray:  # fmt: skip
-    """The squared effect of a unit push on each cumulant during each stretch, (S, n).
+    """Return the squared effect of a unit push on each cumulant during each interval, (S, n).
 
     That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
     counts. λ is carried backwards by the linear part of the equations, with the `coefficients`

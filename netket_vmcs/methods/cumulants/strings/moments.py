@@ -12,14 +12,16 @@ from .keys import encode
 from .sets import StringSet
 
 _CHUNK = 2**20
+"""Long lists of strings are split so that a temporary array has about this many numbers."""
 
 
 def subsets(n: int, longest: int) -> Iterator[tuple[int, ...]]:
+    """Iterate over the nonempty subsets of `range(n)` with at most `longest` members."""
     return (legs for size in range(min(n, longest)) for legs in combinations(range(n), size + 1))
 
 
 class Splitting:
-    """Strings (T, r), with the rows of their parts looked up once."""
+    """The parts of T strings on r sites, looked up in a set once for repeated measurement."""
 
     def __init__(self, strings: StringSet, sites: np.ndarray, letters: np.ndarray) -> None:
         self._shape, self._parts = sites.shape, []
@@ -29,7 +31,7 @@ class Splitting:
                 self._parts.append((legs, rows))
 
     def moments(self, values: np.ndarray) -> np.ndarray:
-        """(K, T), from the cumulants `values` (K, n)."""
+        """Return the strings' moments (K, T), from the means and cumulants `values` (K, n)."""
         (count, n_legs), padded = self._shape, np.pad(values, [(0, 0), (0, 1)])
         step, results = max(1, _CHUNK // (len(values) << n_legs)), []
         for chunk in (slice(start, start + step) for start in range(0, count, step)):
@@ -43,7 +45,7 @@ class Splitting:
 
 
 def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:
-    """The rows of all strings on exactly the sites (T, r), of shape (T, A, …, A). −1 if none."""
+    """Return the rows (T, A, …, A) of all strings on exactly the sites (T, r), or −1 if absent."""
     shape = (len(sites), *strings.lattice.n_letters[sites].max(axis=0) - 1)
     return strings.find(strings.lattice.strings_on(sites)).reshape(shape)
 
@@ -51,7 +53,7 @@ def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:
 def site_moments(
     strings: StringSet, weights: np.ndarray, values: np.ndarray, sites: Sequence[int]
 ) -> np.ndarray:
-    """⟨B_a B_b …⟩ on `sites`, of shape (D,)*len(sites)."""
+    """Return all ⟨B_a B_b …⟩ on `sites`, (D,)*len(sites), for terms with `values` (K, n)."""
     chosen, n = np.array([sites]), len(sites)
     parts = [
         (legs, cluster_rows(strings, chosen[:, legs])[0])
@@ -70,4 +72,5 @@ def site_moments(
 
 
 def _at(legs: tuple[int, ...], n_legs: int, where: int | slice) -> tuple[int | slice, ...]:
+    """Build an index that applies `where` to the axes `legs`, and keeps the other axes."""
     return tuple(where if leg in legs else slice(None) for leg in range(n_legs))

@@ -15,6 +15,7 @@ from . import keys
 from .keys import LETTER, LETTER_BITS, MAX_LENGTH, Geometry, Index, encode
 
 _LISTABLE = 300_000
+"""All strings of a lattice are listed only if there are at most this many, images included."""
 
 
 class Lattice:
@@ -35,42 +36,45 @@ class Lattice:
         self.is_mean = np.arange(self.n_letters.max() - 1) < np.diff(self.mean_start)[:, None]
 
     def canonical(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each string, the key of its orbit and the number of symmetries that keep it."""
+        """Return for each string the key of its orbit, and how many symmetries keep it."""
         out = np.empty((len(codes), 2), np.int64)
         keys.canonical_keys(self.geometry, np.ascontiguousarray(codes), out, keys.blank())
         return out[:, 0].copy(), out[:, 1].copy()
 
     def first_of_each(self, codes: np.ndarray) -> np.ndarray:
-        """The row of the first string of each orbit."""
+        """Return the row in `codes` of the first string of each orbit, in increasing order."""
         return np.sort(np.unique(self.canonical(codes)[0], return_index=True)[1])
 
     def distinct(self, codes: np.ndarray) -> np.ndarray:
+        """Return the first string of each orbit in `codes`, in their order."""
         return codes[self.first_of_each(codes)]
 
     def mean_strings(self) -> np.ndarray:
+        """Return the one-site strings on the first site of each orbit, (n_means, MAX_LENGTH)."""
         counts = np.diff(self.mean_start)
         letters = np.arange(self.n_means) - np.repeat(self.mean_start[:-1], counts) + 1
         return encode(np.repeat(self.group.first, counts)[:, None], letters[:, None])
 
     @cached_property
     def n_strings(self) -> float:
-        """All strings, not counting symmetries. Infinite if some are longer than can be held."""
+        """The number of all strings, images included, or infinity if some are too long to hold."""
         return prod(self.n_letters.tolist()) - 1 if len(self.n_letters) <= MAX_LENGTH else np.inf
 
     def strings_on(self, sites: np.ndarray) -> np.ndarray:
-        """All strings on exactly the sites of each row (T, r), as large as any row's."""
+        """Return all strings on exactly the sites of each row (T, r), for a column's largest D."""
         sizes = (self.n_letters[sites].max(axis=0) - 1).tolist()
         letters = np.indices(sizes).reshape(len(sizes), -1).T + 1
         return encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
 
     def all_strings(self) -> np.ndarray:
+        """Return every string of the lattice but the identity, images included."""
         letters = np.indices(self.n_letters.tolist()).reshape(len(self.n_letters), -1).T[1:]
         sites = np.argsort(letters == 0, axis=1, kind="stable")
         return encode(sites, np.take_along_axis(letters, sites, axis=1))
 
 
 class StringSet:
-    """The means come first, in the order of the orbits.
+    """A set of n strings, one for each orbit. The means come first, in the order of the orbits.
 
     Attributes:
         codes: The strings, (n, MAX_LENGTH). See `keys`.
@@ -83,20 +87,21 @@ class StringSet:
 
     @classmethod
     def of_means(cls, lattice: Lattice) -> "StringSet":
+        """Return the set of the one-site strings alone, which gives mean-field theory."""
         return cls(lattice, lattice.mean_strings())
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def including(self, codes: np.ndarray) -> "StringSet":
-        """With more strings. Sorting them by site keeps their products close in memory."""
+        """Return the set with `codes` added, sorted by site to keep products close in memory."""
         n_means = self.lattice.n_means
         rest = self.lattice.distinct(np.concatenate([self.codes, codes]))[n_means:]
         order = np.argsort(rest.max(axis=1) >> LETTER_BITS, kind="stable")
         return StringSet(self.lattice, np.concatenate([self.codes[:n_means], rest[order]]))
 
     def completed(self, limit: float) -> "StringSet | None":
-        """The set of all strings, if there are no more than `limit`."""
+        """Return the set of all strings, or None if they exceed `limit` or cannot be listed."""
         if self.is_complete:
             return self
         if self.lattice.n_strings > min(limit * self.lattice.group.order, _LISTABLE):
@@ -105,7 +110,7 @@ class StringSet:
         return complete if len(complete) <= limit else None
 
     def on_supports(self, supports: Iterable[Sites], limit: float) -> "StringSet":
-        """With all strings on each of the `supports`, the shortest first, up to `limit`."""
+        """Add all strings on the `supports`, one size at a time, as far as `limit` allows."""
         strings = self
         for _, alike in groupby(sorted(supports, key=len), len):
             sites = np.unique(self.lattice.group.to_first(np.array(list(alike))), axis=0)
@@ -120,20 +125,21 @@ class StringSet:
         return strings
 
     def unfolded(self, lattice: Lattice) -> "StringSet":
-        """The same strings, on a lattice that has only a subgroup of the symmetries."""
+        """Return the same strings on a lattice that has only a subgroup of the symmetries."""
         ratio = self.lattice.group.order / lattice.group.order
         require_bytes(RUNTIME_BYTES + 300 * len(self) * ratio, "Keep more of the symmetries.")
         images = [moved(self.codes, g) for g in _cosets(self.lattice.group, lattice)]
         return StringSet.of_means(lattice).including(np.concatenate(images))
 
     def find(self, codes: np.ndarray) -> np.ndarray:
-        """The row of an image of each string, or −1."""
+        """Return the row in this set of an image of each string, or −1 if there is none."""
         rows = np.empty(len(codes), np.int64)
         keys.rows_of(self.index, self.lattice.canonical(codes)[0], rows)
         return rows
 
     @cached_property
     def index(self) -> Index:
+        """The hash table from the keys of the strings' images to their rows."""
         geometry = self.lattice.geometry
         images = self.lengths * np.diff(geometry.stabiliser_start).max()
         index = Index.with_room_for(np.minimum(images, self.lattice.group.order).sum())
@@ -147,6 +153,7 @@ class StringSet:
 
     @property
     def is_complete(self) -> bool:
+        """Whether the set holds every string of the lattice, so that its equations are exact."""
         return self.lattice.n_strings < np.inf and bool(
             self.n_images.sum() == self.lattice.n_strings
         )
@@ -167,11 +174,12 @@ class StringSet:
 
 
 def moved(codes: np.ndarray, permutation: np.ndarray) -> np.ndarray:
+    """Return the images of the strings `codes` under a `permutation` of the sites."""
     return encode(permutation[codes >> LETTER_BITS], codes & LETTER)
 
 
 def _cosets(group: Group, smaller: Lattice) -> list[np.ndarray]:
-    """Elements g for which the sets Hg cover `group`, with H the group of the `smaller` lattice."""
+    """Find elements g whose cosets Hg cover `group`, with H the group of the `smaller` lattice."""
     permutations, index, start = group.stabilisers
     base, keeping = [0], permutations[index[: start[1]]]
     while len(keeping) > 1:
