@@ -18,9 +18,7 @@ class Settings(NamedTuple):
     weights: EitherArray  # (A,) the weight of each entry of a Bloch vector
     centred: EitherArray  # 1 to measure Bloch vectors from their mean, 0 from the origin
     shift: EitherArray  # the Tikhonov shift, relative to what a two-site correlation weighs in T
-    rate: (
-        EitherArray  # the rate of the interactions and the dissipation, which sets the scale of v₀
-    )
+    rate: EitherArray  # the rate of the interactions and the dissipation, which scales v₀
     home: EitherArray  # (P, K, nA + 1) the weights and offsets that redundant parameters return to
 
 

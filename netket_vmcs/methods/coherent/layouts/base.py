@@ -1,7 +1,7 @@
 """The parameters of a mixture of product states, and the base class of their layouts.
 
-Shapes use K components on each of P patches of n sites, N sites in O orbits, and Bloch vectors of A
-= D − 1 = d² − 1 entries.
+Shapes use K components on each of P patches of n sites, N sites in O orbits, and Bloch vectors of
+A = D − 1 = d² − 1 entries.
 """
 
 from abc import ABC, abstractmethod
