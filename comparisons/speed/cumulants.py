@@ -158,7 +158,7 @@ def errors(name: str, point: dict[str, Any], references: dict[str, Any]) -> tupl
 
 
 def cost(side: int, strings: int) -> dict[str, Any]:
-    """The last run of a climb to so many strings, on the disordered lattice."""
+    """The last run of a refinement up to so many strings, on the disordered lattice."""
     lind, start, times, _ = problem("random fields and bonds 32×32", side)
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
         result = vmcs.solve(

@@ -101,10 +101,8 @@ def try_in_turn(
         if allowance <= 0 and attempts:
             endings[method.name] = f"passed over for an exact solution; {_in_words(cost)}."
             continue
-        own, patience = (
-            budget.part(allowance=allowance),
-            None if cost.is_exact else _patience(waiting, task, budget),
-        )
+        own = budget.part(allowance=allowance)
+        patience = None if cost.is_exact else _patience(waiting, task, budget)
         try:
             attempt = refine(method, approximations(method, own), tolerances, own, patience)
         except TooLargeError:
@@ -112,7 +110,9 @@ def try_in_turn(
                 raise
             endings[method.name] = "too large for the memory."
             continue
-        endings[method.name] = f"tried; {_in_words(cost)}. After {own.work:.2g}, {attempt.ending}."
+        endings[method.name] = (
+            f"tried; {_in_words(cost)}. After {own.work:.2g} units, {attempt.ending}."
+        )
         if attempt.best is None:
             continue
         attempts.append(attempt)
@@ -136,8 +136,8 @@ def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience |
     if all(cost.work == np.inf for cost in waiting):
         return Patience(np.inf, np.inf)
     work = TUNING.patience * min(budget.max_seconds, TUNING.longest_wait)
-    # In an ordered phase, a small error need not go on falling.
     close = max(TUNING.close_error / task.tol, TUNING.close_ratio)
+    # In an ordered phase, a small error need not go on falling.
     return Patience(work, close if task.model.order is None else 0)
 
 
@@ -149,4 +149,4 @@ def _rank(attempt: Attempt) -> tuple[bool, int, bool, float]:
 
 def _in_words(cost: Cost) -> str:
     kind = "forecast" if cost.is_exact else "typical"
-    return f"{cost.reason}, so its {kind} work is {cost.work:.2g}"
+    return f"{cost.reason}, so its {kind} work is {cost.work:.2g} units"

@@ -131,6 +131,8 @@ def _checked_choice(
             [best.method], replace(problem, start=start, origin=None), rough, left
         )
         best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
+        note = f"A start in another branch of the mean field was tried, and {elsewhere.ending}."
+        return Choice(choice.attempts, f"{choice.explanation}\n{note}")
     return choice
 
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
+from netket.optimizer.linear_operator import DenseOperator
 from numpy.typing import ArrayLike
 from scipy import sparse
 
@@ -17,7 +19,7 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, FitOptions
-from netket_vmcs.methods.coherent import fitting
+from netket_vmcs.methods.coherent import fitting, gradients
 from netket_vmcs.methods.coherent.ansatz import UNEQUAL_SITES, Coherent
 from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators import checks
@@ -104,6 +106,18 @@ class Core:
                 f"this one is over {n_sites}. Ask about fewer sites, or use ansatz='coherent'."
             )
         return self.coherent
+
+    def gradient_of(self, observable: Observables) -> dict[str, jax.Array]:
+        """Return the gradient of an expectation value with respect to the components."""
+        return gradients.observable_gradient(self.coherent.components, observable)
+
+    def steady_state_loss(self, model: Model) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """Return ‖Lρ‖²/‖ρ‖² of the components, and its gradient."""
+        return gradients.steady_state_loss(self.coherent.components, model.pieces[0], self.metric)
+
+    def geometric_tensor(self, diag_shift: float) -> DenseOperator:
+        """Return ⟨∂ρ, ∂ρ⟩/‖ρ‖² of the components."""
+        return gradients.geometric_tensor(self.coherent.components, self.metric, diag_shift)
 
     def bound(self, model: Model, options: FitOptions) -> tuple["Core", Equations]:
         """Lay the same density matrix out for `model`, and return it with its equations."""

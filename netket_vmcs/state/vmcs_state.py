@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, StateOptions
-from netket_vmcs.methods.coherent import gradients
 from netket_vmcs.methods.interface import Refusal
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
@@ -204,15 +203,14 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         checks.require_float64()
         if unknown := sorted(sampling_options.keys() - _SAMPLING_OPTIONS):
             raise TypeError(f"`expect_and_grad` has no arguments {unknown}. Leave them out.")
-        components = self.core.coherent.components
         if _is_squared_liouvillian(operator):
             model = as_model(operator.parent)
             checks.require_same_space(model.hilbert, self.hilbert_physical, "Liouvillian")
-            loss, grad = gradients.steady_state_loss(components, model.pieces[0], self.metric)
+            loss, grad = self.core.steady_state_loss(model)
             return exact_stats(float(loss)), grad
         observable = self._observable(operator)
         value = self.core.able_to_measure(observable.longest).measure(observable)
-        gradient = gradients.observable_gradient(components, observable)
+        gradient = self.core.gradient_of(observable)
         return exact_stats(observable.numbers(value)[0]), gradient
 
     def quantum_geometric_tensor(
@@ -227,7 +225,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         checks.require_float64()
         if diag_scale is not None:
             raise ValueError("`diag_scale` is not supported. Use `diag_shift`.")
-        return gradients.geometric_tensor(self.core.coherent.components, self.metric, diag_shift)
+        return self.core.geometric_tensor(diag_shift)
 
     def to_matrix(self, normalize: bool = True) -> jax.Array:
         """The density matrix, for up to 4096 basis states. Its trace is always 1."""

@@ -18,12 +18,12 @@ from netket_vmcs.operators.symmetry.permutations import require_invariant
 
 from .ansatz import Cumulants
 from .conservation import may_conserve
+from .hierarchy.dropped_strings import DroppedStrings, survey_dropped
 from .hierarchy.products import Screen
 from .hierarchy.quarter_rotation import build_hierarchy
+from .hierarchy.reach import Reach
 from .hierarchy.table import Table
-from .selection.dropped_strings import DroppedStrings, survey_dropped
-from .selection.history import History
-from .selection.reach import Reach
+from .history import History
 from .strings.keys import LETTER_BITS
 from .tuning import TUNING
 

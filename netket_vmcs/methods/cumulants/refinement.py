@@ -33,7 +33,7 @@ from netket_vmcs.operators.model import Model
 
 from .ansatz import Cumulants
 from .equations import CumulantEquations
-from .selection.history import History
+from .history import History
 from .selection.requests import Requests
 from .selection.selection import Selection, first_set, next_size
 from .starts import initial_cumulants

@@ -8,9 +8,9 @@ from netket_vmcs.methods.interface import Task
 from netket_vmcs.operators.probes import Probes
 
 from .ansatz import Cumulants
+from .hierarchy.dropped_strings import DroppedStrings, survey_dropped
 from .hierarchy.hierarchy import Hierarchy
 from .hierarchy.table import Table
-from .selection.dropped_strings import DroppedStrings, survey_dropped
 from .strings.sets import Lattice, StringSet
 
 _NEGLIGIBLE = 1e-9

@@ -145,6 +145,8 @@ class Response:
         source = self._sources[best.method.name]
         result = result_of(choice, source.result.state, arranged(best.found.values), arranged)
         result.runs[:0] = [run for each in self._sources.values() for run in each.result.runs]
+        if source.result.choice:
+            result.choice += f"\nFor the steady state, {source.result.choice}"
         shortfall = shortfall_of(best, self._names, self._sizes)
         if shortfall and source.shortfall:
             shortfall += (

@@ -113,30 +113,29 @@ class _Sampling:
 
     def spectra(self, method: Method, task: Task, budget: Budget) -> Approximations:
         """Yield ever better spectra, each (M, W), starting on the grid `task.times`."""
-        first = task
+        is_first_grid = True
         while True:
-            step, limit = float(np.asarray(task.times)[1]), None
+            grid, limit = np.asarray(task.times), "the accuracy of the steady state"
             last: Approximation | None = None
+            better: np.ndarray | None = None
             try:
                 for found in approximations_of(method, task, budget):
                     if isinstance(found, Divergence):
                         yield found
                         continue
-                    if task is not first and found.values.shape[1] < len(np.asarray(task.times)):
+                    if not is_first_grid and found.values.shape[1] < len(grid):
                         raise OutOfBudget  # The grid before has gone further.
-                    last, spectrum = found, self._transformed(found, last, step)
+                    last, spectrum = found, self._transformed(found, last, grid[1])
                     is_enough = is_refined(spectrum, self.tolerances)
-                    times, spectrum = self._with_quadrature(spectrum, found, step)
+                    better, spectrum = self._with_quadrature(spectrum, found, grid[1])
                     yield spectrum
                     if is_enough:
                         break
             except LimitReached as reached:
-                limit = reached
-            if last is None or times is None:
-                if limit is not None:
-                    raise limit
-                return
-            task = replace(task, times=times, warm_start=last.warm_start)
+                limit = str(reached)
+            if last is None or better is None:
+                raise LimitReached(limit)
+            task, is_first_grid = replace(task, times=better, warm_start=last.warm_start), False
 
     def _transformed(
         self, found: Approximation, before: Approximation | None, step: float

@@ -13,8 +13,8 @@ from scipy.spatial.distance import pdist, squareform
 
 import netket_vmcs as vmcs
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
+from netket_vmcs.methods.cumulants.hierarchy import reach
 from netket_vmcs.methods.cumulants.hierarchy.table import Table
-from netket_vmcs.methods.cumulants.selection import reach
 from netket_vmcs.methods.cumulants.strings.keys import LETTER_BITS, encode
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING

@@ -12,14 +12,14 @@ import numpy as np
 
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
+from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import DroppedStrings, survey_dropped
 from netket_vmcs.methods.cumulants.hierarchy.products import Screen
+from netket_vmcs.methods.cumulants.hierarchy.reach import Reach
 from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.operators.model import Model
 
-from .dropped_strings import DroppedStrings, survey_dropped
-from .reach import Reach
 from .requests import Requests
 from .sensitivity import Stretches, sensitivity
 

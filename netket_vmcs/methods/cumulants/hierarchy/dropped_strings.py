@@ -9,8 +9,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from netket_vmcs.methods.cumulants.hierarchy.products import locate, put_letters, row_in_term
-from netket_vmcs.methods.cumulants.hierarchy.table import Entries, Table
 from netket_vmcs.methods.cumulants.strings.keys import (
     LETTER_BITS,
     MAX_LENGTH,
@@ -29,7 +27,9 @@ from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.numerics.compiling import N_THREADS, compiled, in_threads, inner
 from netket_vmcs.operators.symmetry.group import Group
 
+from .products import locate, put_letters, row_in_term
 from .reach import Reach
+from .table import Entries, Table
 
 R = TypeVar("R")
 

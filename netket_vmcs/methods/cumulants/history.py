@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netket_vmcs.methods.cumulants.tuning import TUNING
+from .tuning import TUNING
 
 
 class History:

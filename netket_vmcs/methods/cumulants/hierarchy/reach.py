@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import bisect
 
-from netket_vmcs.methods.cumulants.hierarchy.table import Table
 from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
+
+from .table import Table
 
 _DECADES = 40
 """The threshold for following a term is sought between 10 to the powers of ± this."""

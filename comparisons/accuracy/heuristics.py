@@ -1,0 +1,146 @@
+"""What each heuristic is worth: the calibration's cases again, with one switched off at a time.
+
+A heuristic earns its place if switching it off loses a case, makes an estimate too low, or adds
+work. The clock ends no run here. Components amplify rounding, so their figures scatter by about
+as much as those of the row "another seed".
+"""
+
+import re
+import time
+import warnings
+from functools import cache
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import netket_vmcs as vmcs
+from comparisons.accuracy import calibration
+from comparisons.common import Study, stored, table
+from netket_vmcs.methods import estimate
+from netket_vmcs.methods.coherent import tuning as coherent
+from netket_vmcs.methods.cumulants import tuning as cumulants
+
+CASES = calibration.TUNING | calibration.HELD_OUT | calibration.QUICK
+SLOW = ("100 periods", "slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
+SUITES = {
+    "cumulants": [n for n in CASES if n not in calibration.QUICK and not any(s in n for s in SLOW)],
+    "coherent": [
+        "Ising ring 8, g=1", "Ising ring 6, steady", "Ising chain 6", "disordered chain 5, steady",
+        "XYZ ring 8, Jy=1.2", "XYZ ring 5, steady", "XXZ 5, dephased", "XXZ 5, steady",
+        "XYZ ring 7, Jy=0.3", "XYZ ring 6, steady", "closed: Ising ring 6",
+        "pulsed: Rydberg chain 5 swept", "large: ring 48, g=1, steady", "large: ring 100, g=3",
+    ],
+}  # fmt: skip
+MAX_PARAMETERS = {"cumulants": 10_000, "coherent": 800}
+OFF: dict[str, dict[str, Any]] = {
+    "cumulants": {
+        "fast_growth": 2.0,
+        "complete_set": 0,
+        "strings_on_terms": 0,
+        "history_by_time": 0.0,
+        "pair_weight": 0.0,
+        "requested_share": 0.0,
+        "spreading": 0.0,
+        "echo": 0.0,
+        "lasting_push": 0.0,
+        "screened": 0.0,
+        "many_couplings": np.inf,
+        "still_counts": np.inf,
+        "least_weight": 0.0,
+        "leak_factor": 1.0,
+        "jitter": np.inf,
+        "negativity": 0.0,
+        "random_signs": np.inf,
+        "memory": 1e-9,
+    },
+    "coherent": {
+        "another seed": None,
+        "weight_factors": (1.0, 1.0),
+        "shift_fall": 1.0,
+        "step_share": np.inf,
+        "earlier_level": 0.0,
+        "small_level": 0,
+        "strongest_damping": 1.0,
+        "patch_levels_ahead": 1000,
+        "linked_share": 1.0,
+        "parameter_slack": 1.0,
+        "weight_shift": 1.0,
+        "longest_offset": np.inf,
+        "first_fraction": 1.0,
+        "negativity": 0.0,
+    },
+}
+"""For each method, the value of each field of its tuning that switches the heuristic off."""
+
+
+@cache
+def problem_of(name: str) -> tuple[Any, ...]:
+    problem = CASES[name]()
+    answers = [point["expect"] for point in stored("answers") if point["name"] == name]
+    return problem, problem.lindbladian(), problem.observables(), *(answers or [problem.truth()])
+
+
+def solved(name: str, ansatz: str, seed: int) -> list[Any]:
+    """The true error, the estimate, whether it has converged, and the counted work."""
+    problem, lind, obs, truth = problem_of(name)
+    options = {"ansatz": ansatz, "seed": seed, "max_parameters": MAX_PARAMETERS[ansatz]}
+    options |= {"tol": calibration.TOL, "max_seconds": np.inf, "show_progress": False}
+    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
+        if problem.times is None:
+            result = vmcs.steadystate(lind, obs, initial_state=problem.start, **options)
+        else:
+            result = vmcs.solve(lind, problem.start, problem.times, obs, **options)
+    true = max(np.abs(result.expect[k] - np.array(truth[k])).max() for k in truth)
+    work = float(re.findall(r"After (\S+) units", result.choice)[0])
+    return [true, max(np.max(result.error[k]) for k in truth), result.converged, work]
+
+
+def without(ansatz: str, heuristic: str, quick: bool) -> dict[str, Any]:
+    own = {"cumulants": cumulants.TUNING, "coherent": coherent.TUNING}[ansatz]
+    tuning = vars(estimate.TUNING if hasattr(estimate.TUNING, heuristic) else own)
+    changes = {heuristic: OFF[ansatz][heuristic]} if heuristic in tuning else {}
+    names, seed = calibration.QUICK if quick else SUITES[ansatz], int(heuristic == "another seed")
+    if heuristic == "weight_shift":
+        jax.clear_caches()  # It is a constant of the compiled equations.
+    began = time.process_time()
+    with mock.patch.dict(tuning, changes):
+        cases = {name: solved(name, ansatz, seed) for name in names}
+    if heuristic == "weight_shift":
+        jax.clear_caches()
+    return {"cases": cases, "seconds": time.process_time() - began}
+
+
+def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
+    true, estimates, converged, work = np.array(list(point["cases"].values())).T
+    cases = (
+        {"name": name, "true": case[0], "estimate": case[1]}
+        for name, case in point["cases"].items()
+    )
+    ratios = work / np.array([case[3] for case in default["cases"].values()])
+    return [
+        int(converged.sum()),
+        sum(map(calibration.is_covered, cases)),
+        int(np.sum(true < estimates + 1e-6)),
+        float(true[converged > 0].max(initial=0)),
+        float(np.exp(np.log(ratios).mean())),
+        float(ratios.max()),
+        float(work.sum()),
+        point["seconds"],
+    ]
+
+
+if __name__ == "__main__":
+    study, rows = Study("heuristics", __doc__), []
+    for ansatz, switches in OFF.items():
+        names = ["none", *list(switches)[: 1 if study.quick else None]]
+        points = [
+            study.point(without, ansatz=ansatz, heuristic=h, quick=study.quick) for h in names
+        ]
+        rows += [
+            [ansatz, p["heuristic"], *summary(p, points[0])] for p in points if p and points[0]
+        ]
+    coverage = ["converged", "true < 3 × estimate", "true < estimate", "worst converged"]
+    effort = ["mean ratio of work", "largest", "work", "seconds"]
+    table(["ansatz", "switched off", *coverage, *effort], rows)
