@@ -8,7 +8,7 @@ as much as those of the row "another seed".
 import re
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -16,13 +16,25 @@ import jax
 import numpy as np
 
 import netket_vmcs as vmcs
-from comparisons.accuracy import calibration
+from comparisons import solvable
+from comparisons.accuracy import calibration, plaquettes
 from comparisons.common import Study, stored, table
 from netket_vmcs.methods import estimate
 from netket_vmcs.methods.coherent import tuning as coherent
 from netket_vmcs.methods.cumulants import tuning as cumulants
 
+
+def ordered(Jy: float) -> solvable.Spins:
+    """The steady state of the XYZ model on 4×4, which one long trajectory gives to about 3e-3."""
+    couplings = {"xx": 0.9, "yy": Jy, "zz": 1.0}
+    terms = [(J, word, bond) for word, J in couplings.items() for bond in solvable.edges([4, 4])]
+    z, xx, _ = plaquettes.steady_values("XYZ", Jy)[0]
+    jumps = solvable.each_site(16, decay=1)
+    return solvable.Spins(16, terms, jumps, None, None, answer=lambda: {"z0": z, "xx": xx})
+
+
 CASES = calibration.TUNING | calibration.HELD_OUT | calibration.QUICK
+CASES |= {f"XYZ 4×4, Jy={Jy}": partial(ordered, Jy) for Jy in (1.1, 1.2, 1.4)}
 SLOW = ("100 periods", "slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
 SUITES = {
     "cumulants": [n for n in CASES if n not in calibration.QUICK and not any(s in n for s in SLOW)],
@@ -32,8 +44,13 @@ SUITES = {
         "XYZ ring 7, Jy=0.3", "XYZ ring 6, steady", "closed: Ising ring 6",
         "pulsed: Rydberg chain 5 swept", "large: ring 48, g=1, steady", "large: ring 100, g=3",
     ],
+    "ordered": [name for name in CASES if name.startswith("XYZ 4×4")],
 }  # fmt: skip
-MAX_PARAMETERS = {"cumulants": 10_000, "coherent": 800}
+SETTINGS = {
+    "cumulants": {"ansatz": "cumulants", "tol": calibration.TOL, "max_parameters": 10_000},
+    "coherent": {"ansatz": "coherent", "tol": calibration.TOL, "max_parameters": 800},
+    "ordered": {"ansatz": "coherent", "tol": 3e-2, "max_parameters": 600},
+}
 OFF: dict[str, dict[str, Any]] = {
     "cumulants": {
         "fast_growth": 2.0,
@@ -71,8 +88,17 @@ OFF: dict[str, dict[str, Any]] = {
         "first_fraction": 1.0,
         "negativity": 0.0,
     },
+    "ordered": {
+        "another seed": None,
+        "free_shifts": (1.0, 1.0),
+        "free_pulls": (1.0, 1.0),
+        "uniform_pulls": (1.0, 1.0),
+        "branch_radius": 1.0,
+        "true_order": 1.0,
+        "noise_over_drift": 0.0,
+    },
 }
-"""For each method, the value of each field of its tuning that switches the heuristic off."""
+"""For each suite, the value of each field of its tuning that switches the heuristic off."""
 
 
 @cache
@@ -82,11 +108,10 @@ def problem_of(name: str) -> tuple[Any, ...]:
     return problem, problem.lindbladian(), problem.observables(), *(answers or [problem.truth()])
 
 
-def solved(name: str, ansatz: str, seed: int) -> list[Any]:
+def solved(name: str, suite: str, seed: int) -> list[Any]:
     """The true error, the estimate, whether it has converged, and the counted work."""
     problem, lind, obs, truth = problem_of(name)
-    options = {"ansatz": ansatz, "seed": seed, "max_parameters": MAX_PARAMETERS[ansatz]}
-    options |= {"tol": calibration.TOL, "max_seconds": np.inf, "show_progress": False}
+    options = SETTINGS[suite] | {"seed": seed, "max_seconds": np.inf, "show_progress": False}
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
         if problem.times is None:
             result = vmcs.steadystate(lind, obs, initial_state=problem.start, **options)
@@ -97,16 +122,16 @@ def solved(name: str, ansatz: str, seed: int) -> list[Any]:
     return [true, max(np.max(result.error[k]) for k in truth), result.converged, work]
 
 
-def without(ansatz: str, heuristic: str, quick: bool) -> dict[str, Any]:
-    own = {"cumulants": cumulants.TUNING, "coherent": coherent.TUNING}[ansatz]
+def without(suite: str, heuristic: str, quick: bool) -> dict[str, Any]:
+    own = cumulants.TUNING if suite == "cumulants" else coherent.TUNING
     tuning = vars(estimate.TUNING if hasattr(estimate.TUNING, heuristic) else own)
-    changes = {heuristic: OFF[ansatz][heuristic]} if heuristic in tuning else {}
-    names, seed = calibration.QUICK if quick else SUITES[ansatz], int(heuristic == "another seed")
+    changes = {heuristic: OFF[suite][heuristic]} if heuristic in tuning else {}
+    names, seed = calibration.QUICK if quick else SUITES[suite], int(heuristic == "another seed")
     if heuristic == "weight_shift":
         jax.clear_caches()  # It is a constant of the compiled equations.
     began = time.process_time()
     with mock.patch.dict(tuning, changes):
-        cases = {name: solved(name, ansatz, seed) for name in names}
+        cases = {name: solved(name, suite, seed) for name in names}
     if heuristic == "weight_shift":
         jax.clear_caches()
     return {"cases": cases, "seconds": time.process_time() - began}
@@ -133,14 +158,10 @@ def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
 
 if __name__ == "__main__":
     study, rows = Study("heuristics", __doc__), []
-    for ansatz, switches in OFF.items():
+    for suite, switches in OFF.items():
         names = ["none", *list(switches)[: 1 if study.quick else None]]
-        points = [
-            study.point(without, ansatz=ansatz, heuristic=h, quick=study.quick) for h in names
-        ]
-        rows += [
-            [ansatz, p["heuristic"], *summary(p, points[0])] for p in points if p and points[0]
-        ]
+        points = [study.point(without, suite=suite, heuristic=h, quick=study.quick) for h in names]
+        rows += [[suite, p["heuristic"], *summary(p, points[0])] for p in points if p and points[0]]
     coverage = ["converged", "true < 3 × estimate", "true < estimate", "worst converged"]
     effort = ["mean ratio of work", "largest", "work", "seconds"]
-    table(["ansatz", "switched off", *coverage, *effort], rows)
+    table(["suite", "switched off", *coverage, *effort], rows)

@@ -256,10 +256,20 @@ def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:
     return combine((sites, factor * m) for factor, piece in pairs for sites, m in piece.items())
 
 
-def coupling_distances(couplings: sparse.csr_array) -> np.ndarray:
-    """Return shortest-path distances (N, N), where a bond J has the length 1 + ln(J_max/J)/4."""
+def coupling_distances(couplings: sparse.csr_array, source: int | None = None) -> np.ndarray:
+    """Return shortest-path distances (N, N), or those from one `source`, (N,).
+
+    A bond J has the length 1 + ln(J_max/J)/4.
+    """
     lengths = 1 + np.log(couplings.data.max(initial=0) / couplings.data) / 4
     # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
-    return dijkstra(
-        sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
-    )
+    graph = sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
+    return dijkstra(graph, indices=source)
+
+
+def farthest_pair(couplings: sparse.csr_array) -> tuple[tuple[int, int], int]:
+    """Return the first coupled site with the one farthest from it, and their cluster's size."""
+    first = int((np.diff(couplings.indptr) > 0).argmax())
+    distances = coupling_distances(couplings, first)
+    reached = np.flatnonzero(distances < np.inf)
+    return (first, int(reached[distances[reached].argmax()])), len(reached)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import TooLargeError
@@ -44,13 +45,20 @@ class Plan(NamedTuple):
     """The methods to try, in order and each with its cost, and why each other one is left out."""
 
     candidates: list[tuple[Method, Cost]]
-    left_out: dict[str, str]
+    excluded: dict[str, str]
 
 
 class Choice(NamedTuple):
-    """The attempts that gave values, the best first, and the text of `Result.choice`."""
+    """What has come of a plan.
+
+    Attributes:
+        attempts: Those that gave values, the best first.
+        runs: The entries of `Result.runs`, with those of the best attempt last.
+        explanation: The text of `Result.choice`.
+    """
 
     attempts: list[Attempt]
+    runs: list[dict[str, Plain]]
     explanation: str
 
 
@@ -70,13 +78,14 @@ def make_plan(
         reasons = "\n".join(f"{name}: {reason}" for name, reason in refusals.items())
         several = f"No ansatz takes this problem.\n{reasons}"
         raise ValueError(several if len(refusals) > 1 else next(iter(refusals.values())))
+    cheapest = min(cost.work for _, cost in costs)
     costs.sort(key=lambda pair: (not (wants_exact and pair[1].is_exact), pair[1].work))
     plan = Plan([], {name: f"refused. {text.split('. ')[0]}." for name, text in refusals.items()})
     for method, cost in costs:
-        share = TUNING.exact_share if plan.candidates or wants_exact else 1
+        share = TUNING.exact_share if cost.work > cheapest else 1
         is_last_resort = not plan.candidates and method is costs[-1][0]
         if cost.is_exact and cost.work > share * max_seconds and not is_last_resort:
-            plan.left_out[method.name] = f"too slow for `max_seconds`; {_in_words(cost)}."
+            plan.excluded[method.name] = f"too slow for `max_seconds`; {_in_words(cost)}."
         else:
             plan.candidates.append((method, cost))
     return plan
@@ -113,20 +122,22 @@ def try_in_turn(
         endings[method.name] = (
             f"tried; {_in_words(cost)}. After {own.work:.2g} units, {attempt.ending}."
         )
+        attempts.append(attempt)
         if attempt.best is None:
             continue
-        attempts.append(attempt)
         # Another method would inherit the error of a given start too.
         is_best_possible = task.origin is not None and is_refined(attempt.best, tolerances)
         if attempt.is_converged or attempt.is_final or is_best_possible or own.is_short_of_time:
             break
-    if not attempts:
+    ranked = sorted((attempt for attempt in attempts if attempt.best is not None), key=_rank)
+    if not ranked:
         raise ValueError("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
     unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}
     lines = "\n".join(
-        f"{name}: {text}" for name, text in (unneeded | endings | plan.left_out).items()
+        f"{name}: {text}" for name, text in (unneeded | endings | plan.excluded).items()
     )
-    return Choice(sorted(attempts, key=_rank), lines)
+    in_order = sorted(attempts, key=lambda attempt: attempt is ranked[0])
+    return Choice(ranked, [run for attempt in in_order for run in attempt.records], lines)
 
 
 def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience | None:

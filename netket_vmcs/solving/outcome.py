@@ -12,7 +12,14 @@ from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
 from netket_vmcs.errors import BrokenSymmetryError
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import FindsModes
-from netket_vmcs.methods.interface import TRUNCATION, Approximation, Approximations, Method, Task
+from netket_vmcs.methods.interface import (
+    TRUNCATION,
+    Approximation,
+    Approximations,
+    Caveat,
+    Method,
+    Task,
+)
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.types import Values
 from netket_vmcs.state.core import Core
@@ -28,6 +35,11 @@ _OTHER_BRANCH_SHARE, _OTHER_BRANCH_TOL = 0.2, 0.05
 """The share of the time that is kept for a start in another branch, and that run's tolerance."""
 _ROUGH_PARAMETERS = 5000
 """The most parameters of a rough steady state that one method is given by another."""
+_DISAGREEMENT = Caveat(
+    "Two ansätze were tried, and differ by more than their own estimates explain. Solve again with "
+    "a smaller `tol`.",
+    is_lasting=True,
+)
 
 
 class Neighbour(NamedTuple):
@@ -119,10 +131,14 @@ def _checked_choice(
     own_budget = budget.part(1 - _OTHER_BRANCH_SHARE * bool(branches))
     choice = _try(plan, problem, effort, task, tolerances, own_budget)
     best, *others = choice.attempts
+    if any(cost.is_exact for method, cost in plan.candidates if method is best.method):
+        return choice
+    had_converged = best.is_converged
     for other in others:
         best.best = _sharing_the_difference(best.found, other.found)
-    is_exact = any(cost.is_exact for method, cost in plan.candidates if method is best.method)
-    if branches and best.excess < np.inf and not is_exact:
+    if had_converged and not best.is_converged:
+        best.best = best.found.with_caveat(_DISAGREEMENT)
+    if branches and best.excess < np.inf:
         start = branches.farthest_from(best.found.states[-1])
         rough = replace(effort, tol=max(effort.tol, _OTHER_BRANCH_TOL))
         seconds = max(budget.seconds_left, _OTHER_BRANCH_SHARE * effort.max_seconds)
@@ -132,7 +148,7 @@ def _checked_choice(
         )
         best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
         note = f"A start in another branch of the mean field was tried, and {elsewhere.ending}."
-        return Choice(choice.attempts, f"{choice.explanation}\n{note}")
+        return choice._replace(explanation=f"{choice.explanation}\n{note}")
     return choice
 
 

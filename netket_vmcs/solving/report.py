@@ -72,7 +72,7 @@ def result_of(
         arranged(found.error),
         best.is_converged,
         state,
-        runs=[record for attempt in reversed(choice.attempts) for record in attempt.records],
+        runs=choice.runs,
         ansatz=best.method.name,
         error_parts={part: arranged(found.errors.get(part, zeros)) for part in PARTS},
         choice=choice.explanation,

@@ -70,7 +70,7 @@ def solve(
             then, the result ends earlier.
         max_step: The longest time step. Give it for a pulse that is shorter than a thousandth
             of the run, or in a function of time shorter than a fiftieth.
-        seed: The seed of the first run with components. Cumulants draw nothing.
+        seed: The seed of the first run with components. Cumulants do not depend on it.
         show_progress: Show a progress bar for each run.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)

@@ -14,7 +14,7 @@ from helpers import TIMES, evolve, ising, largest_difference, rotations, space, 
 from netket.operator.spin import sigmax
 
 import netket_vmcs as vmcs
-from netket_vmcs.methods.coherent.equations import choice
+from netket_vmcs.methods.coherent.equations import dispatch
 
 LIND = ising(4)
 HI = space(LIND)
@@ -160,7 +160,7 @@ def test_on_a_cpu_new_shapes_compile_nothing(compilations):
 
 @pytest.mark.slow
 def test_in_jax_new_couplings_and_settings_compile_nothing(compilations, monkeypatch):
-    monkeypatch.setattr(choice, "_is_on_a_cpu", lambda: False)
+    monkeypatch.setattr(dispatch, "_is_on_a_cpu", lambda: False)
     evolve(LIND, fresh(7))
     assert any("motion" in name for name in compilations)
     compilations.clear()

@@ -5,8 +5,10 @@ from helpers import apply_dense, ising, random_liouvillian, space, string_basis
 from hypothesis import given
 from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmax, sigmaz
+from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import site_basis
+from netket_vmcs.operators.model import farthest_pair
 from netket_vmcs.operators.reading.netket_models import as_model
 
 
@@ -66,3 +68,11 @@ def test_bad_models_are_refused():
         as_model([(sigmax(hi, 0), 2.0)])
     with pytest.raises(ValueError, match="Hermitian"):
         as_model([(sigmax(hi, 0), lambda t: 1j)]).factors(0.0)
+
+
+@pytest.mark.parametrize("n_idle", [0, 2])
+def test_the_farthest_pair_of_a_ring_with_long_ranges_is_across_it(n_idle):
+    sites = np.arange(12)
+    steps = np.minimum(abs(sites[:, None] - sites), 12 - abs(sites[:, None] - sites))
+    couplings = np.pad((steps > 0) / np.maximum(steps, 1) ** 3.0, (n_idle, 0))
+    assert farthest_pair(sparse.csr_array(couplings)) == ((n_idle, n_idle + 6), 12)

@@ -7,8 +7,9 @@ It is evolved by the Dirac-Frenkel equation T θ̇ = F, with T = ⟨∂ρ, ∂ρ
 | what `solve` calls, and the error estimate | `method.py`, `levels.py` |
 | the state | `ansatz.py`, `layouts/` |
 | T and F in JAX, with their formulas | `integrals/tensor.py`, `integrals/force.py` |
-| the same as Numba's loops, which a CPU usually runs | `loops/tensor.py`, `loops/force.py` |
-| which of those two is used | `equations/choice.py` |
+| the same as Numba's loops, for pair terms and no patches | `loops/tensor.py`, `loops/force.py` |
+| the same by differentiation, where all sites interact alike | `integrals/collective.py` |
+| which of those three is used | `equations/dispatch.py` |
 | steady states | `steady.py` |
 | every tuned number | `tuning.py` |
 """

@@ -8,7 +8,7 @@ from netket_vmcs.methods.interface import LimitReached, Task
 from netket_vmcs.numerics.memory import available_bytes
 
 from .ansatz import Coherent
-from .layouts.choice import choose_layout
+from .layouts.arrangement import choose_layout
 from .layouts.find_constraints import constrained_layout, ordered_start, takes_order
 from .layouts.full_lattice import FullLattice
 from .layouts.patches import Patches

@@ -29,7 +29,7 @@ from netket_vmcs.operators.symmetry.automorphisms import listable
 from netket_vmcs.operators.symmetry.group import Group
 
 from .ansatz import UNEQUAL_SITES, Coherent
-from .equations.choice import component_equations
+from .equations.dispatch import component_equations
 from .equations.ordered import OrderedEquations
 from .layouts.find_constraints import fits_order
 from .levels import Level, Levels

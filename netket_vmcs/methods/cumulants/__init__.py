@@ -3,7 +3,7 @@
 | To read about | Open |
 |---|---|
 | what `solve` and the drivers call | `method.py` |
-| the sequence of sets, and the error estimate | `refinement.py` |
+| the sequence of sets, and the error estimate | `levels.py` |
 | the state | `ansatz.py`, `strings/` |
 | the equations of motion | `equations.py`, `hierarchy/products.py` |
 | the choice of the strings | `selection/selection.py` |

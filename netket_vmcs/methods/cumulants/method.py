@@ -20,9 +20,9 @@ from netket_vmcs.operators.symmetry.group import Group
 
 from .ansatz import Cumulants, measurable_sites
 from .equations import CumulantEquations
+from .levels import SetRefinement
 from .modes.modes import ModeRefinement
 from .modes.slowest_rate import slowest_rate
-from .refinement import SetRefinement
 from .selection.requests import Requests
 from .selection.selection import Selection, first_set, next_size
 from .starts import initial_cumulants

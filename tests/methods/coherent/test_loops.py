@@ -14,7 +14,7 @@ from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods.capabilities import FitOptions
 from netket_vmcs.methods.coherent.equations.by_jax import JaxEquations
 from netket_vmcs.methods.coherent.equations.by_numba import NumbaEquations
-from netket_vmcs.methods.coherent.equations.choice import component_equations
+from netket_vmcs.methods.coherent.equations.dispatch import component_equations
 from netket_vmcs.methods.coherent.layouts.find_constraints import constrained_layout
 from netket_vmcs.methods.coherent.layouts.full_lattice import FullLattice
 from netket_vmcs.operators.reading.netket_models import as_model

@@ -25,7 +25,7 @@ from netket_vmcs.operators.symmetry.permutations import require_invariant
 
 from .tables import TermTables
 
-T = TypeVar("T")
+Tree = TypeVar("Tree")
 
 _THREADED_CHOLESKY = 2000
 """From this size of T on, its factorisation gains from several threads."""
@@ -133,7 +133,7 @@ class ComponentEquations(Equations):
         """Limit BLAS to one thread unless T is large, since its idle threads slow XLA's down."""
         return _blas().limit(limits=None if self._n_unknowns > _THREADED_CHOLESKY else 1)
 
-    def _placed(self, arrays: T) -> T:
+    def _placed(self, arrays: Tree) -> Tree:
         """Move `arrays` to the device on which the integrals are evaluated."""
         return jax.device_put(arrays)
 

@@ -20,7 +20,7 @@ from netket_vmcs.operators.algebra.strings import Sites
 
 from .base import ComponentEquations
 
-T = TypeVar("T")
+Tree = TypeVar("Tree")
 
 
 class NumbaEquations(ComponentEquations):
@@ -32,7 +32,7 @@ class NumbaEquations(ComponentEquations):
     def _n_unknowns(self) -> int:
         return len(self._n_copies_of)
 
-    def _placed(self, arrays: T) -> T:
+    def _placed(self, arrays: Tree) -> Tree:
         return arrays
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
@@ -74,11 +74,9 @@ class NumbaEquations(ComponentEquations):
         )
         force, norm = self._force(vectors, *self._matrices()), self._tensor.update(vectors)
         shift, pull, rates = self._affine_regulariser()
-        drift = constraints.summed(
-            pull - rates * (constraints.first_copy(rows) - np.append(0, mean))
-        )
+        v0 = constraints.summed(pull - rates * (constraints.first_copy(rows) - np.append(0, mean)))
         fitted = keep_trace(
-            self._tensor.solve, force, shift * norm, drift / self._n_copies_of, self._is_weight
+            self._tensor.solve, force, shift * norm, v0 / self._n_copies_of, self._is_weight
         )
         return Motion(*fitted, norm), vectors
 
@@ -100,5 +98,5 @@ class NumbaEquations(ComponentEquations):
         """Return the shift ε and the velocity v₀ of `regulariser`, each shaped like `offsets`."""
         share = self.template.layout.share / self._constraints.n_copies
         settings = self._settings._replace(home=self._settings.home[0, : len(offsets)])
-        shift, drift = regulariser(offsets, share, settings)
-        return shift.reshape(offsets.shape), drift.reshape(offsets.shape)
+        shift, v0 = regulariser(offsets, share, settings)
+        return shift.reshape(offsets.shape), v0.reshape(offsets.shape)

@@ -41,5 +41,5 @@ class OrderedEquations(NumbaEquations):
             found = regulariser(offsets[rows], share / constraints.n_copies, own)
             by_column = np.take(factors, on_vectors, axis=1)[:, None]
             parts.append(by_column * np.reshape(found, (2, -1, len(on_vectors))))
-        shift, drift = np.concatenate(parts, axis=1)
-        return shift, drift
+        shift, v0 = np.concatenate(parts, axis=1)
+        return shift, v0

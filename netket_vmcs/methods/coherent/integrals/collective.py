@@ -66,7 +66,7 @@ def motion(
 
     tensor = all_pairs(jax.jacfwd(jax.grad(overlap), 1)).swapaxes(1, 2).reshape(rows.size, -1)
     force = all_pairs(jax.grad(element)).sum(axis=1).ravel()
-    shift, drift = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
+    shift, v0 = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
     shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
     norm = all_pairs(overlap).sum()
     solve = partial(solve_shifted, tensor)
@@ -74,7 +74,7 @@ def motion(
         solve,
         force,
         TUNING.collective_shift * shift * norm,
-        TUNING.collective_pull * drift,
+        TUNING.collective_pull * v0,
         weight_mask(rows),
     )
     return Motion(*fitted, norm), all_pairs(squared_element).sum()

@@ -68,9 +68,9 @@ def motion(flat: Array, images: Images, terms: Sequence[TermBatch], settings: Se
 
     offsets = jnp.column_stack([weights, (vectors - mean).reshape(len(weights), -1)])
     norm = squared_norm(weights, vectors, images.source, metric)
-    shift, drift = regulariser(offsets, images.share[0], settings)
+    shift, v0 = regulariser(offsets, images.share[0], settings)
     solve = partial(solve_shifted, tensor)
-    return Motion(*keep_trace(solve, drive, shift * norm, drift, weight_mask(offsets)), norm)
+    return Motion(*keep_trace(solve, drive, shift * norm, v0, weight_mask(offsets)), norm)
 
 
 @jax.jit

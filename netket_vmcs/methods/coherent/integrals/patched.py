@@ -46,8 +46,8 @@ def velocity(
         _, exact = force_blocks(jnp.zeros_like(centre)[None], weights, right, batches, metric)
         return exact[0] + settings.rate / 2 * (right[:, 1:] @ weights - centre)
 
-    drift = jax.vmap(mean_motion)(image_weights, images, terms, centres)
-    drift = drift[windows.place[:, 0], windows.place[:, 1]]
+    mean_rates = jax.vmap(mean_motion)(image_weights, images, terms, centres)
+    mean_rates = mean_rates[windows.place[:, 0], windows.place[:, 1]]
 
     def one_patch(
         left: Array, weights: Array, right: Array, batches: Sequence[TermBatch], images: Images,
@@ -61,7 +61,7 @@ def velocity(
         tensor = tensor.at[:, :, 0, :, 0].add(-images.share.sum(axis=1)[:, None, None])
         # The offsets move with the background, which adds a term on each site.
         sites, matrices = batches[0]
-        matrices = matrices.at[:, 1:, 0].add(-take(drift, take(orbit, sites[:, 0])))
+        matrices = matrices.at[:, 1:, 0].add(-take(mean_rates, take(orbit, sites[:, 0])))
         left = jnp.pad(left, [(0, 0), (0, len(orbit) - n_sites), (0, 0)])
         moving = [TermBatch(sites, matrices), *batches[1:]]
         along_weights, along_vectors = force_blocks(left, weights, right, moving, metric)
@@ -77,7 +77,7 @@ def velocity(
     tensor = tensor.transpose(0, 2, 3, 1, 4, 5).reshape(rows.size, -1) * factors * factors[:, None]
     shift, pull = regulariser(rows, jnp.ones(()), settings)
     fitted = solve_shifted(tensor, shift, force.ravel() * factors + shift * pull)
-    return jnp.concatenate([fitted, drift.ravel()])
+    return jnp.concatenate([fitted, mean_rates.ravel()])
 
 
 @jax.jit

@@ -52,8 +52,8 @@ def regulariser(
     on_vectors = xp.tile(settings.weights / top, n_sites) * TUNING.typical_weight**2 / share
     shift = settings.shift * top**2 * xp.append(TUNING.weight_shift * share, on_vectors)
     rates = TUNING.pull * settings.rate * xp.where(xp.arange(len(shift)) == 0, 1, 2)
-    drift = rates * (settings.home - parameters)
-    return xp.broadcast_to(shift, parameters.shape).ravel(), drift.ravel()
+    v0 = rates * (settings.home - parameters)
+    return xp.broadcast_to(shift, parameters.shape).ravel(), v0.ravel()
 
 
 def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
@@ -75,14 +75,14 @@ def keep_trace(
     solve: Callable[[EitherArray, EitherArray], EitherArray],
     force: EitherArray,
     shift: EitherArray,
-    drift: EitherArray,
+    v0: EitherArray,
     is_weight: EitherArray,
 ) -> tuple[EitherArray, EitherArray]:
     """Solve (T + ε) θ̇ = F + ε v₀ under Σċ = 0, and return θ̇ and `Motion.captured`.
 
-    `solve(ε, b)` must return (T + ε)⁻¹ b, and `drift` is v₀. A Lagrange multiplier keeps the sum.
+    `solve(ε, b)` must return (T + ε)⁻¹ b. A Lagrange multiplier keeps the sum.
     """
-    target = force + shift * drift
+    target = force + shift * v0
     free, along = solve(shift, force.__array_namespace__().column_stack([target, is_weight])).T
     velocity = free - along * (is_weight @ free) / (is_weight @ along)
     # The equations themselves give θ̇ᵀTθ̇, without another pass over T.

@@ -10,7 +10,7 @@ from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import DroppedStrings, survey_dropped
-from netket_vmcs.methods.cumulants.refinement import SetRefinement
+from netket_vmcs.methods.cumulants.levels import SetRefinement
 from netket_vmcs.methods.cumulants.selection.selection import Selection, fading_rates
 from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
 from netket_vmcs.methods.cumulants.strings.sets import StringSet

@@ -2,7 +2,7 @@
 
 A string Q outside the set would reach about κ_Q = feed × lifetime. The set feels that through the
 entries M[P, Q], and a change in P matters by its sensitivity λ_P. The squared effects
-Σ (λ_P M[P, Q] κ_Q)² rank the strings, and their sum estimates the error of the run.
+Σ (λ_P M[P, Q] κ_Q)² rank the strings, and the root of their sum estimates the error.
 """
 
 from collections.abc import Callable

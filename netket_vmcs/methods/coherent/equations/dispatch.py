@@ -7,8 +7,8 @@ import jax
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods.capabilities import FitOptions
 from netket_vmcs.methods.coherent.ansatz import Coherent
+from netket_vmcs.methods.coherent.layouts.arrangement import arrange
 from netket_vmcs.methods.coherent.layouts.base import Layout
-from netket_vmcs.methods.coherent.layouts.choice import arrange
 from netket_vmcs.methods.coherent.layouts.collective import Collective
 from netket_vmcs.methods.coherent.layouts.constrained import Constrained
 from netket_vmcs.methods.coherent.layouts.constraints import has_pair_terms

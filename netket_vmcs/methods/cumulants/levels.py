@@ -11,7 +11,6 @@ from math import ceil
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order
 
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.dynamics.cycle import CycleRelaxation
@@ -29,7 +28,7 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.methods.runs import TOO_FEW_RUNS, Runs
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, available_bytes
-from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.model import Model, farthest_pair
 
 from .ansatz import Cumulants
 from .equations import CumulantEquations
@@ -194,9 +193,9 @@ class SetRefinement:
 
 
 def _far_cumulant(state: Cumulants, model: Model) -> tuple[float, int]:
-    """Return the largest cumulant of site 0 with the farthest site, and the size of its cluster."""
-    reached = breadth_first_order(model.couplings, 0, return_predecessors=False)
-    if len(reached) == 1:
+    """Return the largest cumulant of two sites that are far apart, and their cluster's size."""
+    pair, n_coupled = farthest_pair(model.couplings)
+    if n_coupled == 1:
         return 0.0, 1
-    moments = state.pair_moments(np.array([[0, reached[-1]]]))[0]
-    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max()), len(reached)
+    moments = state.pair_moments(np.array([pair]))[0]
+    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max()), n_coupled
