@@ -44,11 +44,13 @@ SUITES = {
         "XYZ ring 7, Jy=0.3", "XYZ ring 6, steady", "closed: Ising ring 6",
         "pulsed: Rydberg chain 5 swept", "large: ring 48, g=1, steady", "large: ring 100, g=3",
     ],
+    "small sets": [name for name in calibration.TUNING | calibration.HELD_OUT if "100 periods" not in name and "all pairs" not in name],
     "ordered": [name for name in CASES if name.startswith("XYZ 4×4")],
 }  # fmt: skip
 SETTINGS = {
     "cumulants": {"ansatz": "cumulants", "tol": calibration.TOL, "max_parameters": 10_000},
     "coherent": {"ansatz": "coherent", "tol": calibration.TOL, "max_parameters": 800},
+    "small sets": {"ansatz": "cumulants", "tol": 3e-2, "max_parameters": 100},
     "ordered": {"ansatz": "coherent", "tol": 3e-2, "max_parameters": 600},
 }
 OFF: dict[str, dict[str, Any]] = {
@@ -61,26 +63,19 @@ OFF: dict[str, dict[str, Any]] = {
         "requested_share": 0.0,
         "spreading": 0.0,
         "echo": 0.0,
-        "lasting_push": 0.0,
         "screened": 0.0,
         "many_couplings": np.inf,
         "still_counts": np.inf,
         "least_weight": 0.0,
-        "leak_factor": 1.0,
-        "jitter": np.inf,
-        "negativity": 0.0,
-        "random_signs": np.inf,
-        "memory": 1e-9,
     },
+    "small sets": {"leak_factor": 1.0, "negativity": 0.0, "random_signs": np.inf, "memory": 1e-9},
     "coherent": {
         "another seed": None,
         "weight_factors": (1.0, 1.0),
         "shift_fall": 1.0,
-        "step_share": np.inf,
+        "step_share": 1e9,
         "earlier_level": 0.0,
-        "small_level": 0,
         "strongest_damping": 1.0,
-        "patch_levels_ahead": 1000,
         "linked_share": 1.0,
         "parameter_slack": 1.0,
         "weight_shift": 1.0,
@@ -103,13 +98,18 @@ OFF: dict[str, dict[str, Any]] = {
 
 @cache
 def problem_of(name: str) -> tuple[Any, ...]:
+    """With the sum of its observables as one more."""
     problem = CASES[name]()
     answers = [point["expect"] for point in stored("answers") if point["name"] == name]
-    return problem, problem.lindbladian(), problem.observables(), *(answers or [problem.truth()])
+    truth, every = answers[0] if answers else problem.truth(), problem.observables()
+    known = {key: every[key] for key in truth}
+    total = sum(np.array(values) for values in truth.values())
+    obs = every | {"sum": sum(known.values()) / len(known)}
+    return problem, problem.lindbladian(), obs, truth | {"sum": total / len(known)}
 
 
 def solved(name: str, suite: str, seed: int) -> list[Any]:
-    """The true error, the estimate, whether it has converged, and the counted work."""
+    """The true error, the estimate, whether it has converged, the work, and the share covered."""
     problem, lind, obs, truth = problem_of(name)
     options = SETTINGS[suite] | {"seed": seed, "max_seconds": np.inf, "show_progress": False}
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
@@ -117,13 +117,14 @@ def solved(name: str, suite: str, seed: int) -> list[Any]:
             result = vmcs.steadystate(lind, obs, initial_state=problem.start, **options)
         else:
             result = vmcs.solve(lind, problem.start, problem.times, obs, **options)
-    true = max(np.abs(result.expect[k] - np.array(truth[k])).max() for k in truth)
+    true = np.array([np.abs(result.expect[k] - np.array(truth[k])) for k in truth])
+    estimates = np.array([result.error[k] for k in truth])
     work = float(re.findall(r"After (\S+) units", result.choice)[0])
-    return [true, max(np.max(result.error[k]) for k in truth), result.converged, work]
+    return [true.max(), estimates.max(), result.converged, work, np.mean(true < estimates + 1e-6)]
 
 
 def without(suite: str, heuristic: str, quick: bool) -> dict[str, Any]:
-    own = cumulants.TUNING if suite == "cumulants" else coherent.TUNING
+    own = cumulants.TUNING if SETTINGS[suite]["ansatz"] == "cumulants" else coherent.TUNING
     tuning = vars(estimate.TUNING if hasattr(estimate.TUNING, heuristic) else own)
     changes = {heuristic: OFF[suite][heuristic]} if heuristic in tuning else {}
     names, seed = calibration.QUICK if quick else SUITES[suite], int(heuristic == "another seed")
@@ -138,7 +139,7 @@ def without(suite: str, heuristic: str, quick: bool) -> dict[str, Any]:
 
 
 def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
-    true, estimates, converged, work = np.array(list(point["cases"].values())).T
+    true, estimates, converged, work, covered = np.array(list(point["cases"].values())).T
     cases = (
         {"name": name, "true": case[0], "estimate": case[1]}
         for name, case in point["cases"].items()
@@ -147,7 +148,7 @@ def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
     return [
         int(converged.sum()),
         sum(map(calibration.is_covered, cases)),
-        int(np.sum(true < estimates + 1e-6)),
+        float(covered.mean()),
         float(true[converged > 0].max(initial=0)),
         float(np.exp(np.log(ratios).mean())),
         float(ratios.max()),
@@ -162,6 +163,11 @@ if __name__ == "__main__":
         names = ["none", *list(switches)[: 1 if study.quick else None]]
         points = [study.point(without, suite=suite, heuristic=h, quick=study.quick) for h in names]
         rows += [[suite, p["heuristic"], *summary(p, points[0])] for p in points if p and points[0]]
-    coverage = ["converged", "true < 3 × estimate", "true < estimate", "worst converged"]
+    coverage = [
+        "converged",
+        "true < 3 × estimate",
+        "share of values in their band",
+        "worst converged",
+    ]
     effort = ["mean ratio of work", "largest", "work", "seconds"]
     table(["suite", "switched off", *coverage, *effort], rows)

@@ -136,10 +136,8 @@ class Evolution:
         The residual costs as much as a step, so it is renewed only when due or asked for.
         """
         if new_residuals or self._unchecked >= self.stepping.residual_every:
-            self.residuals, self._unchecked = (
-                self.equations.residuals(self.t, self.ansatz.flat()),
-                0,
-            )
+            self.residuals = self.equations.residuals(self.t, self.ansatz.flat())
+            self._unchecked = 0
             self.monitor.record(self.t, self.residuals)
         return {"residual": self.residuals.residual, **self.monitor.diagnose(self.t, self.ansatz)}
 

@@ -25,8 +25,6 @@ _FIRST_RUN_SHARE = 0.3
 _RESOLVED = 6e-4
 """An ansatz that leaves out less than this, or than `tol`, is not to blame for a restless state."""
 
-TOO_FEW_RUNS = Caveat("Too few runs have been made for their agreement to be believed.")
-
 
 class Runs:
     """The runs of one method for one task.

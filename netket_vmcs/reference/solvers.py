@@ -116,10 +116,8 @@ def steadystate(
     model = as_model(lindbladian)
     model.require_constant()
     require_small(model.hilbert, "steadystate")
-    operators, generator = (
-        _observables(obs, model.hilbert),
-        _superoperator(lindbladian, model.hilbert),
-    )
+    operators = _observables(obs, model.hilbert)
+    generator = _superoperator(lindbladian, model.hilbert)
     if options and initial_state is not None:
         raise ValueError("qutip.steadystate takes no start. Drop `initial_state`, or its options.")
     if options:

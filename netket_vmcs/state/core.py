@@ -160,10 +160,8 @@ class Core:
             settings = json.loads(record["settings"])
             hilbert = files.build_space(settings["hilbert"])
             arrays = {name: np.asarray(value) for name, value in record.items()}
-            kind, n_sites = (
-                registry.state_type(settings.get("ansatz", registry.PAPER)),
-                hilbert.size,
-            )
+            kind = registry.state_type(settings.get("ansatz", registry.PAPER))
+            n_sites = hilbert.size
             ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape), None
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))

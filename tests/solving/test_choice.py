@@ -68,7 +68,7 @@ def test_a_plan_is_in_order_and_has_no_exact_method_that_cannot_finish(costs, wa
         [*answers, (SimpleNamespace(name="no"), Refusal("No."))], 100, wants_exact
     )
     keys = [(wants_exact and not cost.is_exact, cost.work) for _, cost in plan.candidates]
-    assert keys == sorted(keys) and len(keys) + len(plan.left_out) == len(costs) + 1
+    assert keys == sorted(keys) and len(keys) + len(plan.excluded) == len(costs) + 1
     assert keys and all(cost.work <= 100 for _, cost in plan.candidates[1:] if cost.is_exact)
 
 

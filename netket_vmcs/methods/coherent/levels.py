@@ -14,9 +14,6 @@ from .layouts.full_lattice import FullLattice
 from .layouts.patches import Patches
 from .tuning import TUNING
 
-_FEWEST_COMPONENTS = 3
-"""Fewer components on the whole lattice are no better than patches."""
-
 
 class Level(NamedTuple):
     """The settings of one run, as `Result.runs` lists them.
@@ -50,7 +47,6 @@ class Levels:
             self.layout = constrained_layout(task.model, task.group, task.start)
         self.drifts: list[float] = []
         self._planned: list[Level] = []
-        self._first_in_layout = 0
 
     @property
     def misses_order(self) -> bool:
@@ -60,39 +56,32 @@ class Levels:
 
     def next(self) -> tuple[Level, Coherent]:
         """Return the next level and the state that it starts from, or raise `LimitReached`."""
-        task, n_runs, limit = (
-            self._task,
-            len(self._planned),
-            f"`max_parameters` (now {self._limit})",
-        )
-        if n_runs and self.misses_order:
+        task = self._task
+        index = len(self._planned)
+        limit = f"`max_parameters` (now {self._limit})"
+        if index and self.misses_order:
             raise LimitReached(
                 f"{limit}, which is too small for components that can hold long-range order"
             )
-        if self._patches_stall():
-            self.layout = constrained_layout(task.model, task.group, task.start)
-            self._first_in_layout = n_runs
-        index, dim = n_runs - self._first_in_layout, task.model.hilbert.shape[0]
+        dim = task.model.hilbert.shape[0]
         if isinstance(self.layout, Patches) and index % 2 and self._origin is None:
             self.layout = self.layout.widened(task.model.distances)
         layout, count = self.layout, self._free_components(index, dim)
         size, total = layout.n_parameters(count, dim), layout.total(count)
-        if n_runs:
-            last = self._planned[-1].n_parameters
-            is_larger = size > 1.15 * last if index else count >= _FEWEST_COMPONENTS
-            if not is_larger or size > self._limit:
+        if index:
+            if not 1.15 * self._planned[-1].n_parameters < size <= self._limit:
                 raise LimitReached(limit)
             if layout.peak_bytes(total, dim, task.model.supports) > available_bytes():
                 raise LimitReached("the memory")
         patch_size = None if layout.covers_lattice else layout.patches.shape[1]
-        drift = self.drifts[-1] if index and self.drifts else 0.0
+        drift = self.drifts[-1] if self.drifts else 0.0
         shift = TUNING.shift * layout.shift_factor(index, drift, task.tol)
-        factor = TUNING.weight_factors[n_runs % 2]
-        self._planned.append(Level(total, patch_size, size, task.seed + n_runs, factor, shift))
-        return self._planned[-1], self._first_state(count, task.seed + n_runs)
+        factor = TUNING.weight_factors[index % 2]
+        self._planned.append(Level(total, patch_size, size, task.seed + index, factor, shift))
+        return self._planned[-1], self._first_state(count, task.seed + index)
 
     def _free_components(self, index: int, dim: int) -> int:
-        """Return K for the level that is number `index` in its layout."""
+        """Return K for the level number `index`."""
         layout = self.layout
         if self._origin is not None:
             return max(ceil(self._origin.components.count * TUNING.continued_growth**index), 2)
@@ -114,11 +103,3 @@ class Levels:
         state = replace(self._origin, seed=seed, n_components=count)
         more = count - state.components.count
         return state.extended(more) if more else state
-
-    def _patches_stall(self) -> bool:
-        """Tell whether the drift on patches falls too slowly to meet the tolerance."""
-        if self.layout.covers_lattice or self._origin or len(self.drifts) < 2:
-            return False
-        trend = min(self.drifts[-1] / (self.drifts[-2] or 1), 0.8)
-        expected = TUNING.error_over_drift * self.drifts[-1] * trend**TUNING.patch_levels_ahead
-        return expected > self._task.tol

@@ -21,7 +21,7 @@ from netket_vmcs.methods.interface import (
     Task,
     refuse_foreign_start,
 )
-from netket_vmcs.methods.runs import TOO_FEW_RUNS, Runs
+from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
@@ -101,8 +101,6 @@ class CoherentMethod:
                 )
             weights = (factor, factor * TUNING.earlier_level)
             found = runs.approximation(run, level._asdict(), left_out, weights)
-            if len(levels.drifts) < 3 and level.n_parameters <= TUNING.small_level:
-                found = found.with_caveat(TOO_FEW_RUNS)
             yield replace(found, warm_start=settled)
 
     def initial_state(

@@ -50,8 +50,6 @@ class CoherentTuning:
     """The error in a Bloch vector is about this share of the drift."""
     earlier_level: float = 0.4
     """This share of the difference from the level before the last counts as error."""
-    small_level: int = 300
-    """Two levels with at most this many parameters can agree by chance, so a third is run."""
     strongest_damping: float = 300.0
     """A steady state raises the shift by up to this factor, to still its fluctuations."""
 
@@ -64,8 +62,6 @@ class CoherentTuning:
     """The residual on patches is estimated from this many random test functions."""
     linked_share: float = 0.7
     """This share of that residual counts. The rest is products of separate correlations."""
-    patch_levels_ahead: int = 3
-    """Patches are given up if the trend of their drift misses `tol` for this many more levels."""
 
     # Models in which all sites interact alike: `components.py`.
     collective_metric_weight: float = 5.5

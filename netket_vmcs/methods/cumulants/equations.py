@@ -39,19 +39,16 @@ class CumulantEquations(SmoothEquations):
         history: A few states of the run, up to where it became unphysical.
     """
 
-    drift_limit = 0.15
+    max_step_error, drift_limit = TUNING.max_step_error, 0.15
     remedy = "Raise `n_strings`, or in an ordered phase use ansatz='coherent'"
     start: Cumulants
 
     def __init__(
         self, model: Model, start: Cumulants, table: Table | None = None,
-        screen: Screen | None = None, small: float | None = None,
+        screen: Screen | None = None,
         check_time: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
-        """List the products. `small` is the size of the smallest relevant cumulants, if known."""
         super().__init__(model, start)
-        small = small or np.median(np.abs(start.values)) or np.inf
-        self.max_step_error = float(np.clip(TUNING.jitter * small, *TUNING.step_errors))
         strings = start.strings
         table = table or Table(strings.lattice, model.pieces, np.abs(start.means).sum(axis=0) > 0)
         self.hierarchy = build_hierarchy(model, strings, table, screen, check_time)

@@ -21,11 +21,12 @@ from netket_vmcs.methods.integration import Run
 from netket_vmcs.methods.interface import (
     Approximation,
     Approximations,
+    Caveat,
     Divergence,
     LimitReached,
     Task,
 )
-from netket_vmcs.methods.runs import TOO_FEW_RUNS, Runs
+from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, available_bytes
 from netket_vmcs.operators.model import Model, farthest_pair
@@ -43,6 +44,8 @@ _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
 """The memory for a string beside its lists of products, and for each term's value of it."""
 _REMEMBERED_WINDOWS = 3
 """Strings for a cycle are chosen from this many dissipation times of it."""
+
+TOO_FEW_RUNS = Caveat("Too few sets have been run for their agreement to be believed.")
 
 
 class _WarmStart(NamedTuple):
@@ -118,7 +121,7 @@ class SetRefinement:
             table, start = equations.hierarchy.table, self._start.on(selection.strings)
             del equations  # Its lists must go before the next are made.
             equations = CumulantEquations(
-                task.model, start, table, selection.screen, selection.small, self.runs.check_budget
+                task.model, start, table, selection.screen, self.runs.check_budget
             )
 
     def _choose_first_sets(self) -> list[StringSet]:

@@ -94,11 +94,11 @@ class CumulantMethod:
         assert isinstance(equations, CumulantEquations)
         model, table = equations.model, equations.hierarchy.table
         start = equations.start.with_flat(state.flat())
-        lattice, diverges, small = start.strings.lattice, False, None
+        lattice, diverges = start.strings.lattice, False
         limit = start.n_strings or TUNING.driver_strings + TUNING.strings_per_mean * lattice.n_means
         strings, requests = first_set(start.strings, model, limit), Requests(lattice, observables)
         while not strings.is_complete and (size := next_size(len(strings), limit)):
-            tried = CumulantEquations(model, start.on(strings), table, small=small)
+            tried = CumulantEquations(model, start.on(strings), table)
             try:
                 trial.run(tried)
                 diverges = False
@@ -107,7 +107,7 @@ class CumulantMethod:
             chosen = Selection(tried, requests, trial.only_the_end, size - len(strings))
             if len(chosen.strings) == len(strings):
                 break
-            strings, small, table = chosen.strings, chosen.small, tried.hierarchy.table
+            strings, table = chosen.strings, tried.hierarchy.table
         if strings is start.strings:
             return equations, False
-        return CumulantEquations(model, start.on(strings), table, small=small), diverges
+        return CumulantEquations(model, start.on(strings), table), diverges

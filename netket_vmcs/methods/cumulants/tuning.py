@@ -40,8 +40,6 @@ class CumulantTuning:
     """A link that acts one way is taken to act this strongly the other way, by longer paths."""
     steps_back: int = 6
     """The sensitivity is carried back by up to this many steps between two states of a run."""
-    lasting_push: float = 0.2
-    """This share of the square of a push on a cumulant is taken to keep its sign."""
     screened: float = 0.1
     """A product is left out if its effect is below this share of the weakest new string's."""
 
@@ -70,10 +68,8 @@ class CumulantTuning:
     # The time steps: `accuracy/calibration.py` and `accuracy/heuristics.py`.
     step_share: float = 0.05
     """One step may err by this share of `tol`."""
-    jitter: float = 0.1
-    """It may also err by no more than this share of the smallest cumulants that matter."""
-    step_errors: tuple[float, float] = (1e-8, 3e-5)
-    """That second limit is kept within these bounds."""
+    max_step_error: float = 3e-5
+    """It may not err by more than this, since its error would swamp the small cumulants."""
 
     # Gaps: `accuracy/responses.py`.
     steady_share: float = 0.3

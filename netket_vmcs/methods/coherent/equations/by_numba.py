@@ -37,10 +37,8 @@ class NumbaEquations(ComponentEquations):
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
-        layout, self._constraints = (
-            self.template.layout,
-            self.template.layout.constraints_for(self.template.dim),
-        )
+        layout = self.template.layout
+        self._constraints = self.template.layout.constraints_for(self.template.dim)
         bonds = np.reshape([s for s in self._tables.supports if len(s) == 2], (-1, 2)).astype(int)
         count = self.template.count // self._constraints.n_copies
         shares = pairs_for_each_thread(layout.group, self._constraints, count)
@@ -62,11 +60,9 @@ class NumbaEquations(ComponentEquations):
         return (change - captured) / norm, change / norm, self.template.layout.n_sites
 
     def _motion(self, flat: np.ndarray) -> tuple[Motion, Vectors]:
-        constraints, settings, rows = (
-            self._constraints,
-            self._settings,
-            flat.reshape(self.template.count, -1),
-        )
+        constraints = self._constraints
+        settings = self._settings
+        rows = flat.reshape(self.template.count, -1)
         mean = self._averaging @ (rows[:, 0] @ rows[:, 1:]).reshape(len(self._averaging), -1)
         metric = metric_of(mean, settings.weights, settings.centred)
         vectors = Vectors.of(

@@ -47,10 +47,8 @@ class Ordered(Constrained):
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Draw offsets at random from a ball. The first uniform component is at its centre."""
         constraints, rng = self.constraints, np.random.default_rng([seed, 1])
-        n_free, shape = (
-            count - constraints.n_uniform,
-            (count, constraints.labels.max() + 1, dim**2 - 1),
-        )
+        n_free = count - constraints.n_uniform
+        shape = (count, constraints.labels.max() + 1, dim**2 - 1)
         places = rng.normal(size=shape)
         places /= np.linalg.norm(places, axis=-1, keepdims=True)
         places *= (

@@ -47,11 +47,9 @@ class Force:
         bonds: np.ndarray,
         n_threads: int,
     ) -> None:
-        few, n_free, n_sites = (
-            constraints.few_images(group),
-            count - constraints.n_uniform,
-            group.shape[1],
-        )
+        few = constraints.few_images(group)
+        n_free = count - constraints.n_uniform
+        n_sites = group.shape[1]
         self._constraints, self._bonds = constraints, bonds.astype(np.uint32)
         self._sources = np.concatenate([few, group]).astype(np.uint32)
         self._to_sites = sparse.eye_array(n_sites, format="csr")[:, bonds.T.ravel()]

@@ -39,10 +39,8 @@ class _Batch(NamedTuple):
 
     @classmethod
     def of(cls, pairs: Pairs, constraints: Constraints) -> "_Batch":
-        (n_copies, n_sites), n_axes = (
-            constraints.rotations.permutations.shape,
-            constraints.rotations.matrices.shape[-1],
-        )
+        (n_copies, n_sites) = constraints.rotations.permutations.shape
+        n_axes = constraints.rotations.matrices.shape[-1]
         every = np.broadcast_arrays(
             np.arange(n_copies)[:, None, None], pairs.sources, np.arange(n_sites)
         )

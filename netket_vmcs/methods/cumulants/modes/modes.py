@@ -10,14 +10,13 @@ from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import DroppedStrings, survey_dropped
-from netket_vmcs.methods.cumulants.levels import SetRefinement
+from netket_vmcs.methods.cumulants.levels import TOO_FEW_RUNS, SetRefinement
 from netket_vmcs.methods.cumulants.selection.selection import Selection, fading_rates
 from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
 from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.methods.integration import Run
 from netket_vmcs.methods.interface import STEADY_STATE, TRUNCATION, Approximation, Caveat, Task
-from netket_vmcs.methods.runs import TOO_FEW_RUNS
 from netket_vmcs.numerics.budget import Budget, dense_work
 from netket_vmcs.numerics.eigenvalues import (
     EIGENVALUE_ROUNDING,

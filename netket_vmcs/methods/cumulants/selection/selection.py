@@ -62,7 +62,6 @@ class Selection:
     Attributes:
         strings: The set, with up to `count` more.
         screen: The filter for the negligible products of that set, in a run like this one.
-        small: How large the new cumulants are expected to get.
     """
 
     def __init__(
@@ -74,12 +73,9 @@ class Selection:
         self._times = np.array(equations.history.times)
         self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
         self.screen: Screen | None = None
-        self.small: float | None = None
         self._requests, self._count, self._check_time = requests, count, check_time
-        self._rates, self._forgetting = (
-            fading_rates(model, start.strings.lattice),
-            float(model.damping.min()),
-        )
+        self._rates = fading_rates(model, start.strings.lattice)
+        self._forgetting = float(model.damping.min())
         self._origin = origin
         if len(self._lost) and not start.strings.is_complete:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
@@ -137,17 +133,14 @@ class Selection:
         if not self._lost.any():
             return
 
-        missing, best = (
-            self._requests.missing_from(strings),
-            np.argsort(-candidates.scores, kind="stable"),
-        )
+        missing = self._requests.missing_from(strings)
+        best = np.argsort(-candidates.scores, kind="stable")
         asked, _ = hierarchy.admit(missing, int(TUNING.requested_share * count))
         if self._origin is not None:
             best = best[strings.lattice.first_of_each(candidates.codes[best])]
         is_full = len(best) >= count - len(asked) > 0
         new, rows = hierarchy.admit(candidates.codes[best[:count]], count - len(asked))
         best = best[rows]
-        self.small = float(np.median(candidates.sizes[best])) if len(best) else None
         complete = strings.completed(len(strings) + count)
         self.strings = complete or strings.including(np.concatenate([asked, new]))
         if is_full and len(new) and not complete:
