@@ -35,16 +35,17 @@ def ordered(Jy: float) -> solvable.Spins:
 
 CASES = calibration.TUNING | calibration.HELD_OUT | calibration.QUICK
 CASES |= {f"XYZ 4×4, Jy={Jy}": partial(ordered, Jy) for Jy in (1.1, 1.2, 1.4)}
-SLOW = ("100 periods", "slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
+CALIBRATION = [name for name in calibration.TUNING | calibration.HELD_OUT if "100 per" not in name]
+SLOW = ("slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
 SUITES = {
-    "cumulants": [n for n in CASES if n not in calibration.QUICK and not any(s in n for s in SLOW)],
+    "cumulants": [name for name in CALIBRATION if not any(part in name for part in SLOW)],
     "coherent": [
         "Ising ring 8, g=1", "Ising ring 6, steady", "Ising chain 6", "disordered chain 5, steady",
         "XYZ ring 8, Jy=1.2", "XYZ ring 5, steady", "XXZ 5, dephased", "XXZ 5, steady",
         "XYZ ring 7, Jy=0.3", "XYZ ring 6, steady", "closed: Ising ring 6",
         "pulsed: Rydberg chain 5 swept", "large: ring 48, g=1, steady", "large: ring 100, g=3",
     ],
-    "small sets": [name for name in calibration.TUNING | calibration.HELD_OUT if "100 periods" not in name and "all pairs" not in name],
+    "small sets": [name for name in CALIBRATION if "all pairs" not in name],
     "ordered": [name for name in CASES if name.startswith("XYZ 4×4")],
 }  # fmt: skip
 SETTINGS = {
@@ -64,7 +65,6 @@ OFF: dict[str, dict[str, Any]] = {
         "spreading": 0.0,
         "echo": 0.0,
         "screened": 0.0,
-        "many_couplings": np.inf,
         "still_counts": np.inf,
         "least_weight": 0.0,
     },
@@ -98,7 +98,7 @@ OFF: dict[str, dict[str, Any]] = {
 
 @cache
 def problem_of(name: str) -> tuple[Any, ...]:
-    """With the sum of its observables as one more."""
+    """The problem, its Liouvillian, observables and true values, with their average as one more."""
     problem = CASES[name]()
     answers = [point["expect"] for point in stored("answers") if point["name"] == name]
     truth, every = answers[0] if answers else problem.truth(), problem.observables()
@@ -139,7 +139,7 @@ def without(suite: str, heuristic: str, quick: bool) -> dict[str, Any]:
 
 
 def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
-    true, estimates, converged, work, covered = np.array(list(point["cases"].values())).T
+    true, _, converged, work, covered = np.array(list(point["cases"].values())).T
     cases = (
         {"name": name, "true": case[0], "estimate": case[1]}
         for name, case in point["cases"].items()

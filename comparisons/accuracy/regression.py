@@ -97,7 +97,7 @@ def cross_validated(n: int) -> Any:
 
 
 def driven(kind: str, shape: list[int], **options: Any) -> Any:
-    """A driver estimates no error, so its values are held to the 2e-3 that it is made for."""
+    """A driver estimates no error, so its values are given an error of 1e-3."""
     case = models.ising(shape, 2.0)
     group, hilbert = case.graph.translation_group(), case.hilbert
     obs = {"x": sigmax(hilbert, 0), "z": sigmaz(hilbert, 0)}
