@@ -64,6 +64,7 @@ OFF: dict[str, dict[str, Any]] = {
         "requested_share": 0.0,
         "spreading": 0.0,
         "echo": 0.0,
+        "lasting_push": 0.0,
         "screened": 0.0,
         "still_counts": np.inf,
         "least_weight": 0.0,

@@ -40,6 +40,8 @@ class CumulantTuning:
     """A link that acts one way is taken to act this strongly the other way, by longer paths."""
     steps_back: int = 6
     """The sensitivity is carried back by up to this many steps between two states of a run."""
+    lasting_push: float = 0.2
+    """This share of the square of a push on a cumulant keeps its sign, as a leak does."""
     screened: float = 0.1
     """A product is left out if its effect is below this share of the weakest new string's."""
 

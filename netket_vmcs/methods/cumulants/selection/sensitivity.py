@@ -33,10 +33,10 @@ def sensitivity(
 ) -> np.ndarray:  # fmt: skip
     """Return the squared effect of a unit push on each cumulant during each interval, (S, n).
 
-    That is `memory` × ∫ λ² dt, for a push that keeps its sign for the time `memory`. λ is carried
-    backwards by the linear part of the equations, with the `coefficients` (S, 2E). It starts from
-    four fixed random sums of the strings with `weights`, so that one pass serves for any number
-    of observables.
+    That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
+    counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
+    (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
+    for any number of observables.
     """
     rng, shape = np.random.default_rng(0), (len(weights), 4)
     strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
@@ -53,7 +53,7 @@ def sensitivity(
             probes += weights[:, None] * (signs - np.float32(0.5))
         n_steps = ceil(min(duration / longest_step, TUNING.steps_back))
         dt, first = min(duration / max(n_steps, 1), longest_step), _squares(probes)
-        integral = dt / 2 * first
+        varying, lasting = dt / 2 * first, dt / 2 * probes
         for step in range(1, n_steps + 1):
             check_time()
             moved = probes
@@ -62,14 +62,17 @@ def sensitivity(
                 moved += probes
             # An unstable mean field must not swamp everything else.
             probes = moved / max(np.abs(moved).max() / 30, 1)
-            integral += (dt / 2 if step == n_steps else dt) * _squares(probes)
+            share = dt / 2 if step == n_steps else dt
+            varying += share * _squares(probes)
+            lasting += share * probes
         if (left := duration - n_steps * dt) > 1e-9 * dt and first.any():
             # The rest of a long stretch is taken to go on decaying as its first steps did.
             rate = -np.log(_squares(probes).sum() / first.sum() + 1e-30) / (2 * n_steps * dt)
             decay = float(np.clip(rate, 0, stretches.fastest_decay)) * left
-            integral += _squares(probes) * float(left * exprel(-2 * decay))
+            varying += _squares(probes) * float(left * exprel(-2 * decay))
+            lasting += probes * float(left * exprel(-decay))
             probes *= exp(-decay)
-        effects[s] = memory * integral
+        effects[s] = np.maximum(memory * varying, TUNING.lasting_push * _squares(lasting))
     return effects
 
 
