@@ -6,12 +6,15 @@ about one second on one core of a laptop, which lets it be compared with `max_se
 """
 
 import time
-from dataclasses import dataclass
-from typing import NoReturn, Self
+from dataclasses import dataclass, field, replace
+from threading import Event
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 _WORK_PER_FLOP = 3e-11
+_OVERTIME = 0.3
+"""What cannot be cut short, or is needed for any result, may end this share of the time late."""
 
 
 class OutOfBudget(Exception):
@@ -30,6 +33,7 @@ class Budget:
         work: The work done so far.
         parent: The budget that this one is a part of, and that its work is also charged to.
         is_short_of_time: Whether the clock has ended or shortened any work on this budget.
+        interrupted: Another thread sets it to pass on Ctrl-C, which only the main thread gets.
     """
 
     max_seconds: float
@@ -39,6 +43,7 @@ class Budget:
     work: float = 0.0
     parent: "Budget | None" = None
     is_short_of_time: bool = False
+    interrupted: Event = field(default_factory=Event)
 
     @classmethod
     def starting_now(cls, max_seconds: float, show_progress: bool = False) -> Self:
@@ -49,7 +54,8 @@ class Budget:
         """Set aside a share of the time that is left, and at most the work `allowance`."""
         deadline = time.monotonic() + time_share * self.seconds_left
         allowance = min(allowance, self.allowance - self.work)
-        return Budget(self.max_seconds, deadline, self.show_progress, allowance, parent=self)
+        unused: dict[str, Any] = {"work": 0.0, "is_short_of_time": False}
+        return replace(self, deadline=deadline, allowance=allowance, parent=self, **unused)
 
     @property
     def seconds_left(self) -> float:
@@ -67,6 +73,19 @@ class Budget:
         if self.work > self.allowance:
             raise OutOfBudget
         if self.seconds_left < 0:
+            self.run_out_of_time()
+        self.check_overtime()
+
+    def check_ahead(self, work: float) -> None:
+        """Do `check`, before a computation of this much `work` that cannot be cut short."""
+        self.check()
+        self.check_overtime(work)
+
+    def check_overtime(self, work: float = 0.0) -> None:
+        """Raise `OutOfBudget` if it is well past the deadline, or would be after `work` more."""
+        if self.interrupted.is_set():
+            raise KeyboardInterrupt
+        if work > self.seconds_left + _OVERTIME * self.max_seconds:
             self.run_out_of_time()
 
     def run_out_of_time(self) -> NoReturn:

@@ -3,10 +3,13 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
+
+from .disk_cache import DiskCache, source_digest
 
 F = TypeVar("F", bound=Callable)
 T = TypeVar("T")
@@ -27,10 +30,16 @@ N_THREADS: int = min(numba.config.NUMBA_NUM_THREADS, 16)  # type: ignore[attr-de
 
 def compiled(function: F) -> F:
     """Compile `function` on its first call, and cache it on disk if there is a place for that."""
-    try:
-        return _compile(function, cache=True)
-    except RuntimeError:
-        return _compile(function)
+    # Closures over different constants must not share the name of their compiled symbol.
+    function.__qualname__ += "".join(
+        f"_{cell.cell_contents}" for cell in function.__closure__ or ()
+    )
+    loop = _compile(function)
+    with suppress(RuntimeError, OSError):
+        # The digest is taken now, since the files may be replaced while this process runs.
+        source_digest()
+        loop._cache = DiskCache(function)
+    return loop
 
 
 def inner(function: F) -> F:

@@ -41,6 +41,11 @@ def _read(path: Path) -> str:
         return ""
 
 
+def fits_in_memory(n_bytes: float) -> bool:
+    """Tell whether arrays of `n_bytes` fit beside the runtime."""
+    return RUNTIME_BYTES + n_bytes <= available_bytes()
+
+
 def require_bytes(needed: float, advice: str) -> None:
     """Raise a TooLargeError that ends with `advice` if `needed` bytes exceed the memory."""
     if needed > (available := available_bytes()):

@@ -15,6 +15,7 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .budget import dense_work
+from .memory import fits_in_memory
 
 _GROWTH = 4.0
 """Each Δt is this many times longer than the one before."""
@@ -52,6 +53,7 @@ class FixedPointSearch:
         fastest_rate: The largest rate in the equations.
         damping: A rate at which every variable is known to relax, or zero.
         after_product: Is called after each product with the Jacobian, and may raise.
+        before_work: Is called with the work of a factorisation before it is made, and may raise.
 
     Attributes:
         path: The time and the variables after each step.
@@ -59,10 +61,10 @@ class FixedPointSearch:
 
     def __init__(
         self, ode: SmoothODE, tol: float, fastest_rate: float, damping: float,
-        after_product: Callable[[], None],
+        after_product: Callable[[], None], before_work: Callable[[float], None],
     ) -> None:  # fmt: skip
         self._ode, self._tol, self._after_product = ode, tol, after_product
-        self._fastest_rate, self._damping = fastest_rate, damping
+        self._fastest_rate, self._damping, self._before_work = fastest_rate, damping, before_work
         self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
         self.path: list[tuple[float, np.ndarray]] = []
@@ -125,11 +127,13 @@ class FixedPointSearch:
             diagonal = np.abs(jacobian.diagonal()) + 1 / step
             off_diagonal = abs(jacobian).max(axis=1).toarray().ravel() / 10
             rates = np.maximum(diagonal, np.minimum(off_diagonal, np.median(diagonal)))
-            change = solve(lambda x: x / rates, 3 if n <= _LARGEST_LU else 20)
-            if change is not None or n > _LARGEST_LU:
+            can_factorise = n <= _LARGEST_LU and fits_in_memory(24 * n**2)
+            change = solve(lambda x: x / rates, 3 if can_factorise else 20)
+            if change is not None or not can_factorise:
                 return change
         elif n > _CHEAP_LU and (change := solve(partial(lu_solve, self._factors), 1)) is not None:
             return change
+        self._before_work(dense_work(n))
         self._factors = lu_factor(np.eye(n) / step - jacobian.toarray(), overwrite_a=True)
         ode.work += dense_work(n)
         return solve(partial(lu_solve, self._factors), 3)

@@ -68,6 +68,9 @@ class Stepper(Protocol):
     def at(self, t: float) -> np.ndarray:
         """Return the variables at a time within the last step."""
 
+    def along(self, times: np.ndarray) -> np.ndarray:
+        """Return the variables (T, P) at increasing `times` within the last step."""
+
 
 class Accuracy(NamedTuple):
     """What is asked of the steps of a run.
@@ -109,9 +112,9 @@ class _SciPyStepper:
     y: np.ndarray
     f: np.ndarray
     h_abs: float
-    _between: Callable[[float], np.ndarray] | None
+    _between: Callable[[np.ndarray], np.ndarray] | None
     step: Callable[[], object]
-    dense_output: Callable[[], Callable[[float], np.ndarray]]
+    dense_output: Callable[[], Callable[[np.ndarray], np.ndarray]]
 
     @property
     def dt(self) -> float:
@@ -126,10 +129,11 @@ class _SciPyStepper:
             raise NonFiniteError(self.t)
 
     def at(self, t: float) -> np.ndarray:
-        if t == self.t:
-            return self.y
+        return self.y if t == self.t else self.along(np.array([t]))[0]
+
+    def along(self, times: np.ndarray) -> np.ndarray:
         self._between = self._between or self.dense_output()
-        return self._between(t)
+        return self._between(times).T
 
 
 class RungeKutta(_SciPyStepper):
@@ -246,6 +250,9 @@ class AdaptiveStepper:
     def at(self, t: float) -> np.ndarray:
         return self._solver.at(t)
 
+    def along(self, times: np.ndarray) -> np.ndarray:
+        return self._solver.along(times)
+
     def _choose_solver(self, stiffness: Stiffness, mean_step: float) -> None:
         """Try implicit steps if the fastest rate limits the explicit ones, or give them up."""
         accuracy, self._since, self._n_steps = self._solver.accuracy, self.t, 0
@@ -267,14 +274,30 @@ class ExponentialStepper:
 
     def __init__(self, generator: np.ndarray, t: float, y: np.ndarray) -> None:
         self._generator, self.t, self.y, self.dt = generator, t, y, np.inf
-        self._norm = np.abs(generator).sum(axis=1).max()
+        self._norm, self._before = np.abs(generator).sum(axis=1).max(), (t, y)
+        self._propagators: dict[float, np.ndarray] = {}
 
     def advance(self, limit: float) -> None:
-        step = limit - self.t
-        if abs(step - self.dt) > 1e-14 * max(abs(limit), abs(self.t)):
-            self.dt, self._propagator = step, expm(self._generator * step)
+        step, self._before = limit - self.t, (self.t, self.y)
+        self.dt, propagator = self._propagator(self.t, limit)
         self.last_error = self._norm * (abs(step - self.dt) + 1e-15 * step)
-        self.t, self.y = limit, self._propagator @ self.y
+        self.t, self.y = limit, propagator @ self.y
 
     def at(self, t: float) -> np.ndarray:
         return self.y
+
+    def along(self, times: np.ndarray) -> np.ndarray:
+        (t, y), found = self._before, []
+        for later in times.tolist():
+            t, y = later, self._propagator(t, later)[1] @ y
+            found.append(y)
+        return np.array(found)
+
+    def _propagator(self, start: float, end: float) -> tuple[float, np.ndarray]:
+        """Return Δt = `end` − `start` up to rounding, and exp(A Δt). The last two are kept."""
+        for step, propagator in self._propagators.items():
+            if abs(end - start - step) <= 1e-14 * max(abs(end), abs(start)):
+                return step, propagator
+        self._propagators = dict([*self._propagators.items()][-1:])
+        self._propagators[end - start] = expm(self._generator * (end - start))
+        return end - start, self._propagators[end - start]

@@ -1,0 +1,84 @@
+"""What threads and forked processes need: a limit on BLAS's threads, and a guard for JAX."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class _BlasLimit:
+    """Holds BLAS at one thread for as long as any of Python's threads asks for that.
+
+    The limit belongs to the whole process. If each thread restored the number that it had found,
+    the last to finish could restore another's limit.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), set[int]()
+        self._usual: list[int] = []
+
+    def hold(self) -> None:
+        with self._lock:
+            self._usual = self._usual or [library.num_threads for library in _blas_libraries()]
+            self._holders.add(threading.get_ident())
+            for library in _blas_libraries():
+                library.set_num_threads(1)
+
+    def release(self) -> None:
+        """It may be called again if it was interrupted."""
+        with self._lock:
+            self._holders.discard(threading.get_ident())
+            if not self._holders:
+                for library, count in zip(_blas_libraries(), self._usual, strict=False):
+                    library.set_num_threads(count)
+                self._usual = []
+
+
+_limit, _forked = _BlasLimit(), threading.Event()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forked.set)
+
+
+def with_one_blas_thread(function: Callable[[], R]) -> R:
+    """Call `function` with BLAS on one thread, and give it its threads back after any exit."""
+    try:
+        try:
+            _limit.hold()
+            return function()
+        finally:
+            _limit.release()
+    except KeyboardInterrupt:
+        _limit.release()  # Ctrl-C may have come during the first release.
+        raise
+
+
+def require_unforked() -> None:
+    """Raise a RuntimeError in a forked process, where JAX would wait for its threads for ever."""
+    if _forked.is_set():
+        raise RuntimeError(
+            "This computation runs in JAX, which hangs in a process that was forked. Start the "
+            "workers with multiprocessing.get_context('spawn'), or use vmcs.sweep."
+        )
+
+
+def unless_forked(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function that JAX compiles fail at once in a forked process."""
+
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        require_unforked()
+        return function(*args, **kwargs)
+
+    return guarded
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    """Find the controllers of the BLAS libraries, which takes too long to do at every step."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
