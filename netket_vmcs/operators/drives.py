@@ -3,19 +3,25 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.signal import find_peaks
 
 _SCAN = 2049
 """The number of evenly spaced times at which a coefficient is scanned for peaks."""
+_COMPOSED = ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient")
+"""These classes of QuTiP's show the coefficients that they are made of in their pickled form."""
 
 
 def find_peak_times(
-    coefficients: Sequence[Callable[[float], float]], start: float, end: float
+    coefficients: Sequence[Callable[[float], float]], start: float, end: float, also: ArrayLike
 ) -> np.ndarray:
-    """Find the times of the coefficients' peaks and dips, so that no step skips a pulse."""
-    times, found = np.linspace(start, end, _SCAN), [np.zeros(0, int)]
-    for coefficient in coefficients:
-        values = np.nan_to_num([coefficient(t) for t in times], posinf=0, neginf=0)
+    """Find the times of the coefficients' peaks and dips, so that no step skips a pulse.
+
+    The scan looks at evenly spaced times, and at those in `also`.
+    """
+    times, found = np.union1d(np.linspace(start, end, _SCAN), also), [np.zeros(0, int)]
+    table = np.array([[coefficient(t) for coefficient in coefficients] for t in times.tolist()])
+    for values in np.nan_to_num(table.T, posinf=0, neginf=0):
         if np.ptp(values):
             found += [find_peaks(v, prominence=1e-3 * np.ptp(values))[0] for v in (values, -values)]
     return times[np.unique(np.concatenate(found))]
@@ -25,14 +31,22 @@ def sample_spacing(coefficient: object) -> float:
     """Return the knot spacing of a QuTiP or SciPy interpolation, or infinity for other functions.
 
     It is at least 1/20 of the mean spacing: a few close knots mark a jump, and should not slow
-    the run.
+    the run. A sum or a product of QuTiP's coefficients has the finest spacing of its parts.
     """
     if type(coefficient).__name__ == "InterCoefficient":
         knots = coefficient.__reduce__()[1][0]  # type: ignore[index]
     elif type(coefficient).__module__.startswith("scipy.interpolate"):
         knots = getattr(coefficient, "x", getattr(coefficient, "t", None))
         knots = getattr(coefficient, "get_knots", list)() if knots is None else knots
+    elif type(coefficient).__name__ in _COMPOSED:
+        return min(map(sample_spacing, _flattened(coefficient.__reduce__())))
     else:
         return np.inf
     gaps = np.diff(np.unique(knots))
     return float(max(gaps.min(), gaps.mean() / 20)) if len(gaps) else np.inf
+
+
+def _flattened(nested: object) -> list[object]:
+    if isinstance(nested, tuple):
+        return [leaf for item in nested for leaf in _flattened(item)]
+    return [nested]

@@ -38,11 +38,11 @@ class Frame:
     hamiltonians: np.ndarray
     t0: float
 
-    def unitaries(self, t: float) -> np.ndarray:
-        """Return the Uᵢ(t), (N, d, d), which take each site from the frame to the laboratory."""
+    def unitaries(self, t: float | np.ndarray) -> np.ndarray:
+        """Return the Uᵢ(t), (…, N, d, d), which take each site from the frame to the laboratory."""
         energies, states = np.linalg.eigh(self.hamiltonians)
-        phases = np.exp(-1j * energies * (t - self.t0))
-        return states * phases[:, None] @ states.conj().swapaxes(1, 2)
+        phases = np.exp(-1j * np.multiply.outer(t - self.t0, energies))
+        return states * phases[..., None, :] @ states.conj().swapaxes(1, 2)
 
 
 def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from .absorbing import find_absorbing_states
 from .algebra.basis import along_each_axis, quarter_rotation
 from .algebra.strings import Sites
 from .algebra.terms import (
@@ -30,7 +31,7 @@ _SAMPLES, _LONGEST_RELAXATION = 64, 300
 only if the fastest rate is at most `_LONGEST_RELAXATION` times the slowest damping."""
 _FEW_NEIGHBOURS = 6
 """Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
-`power_law` cases of `comparisons/accuracy/calibration.py`)."""
+`power_law` cases of `comparisons/named_cases.py`)."""
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Model:
     function: Callable[[float], Terms] | None = None
     max_step: float = np.inf
     bosons: Sites = ()
-    _peak_times: dict[tuple[float, float], np.ndarray] = field(
+    _peak_times: dict[tuple[float, float, bytes], np.ndarray] = field(
         default_factory=dict, init=False, repr=False
     )
     _kept_by: set[bytes] = field(default_factory=set, init=False, repr=False)
@@ -89,9 +90,12 @@ class Model:
 
     @cached_property
     def damping(self) -> np.ndarray:
-        """The slowest relaxation rate of each site alone, (N,). It is 0 for pure dephasing."""
-        pieces = self.pieces if self.function else self.pieces[:1]
-        return np.min([slowest_damping(piece, self.hilbert.size) for piece in pieces], axis=0)
+        """The slowest relaxation rate of each site alone, (N,). It is 0 for pure dephasing.
+
+        A field can turn dephasing into relaxation. That does not count if a drive could undo it.
+        """
+        pieces, n_sites = self.pieces if self.function else self.pieces[:1], self.hilbert.size
+        return np.min([slowest_damping(p, n_sites, self.is_constant) for p in pieces], axis=0)
 
     @property
     def settling_time(self) -> float:
@@ -166,6 +170,11 @@ class Model:
             return None
         return find_order(self.pieces[0], self.couplings, damping)
 
+    @cached_property
+    def absorbing_states(self) -> list[np.ndarray]:
+        """The Bloch vectors (N, A) of uniform product states that the model does not leave."""
+        return find_absorbing_states(self.pieces[0], self.hilbert.shape)
+
     def sampled_at(self, times: Times) -> "Model":
         """Return the model with a function of time sampled at some of `times` as well."""
         if self.function is None:
@@ -175,9 +184,15 @@ class Model:
         )
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
 
-    def also_at(self, t: float) -> "Model":
-        """Return the model with its terms at time `t` as one more piece."""
-        return replace(self, pieces=[*self.pieces, self.terms(t)])
+    def also_at(self, *times: float) -> "Model":
+        """Return the model with its terms at each of `times` as one more piece."""
+        return replace(self, pieces=[*self.pieces, *map(self.terms, times)])
+
+    def also_between(self, start: float, end: float) -> "Model":
+        """Sample a function of time at times that no even grid of outputs or period shares."""
+        if self.function is None or end <= start:
+            return self
+        return self.also_at(*(start + (end - start) * _generic_fractions(_SAMPLES // 4)))
 
     def with_max_step(self, max_step: float | None) -> "Model":
         """Return the model with its step also limited by the user's `max_step`."""
@@ -185,12 +200,12 @@ class Model:
             return self
         return replace(self, max_step=min(self.max_step, positive_number(max_step, "max_step")))
 
-    def peak_times(self, start: float, end: float) -> np.ndarray:
-        """Return the times of the coefficients' peaks and dips, as far as a scan finds them."""
-        if (start, end) not in self._peak_times:
+    def peak_times(self, start: float, end: float, also: Times = ()) -> np.ndarray:
+        """Return the times of the coefficients' peaks and dips. See `find_peak_times`."""
+        if (scan := (start, end, np.asarray(also).tobytes())) not in self._peak_times:
             self._peak_times.clear()
-            self._peak_times[start, end] = find_peak_times(self.coefficients, start, end)
-        return self._peak_times[start, end]
+            self._peak_times[scan] = find_peak_times(self.coefficients, start, end, also)
+        return self._peak_times[scan]
 
     def factors(self, t: float) -> np.ndarray:
         """Return the factors (1, f₁(t), f₂(t), …) of the pieces."""
@@ -229,8 +244,11 @@ class Model:
             )
 
     def require_period(self, period: float) -> None:
-        """Raise a ValueError unless L(t + period) = L(t) at twelve test times."""
-        for t in period * np.array([0.5, *(np.arange(1, 12) * 0.618034 % 1)]):
+        """Raise a ValueError unless L(t + period) = L(t) at test times and at the drive's peaks."""
+        peaks = [self.peak_times(shift, shift + period) - shift for shift in (period, 0)]
+        # A peak may lie on a jump, where rounding decides the value.
+        beside = np.concatenate([times[:_SAMPLES] for times in peaks]) + 1e-7 * period
+        for t in [*period * _generic_fractions(12), *beside]:
             now, later = self.terms(t), self.terms(t + period)
             change = combine([*now.items(), *((sites, -m) for sites, m in later.items())])
             if (
@@ -248,7 +266,12 @@ class Model:
         factors, pieces = np.mean([*map(self.factors, times)], axis=0), self.pieces
         if self.function is not None:
             factors, pieces = np.full(_SAMPLES, 1 / _SAMPLES), [*map(self.function, times)]
-        return Model(self.hilbert, [_weighted(factors, pieces)])
+        return Model(self.hilbert, [_weighted(factors, pieces)], bosons=self.bosons)
+
+
+def _generic_fractions(count: int) -> np.ndarray:
+    """Return multiples of the golden ratio modulo 1, which spread evenly and never repeat."""
+    return np.arange(1, count + 1) * 0.618034 % 1
 
 
 def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:

@@ -119,6 +119,11 @@ def add(dims: Dims, operators: Iterable[Strings]) -> Strings:
     )
 
 
+def dimension(dims: Iterable[int]) -> int:
+    """Return the number of states of all sites. NetKet's `dims` may be integers that overflow."""
+    return prod(map(int, dims))
+
+
 def sites_of(string: String) -> Sites:
     """Return the sites on which a string acts."""
     return tuple(site for site, _ in string)

@@ -81,18 +81,19 @@ def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
     return rates
 
 
-def slowest_damping(terms: Terms, n_sites: int) -> np.ndarray:
+def slowest_damping(terms: Terms, n_sites: int, with_fields: bool = True) -> np.ndarray:
     """Return the decay rate of each site's slowest mode under its one-site term, (N,).
 
     Dissipation shared with other sites can cancel that decay, as in a dark state, so it is
-    subtracted.
+    subtracted. Without `with_fields`, the rate is one that holds under any one-site Hamiltonian.
     """
     rates = np.zeros(n_sites)
     for shape in {tensor.shape for sites, tensor in terms.items() if len(sites) == 1}:
         own = {sites[0]: tensor[1:, 1:] for sites, tensor in terms.items() if tensor.shape == shape}
-        eigenvalues = np.linalg.eigvals(np.array(list(own.values())))
+        blocks = np.array(list(own.values()))
+        eigenvalues = np.linalg.eigvals(blocks if with_fields else (blocks + blocks.mT) / 2)
         slowest = -eigenvalues.real.max(axis=1)
-        rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(eigenvalues).max(axis=1))
+        rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(blocks).max(axis=(1, 2)))
     for sites, tensor in terms.items():
         if len(sites) > 1:
             matrix = tensor.reshape(isqrt(tensor.size), -1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from math import prod
 from numbers import Number
 from typing import TypeGuard
 
@@ -12,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import spin_scale
-from netket_vmcs.operators.algebra.strings import Strings, add
+from netket_vmcs.operators.algebra.strings import Strings, add, dimension
 from netket_vmcs.operators.checks import fock_sites, require_same_space
 from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike, QobjLike
 
@@ -38,7 +37,7 @@ def read_operator(
         raise TypeError(
             f"The {what} is a {type(operator).__name__}. Pass a NetKet operator, Qobj or matrix."
         )
-    if matrix.shape != (prod(dims),) * 2:
+    if matrix.shape != (dimension(dims),) * 2:
         raise ValueError(
             f"The {what} has shape {matrix.shape}, which does not fit {hilbert}. "
             "Give its matrix on all sites, or wrap it in nk.operator.LocalOperator."
@@ -118,7 +117,7 @@ def _read_netket(operator: nk.operator.AbstractOperator) -> Strings:
         parent = _read_netket(operator.parent)
         return parent.adjoint() @ parent
     n_sites = operator.hilbert.size
-    if hasattr(operator, "to_dense") and prod(dims) <= _LARGEST_OPAQUE:
+    if hasattr(operator, "to_dense") and dimension(dims) <= _LARGEST_OPAQUE:
         return Strings.from_matrix(np.asarray(operator.to_dense()), range(n_sites), dims)
     if hasattr(operator, "to_local_operator"):
         return _read_netket(_checked_conversion(operator))

@@ -17,8 +17,9 @@ from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import Hilbert, QobjEvoLike
 
 from .bosons import find_bosons
+from .coefficients import checked_coefficients
 from .operators import is_qobj, sparse_matrix
-from .superoperators import require_physical, superoperator_terms
+from .superoperators import real_if_physical, require_physical, superoperator_terms
 
 _FEEDBACK = ("_feedback_functions", "_solver_only_feedback")
 _Driven = list[tuple[Terms, Callable[[float], float]]]
@@ -65,20 +66,27 @@ def qutip_model(
         )
     hamiltonians, jumps = [first] * first.isoper, [o for o in rest if o.isoper]
     supers = [o for o in operators if o.issuper]
-    samples = times[:: max(1, len(times) // 64)]
-    for t in samples[: 1 if all(o.isconstant for o in supers) else None] if supers else ():
-        require_physical(sum(sparse_matrix(o(t)) for o in supers))
 
+    def check_supers(t: float) -> None:
+        if supers:
+            require_physical(sum(sparse_matrix(o(t)) for o in supers))
+
+    check_supers(times[0])
     entries = [entry for operator in operators for entry in operator.to_list()]
     max_step = min((sample_spacing(e[1]) for e in entries if not is_qobj(e)), default=np.inf)
     if all(is_qobj(e) or is_qobj(e[0]) for e in entries):
         kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
         every = [parts for kind in kinds for parts in kind]
         seen = [x for parts in every for x in (parts.constant, *(part for part, _ in parts.driven))]
-        model = _from_parts(_space(dims, bosons := find_bosons(seen, dims)), *kinds, times=samples)
+        kinds[0] = [_kept_hermitian(parts) for parts in kinds[0]]
+        kinds[2] = _kept_physical(kinds[2], supers)
+        for _, f in (drive for kind in kinds for parts in kind for drive in parts.driven):
+            f(times[0])
+        model = _from_parts(_space(dims, bosons := find_bosons(seen, dims)), *kinds)
         return replace(model, max_step=max_step, bosons=bosons)
 
     def function(t: float) -> Terms:
+        check_supers(t)
         own, jumping, others = (
             [_read(o(t), dims) for o in x] for x in (hamiltonians, jumps, supers)
         )
@@ -117,19 +125,47 @@ def _space(dims: Dims, bosons: Sites) -> Hilbert:
     return nk.hilbert.TensorHilbert(*factors)
 
 
+def _kept_hermitian(hamiltonian: _Parts) -> _Parts:
+    """Check a Hamiltonian, and let its coefficients check it at every time they are asked for."""
+    static, drives = hamiltonian
+    operators = [static, *(part for part, _ in drives)]
+
+    def check(factors: np.ndarray) -> None:
+        require_hermitian(add(static.dims, map(Strings.__mul__, operators, factors)))
+
+    if not drives:
+        check(np.ones(1))
+    strings = list({string: None for operator in operators for string in operator.terms})
+    table = np.array([[operator.terms.get(s, 0j) for operator in operators] for s in strings])
+    checked = checked_coefficients([f for _, f in drives], table.reshape(-1, len(operators)), check)
+    return _Parts(static, list(zip(operators[1:], checked, strict=True)))
+
+
+def _kept_physical(parts: list[_Parts], supers: list[qutip.QobjEvo]) -> list[_Parts]:
+    """Let the coefficients of superoperators check their sum at every time they are asked for."""
+    driven = [entry for o in supers for entry in o.to_list() if not is_qobj(entry)]
+    if not driven:
+        return parts
+    constant = [entry for o in supers for entry in o.to_list() if is_qobj(entry)]
+    matrices = [*map(sparse_matrix, [sum(constant, 0 * driven[0][0]), *(x for x, _ in driven)])]
+
+    def check(factors: np.ndarray) -> None:
+        require_physical(sum(x * matrix for x, matrix in zip(factors, matrices, strict=True)))
+
+    table = np.transpose([*map(real_if_physical, matrices)])
+    checked = iter(checked_coefficients([f for _, f in driven], table, check))
+    return [_Parts(static, [(x, next(checked)) for x, _ in drives]) for static, drives in parts]
+
+
 def _from_parts(
-    hilbert: Hilbert, hamiltonians: list[_Parts], jumps: list[_Parts], supers: list[_Parts], *,
-    times: np.ndarray,
-) -> Model:  # fmt: skip
+    hilbert: Hilbert, hamiltonians: list[_Parts], jumps: list[_Parts], supers: list[_Parts]
+) -> Model:
     """Expand in pieces with real coefficients, so that everything is translated only once."""
     dims = hilbert.shape
 
     def commutator(operator: Strings) -> Terms:
         return lindblad_terms(add(dims, [operator, operator.adjoint()]) * 0.5)
 
-    for static, drives in hamiltonians:
-        for t in times:
-            require_hermitian(add(dims, [static, *(part * f(t) for part, f in drives)]))
     fixed = [lindblad_terms(None, [jump.constant for jump in jumps if not jump.driven])]
     driven = [piece for jump in jumps if jump.driven for piece in _driven_jump(jump)]
     for translate, kind in ((superoperator_terms, supers), (commutator, hamiltonians)):

@@ -35,13 +35,22 @@ def superoperator_terms(doubled: Strings) -> Terms:
     return combine(parts)
 
 
-def require_physical(matrix: sparse.csr_matrix) -> None:
-    """Check on a random Hermitian matrix that a generator preserves trace and Hermiticity."""
+def real_if_physical(matrix: sparse.csr_matrix) -> np.ndarray:
+    """Return numbers that are linear in a generator, and real if it keeps trace and Hermiticity.
+
+    They come from the change that it makes to a random Hermitian matrix.
+    """
     size = isqrt(matrix.shape[0])
     probe = np.random.default_rng(0).normal(size=(size, size, 2)) @ [1, 1j]
     change = (matrix @ (probe + probe.conj().T).ravel()).reshape(size, size)
-    allowed = 1e-9 * np.abs(change).max()
-    if abs(change.trace()) > allowed * size**0.5 or abs(change - change.conj().T).max() > allowed:
+    trace = change.trace() / size**0.5
+    return np.concatenate([[trace, 1j * trace], *(change + change.T), *(1j * (change - change.T))])
+
+
+def require_physical(matrix: sparse.csr_matrix) -> None:
+    """Raise a ValueError unless a generator preserves trace and Hermiticity."""
+    numbers = real_if_physical(matrix)
+    if np.abs(numbers.imag).max() > 1e-9 * np.abs(numbers).max():
         raise ValueError(
             "The superoperators do not keep ρ Hermitian with trace 1. Build them with "
             "qutip.liouvillian and qutip.lindblad_dissipator, or use qutip.mesolve."

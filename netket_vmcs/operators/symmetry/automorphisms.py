@@ -17,6 +17,10 @@ _HEXAGONAL, _CUBIC = 12, 48
 """The orders of the largest point groups of a plane lattice and of a lattice in space."""
 _CANDIDATES = 1000
 """The number of random elements from which a subgroup is built."""
+_MOST_ENTRIES = 5e7
+"""That search ends once the permutations that it has listed have this many entries in all."""
+_MOST_GENERATORS = 40
+"""Each generator at least doubles a group, so the order of one with more is not worth counting."""
 
 
 def find_group(
@@ -64,14 +68,24 @@ def _small_subgroup(
     for first, second, _ in rng.integers(len(generators), size=(_CANDIDATES, 3)):
         walk.append(walk[rng.integers(len(walk))][walk[-1]][generators[first]][generators[second]])
     chosen: list[np.ndarray] = []
-    group = walk[0][None]
-    for element in sorted([np.roll(walk[0], 1), *generators, *walk[1:]], key=_count_cycles):
+    group, entries = walk[0][None], 0
+    candidates = [_along_orbits(generators, n_sites), *generators, *walk[1:]]
+    for element in sorted(candidates, key=_count_cycles):
         larger = closure([*chosen, element], n_sites, limit)
+        entries += n_sites * (limit if larger is None else len(larger))
         if larger is not None and len(larger) > len(group) and is_symmetry(element):
             chosen, group = [*chosen, element], larger
-        if 2 * len(group) > limit:
+        if 2 * len(group) > limit or entries > _MOST_ENTRIES:
             break
     return Group(chosen, len(group), n_sites)
+
+
+def _along_orbits(generators: Sequence[np.ndarray], n_sites: int) -> np.ndarray:
+    """Return the permutation that shifts the sites of each orbit by one place."""
+    orbit, shift = Group(generators, 0, n_sites).orbit, np.arange(n_sites)
+    for sites in np.split(np.argsort(orbit, kind="stable"), np.cumsum(np.bincount(orbit))[:-1]):
+        shift[sites] = np.roll(sites, 1)
+    return shift
 
 
 def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarray | None:
@@ -90,9 +104,11 @@ def find_isomorphism(*problems: tuple[Sequence[Terms], np.ndarray]) -> np.ndarra
 def _graph_automorphisms(
     pieces: Sequence[Terms], site_states: np.ndarray
 ) -> tuple[list[np.ndarray], int]:
-    """Return the generators and the order of the coloured graph's automorphism group."""
+    """Return the generators of the coloured graph's automorphisms, and their number or a bound."""
     graph, colours = _coloured_graph(pieces, site_states, {})
     found = [np.array(g[: len(site_states)]) for g in graph.automorphism_group(color=colours)]
+    if len(found) > _MOST_GENERATORS:
+        return found, 2**_MOST_GENERATORS
     return found, graph.count_automorphisms(color=colours)
 
 

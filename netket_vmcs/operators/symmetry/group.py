@@ -100,6 +100,13 @@ class Group:
             sites[away] = moves[next_move[sites[away, :1]], sites[away]]
         return sites
 
+    def distinct_pairs(self, pairs: np.ndarray) -> np.ndarray:
+        """Drop most of the `pairs` (T, 2) that are images of others. A pair may be reversed."""
+        sizes = np.bincount(self.orbit)[self.orbit[pairs]]
+        return np.unique(
+            self.to_first(np.where(sizes[:, :1] < sizes[:, 1:], pairs[:, ::-1], pairs)), axis=0
+        )
+
     def keeping(self, labels: np.ndarray) -> "Group":
         """Return the subgroup that takes every site to one with the same label."""
         if (labels[self.generators] == labels).all():

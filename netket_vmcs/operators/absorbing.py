@@ -1,0 +1,115 @@
+"""Find product states that a model flows into and hardly leaves, such as the empty lattice.
+
+An active lattice reaches such a state only by a rare fluctuation of all its sites. No truncated
+ansatz holds that, so it comes to rest in a long-lived state and shows no sign of error.
+
+The search is among the states that are alike on all sites of one dimension. If one of those is
+steady, it is a fixed point of the mean field averaged over the sites, though often an unstable one.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from .algebra.basis import along_axes, bloch_vector, filled_up, site_matrices
+from .algebra.strings import ROUNDING, Dims, String
+from .algebra.terms import Terms
+
+_STARTS, _NEWTON_STEPS, _MOST_UNKNOWNS = 8, 20, 100
+"""Newton's method starts from the first and the last level and from `_STARTS` random states. With
+more than `_MOST_UNKNOWNS` entries in the Bloch vectors, only those two levels are tested."""
+_NEARLY_PURE, _LEAK = 0.05, 0.1
+"""A fixed point is tested if its Bloch vectors are within `_NEARLY_PURE` of those of a pure state
+σ. It absorbs if what flows out, ‖Lσ‖, is below `_LEAK` times what flows in, ‖L†σ‖."""
+_DISTINCT = 0.1
+"""Bloch vectors that differ by more belong to different states."""
+
+
+def find_absorbing_states(terms: Terms, dims: Dims) -> list[np.ndarray]:
+    """Return the Bloch vectors (N, A) of each absorbing state that is found."""
+    kinds, kind_of = np.unique(dims, return_inverse=True)
+    cuts, rng = np.cumsum(kinds**2 - 1)[:-1], np.random.default_rng(0)
+    kets = [[*np.eye(d)[[0, -1]], *rng.normal(size=(_STARTS, d, 2)) @ [1, 1j]] for d in kinds]
+    points = np.hstack([[*map(_vector_of, own)] for own in kets])
+    if points.shape[1] <= _MOST_UNKNOWNS:
+        points = _fixed_points(_mean_field(terms, kind_of, cuts), points)
+    else:
+        points = points[:2]
+    found = []
+    for point in points[np.unique(points.round(2) + 0.0, axis=0, return_index=True)[1]]:
+        matrices = map(site_matrices, np.split(point, cuts), kinds)
+        pure = [_vector_of(np.linalg.eigh(matrix)[1][:, -1]) for matrix in matrices]
+        if np.abs(np.concatenate(pure) - point).max() < _NEARLY_PURE:
+            bases = [_basis_along(np.append(1, vector)) for vector in pure]
+            out, into = (_flow(terms, [bases[k] for k in kind_of], back) for back in (False, True))
+            found += [filled_up(pure)[kind_of]] * bool(out < _LEAK * into)
+    return found
+
+
+def farthest_state(states: list[np.ndarray], means: np.ndarray) -> np.ndarray | None:
+    """Return the one of `states` that is farthest from the Bloch vectors `means`, if distinct."""
+    distances = [np.abs(state - means).max() for state in states]
+    return states[np.argmax(distances)] if max(distances, default=0) > _DISTINCT else None
+
+
+def _vector_of(ket: np.ndarray) -> np.ndarray:
+    return bloch_vector(np.outer(ket, ket.conj()) / np.vdot(ket, ket).real)
+
+
+def _mean_field(
+    terms: Terms, kind_of: np.ndarray, cuts: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the velocity, summed over the sites of each kind, as a function of B points (B, P)."""
+    summed, kinds_of = dict[tuple[int, ...], np.ndarray](), kind_of.tolist()
+    for sites, tensor in terms.items():
+        kinds = tuple(kinds_of[site] for site in sites)
+        summed[kinds] = summed.get(kinds, 0) + tensor
+
+    def velocity(points: np.ndarray) -> np.ndarray:
+        vectors = [np.insert(part, 0, 1, axis=1) for part in np.split(points, cuts, axis=1)]
+        rates = [np.zeros(vector.shape) for vector in vectors]
+        for kinds, tensor in summed.items():
+            product = np.ones((len(points), 1))
+            for kind in kinds:
+                product = (product[:, :, None] * vectors[kind][:, None]).reshape(len(points), -1)
+            for leg, kind in enumerate(kinds):
+                rows = tensor[tuple(slice(None) if k == leg else 0 for k in range(len(kinds)))]
+                rates[kind] += product @ rows.reshape(len(rows), -1).T
+        return np.hstack([rate[:, 1:] for rate in rates])
+
+    return velocity
+
+
+def _fixed_points(velocity: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Take Newton's steps from all `points` at once, and return those that have come to rest."""
+    size, step = points.shape[1], np.zeros(points.shape)
+    shifts = 1e-6 * np.eye(size + 1, size, -1)
+    for _ in range(_NEWTON_STEPS):
+        rates = velocity((points[:, None] + shifts).reshape(-1, size)).reshape(-1, size + 1, size)
+        slopes = (rates[:, 1:] - rates[:, :1]) / 1e-6
+        step = (rates[:, :1] @ np.linalg.pinv(slopes, 1e-9))[:, 0]
+        points = points - step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+    return points[np.abs(step).max(axis=1) < 1e-4]
+
+
+def _basis_along(vector: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows, of which the first is parallel to `vector`."""
+    basis, length = np.linalg.qr(vector[:, None], mode="complete")
+    return basis.T * np.sign(length[0])
+
+
+def _flow(terms: Terms, bases: list[np.ndarray], is_adjoint: bool) -> float:
+    """Return ‖Lσ‖ or ‖L†σ‖, for the product σ of the first vector of each site's basis."""
+    amounts: dict[String, float] = defaultdict(float)
+    for sites, tensor in terms.items():
+        own = [bases[site] for site in sites]
+        state = reduce(np.kron, [basis[0] for basis in own])
+        matrix = tensor.reshape(len(state), -1)
+        change = state @ matrix if is_adjoint else matrix @ state
+        change = along_axes(own, change.reshape(tensor.shape[: len(sites)]))
+        for letters in np.argwhere(np.abs(change) > ROUNDING * np.abs(matrix).max()).tolist():
+            string = tuple((site, a) for site, a in zip(sites, letters, strict=True) if a)
+            amounts[string] += change[tuple(letters)]
+    return float(np.linalg.norm(list(amounts.values())))

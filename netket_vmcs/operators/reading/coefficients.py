@@ -1,0 +1,41 @@
+"""Complex coefficients that check, whenever they are evaluated, that their model is physical."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from netket_vmcs.operators.types import Coefficient
+
+_ROUNDING = 1e-12
+
+
+def checked_coefficients(
+    functions: Sequence[Coefficient], table: np.ndarray, check: Callable[[np.ndarray], None]
+) -> list[Coefficient]:
+    """Wrap the fₖ(t) of an operator A₀ + Σ fₖ(t) Aₖ, so that no time goes unchecked.
+
+    Args:
+        table: Numbers (any number, 1 + K) for each Aₖ, whose sum with the factors (1, f₁, f₂, …)
+            is real if the operator is physical.
+        check: Is called with those factors if the sum is not real, and may raise a ValueError.
+    """
+    # The imaginary part of the sum is linear in the factors, and a few rows keep its norm.
+    imaginary = np.stack([table.imag, table.real], axis=-1).reshape(len(table), 2 * table.shape[1])
+    rows, sizes = np.linalg.qr(imaginary, mode="r"), np.abs(table).max(axis=0, initial=0)
+
+    @lru_cache(maxsize=1)
+    def factors(t: float) -> list[complex]:
+        values = np.array([1, *(function(t) for function in functions)], complex)
+        misfit = rows @ values.view(float)
+        if misfit @ misfit > (_ROUNDING * sizes @ np.abs(values)) ** 2:
+            try:
+                check(values)
+            except ValueError as error:
+                raise ValueError(f"{error} This was found at t = {t:g}.") from None
+        return values.tolist()
+
+    def coefficient(k: int) -> Coefficient:
+        return lambda t: factors(t)[k]
+
+    return [coefficient(k + 1) for k in range(len(functions))]
