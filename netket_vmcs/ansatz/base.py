@@ -127,6 +127,13 @@ class Ansatz(ABC):
         """Return the complex expectation values of the M `observables`."""
         return observables.combine([self.string_values(*batch) for batch in observables.batches])
 
+    def measure_along(
+        self, flats: np.ndarray, observables: Observables, times: np.ndarray
+    ) -> np.ndarray:
+        """Return the values (M, T) in the states that have the parameters `flats` (T, P)."""
+        states = zip(map(self.with_flat, flats), times, strict=True)
+        return np.transpose([state.measure(observables.at(t)) for state, t in states])
+
     def purity(self) -> float:
         """Return Tr ρ². It needs `measurable_sites` to cover the lattice."""
         return float(np.sum(self.site_moments(range(self.group.n_sites)) ** 2) / prod(self.dims))

@@ -64,6 +64,21 @@ class Observables:
         """Return the operators' values (M,) from those of each batch's strings."""
         return self.constants + self.matrix @ np.concatenate([np.zeros(0), *values])
 
+    def combine_along(self, values: Sequence[np.ndarray], times: np.ndarray) -> np.ndarray:
+        """Do the same at each of T `times`, for values with a last axis of that length: (M, T)."""
+        strings = np.concatenate([np.zeros((0, len(times))), *values])
+        return self.constants[:, None] + self.matrix @ (self._weights_at(times) * strings)
+
+    def of_product(self, means: np.ndarray) -> np.ndarray:
+        """Return the operators' values (M,) in the product of the Bloch vectors `means` (N, A)."""
+        return self.combine(
+            [means[sites, letters - 1].prod(axis=1) for sites, letters in self.batches]
+        )
+
+    def _weights_at(self, times: np.ndarray) -> np.ndarray:
+        """Return a factor on each string's value at each time, in a shape that broadcasts."""
+        return np.ones(1)
+
     def numbers(self, values: np.ndarray) -> list[np.ndarray]:
         """Return the rows of `values`, real where the operator is Hermitian."""
         pairs = zip(values, self.is_hermitian, strict=True)
@@ -94,11 +109,16 @@ class RotatingObservables(Observables):
 
     def at(self, t: float) -> Observables:
         """Set the strings' weights for time `t`, in place, and return these observables."""
-        rotations = site_rotations(self._frame.unitaries(t))
-        pairs = zip(self.batches, self._letters, strict=True)
-        weights = [rotations[sites, old, new].prod(axis=1) for (sites, new), old in pairs]
-        self._weights = np.concatenate([np.zeros(0), *weights])
+        self._weights = self._weights_at(np.array([t]))[:, 0]
         return self
+
+    def _weights_at(self, times: np.ndarray) -> np.ndarray:
+        unitaries = self._frame.unitaries(times)
+        rotations = site_rotations(np.concatenate(unitaries))
+        rotations = rotations.reshape(*unitaries.shape[:2], *rotations.shape[1:])
+        pairs = zip(self.batches, self._letters, strict=True)
+        weights = [rotations[:, sites, old, new].prod(axis=2).T for (sites, new), old in pairs]
+        return np.concatenate([np.zeros((0, len(times))), *weights])
 
     def combine(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Return the operators' values (M,) at the time last passed to `at`."""

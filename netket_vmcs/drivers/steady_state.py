@@ -17,6 +17,7 @@ from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import TrialRun
 from netket_vmcs.operators import checks
+from netket_vmcs.operators.absorbing import farthest_state
 from netket_vmcs.operators.reading.netket_models import as_model
 from netket_vmcs.operators.types import Generator, MetricName, NamedOperators
 from netket_vmcs.state.core import drivable
@@ -130,10 +131,22 @@ class SteadyState(EvolutionDriver):
                 AccuracyWarning,
                 stacklevel=2,
             )
+        elif self._has_missed_an_absorbing_state():
+            warnings.warn(
+                "This state may be only long-lived: another steady state exists, a product state "
+                "that the lattice can fall into. See what vmcs.steadystate says.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return loggers
 
     def __repr__(self) -> str:
         return f"SteadyState(converged={self.converged}, state={self.state})"
+
+    def _has_missed_an_absorbing_state(self) -> bool:
+        evolution = self._evolution
+        states, means = evolution.equations.model.absorbing_states, evolution.ansatz.site_means()
+        return evolution.residuals.residual > 0 and farthest_state(states, means) is not None
 
     def _run_trial(self, equations: Equations) -> None:
         evolution = Evolution(equations, 0.0, TRIAL_STEPPING, Monitor(warn=False))

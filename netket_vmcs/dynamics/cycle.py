@@ -16,8 +16,8 @@ _NOISE_OVER_DRIFT = 0.01
 class CycleRelaxation(Relaxation):
     """Compares the state after whole periods, and ends after a whole number of them.
 
-    There is no fixed point to solve for. The changes must therefore fall by the ratio of the
-    slowest rate, which is taken from the model's average over a period.
+    A slow mode changes little in a period, so the changes must fall by the ratio of the slowest
+    rate. That is the rate of the driven model: its average may conserve what the drive lets relax.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class CycleRelaxation(Relaxation):
             return
         self.noise = _NOISE_OVER_DRIFT * self.evolution.monitor.drift
         if self.converged:
-            slowest = self._slowest_rate(self._model, self.evolution.ansatz)
+            slowest = self._slowest_rate(self.equations.model, self.evolution.ansatz, self._period)
             self.remaining = max(self.remaining, recent * 0.5 / (slowest * self._window))
         if not self.converged and ratio > 0.5 and self._cosine() > 0.9:
             # An odd number of periods lets no subharmonic response pass for rest.

@@ -8,6 +8,7 @@ from netket.experimental.dynamics import AbstractSolver
 
 from netket_vmcs.ansatz.equations import Equations, Residuals
 from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Stepper
+from netket_vmcs.operators.types import Times
 
 from .monitor import Monitor
 from .netket_stepper import ErrorNorm, NetKetStepper
@@ -41,12 +42,14 @@ class Evolution:
         residuals: Those that were last measured.
         step_error: The steps' errors, summed and forgotten at the sites' slowest damping.
         after_step: Is called after each step, and may raise to end the run.
+        before_work: Is called likewise, with the work of a computation that cannot be cut short.
     """
 
     def __init__(self, equations: Equations, t: float, stepping: Stepping, monitor: Monitor):
         self.t, self.stepping, self.monitor = t, stepping, monitor
         self.step_tol, self.step_error, self.n_steps = stepping.step_tol, 0.0, 0
         self.after_step: Callable[[], None] = lambda: None
+        self.before_work: Callable[[float], None] = lambda work: None
         self.residuals = Residuals(np.nan, np.nan, np.nan)
         self._first_step, self._unchecked = 2e-3 / equations.model.fastest_rate, 0
         self._max_step, self._horizon, self._peak_times = np.inf, np.inf, np.array([np.inf])
@@ -86,14 +89,18 @@ class Evolution:
         self._peak_times = np.append(count * period + model.peak_times(0, period), np.inf)
         return (count + 1) * period
 
-    def look_ahead(self, end: float) -> None:
-        """Prepare for a run up to `end`, and for a driven model's changes on the way."""
+    def look_ahead(self, end: float, passed: Times = ()) -> None:
+        """Prepare for a run up to `end`, and for a driven model's changes on the way.
+
+        Args:
+            passed: Output times at which the steps will not stop. The drive is looked at there.
+        """
         model = self.equations.model
         if end > self.t:
             self._horizon, self._max_step = end, model.max_step
             if not model.is_constant:
                 self._max_step = min((end - self.t) / _STEPS_IN_A_DRIVE, model.max_step)
-                self._peak_times = np.append(model.peak_times(self.t, end), np.inf)
+                self._peak_times = np.append(model.peak_times(self.t, end, passed), np.inf)
             if self.stepping.ode_solver is None or not model.is_constant:
                 self.restart()
 
@@ -122,6 +129,17 @@ class Evolution:
         """Take steps until the state is at the time `stop`. See `step`."""
         while self.t < stop:
             self.step(stop, end)
+
+    def pass_through(self, times: np.ndarray, end: float) -> np.ndarray:
+        """Advance to the last of the later `times`, and return the parameters (T, P) at each."""
+        found, done = [], 0
+        while done < len(times):
+            self.step(times[-1], end)
+            assert self._stepper is not None
+            if (reached := int(np.searchsorted(times, self.t, "right"))) > done:
+                found.append(self._stepper.along(times[done:reached]))
+                done = reached
+        return np.concatenate(found)
 
     def follow(self, path: Sequence[tuple[float, np.ndarray]]) -> None:
         """Take over steps that were made elsewhere, each a time and the flat parameters then."""

@@ -50,7 +50,7 @@ class Monitor:
         pairs = np.transpose(sparse.triu(model.couplings).nonzero())
         if not len(pairs) and n_sites > 1:
             pairs = np.array([(0, n_sites - 1)])
-        self.pairs = np.unique(group.to_first(pairs), axis=0)
+        self.pairs = group.distinct_pairs(pairs)
         sites, shapes = group.first[group.first < n_sites], dims[self.pairs]
         self._sites = {dim: sites[dims[sites] == dim] for dim in set(dims.tolist())}
         kinds = set(map(tuple, shapes.tolist()))

@@ -12,6 +12,7 @@ from netket.experimental.dynamics import AbstractSolver, Integrator
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.errors import AccuracyWarning, NonFiniteError
 from netket_vmcs.numerics.steppers import Accuracy
+from netket_vmcs.numerics.threads import require_unforked
 
 ErrorNorm: TypeAlias = Literal["euclidean", "maximum", "qgt"] | Callable[..., jax.Array] | None
 
@@ -32,6 +33,7 @@ class NetKetStepper:
         self, equations: Equations, t: float, y: np.ndarray, solver: AbstractSolver,
         norm: ErrorNorm, careful_until: float,
     ) -> None:  # fmt: skip
+        require_unforked()
         self._equations, self._solver, self._norm = equations, solver, norm
         self._careful_until, self._has_warned = t if solver.adaptive else careful_until, False
         self._start_from(t, y)
@@ -68,6 +70,9 @@ class NetKetStepper:
 
     def at(self, t: float) -> np.ndarray:
         return self.y
+
+    def along(self, times: np.ndarray) -> np.ndarray:
+        raise NotImplementedError("NetKet's solvers give the state only at the ends of steps.")
 
     def _snap(self, t: float, limit: float) -> float:
         return limit if limit - t < 1e-9 * self.dt else t

@@ -6,8 +6,7 @@ window of time, so small changes alone are not trusted: `Relaxation` asks for th
 `NewtonRelaxation` solves for the fixed point.
 """
 
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 
@@ -28,8 +27,14 @@ _PATIENCE = 10
 _LONGEST_WINDOW = 1e10
 """No window is longer than this, in units of the fastest time scale."""
 
-SlowestRate: TypeAlias = Callable[[Model, Ansatz], float]
-"""A function that estimates the slowest rate at which anything relaxes near a state."""
+
+class SlowestRate(Protocol):
+    """A function that estimates the slowest rate at which anything relaxes near a state.
+
+    For a model that repeats with a `period`, it is the share that relaxes in one, over `period`.
+    """
+
+    def __call__(self, model: Model, state: Ansatz, period: float | None = None) -> float: ...
 
 
 class Relaxation:
@@ -161,7 +166,9 @@ class NewtonRelaxation(Relaxation):
     def _solve(self) -> float:
         """Move the state to the fixed point if one is found, and return the last correction."""
         evolution, rates = self.evolution, (self._model.fastest_rate, self._model.damping.min())
-        search = FixedPointSearch(self.equations, self.tol, *rates, evolution.after_step)
+        search = FixedPointSearch(
+            self.equations, self.tol, *rates, evolution.after_step, evolution.before_work
+        )
         correction = search.run(evolution.t, evolution.ansatz.flat(), self._window)
         self._next_attempt = len(self._changes) + _PATIENCE // 2
         if correction <= self.tol:

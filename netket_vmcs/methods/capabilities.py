@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
@@ -18,7 +20,7 @@ from netket_vmcs.operators.probes import Probes
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import MetricName, PatchSize
 
-from .interface import Approximations, Cost, Method, Refusal, Task
+from .interface import Approximation, Approximations, Cost, Method, Refusal, Task
 
 
 @runtime_checkable
@@ -33,6 +35,17 @@ class FollowsKicks(Method, Protocol):
 
     def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
         """Choose the probes that hold the response to `kicks` of a state with this `group`."""
+
+
+@runtime_checkable
+class SolvesResolvent(FollowsKicks, Protocol):
+    """The method can give a spectrum without following the correlation in time."""
+
+    def spectrum(self, task: Task, omegas: np.ndarray, budget: Budget) -> Approximation | None:
+        """Return the spectra (M, W) of a task with probes, or None if that is not the cheaper way.
+
+        The other way is to follow the task through about its `times`.
+        """
 
 
 @runtime_checkable
@@ -53,8 +66,8 @@ class FindsModes(Method, Protocol):
 class EstimatesRates(Method, Protocol):
     """The method can tell cheaply how slow relaxation is, for a state of any method."""
 
-    def slowest_rate(self, model: Model, state: Ansatz) -> float:
-        """Estimate the slowest rate at which anything relaxes near `state`."""
+    def slowest_rate(self, model: Model, state: Ansatz, period: float | None = None) -> float:
+        """Be a `SlowestRate`."""
 
 
 @dataclass(frozen=True)

@@ -51,13 +51,14 @@ def spread_in_time(task: Task, error: np.ndarray) -> np.ndarray:
     """
     if task.times is None or not error.any() or np.isinf(error).all():
         return error
-    rate, error = task.model.fastest_rate / TUNING.memory, error.copy()
-    decays = np.exp(-rate * np.diff(task.times[: error.shape[1]]))
-    for i in range(1, error.shape[1]):
-        error[:, i] = np.maximum(error[:, i], decays[i - 1] * error[:, i - 1])
-    for i in range(error.shape[1] - 2, 0, -1):
-        error[:, i] = np.maximum(error[:, i], decays[i] * error[:, i + 1])
-    return error
+    gaps = np.diff(task.times[: error.shape[1]]) * task.model.fastest_rate / TUNING.memory
+    exponents = np.append(0, np.cumsum(np.minimum(gaps, 700)))
+    with np.errstate(divide="ignore"):
+        logs = np.log(error)
+    forwards = np.maximum.accumulate(logs + exponents, axis=1) - exponents
+    backwards = np.maximum.accumulate((logs - exponents)[:, ::-1], axis=1)[:, ::-1] + exponents
+    backwards[:, 0] = -np.inf
+    return np.maximum(error, np.exp(np.maximum(forwards, backwards)))
 
 
 def truncation_band(

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 from typing import TypeAlias
 
 import jax
@@ -21,6 +22,9 @@ from .interface import Task
 
 _LEAST_SECONDS = 1.0
 """No run is cut short by a forecast before this time."""
+_MOST_STOPS, _MOST_NUMBERS = 200, 2_000_000
+"""A run stops for a diagnosis at up to `_MOST_STOPS` output times. Those between two stops are
+measured together, if their states have no more than `_MOST_NUMBERS` parameters in all."""
 
 Relaxer: TypeAlias = Callable[[Evolution, float, Observables, SlowestRate], Relaxation]
 """Makes a `Relaxation`, as that class itself does."""
@@ -64,7 +68,8 @@ class Integration:
         self._t0 = float(task.times[0]) if task.times is not None and is_dynamics else 0.0
         self._is_dynamics, self._distance = is_dynamics, 0.0 if is_dynamics else np.inf
         self._evolution = Evolution(equations, self._t0, stepping, Monitor(warn=False))
-        self._rows: list[tuple[np.ndarray, float, float, float, float]] = []
+        self._rows: list[tuple[float, float, float, float]] = []
+        self._values: list[np.ndarray] = []
         self._states: list[Ansatz] = []
         self._failure: str | None = None
         self._first_step: tuple[float, float] | None = None
@@ -89,7 +94,7 @@ class Integration:
                 if length:
                     self._check_forecast(bar.n / length, time.monotonic() - began, seconds)
 
-            evolution.after_step = after_step
+            evolution.after_step, evolution.before_work = after_step, self._budget.check_overtime
             try:
                 self._follow(times, relaxer)
             except OutOfBudget:
@@ -97,9 +102,10 @@ class Integration:
         if not self._rows:
             self._measure(0.0)
         self._charge()
-        values, drift, lowest, steps, top = (np.array(x).T for x in zip(*self._rows, strict=True))
+        counts = [values.shape[1] for values in self._values]
+        drift, lowest, steps, top = np.repeat(self._rows, counts, axis=0).T
         found = (self._distance, float(top.max()), self._states, self._failure, is_cut)
-        return Run(values, drift, lowest, steps, *found)
+        return Run(np.hstack(self._values), drift, lowest, steps, *found)
 
     def _follow(self, times: np.ndarray | None, relaxer: Relaxer) -> None:
         task, evolution = self._task, self._evolution
@@ -114,22 +120,37 @@ class Integration:
             return
         times = times + (evolution.t if task.period else 0)
         one_step = min(evolution.stepping.step_tol, evolution.equations.max_step_error)
-        evolution.look_ahead(times[-1])
-        for t in times:
-            evolution.advance_to(t, times[-1])
-            self._measure(max(evolution.step_error, one_step))
+        count = min(ceil(len(times) / _MOST_STOPS), _MOST_NUMBERS // evolution.ansatz.flat().size)
+        # A function of time cannot be scanned for pulses, so every output time ends a step.
+        count = 1 if task.model.function else max(count, 1)
+        evolution.look_ahead(times[-1], times if count > 1 else ())
+        for batch in np.split(times, range(1, len(times), count)):
+            before, earlier = evolution.step_error, None
+            if len(batch) > 1:
+                earlier = batch[:-1], evolution.pass_through(batch, times[-1])[:-1]
+            evolution.advance_to(batch[-1], times[-1])
+            self._measure(max(evolution.step_error, one_step, before * bool(earlier)), earlier)
 
-    def _measure(self, step_error: float) -> None:
-        evolution = self._evolution
+    def _measure(
+        self, step_error: float, earlier: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
+        """Record the present state, after any `earlier` times and their parameters."""
+        evolution, observables = self._evolution, self._task.observables
         if evolution.n_steps >= self._next_diagnosis:
             is_first = not self._rows and evolution.stepping.residual_every < np.inf
             entries = evolution.diagnose(new_residuals=is_first)
             self._signs = (entries["drift"], entries["min_eigenvalue_two_sites"])
             # The state under a response changes slowly, if at all.
             self._next_diagnosis = evolution.n_steps + 8 * bool(self._task.probes)
-        values = evolution.ansatz.measure(self._task.observables.at(evolution.t))
-        self._rows.append((values, *self._signs, step_error, evolution.monitor.top_level_now))
-        self._states[len(self._states) if self._task.keeps_states else 0 :] = [evolution.ansatz]
+        state = evolution.ansatz
+        values = state.measure(observables.at(evolution.t))[:, None]
+        if earlier is not None:
+            times, flats = earlier
+            values = np.hstack([state.measure_along(flats, observables, times), values])
+            self._states += map(state.with_flat, flats if self._task.keeps_states else ())
+        self._values.append(values)
+        self._rows.append((*self._signs, step_error, evolution.monitor.top_level_now))
+        self._states[len(self._states) if self._task.keeps_states else 0 :] = [state]
 
     def _charge(self) -> None:
         work = self._evolution.equations.work

@@ -158,6 +158,7 @@ class Approximation:
             goes on to the next method.
         warm_start: Anything that would help this method with a similar task.
         top_level: The largest probability of a boson's highest level during the run.
+        remark: What a user should know of the values, as a sentence for `Result.choice`.
     """
 
     values: np.ndarray
@@ -168,11 +169,17 @@ class Approximation:
     obstacle: str | None = None
     warm_start: object = None
     top_level: float = 0.0
+    remark: str = ""
 
     @property
     def error(self) -> np.ndarray:
         """The `combined` error, (M, T)."""
         return combined(self.errors)
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the run has left out anything that acts on its values, beyond rounding."""
+        return bool(self.errors[TRUNCATION].max() > 1e-12 * max(np.abs(self.values).max(), 1))
 
     def with_error(self, part: str, error: np.ndarray) -> Self:
         """Return a copy in which the named `part` of the error is at least `error`."""
@@ -195,7 +202,11 @@ Approximations: TypeAlias = Iterator[Approximation | Divergence]
 
 
 class LimitReached(Exception):
-    """A method cannot refine any further. The message names the limit that the user can raise."""
+    """A method cannot refine any further. The message names the limit that it has met."""
+
+    def __init__(self, limit: str, can_be_raised: bool = True) -> None:
+        super().__init__(limit)
+        self.can_be_raised = can_be_raised
 
 
 class Method(Protocol):

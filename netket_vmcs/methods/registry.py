@@ -51,9 +51,9 @@ def state_type(record_name: str) -> type[Ansatz]:
     return {kind.record_name: kind for m in selected() for kind in m.state_types}[record_name]
 
 
-def slowest_rate(model: Model, state: Ansatz) -> float:
+def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> float:
     """Estimate the slowest rate of relaxation near `state`, by the first method that can."""
-    return able_to(EstimatesRates)[0].slowest_rate(model, state)
+    return able_to(EstimatesRates)[0].slowest_rate(model, state, period)
 
 
 register(ExactMethod())

@@ -4,7 +4,7 @@ This is a tool for methods that have equations of motion. The method decides wha
 estimates what it has left out. `Runs` does what is the same for all of them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -43,7 +43,7 @@ class Runs:
 
     def __init__(
         self, task: Task, budget: Budget, steady: Relaxer = Relaxation,
-        cycle: type[CycleRelaxation] = CycleRelaxation,
+        cycle: Callable[..., CycleRelaxation] = CycleRelaxation,
     ) -> None:  # fmt: skip
         self._task, self._budget, self._times = task, budget, task.times
         self._relaxer: Relaxer = partial(cycle, period=task.period) if task.period else steady
@@ -52,9 +52,10 @@ class Runs:
         self._has_estimate = self.is_unsettled = self._was_restless = False
 
     def check_budget(self) -> None:
-        """Raise `OutOfBudget` in work between runs, unless the first estimate is still to come."""
+        """Raise `OutOfBudget` in work between runs. The first estimate may take some overtime."""
         if self._has_estimate:
             self._budget.check()
+        self._budget.check_overtime()
 
     def integrate(self, equations: Equations, stepping: Stepping, is_only: bool = False) -> Run:
         """Run `equations` through the task. With `is_only`, no time is saved for a second run.

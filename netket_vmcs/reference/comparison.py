@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from math import prod
 from typing import Any, Unpack, cast
 
 import numpy as np
 
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
+from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
 from netket_vmcs.solving.problem import TOL, Settings, read_model, read_times
@@ -140,7 +140,7 @@ def _as_reference(result: Result, tol: float) -> solvers.Reference:
 
 
 def _qutip_solver(model: Model, names: tuple[str, ...]) -> str | None:
-    size = prod(model.hilbert.shape)
+    size = dimension(model.hilbert.shape)
     limits = solvers.MAX_DIMENSION | {"mesolve": _LARGEST_DENSITY_MATRIX}
     usable = (name for name in names if name != "mcsolve" or model.is_constant)
     return next((name for name in usable if size <= limits[name]), None)

@@ -7,7 +7,6 @@ translation into local terms that it is meant to check.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from math import prod
 
 import netket as nk
 import numpy as np
@@ -17,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from netket_vmcs.operators.algebra.basis import site_matrices
-from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.algebra.strings import Strings, dimension
 from netket_vmcs.operators.checks import increasing_times, positive_integer
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
@@ -163,7 +162,7 @@ def mcsolve(
 
 def require_small(hilbert: Hilbert, solver: str) -> None:
     """Raise a ValueError if the space exceeds the `MAX_DIMENSION` of `solver`."""
-    if prod(hilbert.shape) > MAX_DIMENSION[solver]:
+    if dimension(hilbert.shape) > MAX_DIMENSION[solver]:
         raise ValueError(
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "
             f"{MAX_DIMENSION[solver]} basis states. Check the same model on a smaller lattice."

@@ -1,4 +1,4 @@
-"""A steady state that may be only metastable, because the mean field has other branches.
+"""A steady state that may be only metastable, beside another branch or an absorbing state.
 
 A lattice that is damped on every site has one steady state. The time to leave a branch can grow
 exponentially with its size, and no residual shows that. A start in another branch does.
@@ -8,7 +8,8 @@ import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Caveat
+from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Caveat, Task
+from netket_vmcs.operators.absorbing import farthest_state
 from netket_vmcs.operators.mean_field import are_related
 from netket_vmcs.operators.symmetry.automorphisms import listable
 from netket_vmcs.operators.symmetry.spin_rotations import find_spin_rotations
@@ -22,6 +23,14 @@ _METASTABLE = Caveat(
     "This state is metastable: another start ends in another branch, and the steady state is some "
     "mixture of the two. The values are those of this branch, and `error` spans the gap. For a "
     "branch itself, follow the dynamics with vmcs.solve.",
+    is_lasting=True,
+)
+
+_LONG_LIVED = Caveat(
+    "This state may be only long-lived: another steady state exists, a product state that the "
+    "lattice can fall into and hardly leaves. The values are those of the long-lived state, which "
+    "is what a large lattice shows, and `error` spans the gap. For its lifetime, use "
+    "ansatz='exact' on a few sites.",
     is_lasting=True,
 )
 
@@ -63,3 +72,14 @@ def with_other_branch(attempt: Attempt, other: Approximation, sizes: np.ndarray)
     found = found.with_error(STEADY_STATE, difference)
     is_metastable = (difference > attempt.tolerances[:, None]).any()
     return found.with_caveat(_METASTABLE) if is_metastable else found
+
+
+def with_absorbing_state(found: Approximation, task: Task) -> Approximation:
+    """Count the difference from a distinct absorbing state, if a truncation may have missed it."""
+    if (task.times is not None and not task.period) or not found.is_truncated:
+        return found
+    model = task.model.averaged(task.period) if task.period else task.model
+    if (state := farthest_state(model.absorbing_states, found.states[-1].site_means())) is None:
+        return found
+    difference = np.abs(found.values - task.observables.of_product(state)[:, None])
+    return found.with_error(STEADY_STATE, difference).with_caveat(_LONG_LIVED)

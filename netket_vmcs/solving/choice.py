@@ -53,13 +53,38 @@ class Choice(NamedTuple):
 
     Attributes:
         attempts: Those that gave values, the best first.
-        runs: The entries of `Result.runs`, with those of the best attempt last.
-        explanation: The text of `Result.choice`.
+        others: Those that gave none.
+        endings: What has become of each method, by name.
+        notes: Further sentences for `Result.choice`.
     """
 
     attempts: list[Attempt]
-    runs: list[dict[str, Plain]]
-    explanation: str
+    others: list[Attempt]
+    endings: dict[str, str]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def runs(self) -> list[dict[str, Plain]]:
+        """The entries of `Result.runs`, with those of the best attempt last."""
+        return [run for attempt in self.others + self.attempts[::-1] for run in attempt.records]
+
+    @property
+    def explanation(self) -> str:
+        """The text of `Result.choice`."""
+        lines = (f"{name}: {text}" for name, text in self.endings.items())
+        return "\n".join(filter(None, [*lines, *self.notes, self.attempts[0].found.remark]))
+
+    def noting(self, note: str) -> "Choice":
+        """Return a copy with one more sentence."""
+        return self._replace(notes=(*self.notes, note))
+
+    def joined(self, later: "Choice") -> "Choice":
+        """Return what has come of this plan and a `later` one together."""
+        attempts, endings = (
+            sorted(self.attempts + later.attempts, key=_rank),
+            self.endings | later.endings,
+        )
+        return Choice(attempts, self.others + later.others, endings, self.notes + later.notes)
 
 
 def make_plan(
@@ -133,11 +158,8 @@ def try_in_turn(
     if not ranked:
         raise ValueError("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
     unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}
-    lines = "\n".join(
-        f"{name}: {text}" for name, text in (unneeded | endings | plan.excluded).items()
-    )
-    in_order = sorted(attempts, key=lambda attempt: attempt is ranked[0])
-    return Choice(ranked, [run for attempt in in_order for run in attempt.records], lines)
+    others = [attempt for attempt in attempts if attempt.best is None]
+    return Choice(ranked, others, unneeded | endings | plan.excluded)
 
 
 def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience | None:

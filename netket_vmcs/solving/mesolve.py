@@ -103,7 +103,8 @@ def mesolve(
     if wants_matrix := keeps or wants_last or not operators:
         obs |= replace(problem, obs={}).watched_strings()
     problem = replace(problem, obs=obs, keeps_states=keeps, wants_matrix=wants_matrix)
-    outcome = solve_problem(problem, effort, Budget.starting_now(effort.max_seconds, show_progress))
+    budget = Budget(effort.max_seconds, began + effort.max_seconds, show_progress)
+    outcome = solve_problem(problem, effort, budget)
     outcome = first_to_finish(lambda: identity(problem, effort), outcome._replace(neighbour=None))
 
     result, shortfall = MESolveResult(**vars(outcome.report.result)), outcome.report.shortfall

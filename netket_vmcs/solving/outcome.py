@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,11 +22,12 @@ from netket_vmcs.methods.interface import (
     Task,
 )
 from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators.types import Values
 from netket_vmcs.state.core import Core
 from netket_vmcs.state.vmcs_state import VMCSState
 
-from .branches import Branches, with_other_branch
+from .branches import Branches, with_absorbing_state, with_other_branch
 from .choice import Choice, Plan, make_plan, try_in_turn
 from .problem import Effort, Problem
 from .refinement import Attempt, approximations_of
@@ -122,34 +124,52 @@ def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float
 def _checked_choice(
     problem: Problem, effort: Effort, task: Task, tolerances: np.ndarray, budget: Budget
 ) -> Choice:
-    """Try the methods, and let the other methods and another start add to the error of the best."""
+    """Try the methods and check the best. An exact method that is left then settles any doubt."""
     # Only an exact state has all the correlations of a density matrix.
     wants_exact = problem.wants_matrix or task.observables.longest > FEW_SITES
     assessments = [(method, method.assess(task)) for method in registry.selected(effort.ansatz)]
     plan = make_plan(assessments, effort.max_seconds, wants_exact)
+    exact = [(method, cost) for method, cost in plan.candidates if cost.is_exact]
     branches = None if plan.candidates[0][1].is_exact else Branches.if_distinct(problem)
     own_budget = budget.part(1 - _OTHER_BRANCH_SHARE * bool(branches))
     choice = _try(plan, problem, effort, task, tolerances, own_budget)
-    best, *others = choice.attempts
-    if any(cost.is_exact for method, cost in plan.candidates if method is best.method):
+    best = choice.attempts[0]
+    if any(method is best.method for method, _ in exact):
         return choice
+    _compare_attempts(*choice.attempts)
+    best.best = with_absorbing_state(best.found, task)
+    if branches and best.excess < np.inf:
+        ending = _start_elsewhere(best, branches, problem, effort, task, budget)
+        choice = choice.noting(
+            f"A start in another branch of the mean field was tried, and {ending}."
+        )
+    untried = [pair for pair in exact if all(pair[0] is not a.method for a in choice.attempts)]
+    if untried and not best.is_converged and budget.seconds_left > 0:
+        with suppress(TooLargeError):
+            return choice.joined(_try(Plan(untried, {}), problem, effort, task, tolerances, budget))
+    return choice
+
+
+def _compare_attempts(best: Attempt, *others: Attempt) -> None:
+    """Let the values of the other methods add to the error of the best."""
     had_converged = best.is_converged
     for other in others:
         best.best = _sharing_the_difference(best.found, other.found)
     if had_converged and not best.is_converged:
         best.best = best.found.with_caveat(_DISAGREEMENT)
-    if branches and best.excess < np.inf:
-        start = branches.farthest_from(best.found.states[-1])
-        rough = replace(effort, tol=max(effort.tol, _OTHER_BRANCH_TOL))
-        seconds = max(budget.seconds_left, _OTHER_BRANCH_SHARE * effort.max_seconds)
-        left = Budget(effort.max_seconds, time.monotonic() + seconds, budget.show_progress)
-        elsewhere = _solve_with(
-            [best.method], replace(problem, start=start, origin=None), rough, left
-        )
-        best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
-        note = f"A start in another branch of the mean field was tried, and {elsewhere.ending}."
-        return choice._replace(explanation=f"{choice.explanation}\n{note}")
-    return choice
+
+
+def _start_elsewhere(
+    best: Attempt, branches: Branches, problem: Problem, effort: Effort, task: Task, budget: Budget
+) -> str:
+    """Let a start in the farthest branch add to the error of `best`, and say how that ended."""
+    start = branches.farthest_from(best.found.states[-1])
+    rough = replace(effort, tol=max(effort.tol, _OTHER_BRANCH_TOL))
+    seconds = max(budget.seconds_left, _OTHER_BRANCH_SHARE * effort.max_seconds)
+    left = replace(budget.part(), deadline=time.monotonic() + seconds)
+    elsewhere = _solve_with([best.method], replace(problem, start=start, origin=None), rough, left)
+    best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
+    return elsewhere.ending
 
 
 def _try(

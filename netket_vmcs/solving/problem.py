@@ -146,7 +146,12 @@ class Problem:
     @cached_property
     def group(self) -> Group:
         """The symmetries. They are searched for once, whichever methods are tried."""
-        return self.given_group or symmetry_group(self.model, self.start)
+        return self.given_group or symmetry_group(self.sampled_model, self.start)
+
+    @cached_property
+    def sampled_model(self) -> Model:
+        """The model, whose rates and terms are also known between the output times."""
+        return self.model if self.times is None else self.model.also_between(*self.times[[0, -1]])
 
     @cached_property
     def frame(self) -> Frame | None:
@@ -165,7 +170,7 @@ class Problem:
         )
         tolerances = effort.tolerances(observables.sizes)
         task = Task(
-            self.model if frame is None else frame.model,
+            self.sampled_model if frame is None else frame.model,
             self.group,
             self.start,
             self.times,

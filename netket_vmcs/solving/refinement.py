@@ -45,7 +45,7 @@ class Attempt:
 
     Attributes:
         tolerances: The error that each of the M observables may have, (M,).
-        limit: What the user can raise to let the method go on.
+        limit: What the user can raise to let the method go on, or None if nothing.
         best: The latest approximation that is worth keeping, and `previous` the one before it.
         records: An entry of `Result.runs` for each run.
         ending: Why the method stopped, as a phrase for `Result.choice`.
@@ -54,7 +54,7 @@ class Attempt:
 
     method: Method
     tolerances: np.ndarray
-    limit: str
+    limit: str | None
     best: Approximation | None = None
     previous: Approximation | None = None
     records: list[dict[str, Plain]] = field(default_factory=list)
@@ -128,6 +128,8 @@ def refine(
             raise
         attempt.limit = "the memory" if isinstance(error, TooLargeError) else str(error)
         attempt.ending = f"it could not grow within {attempt.limit}"
+        if isinstance(error, LimitReached) and not error.can_be_raised:
+            attempt.limit = None
     return attempt
 
 

@@ -100,6 +100,8 @@ def shortfall_of(attempt: Attempt, names: Sequence[Name], sizes: np.ndarray) -> 
             hint = f" `tol` is absolute, and that observable is {sizes[row]:.2g} times one spin."
     if not any(caveat.is_lasting for caveat in found.caveats):
         remedy = _REMEDIES[part].format(limit=attempt.limit)
+        if attempt.limit is None:
+            remedy = f"The ansatz ended because {attempt.ending}. Try another, or raise `tol`."
         sentences.append(f"The result is the best found. {remedy}{hint}")
     return " ".join(sentences)
 

@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import prod
 
 import numpy as np
 import qutip
@@ -11,6 +10,7 @@ import qutip
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.types import Name, Values
 from netket_vmcs.state.measurements import MAX_MATRIX_DIMENSION
 from netket_vmcs.state.vmcs_state import VMCSState
@@ -95,7 +95,10 @@ def by_name(values: Values) -> dict[Name, np.ndarray]:
 def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj] | list[VMCSState]:
     """Convert states to density matrices if all fit. `stacklevel` counts from the caller."""
     dims = list(states[0].core.hilbert.shape)
-    if prod(dims) > MAX_MATRIX_DIMENSION or 64 * len(states) * prod(dims) ** 2 > available_bytes():
+    if (
+        dimension(dims) > MAX_MATRIX_DIMENSION
+        or 64 * len(states) * dimension(dims) ** 2 > available_bytes()
+    ):
         return states
     if (error := states[-1].core.error) and states[-1].core.ansatz.reliable_sites < len(dims):
         warnings.warn(

@@ -74,9 +74,10 @@ def solve(
         show_progress: Show a progress bar for each run.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     times = increasing_times(times, "times")
     problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step)
-    return _solve(problem, effort, show_progress).issued()
+    return _solve(problem, effort, budget).issued()
 
 
 def _takes_c_ops_second(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -123,6 +124,7 @@ def steadystate(
         times: Those of `cycle`, from 0 to `period`. By default they are evenly spaced.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     if period is None and (times is not None or max_step is not None):
         raise ValueError(
             "`times` and `max_step` are for a cycle. Pass `period`, or leave them out."
@@ -132,16 +134,15 @@ def steadystate(
     model = model.with_max_step(max_step)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)
-        return _solve(problem, effort, show_progress).issued(stacklevel=3)
+        return _solve(problem, effort, budget).issued(stacklevel=3)
     model.require_period(period)
     cycle = Cycle(model, period, times)
     problem = replace(
         Problem.read(model, initial_state, cycle.times, obs, symmetries), period=period
     )
-    return cycle.averaged(_solve(problem, effort, show_progress), effort.tol).issued(stacklevel=3)
+    return cycle.averaged(_solve(problem, effort, budget), effort.tol).issued(stacklevel=3)
 
 
-def _solve(problem: Problem, effort: Effort, show_progress: bool) -> Report:
-    budget = Budget.starting_now(effort.max_seconds, show_progress)
+def _solve(problem: Problem, effort: Effort, budget: Budget) -> Report:
     report = solve_problem(problem, effort, budget).report
     return first_to_finish(lambda: identity(problem, effort), report)

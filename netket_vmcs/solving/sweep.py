@@ -3,8 +3,9 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from threading import Event
 from typing import Any, TypeAlias
 
 import jax
@@ -110,18 +111,20 @@ def sweep(
 
     # Settings that are wrong for every point should fail now, not be reported for each.
     template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
-    store, notes = PointStore(out), list[Warning]()
+    store, notes, interrupted = PointStore(out), list[Warning](), Event()
 
     def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
         points, previous = {}, None
         for index in indices:
+            budget = replace(Budget.starting_now(effort.max_seconds), interrupted=interrupted)
+            if interrupted.is_set():
+                break
             try:
                 problem = Problem.read(translate(index), initial_state, stops, obs, symmetries)
                 keys = (
                     [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
                 )
                 if (point := store.load(keys)) is None:
-                    budget = Budget.starting_now(effort.max_seconds)
                     report, _, neighbour = solve_problem(problem, effort, budget, previous)
                     point, previous = Point.of(report.result), neighbour if warm_start else None
                     store.save(keys, point, report.result.state)
@@ -136,7 +139,9 @@ def sweep(
     with tqdm(
         total=len(mine), bar_format=_BAR, disable=not show_progress or jax.process_index() != 0
     ) as bar:
-        chains = until_all_are_done(lambda: map_over_devices(solve_chain, mine))
+        chains = until_all_are_done(
+            lambda: map_over_devices(solve_chain, mine, interrupted), interrupted
+        )
     found = gather(
         [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
     )

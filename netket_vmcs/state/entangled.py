@@ -1,14 +1,13 @@
 """Write a state of the whole system exactly as a signed mixture of product states."""
 
 from itertools import combinations, product
-from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import along_axes, bloch_vector, filled_up, to_moments
-from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.strings import Dims, dimension
 
 MAX_COMPONENTS = 300
 """An initial state may be decomposed into at most this many product states."""
@@ -24,7 +23,7 @@ def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     vectors = np.zeros((len(dims), max(dims) ** 2 - 1))
     entangled: list[int] = []
     for site, dim in enumerate(dims):
-        local, rest = _split_off(entries, prod(dims[site + 1 :]), dim, is_ket)
+        local, rest = _split_off(entries, dimension(dims[site + 1 :]), dim, is_ket)
         vectors[site, : dim**2 - 1] = bloch_vector(local)
         if rest is None:
             entangled.append(site)
@@ -38,7 +37,7 @@ def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     matrix = sparse.coo_array(entries @ entries.conj().T if is_ket else entries)
     own = tuple(dims[site] for site in entangled)
     weights, partial = _from_coherences(matrix, own)
-    if prod(own) ** 2 < len(weights):
+    if dimension(own) ** 2 < len(weights):
         weights, partial = _from_frame(matrix.toarray(), own)
     if len(weights) > MAX_COMPONENTS:
         raise _too_entangled(entangled)

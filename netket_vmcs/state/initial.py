@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import Any, TypeAlias
 
 import netket as nk
@@ -14,7 +13,7 @@ from scipy import sparse
 from netket_vmcs.ansatz.products import Products, image_overlaps
 from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.operators.algebra.basis import bloch_vector, coherent_ket, filled_up
-from netket_vmcs.operators.algebra.strings import Dims, Sites
+from netket_vmcs.operators.algebra.strings import Dims, Sites, dimension
 from netket_vmcs.operators.checks import boson_sites, finite_number, site_dimensions
 from netket_vmcs.operators.reading.operators import is_qobj, sparse_matrix
 from netket_vmcs.operators.types import Hilbert, Matrix
@@ -91,7 +90,7 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
     if state is None:
         vectors = [bloch_vector(ket @ ket.T) for ket in default_state(dims, bosons)]
         return np.ones(1), filled_up(vectors)[None]
-    array, n_sites, dim, size = _as_array(state), len(dims), dims[0], prod(dims)
+    array, n_sites, dim, size = _as_array(state), len(dims), dims[0], dimension(dims)
     shape: tuple[int, ...] = () if array is None else array.shape
     is_boson = np.isin(range(n_sites), bosons).tolist()
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from math import isqrt, log2, prod
+from math import isqrt, log2
 
 import netket as nk
 import numpy as np
@@ -17,6 +17,7 @@ from netket_vmcs.operators.algebra.basis import (
     site_matrices,
     spin_scale,
 )
+from netket_vmcs.operators.algebra.strings import dimension
 
 from .core import Core
 
@@ -37,7 +38,9 @@ class Measurements:
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
         """Return the density matrix of `sites` in the order given, the first varying slowest."""
         chosen = self._check_sites(sites)
-        if (size := prod(self.core.ansatz.dims[site] for site in chosen)) > MAX_MATRIX_DIMENSION:
+        if (
+            size := dimension(self.core.ansatz.dims[site] for site in chosen)
+        ) > MAX_MATRIX_DIMENSION:
             raise ValueError(
                 f"A density matrix on {len(chosen)} sites has 2^{log2(size):.4g} rows, and the "
                 f"limit is {MAX_MATRIX_DIMENSION}. Use `expect`, or `reduced_density_matrix` on "

@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.numerics.threads import unless_forked
 from netket_vmcs.operators.model import coupling_distances
 
 from .ansatz import Coherent
@@ -86,6 +87,7 @@ def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Cohe
         weights, offsets = x[: old.weights.size], x[old.weights.size :]
         return weights.reshape(old.weights.shape), offsets.reshape(old.vectors.shape)
 
+    @unless_forked
     @jax.jit
     @jax.value_and_grad
     def loss(x: np.ndarray, clusters: list[_Clusters]) -> Array:

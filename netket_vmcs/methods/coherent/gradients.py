@@ -9,6 +9,7 @@ from jax import Array
 from netket.optimizer.linear_operator import DenseOperator
 
 from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.numerics.threads import unless_forked
 from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.symmetry.permutations import require_invariant
 from netket_vmcs.operators.types import MetricName
@@ -84,6 +85,7 @@ def _normalised(parameters: dict[str, Array]) -> tuple[Array, Array]:
     return parameters["weights"] / parameters["weights"].sum(), parameters["bloch_vectors"]
 
 
+@unless_forked
 @jax.jit
 @jax.value_and_grad
 def _loss_and_gradient(
@@ -100,6 +102,7 @@ def _loss_and_gradient(
     return change / full_lattice.squared_norm(weights, vectors, group, metric)
 
 
+@unless_forked
 @jax.jit
 def _tensor(parameters: dict[str, Array], images: Images, metric: Metric) -> Array:
     weights, vectors = _normalised(parameters)

@@ -71,7 +71,7 @@ class CoherentMethod:
         settled = task.warm_start if isinstance(task.warm_start, _Settled) else _Settled()
         if guess := _guess_for_slow_modes(task, budget):
             means = Products(np.ones(1), guess[0].site_means()[None])
-            task = replace(task, start=means, slowest_rate=lambda model, state: np.inf)
+            task = replace(task, start=means, slowest_rate=lambda model, state, period=None: np.inf)
             settled = _Settled()
         levels = Levels(task)
         runs = Runs(task, budget, partial(component_relaxation, accepts_scatter=True))

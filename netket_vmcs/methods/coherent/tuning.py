@@ -31,7 +31,7 @@ class CoherentTuning:
     fitted_components: float = 1.35
     """A fit to another method's state has this many times the components of a driver's default."""
 
-    # The levels of refinement and their errors: `calibration.py` and `heuristics.py`.
+    # The levels of refinement and their errors: `heuristics.py`.
     max_parameters: int = 2500
     """The default `max_parameters`."""
     first_fraction: float = 0.6
@@ -53,7 +53,7 @@ class CoherentTuning:
     strongest_damping: float = 300.0
     """A steady state raises the shift by up to this factor, to still its fluctuations."""
 
-    # Patches: `defaults.py` and `calibration.py`.
+    # Patches: `defaults.py` and `heuristics.py`.
     patch_metric_weight: float = 0.15
     """The default w on patches."""
     most_patch_neighbours: int = 13

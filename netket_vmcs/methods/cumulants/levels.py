@@ -27,7 +27,7 @@ from netket_vmcs.methods.interface import (
     Task,
 )
 from netket_vmcs.methods.runs import Runs
-from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, available_bytes
 from netket_vmcs.operators.model import Model, farthest_pair
 
@@ -36,15 +36,17 @@ from .equations import CumulantEquations
 from .history import History
 from .selection.requests import Requests
 from .selection.selection import Selection, first_set, next_size
-from .starts import initial_cumulants
+from .starts import Kicked, initial_cumulants
+from .strings.keys import MAX_LENGTH
 from .strings.sets import StringSet
 from .tuning import TUNING
 
-_BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 500
+_BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 850
 """The memory for a string beside its lists of products, and for each term's value of it."""
 _REMEMBERED_WINDOWS = 3
 """Strings for a cycle are chosen from this many dissipation times of it."""
 
+_LONGEST = f"strings on up to {MAX_LENGTH} sites"
 TOO_FEW_RUNS = Caveat("Too few sets have been run for their agreement to be believed.")
 
 
@@ -107,7 +109,12 @@ class SetRefinement:
                     self._obstacle = "two large sets of cumulants diverged"
                 yield Divergence(settings, self._obstacle)
             else:
-                found, selection = self._judge(run, equations, settings)
+                try:
+                    found, selection = self._judge(run, equations, settings)
+                except OutOfBudget:
+                    if not self._sets:
+                        yield self._unjudged(run, settings)
+                    raise
                 yield found
                 if self.runs.is_unsettled:
                     return
@@ -117,7 +124,10 @@ class SetRefinement:
             # What a diverged run went through before tells which strings it lacked.
             selection = selection or self._select(equations, self._room(equations))
             if len(selection.strings) == len(strings):
-                raise LimitReached(self._limit)
+                is_capped = selection.lacks_long_strings and self._room(equations)
+                raise LimitReached(
+                    _LONGEST if is_capped else self._limit, can_be_raised=not is_capped
+                )
             table, start = equations.hierarchy.table, self._start.on(selection.strings)
             del equations  # Its lists must go before the next are made.
             equations = CumulantEquations(
@@ -146,6 +156,10 @@ class SetRefinement:
         warm_start = _WarmStart([*self._sets], end)
         return replace(found, obstacle=self._obstacle, warm_start=warm_start), selection
 
+    def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
+        """Return the values of a run for whose error estimate there was no time."""
+        return self.runs.approximation(run, settings, np.full(len(run.drift), np.inf))
+
     def _left_out(
         self, run: Run, equations: CumulantEquations, selection: Selection
     ) -> tuple[np.ndarray, list[float]]:
@@ -157,6 +171,8 @@ class SetRefinement:
         if is_steady and equations.may_conserve:
             # A leak from a conserved quantity lasts, and looks too small from a few states.
             effect *= TUNING.leak_factor
+        if isinstance(self._origin, Kicked):
+            effect = np.maximum(effect, self._origin.lost)
         falls = [effect.max() / (earlier or 1e-300) for earlier in self._effects[:3]]
         weights = [min(1, TUNING.still_counts * fall) for fall in falls]
         # Products feed strings farther out too, so only a fall to nothing is believed in full.

@@ -37,11 +37,13 @@ class Kicked(Cumulants):
 
     With Z the generating function of the moments, the kick changes that of the cumulants, ln Z, by
     Z⁻¹ S Z. This is the hierarchy's velocity under S. On new strings the `values` hold only its
-    linear part, to choose strings by. `on` gives it in full.
+    linear part, to choose strings by. `on` gives it in full. `lost` is the largest cumulant that
+    the kick gives to a string that is too long for any set.
     """
 
     before: Cumulants
     table: Table
+    lost: float
 
     @classmethod
     def of(cls, state: Cumulants, probes: Probes) -> "Kicked":
@@ -54,16 +56,17 @@ class Kicked(Cumulants):
         table = Table(lattice, [probes.terms], np.abs(before.means).sum(axis=0) > 0)
         coefficients = np.array([table.coefficients(table.packed[0], m) for m in before.means])
 
-        def digest(dropped: DroppedStrings) -> tuple[np.ndarray, np.ndarray]:
-            matters = np.abs(dropped.feed).max(axis=1) > _NEGLIGIBLE
-            return dropped.codes[matters], dropped.feed[matters]
+        def digest(dropped: DroppedStrings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            sizes = np.abs(dropped.feed).max(axis=1)
+            matters = dropped.fits & (sizes > _NEGLIGIBLE)
+            return dropped.codes[matters], dropped.feed[matters], sizes[~dropped.fits]
 
         parts = survey_dropped(strings, table, coefficients, values, 0 * values, digest)
-        codes, feed = map(np.concatenate, zip(*parts, strict=True))
+        codes, feed, lost = map(np.concatenate, zip(*parts, strict=True))
         known = before.on(strings.including(codes))
         known.values[:, known.strings.find(codes)] = feed.T
         fields = (known.group, known.strings, known.weights, known.values)
-        return cls(*fields, before=before, table=table)
+        return cls(*fields, before=before, table=table, lost=float(lost.max(initial=0)))
 
     def on(self, strings: StringSet) -> Cumulants:
         """Return the kicked state on `strings`, including the nonlinear part of the kick."""

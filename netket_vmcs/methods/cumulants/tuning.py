@@ -25,7 +25,7 @@ class CumulantTuning:
     strings_per_mean: int = 100
     """See `driver_strings`."""
 
-    # The choice of the strings: `accuracy/calibration.py` and `accuracy/heuristics.py`.
+    # The choice of the strings: `accuracy/heuristics.py`.
     history_states: int = 11
     """The choice looks at this many states of the last run."""
     history_by_time: float = 0.25
@@ -51,7 +51,7 @@ class CumulantTuning:
     followed_couplings: int = 5
     """This many are then followed from each site of a string, on average."""
 
-    # The error estimate: `accuracy/calibration.py` and `accuracy/heuristics.py`.
+    # The error estimate: `accuracy/heuristics.py`.
     error_over_dropped: float = 0.2
     """The error in a mean is about this share of the estimated effect of the dropped strings."""
     still_counts: float = 4.0
@@ -67,7 +67,7 @@ class CumulantTuning:
     metric_weight: float = 0.15
     """A string on n sites weighs this to the power n in a driver's residual."""
 
-    # The time steps: `accuracy/calibration.py` and `accuracy/heuristics.py`.
+    # The time steps: `accuracy/heuristics.py`.
     step_share: float = 0.05
     """One step may err by this share of `tol`."""
     max_step_error: float = 3e-5

@@ -1,6 +1,7 @@
 """What the exact density matrix and the exact ket share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,9 @@ class Exact(VectorAnsatz):
     name = "exact"
 
     @abstractmethod
-    def generator(self, terms: Terms) -> sparse.csr_array:
+    def generator(
+        self, terms: Terms, check_time: Callable[[], None] = lambda: None
+    ) -> sparse.csr_array:
         """Return the matrix A of ẏ = A y, for the `values` y under a Liouvillian."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """Build the sparse matrix of a sum of local matrices on the whole lattice."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -15,17 +15,18 @@ def strides_of(sizes: Sequence[int]) -> np.ndarray:
 
 def embedded(
     blocks: Iterable[tuple[Sites, np.ndarray]], sizes: Sequence[int], rows: np.ndarray,
-    labels: np.ndarray,
+    labels: np.ndarray, check_time: Callable[[], None],
 ) -> sparse.csr_array:  # fmt: skip
     """Return the sparse sum of `blocks`, matrices on a few sites. Site i has `sizes[i]` values.
 
     Only the given `rows` of the full matrix are built, and columns with equal `labels` are added
-    up.
+    up. `check_time` is called before each block, and may raise.
     """
     strides, shape = strides_of(sizes), (len(rows), len(rows))
     digits = [digit.astype(np.int32) for digit in np.unravel_index(rows, sizes)]
     partial_sums: list[sparse.csr_array] = []
     for count, (sites, block) in enumerate(blocks, start=1):
+        check_time()
         own = [sizes[site] for site in sites]
         offsets = strides[list(sites)] @ np.indices(own).reshape(len(sites), -1)
         local = np.ravel_multi_index([digits[site] for site in sites], own)

@@ -1,20 +1,23 @@
 """Linear equations of motion, with a sparse matrix for each piece of the Liouvillian."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from math import prod
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from netket_vmcs.ansatz.equations import Residuals, SmoothEquations
-from netket_vmcs.numerics.memory import RUNTIME_BYTES, TooLargeError, require_bytes
+from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.numerics.steppers import Accuracy, EighthOrder, ExponentialStepper, Stepper
+from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
 
 from .base import Exact
+from .forecast import require_memory
 from .kets import Ket
-from .moments import Moments, entries_per_row
+from .moments import Moments
 from .tuning import TUNING
 
 _DENSE = 100
@@ -31,29 +34,43 @@ class LinearEquations(SmoothEquations):
     remedy = "Lower `step_tol`"
     start: Exact
 
-    def __init__(self, model: Model, start: Exact) -> None:
+    def __init__(
+        self, model: Model, start: Exact, check_time: Callable[[], None] = lambda: None
+    ) -> None:
         super().__init__(model, start)
-        self._pieces = [] if model.function else [*map(start.generator, model.pieces)]
+        self._check_time, self._work_per_call = check_time, TUNING.work_per_call
         self._is_dense = start.flat().size <= _DENSE and not model.function
-        if self._is_dense:
-            self._stacked = np.array([piece.toarray() for piece in self._pieces])
-        n_entries = sum(piece.nnz for piece in self._pieces)
-        self._work_per_call = TUNING.work_per_call + n_entries * TUNING.work_per_entry
+
+    @cached_property
+    def _pieces(self) -> list[sparse.csr_array]:
+        """The matrices are built within the run, so that its budget can end that too."""
+        pieces = [self.start.generator(terms, self._check_time) for terms in self.model.pieces]
+        self._work_per_call += sum(piece.nnz for piece in pieces) * TUNING.work_per_entry
+        return pieces
+
+    @cached_property
+    def _stacked(self) -> np.ndarray:
+        return np.array([piece.toarray() for piece in self._pieces])
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
+        """Apply A(t) to a vector, or to each column of a matrix."""
+        if self._is_dense:
+            parts = self._stacked @ flat
+        elif self.model.is_constant or self.model.function:
+            parts = (self.jacobian(t, flat) @ flat)[None]
+        else:
+            parts = np.array([piece @ flat for piece in self._pieces])
         self.evaluations += 1
         self.work += self._work_per_call
-        if self._is_dense:
-            return self.model.factors(t) @ (self._stacked @ flat)
-        if self.model.is_constant or self.model.function:
-            return self.jacobian(t, flat) @ flat
-        return self.model.factors(t) @ np.array([piece @ flat for piece in self._pieces])
+        if len(parts) == 1:
+            return parts[0]
+        return (self.model.factors(t) @ parts.reshape(len(parts), -1)).reshape(flat.shape)
 
     def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
         if self.model.function:
             terms = self.model.terms(t)
             require_invariant(terms, self.start.group.generators, t)
-            return self.start.generator(terms)
+            return self.start.generator(terms, self._check_time)
         driven = zip(self.model.factors(t)[1:], self._pieces[1:], strict=True)
         return sum((factor * piece for factor, piece in driven), self._pieces[0])
 
@@ -71,17 +88,18 @@ class ExponentialEquations(LinearEquations):
         return ExponentialStepper(self.jacobian(t, flat).toarray(), t, flat)
 
 
-def exact_equations(state: Exact, model: Model, by_exponentials: bool = False) -> LinearEquations:
+def exact_equations(
+    state: Exact, model: Model, by_exponentials: bool = False,
+    check_time: Callable[[], None] = lambda: None,
+) -> LinearEquations:  # fmt: skip
     """Return the equations of `state`. A ket that meets dissipation becomes a density matrix."""
     if isinstance(state, Ket) and not model.is_closed:
-        if prod(state.dims) ** 2 > TUNING.max_moments:
+        if dimension(state.dims) ** 2 > TUNING.max_moments:
             raise TooLargeError("The exact density matrix is too large. Use another `ansatz`.")
         state = Moments.of(state, state.group)
-    if isinstance(state, Moments):
-        needed = 40 * len(state.values) * (entries_per_row(model.pieces) + state.group.n_sites)
-        require_bytes(RUNTIME_BYTES + needed, "Use ansatz='cumulants' or 'coherent'.")
+    require_memory(type(state), len(state.values), model)
     if not by_exponentials:
-        return LinearEquations(model, state)
+        return LinearEquations(model, state, check_time)
     # An exponential is right for a step of any length.
     unlimited = model if model.max_step == np.inf else replace(model, max_step=np.inf)
-    return ExponentialEquations(unlimited, state)
+    return ExponentialEquations(unlimited, state, check_time)

@@ -1,6 +1,6 @@
 """Pure states under a Hamiltonian alone, which need dᴺ numbers in place of d²ᴺ."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Self
@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.algebra.basis import (
     from_coefficients,
@@ -47,9 +48,13 @@ class Ket(Exact):
         return self.with_flat(_as_real(_applied(self.amplitudes, enumerate(unitaries))))
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        ket, bases = self.amplitudes, [*map(site_basis, self.dims)]
-        strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
-        return np.array([np.vdot(ket, _applied(ket, string)).real for string in strings])
+        return self._string_values(self.values[None], sites, letters)[:, 0]
+
+    def measure_along(
+        self, flats: np.ndarray, observables: Observables, times: np.ndarray
+    ) -> np.ndarray:
+        values = [self._string_values(flats, *batch) for batch in observables.batches]
+        return observables.combine_along(values, times)
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         dims = [self.dims[site] for site in sites]
@@ -72,11 +77,24 @@ class Ket(Exact):
     def error_norm(self, error: np.ndarray) -> float:
         return 2 * float(np.linalg.norm(error))
 
-    def generator(self, terms: Terms) -> sparse.csr_array:
+    def _string_values(
+        self, flats: np.ndarray, sites: np.ndarray, letters: np.ndarray
+    ) -> np.ndarray:
+        """Return the value of each of S strings in each of the states `flats` (T, P): (S, T)."""
+        real, imaginary = (flats.T / np.linalg.norm(flats, axis=1)).reshape(2, *self.dims, -1)
+        kets, bases = real + 1j * imaginary, [*map(site_basis, self.dims)]
+        strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
+        columns = (x.reshape(-1, len(flats)) for x in (_applied(kets, s) for s in strings))
+        bras = kets.reshape(-1, len(flats)).conj()
+        return np.array([np.einsum("it,it->t", bras, column).real for column in columns])
+
+    def generator(
+        self, terms: Terms, check_time: Callable[[], None] = lambda: None
+    ) -> sparse.csr_array:
         blocks = [(sites, hamiltonian_of(tensor)) for sites, tensor in terms.items()]
         states = np.arange(prod(self.dims), dtype=np.int32)
         real, imaginary = (
-            embedded([(s, part(h)) for s, h in blocks], self.dims, states, states)
+            embedded([(s, part(h)) for s, h in blocks], self.dims, states, states, check_time)
             for part in (np.real, np.imag)
         )
         return sparse.block_array([[imaginary, real], [-real, imaginary]], format="csr")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 from typing import cast
 
 import numpy as np
@@ -15,34 +14,33 @@ from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.dynamics.relaxation import NewtonRelaxation
 from netket_vmcs.methods.capabilities import FitOptions, StateOptions, TrialRun
 from netket_vmcs.methods.interface import (
-    TRUNCATION,
     Approximation,
     Approximations,
-    Caveat,
     Cost,
     Refusal,
     Task,
 )
 from netket_vmcs.methods.runs import Runs
-from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.numerics.eigenvalues import EIGENVALUE_ROUNDING, slowest_modes, with_conjugates
+from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import available_bytes
-from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.strings import Dims, dimension
 from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes, probes_of_each_kick
 from netket_vmcs.operators.symmetry.group import Group
 
 from .base import Exact
+from .cycle import MapRelaxation
 from .equations import exact_equations
-from .forecast import exact_size, exact_type, forecast_work
+from .forecast import exact_size, exact_type, forecast_work, require_memory
 from .kets import Ket
 from .moments import Moments
+from .responses import slowest_eigenvalues, spectrum_by_resolvent
 from .tuning import TUNING
 
 
 class ExactMethod:
-    """The method of ansatz="exact". It also `FollowsKicks` and `FindsModes`, and is `Drivable`."""
+    """The method of ansatz="exact". It has all `capabilities` but `EstimatesRates`."""
 
     name = Exact.name
     state_types: tuple[type[Ansatz], ...] = (Moments, Ket)
@@ -69,7 +67,7 @@ class ExactMethod:
 
     def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
         """A kick may break every symmetry, and each letter of the probe adds a copy of ρ."""
-        if (probe_dim * prod(task.dims)) ** 2 > TUNING.max_moments:
+        if (probe_dim * dimension(task.dims)) ** 2 > TUNING.max_moments:
             return _too_large(task)
         cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
         return (
@@ -78,7 +76,7 @@ class ExactMethod:
             else cost._replace(work=(probe_dim**2 - 1) * cost.work)
         )
 
-    def start_of(self, task: Task) -> Exact:
+    def start_of(self, task: Task) -> Moments:
         if task.origin is None:
             return Moments.starting_from(task.start, task.group, task.dims)
         return Moments.of(task.origin.state, task.group, task.probes)
@@ -92,23 +90,12 @@ class ExactMethod:
         return cost if isinstance(cost, Refusal) else cost._replace(work=3 * cost.work)
 
     def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
-        model, steady = task.model, self._solve(task, budget)
+        steady = self._solve(task, budget.part(0.5))
         unreduced = self.start_of(replace(task, group=Group.of(None, len(task.dims))))
-        # The first moment is the trace, whose row is zero.
-        matrix = exact_equations(unreduced, model).jacobian(0.0, unreduced.flat())[1:, 1:]
-        values, asked, caveats = np.zeros(0), count + 1, []
-        error = EIGENVALUE_ROUNDING * min(model.fastest_rate, 1 / model.settling_time)
-        try:
-            while len(values) < count and asked < 8 * matrix.shape[0]:
-                found = slowest_modes(matrix, asked, model.settling_time, budget.check)[0]
-                values, asked = with_conjugates(found, model.fastest_rate), 2 * asked
-        except OutOfBudget:
-            values, error = np.array([np.nan]), np.inf
-            message = f"`max_seconds` (now {budget.max_seconds:g}) ran out before a mode was found."
-            caveats = [Caveat(f"{message} Raise it.", is_lasting=True)]
-        values = values[None, :count]
-        errors = {TRUNCATION: np.full(values.shape, error)}
-        yield replace(steady, values=values, errors=errors, caveats=caveats)
+        yield slowest_eigenvalues(task, steady, unreduced, count, budget)
+
+    def spectrum(self, task: Task, omegas: np.ndarray, budget: Budget) -> Approximation | None:
+        return spectrum_by_resolvent(task, self.start_of(task), omegas, budget)
 
     def initial_state(
         self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
@@ -125,6 +112,7 @@ class ExactMethod:
 
     def _solve(self, task: Task, budget: Budget) -> Approximation:
         start: Exact
+        require_memory(exact_type(task), exact_size(task), task.model)
         if exact_type(task) is not Ket:
             start = self.start_of(task)
         elif task.origin is None:
@@ -132,8 +120,10 @@ class ExactMethod:
         else:
             start = replace(cast(Ket, task.origin.state), group=task.group)
         by_steps, by_exponentials = forecast_work(task)
-        equations = exact_equations(start, task.model, by_exponentials < max(by_steps, 0.1))
-        total, runs = min(task.tol / 3, TUNING.step_error), Runs(task, budget, NewtonRelaxation)
+        is_dense = by_exponentials < min(max(by_steps, 0.1), budget.max_seconds)
+        equations = exact_equations(start, task.model, is_dense, budget.check)
+        runs = Runs(task, budget, NewtonRelaxation, MapRelaxation)
+        total = min(task.tol / 3, TUNING.step_error)
         stepping = Stepping(total / 10, np.inf if task.times is None else total, np.inf)
         run = runs.integrate(equations, stepping, is_only=True)
         settings = {"n_parameters": equations.start.flat().size}

@@ -1,6 +1,6 @@
 """A density matrix as the expectation values of all strings, one for each orbit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from math import prod
@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.algebra.basis import site_rotations
 from netket_vmcs.operators.algebra.strings import Dims
@@ -70,8 +71,17 @@ class Moments(Exact):
         return self.holding(moments)
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        strides = strides_of(self.labels.shape)[sites]
-        return self.values[self.labels.ravel()[(letters * strides).sum(axis=1)]]
+        return self.values[self.rows_of(sites, letters)]
+
+    def rows_of(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
+        """Return where the value of each string (T, r) is."""
+        return self.labels.ravel()[(letters * strides_of(self.labels.shape)[sites]).sum(axis=1)]
+
+    def measure_along(
+        self, flats: np.ndarray, observables: Observables, times: np.ndarray
+    ) -> np.ndarray:
+        values = [flats.T[self.rows_of(*batch)] for batch in observables.batches]
+        return observables.combine_along(values, times)
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         chosen = tuple(slice(None) if i in sites else 0 for i in range(self.group.n_sites))
@@ -83,8 +93,12 @@ class Moments(Exact):
     def error_norm(self, error: np.ndarray) -> float:
         return float(np.abs(error).max())
 
-    def generator(self, terms: Terms) -> sparse.csr_array:
-        return embedded(terms.items(), self.labels.shape, self.leaders, self.labels.ravel())
+    def generator(
+        self, terms: Terms, check_time: Callable[[], None] = lambda: None
+    ) -> sparse.csr_array:
+        return embedded(
+            terms.items(), self.labels.shape, self.leaders, self.labels.ravel(), check_time
+        )
 
 
 def entries_per_row(pieces: Sequence[Terms]) -> float:

@@ -15,6 +15,8 @@ class ExactTuning:
     """The most equations whose dense exponential is taken."""
     always_quick: int = 1100
     """This many equations are quick even if they are stiff."""
+    always_by_map: int = 100
+    """The cycle of this many equations comes from the map over one period, without any waiting."""
     step_error: float = 1e-5
     """The errors of the time steps add up to at most this, however large `tol` is."""
     work_per_call: float = 2e-5

@@ -54,6 +54,7 @@ def correlation(
         them. Its `state` is ρ.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     if (taus := checks.increasing_times(taus, "taus"))[0] < 0:
         raise ValueError("`taus` must not be negative. ⟨a(−τ) b(0)⟩ is ⟨b†(τ) a†(0)⟩ conjugated.")
     model, start = model_and_start(lindbladian, c_ops, initial_state, taus)
@@ -72,7 +73,7 @@ def correlation(
         task = response.kicked(method, source, connected=False)
         yield from approximations_of(method, task, budget)
 
-    budget, is_asked = Budget.starting_now(effort.max_seconds, show_progress), np.isin(times, taus)
+    is_asked = np.isin(times, taus)
     report = response.report(
         approximations, budget, lambda rows: rows[:, is_asked[: rows.shape[1]]]
     )

@@ -1,5 +1,7 @@
 """The slowest rates of relaxation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from netket_vmcs.methods.capabilities import FindsModes
@@ -21,6 +23,9 @@ from netket_vmcs.solving.results import Result
 
 from .kicks import methods_for
 
+_ROUGHEST_STATE = 0.01
+"""The steady state is found to at least this accuracy, however large `tol` is beside the rates."""
+
 
 def gap(
     lindbladian: LiouvillianLike | QobjEvoLike,
@@ -37,7 +42,8 @@ def gap(
     """−Re λ of the Liouvillian's slowest mode, in any sector of its symmetries.
 
     It is 0 if there is a second steady state. The arguments that are not listed are those of
-    `steadystate`. `ansatz` cannot be "coherent".
+    `steadystate`. `ansatz` cannot be "coherent". Cumulants search only the modes on a few sites at
+    a time, as `Result.choice` says, and warn if a wider one could be slower.
 
     Args:
         n_eigenvalues: Also find so many of the slowest λ to within `tol`. They leave out the
@@ -48,25 +54,26 @@ def gap(
         were asked for. Its `state` is the steady state.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     count = 1 if n_eigenvalues is None else checks.positive_integer(n_eigenvalues, "n_eigenvalues")
     model, start = model_and_start(lindbladian, c_ops, None)
     model.require_damped("a gap")
     problem = Problem.read(model, start, None, None, symmetries)
 
-    task = problem.task(effort)[0]
+    tolerances = effort.tolerances(np.array([min(model.fastest_rate, 1 / model.settling_time)]))
+    # `tol` is a rate. An error ε in the steady state moves a rate by about ε times the couplings.
+    scale = model.coupling_scale or model.fastest_rate
+    task = problem.task(replace(effort, tol=min(tolerances[0] / scale, _ROUGHEST_STATE)))[0]
     methods = methods_for(FindsModes, effort.ansatz, "gap")
     plan = make_plan([(m, m.assess_modes(task)) for m in methods], effort.max_seconds)
-    tolerances = effort.tolerances(np.array([min(model.fastest_rate, 1 / model.settling_time)]))
 
     def modes(method: FindsModes, budget: Budget) -> Approximations:
         return method.modes(task, budget, count, only_rates=n_eigenvalues is None)
 
-    budget = Budget.starting_now(effort.max_seconds, show_progress)
     choice = try_in_turn(plan, modes, task, tolerances, budget)
     best, names = choice.attempts[0], ["the gap"]
     (eigenvalues,), found = best.found.values, best.found
-    # An error of ε in the steady state moves the eigenvalues by about ε times the couplings.
-    in_means = found.errors.get(STEADY_STATE, np.zeros(1)).max() / (model.coupling_scale or 1)
+    in_means = found.errors.get(STEADY_STATE, np.zeros(1)).max() / scale
     state = state_of(problem, found.states[-1], 0, 0.0, in_means)
     rate = float(np.maximum(-eigenvalues[0].real, 0))
     result = result_of(choice, state, rate, lambda errors: float(errors.max()))

@@ -1,4 +1,4 @@
-"""Spectra, as Fourier transforms of sampled correlations."""
+"""Spectra, from a resolvent or as Fourier transforms of sampled correlations."""
 
 from dataclasses import dataclass, replace
 from math import ceil
@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.methods.capabilities import FollowsKicks
+from netket_vmcs.methods.capabilities import FollowsKicks, SolvesResolvent
 from netket_vmcs.methods.interface import (
     QUADRATURE,
     TIME_STEPS,
@@ -74,6 +74,7 @@ def spectrum(
         A `Result` whose `expect` is an array over `omegas`, or a list or a dictionary of them.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     omegas = checks.real_numbers(omegas, "omegas")
     model, start = model_and_start(lindbladian, c_ops, initial_state)
     model.require_damped("a spectrum")
@@ -88,11 +89,17 @@ def spectrum(
         # An error ε in a correlation that decays at `rate` makes one of 2ε/rate in its spectrum.
         source = response.steady_source(method, effort.tol * rate / 2, budget)
         task = response.kicked(method, source, connected=True)
+        lasting = replace(task, times=np.array([0, duration]))
+        if isinstance(method, SolvesResolvent) and (
+            found := method.spectrum(lasting, omegas, budget)
+        ):
+            yield found
+            return
         slowest = task.slowest_rate(model, source.core.ansatz)
         sampling = _Sampling(omegas, response.tolerances, duration, slowest)
         yield from sampling.spectra(method, replace(task, tol=task.tol * rate / 2), budget)
 
-    report = response.report(approximations, Budget.starting_now(effort.max_seconds, show_progress))
+    report = response.report(approximations, budget)
     report.result.omegas = omegas
     return report.issued()
 

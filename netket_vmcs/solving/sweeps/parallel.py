@@ -3,8 +3,10 @@
 import json
 import pickle
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from threading import Event
 from typing import Any, TypeVar
 
 import jax
@@ -24,8 +26,13 @@ def own_share(items: Sequence[T]) -> list[T]:
     return _chunks(items, jax.process_count())[jax.process_index()]
 
 
-def map_over_devices(function: Callable[[list[T]], R], items: Sequence[T]) -> list[R]:
-    """Give a chunk of `items` to each device of this process, each in a thread of its own."""
+def map_over_devices(
+    function: Callable[[list[T]], R], items: Sequence[T], interrupted: Event
+) -> list[R]:
+    """Give a chunk of `items` to each device of this process, each in a thread of its own.
+
+    `interrupted` is set if the wait for them ends early, as by Ctrl-C. `function` must then return.
+    """
 
     def on_device(device: Any, chunk: list[T]) -> R:
         with jax.default_device(device):
@@ -34,15 +41,15 @@ def map_over_devices(function: Callable[[list[T]], R], items: Sequence[T]) -> li
     devices = jax.local_devices()
     if len(devices) == 1:
         return [function(list(items))]
-    with ThreadPoolExecutor(len(devices)) as pool:
+    with _threads(len(devices), interrupted) as pool:
         return list(pool.map(on_device, devices, _chunks(items, len(devices))))
 
 
-def until_all_are_done(work: Callable[[], R]) -> R:
+def until_all_are_done(work: Callable[[], R], interrupted: Event) -> R:
     """Do `work` while polling the other processes, since a long wait at `gather` times out."""
     if jax.process_count() == 1:
         return work()
-    with ThreadPoolExecutor(1) as pool:
+    with _threads(1, interrupted) as pool:
         job = pool.submit(work)
         while not process_allgather(np.array(job.done())).all():
             wait([job], _SECONDS_BETWEEN_POLLS)
@@ -80,6 +87,17 @@ def gather(items: list[Any]) -> list[Any]:
     rows = process_allgather(np.pad(data, (0, lengths.max() - len(data))))
     parts = (json.loads(row[:n].tobytes()) for row, n in zip(rows, lengths, strict=True))
     return [item for part in parts for item in part]
+
+
+@contextmanager
+def _threads(count: int, interrupted: Event) -> Iterator[ThreadPoolExecutor]:
+    """Open a pool, which after an exception tells its threads to stop before it waits for them."""
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            yield pool
+        except BaseException:
+            interrupted.set()
+            raise
 
 
 def _chunks(items: Sequence[T], count: int) -> list[list[T]]:

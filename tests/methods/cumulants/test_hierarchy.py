@@ -25,7 +25,7 @@ from netket_vmcs.operators.symmetry.group import Group
 def random_cumulants(n, codes, seed, group=None):
     group = Group.of(group, n)
     means = StringSet.of_means(Lattice(group, np.full(n, 2)))
-    strings = means.including(means.lattice.all_strings() if codes is None else codes)
+    strings = means.completed(np.inf) if codes is None else means.including(codes)
     values = 0.3 * np.random.default_rng(seed).normal(size=(1, len(strings)))
     return Cumulants(group, strings, np.ones(1), values)
 

@@ -56,7 +56,7 @@ def test_half_of_the_lists_give_all_equations_for_any_cumulants(seed, size, symm
     (n, dim), rng = size, np.random.default_rng(seed)
     model = as_model(conserving(n, seed, symmetric, dim))
     lattice = Lattice(Group.of(rotations(n) if symmetric else None, n), [dim] * n)
-    codes = rng.permutation(lattice.all_strings())[:60]
+    codes = rng.permutation(lattice.strings_within(np.arange(len(lattice.dims))))[:60]
     strings = StringSet.of_means(lattice).including(
         np.vstack([codes, rotated_strings(lattice, codes)[0]])
     )

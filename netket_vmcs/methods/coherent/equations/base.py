@@ -1,14 +1,11 @@
 """The base class of the equations of motion of a mixture of product states."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
-from functools import cache
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from netket_vmcs.ansatz.equations import Equations, Residuals
 from netket_vmcs.methods.coherent.ansatz import Coherent
@@ -18,6 +15,7 @@ from netket_vmcs.methods.coherent.moments import pair_moments
 from netket_vmcs.methods.coherent.tuning import TUNING
 from netket_vmcs.numerics.budget import dense_work
 from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Stepper, Stiffness, ThirdOrder
+from netket_vmcs.numerics.threads import with_one_blas_thread
 from netket_vmcs.operators.algebra.strings import Sites
 from netket_vmcs.operators.algebra.terms import Terms, site_rates
 from netket_vmcs.operators.model import Model
@@ -33,12 +31,6 @@ _NUMERICAL_JACOBIAN = 300
 """Up to this many parameters, implicit steps can afford a Jacobian by finite differences."""
 _WORK_PER_CALL = 2e-3
 """The work of T and F, beside that of the factorisation."""
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    """Return the controller of the BLAS libraries' threads, which is slow to build."""
-    return ThreadpoolController().select(user_api="blas")
 
 
 class ComponentEquations(Equations):
@@ -83,13 +75,11 @@ class ComponentEquations(Equations):
         self._load(t)
         self.evaluations += 1
         self.work += _WORK_PER_CALL + dense_work(self._n_unknowns)
-        with self._blas_threads():
-            return self._velocity(flat)
+        return self._with_few_threads(lambda: self._velocity(flat))
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         self._load(t)
-        with self._blas_threads():
-            residual, change, n_sites = self._squared_norms(flat)
+        residual, change, n_sites = self._with_few_threads(lambda: self._squared_norms(flat))
         residual, change = np.sqrt(np.maximum([residual, change], 0)).tolist()
         return Residuals(residual, change, residual / (self._weight * np.sqrt(n_sites)))
 
@@ -129,9 +119,11 @@ class ComponentEquations(Equations):
         """The number of rows of T."""
         return self.template.count * self.template.layout.n_free(self.template.dim)
 
-    def _blas_threads(self) -> AbstractContextManager[object]:
+    def _with_few_threads(self, function: Callable[[], Tree]) -> Tree:
         """Limit BLAS to one thread unless T is large, since its idle threads slow XLA's down."""
-        return _blas().limit(limits=None if self._n_unknowns > _THREADED_CHOLESKY else 1)
+        return (
+            function() if self._n_unknowns > _THREADED_CHOLESKY else with_one_blas_thread(function)
+        )
 
     def _placed(self, arrays: Tree) -> Tree:
         """Move `arrays` to the device on which the integrals are evaluated."""

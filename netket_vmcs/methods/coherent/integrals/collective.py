@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from netket_vmcs.methods.coherent.tuning import TUNING
+from netket_vmcs.numerics.threads import unless_forked
 
 from .overlaps import with_unit
 from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted, weight_mask
 
 
+@unless_forked
 @partial(jax.jit, static_argnames="n")
 def motion(
     rows: Array, one_site: Array, two_sites: Array, settings: Settings, n: int

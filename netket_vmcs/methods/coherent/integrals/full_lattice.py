@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from netket_vmcs.numerics.threads import unless_forked
+
 from .force import force_blocks
 from .overlaps import EitherArray, Images, Metric, TermBatch, product_overlaps, take, with_unit
 from .projection import (
@@ -58,6 +60,7 @@ def metric_of(mean: EitherArray, weights: EitherArray, centred: EitherArray) -> 
     return Metric(weights, centre, scale)
 
 
+@unless_forked
 @jax.jit
 def motion(flat: Array, images: Images, terms: Sequence[TermBatch], settings: Settings) -> Motion:
     """Solve the regularised Dirac-Frenkel equation (T + ε) θ̇ = F + ε v₀, keeping Σc = 1."""
@@ -73,6 +76,7 @@ def motion(flat: Array, images: Images, terms: Sequence[TermBatch], settings: Se
     return Motion(*keep_trace(solve, drive, shift * norm, v0, weight_mask(offsets)), norm)
 
 
+@unless_forked
 @jax.jit
 def squared_change(
     flat: Array,

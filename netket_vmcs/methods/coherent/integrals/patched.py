@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from netket_vmcs.numerics.threads import unless_forked
+
 from .force import force_blocks
 from .overlaps import Images, Metric, TermBatch, product_overlaps, take, with_outside, with_unit
 from .projection import Settings, regulariser, row_factors, solve_shifted
@@ -29,6 +31,7 @@ class Windows(NamedTuple):
     place: Array  # (O, 2) a patch that holds a site of each orbit, and the site's place in it
 
 
+@unless_forked
 @jax.jit
 def velocity(
     flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: Settings
@@ -80,6 +83,7 @@ def velocity(
     return jnp.concatenate([fitted, mean_rates.ravel()])
 
 
+@unless_forked
 @jax.jit
 def probed_norms(
     flat: Array,

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from netket_vmcs.methods.cumulants.strings.keys import (
+    LETTER,
     LETTER_BITS,
     MAX_LENGTH,
     Geometry,
@@ -43,17 +44,40 @@ class DroppedStrings(NamedTuple):
     """The strings Q just outside the set, with sums over the strings P in it for each state.
 
     Attributes:
+        codes: The strings. Of one that is longer than a row, only the first factors are given.
+        fits: Whether Q is short enough to join a set. The others must still count as error.
         n_images: The size of Q's orbit.
         feed: Σ M[Q, P] κ_P, the rate at which κ_Q would grow from zero.
         echo: The square of what `feed` may miss.
         felt: Σ M[P, Q]² sensitivity_P, the squared effect of a unit κ_Q on the observables.
+        self_energy: For each P and not for each Q, Σ M[P, Q] M[Q, P] lifetime_Q, the rate at which
+            these strings would change κ_P in return. It is empty unless `fading` was given.
+            The links that `Reach` passes over count in it, through a sample of them.
     """
 
     codes: np.ndarray
+    fits: np.ndarray
     n_images: np.ndarray
     feed: np.ndarray
     echo: np.ndarray
     felt: np.ndarray
+    self_energy: np.ndarray
+
+
+class Fading(NamedTuple):
+    """A string lives for 1/(`least` + the sum of its factors' `rates`), which are (N, D)."""
+
+    rates: np.ndarray
+    least: np.float32
+
+    def lifetimes(self, codes: np.ndarray) -> np.ndarray:
+        """Return the lifetime of each string."""
+        codes = codes[:, : np.count_nonzero(codes.any(axis=0))]
+        rates = np.einsum("ij,ij->i", self.rates[codes >> LETTER_BITS, codes & LETTER], codes > 0)
+        return 1 / (rates + self.least)
+
+
+_NO_FADING = Fading(np.zeros((0, 0), np.float32), np.float32(0))
 
 
 class _Parts(NamedTuple):
@@ -101,7 +125,7 @@ class _Outside(NamedTuple):
 def survey_dropped(
     strings: StringSet, table: Table, coefficients: np.ndarray, values: np.ndarray,
     sensitivity: np.ndarray, digest: Callable[[DroppedStrings], R], are_changes: bool = False,
-    reach: Reach | None = None,
+    reach: Reach | None = None, fading: Fading | None = None,
 ) -> list[R]:  # fmt: skip
     """Find the dropped strings part by part, and return `digest` of each part.
 
@@ -113,6 +137,7 @@ def survey_dropped(
         sensitivity: The square of how much each matters, (…, n).
         are_changes: Whether the `values` are a small change of the state, and not the state.
         reach: The terms to follow from each string, by default all.
+        fading: The lifetimes for `DroppedStrings.self_energy`.
     """
     lattice, n_states = strings.lattice, values.size // len(strings)
     feeds = (strings.lengths > 1) | are_changes
@@ -129,7 +154,8 @@ def survey_dropped(
     first = first[:0] if are_changes else first
     reach = reach or Reach.unlimited(strings, table)
     sources = (born[first], making[first])
-    fixed = (table.entries, reach, strings.codes, *sources, lanes, lattice.group.order)
+    n_rows, fading = (len(strings), fading) if fading else (0, _NO_FADING)
+    fixed = (table.entries, reach, fading, strings.codes, *sources, lanes, lattice.group.order)
     n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
     neighbours = TUNING.followed_couplings + 1 if reach.faintest.any() else neighbours
     index, n_parts, echo = strings.index, parts.number, np.float32(TUNING.echo**2)
@@ -137,14 +163,17 @@ def survey_dropped(
     def survey(part: int) -> R:
         room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / n_parts)
         while True:
-            codes, n_fixing = np.zeros((room, MAX_LENGTH), np.int32), np.empty(room, np.int32)
+            codes, n_fixing = np.zeros((room, MAX_LENGTH + 1), np.int32), np.empty(room, np.int32)
             found = (Index.with_room_for(room), codes, n_fixing, np.zeros(1, np.int64))
             outside = _Outside(lattice.geometry, index, part, parts, *found, blank())
             sums = np.zeros((room, 3, n_states), np.float32)
-            count = _survey(*fixed, outside, sums, blank()[:n_legs], blank(), echo)
+            returned = np.zeros((n_rows, n_states), np.float32)
+            count = _survey(*fixed, outside, sums, returned, blank()[:n_legs], blank(), echo)
             if count >= 0:
                 n_images = (lattice.group.order / n_fixing[:count]).astype(np.float32)
-                return digest(DroppedStrings(codes[:count], n_images, *sums[:count].swapaxes(0, 1)))
+                listed = (codes[:count, :-1], codes[:count, -1] == 0, n_images)
+                feed, echoes, felt = sums[:count].swapaxes(0, 1)
+                return digest(DroppedStrings(*listed, feed, echoes, felt, returned))
             room *= 2
 
     return in_threads(survey, range(n_parts))
@@ -152,14 +181,15 @@ def survey_dropped(
 
 @compiled
 def _survey(
-    entries: Entries, reach: Reach, codes: np.ndarray, born: np.ndarray, making: np.ndarray,
-    lanes: tuple[np.ndarray, ...], order: int, outside: _Outside, sums: np.ndarray,
-    place: np.ndarray, other: np.ndarray, echo: np.float32,
+    entries: Entries, reach: Reach, fading: Fading, codes: np.ndarray, born: np.ndarray,
+    making: np.ndarray, lanes: tuple[np.ndarray, ...], order: int, outside: _Outside,
+    sums: np.ndarray, self_energy: np.ndarray, place: np.ndarray, other: np.ndarray,
+    echo: np.float32,
 ) -> int:  # fmt: skip
     """Fill `sums` for one part, and return its number of strings, or −1 if they do not fit."""
     coefficients, weighted, sensitivity = lanes
     for k in range(len(born)):
-        q = _number(outside, born[k], length_of(born[k]))
+        q = _number(outside, born[k], length_of(born[k]), True)
         if q >= 0:
             for s in range(sums.shape[2]):
                 sums[q, 0, s] += coefficients[making[k], s]
@@ -173,8 +203,12 @@ def _survey(
             site = string[position] >> LETTER_BITS
             for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
                 term = entries.touching[touch]
-                if reach.strengths[term] < reach.faintest[row]:
-                    continue
+                chance, is_followed = 1.0, reach.strengths[term] >= reach.faintest[row]
+                if not is_followed:
+                    chance = reach.sampled * reach.strengths[term] / reach.faintest[row]
+                    draw = scramble(row * len(reach.strengths) + term) >> 11 & (1 << 40) - 1
+                    if draw >= chance * (1 << 40) or not len(self_energy):
+                        continue
                 met, rest = locate(entries, term, string, length, place)
                 if ~rest & ((1 << position) - 1):
                     continue
@@ -184,11 +218,18 @@ def _survey(
                     n_kept += rest >> k & 1
                 for entry in range(entries.row_start[a], entries.row_start[a + 1]):
                     size = put_letters(entries, term, entry, other, n_kept)
-                    q = _number(outside, other, size) if n_kept < size <= MAX_LENGTH else -1
+                    q = _number(outside, other, size, is_followed) if n_kept < size else -1
                     if q < 0:
                         continue
-                    back, share = entries.mirror[entry], np.float32(outside.n_fixing[q] / order)
-                    for s in range(sums.shape[2]):
+                    back, rate = entries.mirror[entry], fading.least
+                    if len(self_energy):
+                        for k in range(size):
+                            rate += fading.rates[other[k] >> LETTER_BITS, other[k] & LETTER]
+                        for s in range(sums.shape[2]):
+                            up, down = coefficients[entry, s], coefficients[back, s]
+                            self_energy[row, s] += up / (rate * chance) * down
+                    share = np.float32(outside.n_fixing[q] / order)
+                    for s in range(sums.shape[2] if is_followed else 0):
                         up, down = coefficients[entry, s], coefficients[back, s]
                         value = share * weighted[row, s]
                         sums[q, 0, s] += down * value
@@ -198,8 +239,8 @@ def _survey(
 
 
 @inner
-def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
-    """Return the string's row among those found, adding it if new.
+def _number(outside: _Outside, string: np.ndarray, length: int, is_listed: bool) -> int:
+    """Return the string's row among those found, adding it if new, or 0 unless it `is_listed`.
 
     The result is −1 if it is in the set, belongs to another part, or finds no room.
     """
@@ -216,10 +257,12 @@ def _number(outside: _Outside, string: np.ndarray, length: int) -> int:
     key, own_fixing = canonical_key(geometry, string, length, scratch)
     if row_of(index, key) >= 0:
         return -1
+    if not is_listed:
+        return 0
     slot = slot_of(seen.keys, key)
     if seen.keys[slot] != key:
         seen.keys[slot], seen.rows[slot], n_fixing[count[0]] = key, count[0], own_fixing
-        for k in range(length):
+        for k in range(min(length, found.shape[1])):
             found[count[0], k] = string[k]
         count[0] += 1
     return seen.rows[slot]

@@ -23,16 +23,19 @@ class Reach(NamedTuple):
 
     Attributes:
         share: The estimated share of the dropped strings' squared effects that is then found.
+        sampled: A link that is passed over is still looked at with the probability of this times
+            its strength over `faintest`. That sample tells the effect of all such links.
     """
 
     strengths: np.ndarray
     faintest: np.ndarray
     share: float
+    sampled: float
 
     @classmethod
     def unlimited(cls, strings: StringSet, table: Table) -> "Reach":
         """Return the rule that follows every term from every string."""
-        return cls(np.ones(len(table.entries.sites)), np.zeros(len(strings)), 1.0)
+        return cls(np.ones(len(table.entries.sites)), np.zeros(len(strings)), 1.0, 1.0)
 
     @classmethod
     def of(
@@ -71,7 +74,8 @@ class Reach(NamedTuple):
         weights = lengths * factors.prod(axis=0) ** 2 + 1e-300
         below = np.append(0, np.cumsum(pooled ** (2 * len(factors))))
         missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]
-        return cls(strengths, faintest, max(1 - missed, 1e-6))
+        sampled = TUNING.followed_couplings * n_sites / len(touching)
+        return cls(strengths, faintest, max(1 - float(missed), 1e-6), sampled)
 
 
 def _relative(values: np.ndarray) -> np.ndarray:

@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
@@ -20,10 +22,11 @@ from netket_vmcs.methods.interface import STEADY_STATE, TRUNCATION, Approximatio
 from netket_vmcs.numerics.budget import Budget, dense_work
 from netket_vmcs.numerics.eigenvalues import (
     EIGENVALUE_ROUNDING,
+    ModeSearch,
     distinct_rows,
-    slowest_modes,
     with_conjugates,
 )
+from netket_vmcs.operators.absorbing import farthest_state
 
 from .sectors import Linearisation, Sectors
 
@@ -31,10 +34,13 @@ _SPARE_MODES = 2
 """This many modes are found beyond those that are wanted, since their order can change."""
 _NEGLIGIBLE = 1e-12
 """A shift of an eigenvalue below this counts as rounding error."""
+_ILL_CONDITIONED, _DEFECTIVE = 100, 1e6
+"""A condition number above the first has its eigenvalue checked, and counts up to the second."""
 
 _WITHIN_A_BRANCH = Caveat(
-    "The mean field has several branches. Cumulants give the rates within one, and the passage "
-    "between them can be far slower. Compare with ansatz='exact' on a few sites.",
+    "The mean field has several branches or an absorbing state. Cumulants give the rates within "
+    "one, and the passage between them can be far slower. "
+    "Compare with ansatz='exact' on a few sites.",
     is_lasting=True,
 )
 """The caveat for rates found on an incomplete set where the mean field has several branches."""
@@ -53,6 +59,9 @@ class ModeRefinement(SetRefinement):
 
     The truncation error of an eigenvalue is the largest of its shift by the dropped strings and
     its changes since earlier sets. The error of the steady state moves it too.
+
+    A mode that lies wholly outside the set shows in neither. Its strings are wide, and each of
+    their sites adds its own damping. The gap is in doubt in so far as it exceeds that sum.
     """
 
     def __init__(self, task: Task, budget: Budget, count: int, only_rates: bool) -> None:
@@ -61,6 +70,11 @@ class ModeRefinement(SetRefinement):
         self._sectors = Sectors(task.model, task.group)
         self._rates = np.full(len(self._sectors), -np.inf)
         self._spectra: list[np.ndarray] = []
+        model = task.model
+        self._clusters = connected_components(model.couplings, directed=False)[1]
+        self._search = ModeSearch(
+            model.settling_time, model.fastest_rate, budget.max_seconds / 6, self._check_ahead
+        )
 
     def _choose_first_sets(self) -> list[StringSet]:
         """Add the strings on the terms' sites: a mode may need some that the steady state lacks."""
@@ -74,7 +88,14 @@ class ModeRefinement(SetRefinement):
         linear = Linearisation(self._sectors, end)
         modes, room = self._slowest(linear), self._room(equations)
         selection = self._select(equations, int(TUNING.steady_share * room))
-        codes, shifts = self._wanted(equations, end, linear, modes[: self._count + 1], room)
+        every = end.strings.on_clusters(self._clusters, self._max_strings)
+        is_exact = every is not None and len(every) == len(end.strings)
+        leading = modes[: self._count + 1]
+        lefts = [] if is_exact else [self._left_vector(linear, mode) for mode in leading]
+        codes, shifts = self._wanted(equations, end, linear, leading, lefts, room)
+        modes[: self._count], rounding = self._conditioned(linear, modes[: self._count], lefts)
+        modes.sort(key=lambda mode: -mode.value.real)
+        wide = np.inf if is_exact else self._rate_of_wide_modes(end.strings)
         chosen, size = selection.strings, len(end.strings) + room
         selection.strings = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
         selection.screen = None
@@ -87,17 +108,65 @@ class ModeRefinement(SetRefinement):
         values = spectrum[None, : self._count]
         # An error in the steady state changes the mean fields by that share of the couplings.
         in_means = (steady.error / self.task.observables.sizes[:, None]).max()
+        unsearched = -values[0, -1].real - wide
+        if unsearched > 0 and every is not None and (len(every) <= 4 * size or not len(codes)):
+            selection.strings = every
         errors = {
-            TRUNCATION: self._truncation(spectrum, shifts[: self._count]),
+            TRUNCATION: max(
+                self._truncation(spectrum, shifts[: self._count]), rounding, unsearched
+            ),
             STEADY_STATE: in_means * model.coupling_scale if in_means < np.inf else np.inf,
         }
         parts = {part: np.full(values.shape, error) for part, error in errors.items()}
         found = replace(steady, values=values, errors=parts)
         if (shifts.any() or left_out.any()) and len(self._sets) < self._sets_wanted:
             found = found.with_caveat(TOO_FEW_RUNS)
-        if shifts.any() and model.order is not None:
+        if not is_exact:
+            found = replace(found, remark=_searched(end.strings, wide))
+        if unsearched > 0:
+            found = found.with_caveat(Caveat(f"{found.remark} Use ansatz='exact' on a few sites."))
+        is_absorbed = farthest_state(model.absorbing_states, end.site_means()) is not None
+        if (shifts.any() and model.order is not None) or (is_absorbed and not is_exact):
             found = found.with_caveat(_WITHIN_A_BRANCH).with_error(TRUNCATION, -spectrum[0].real)
         return found, selection
+
+    def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
+        """The slowest damping of a site stands in for the gap."""
+        values = np.full((1, 1), -self.task.model.damping.min() + 0j)
+        errors = {TRUNCATION: np.full((1, 1), np.inf)}
+        return replace(super()._unjudged(run, settings), values=values, errors=errors)
+
+    def _check_ahead(self, work: float) -> None:
+        self.runs.check_budget()
+        self.budget.check_overtime(work)
+
+    def _rate_of_wide_modes(self, strings: StringSet) -> float:
+        """Return about the least rate of a mode on more sites than the set is sure to cover."""
+        model = self.task.model
+        pairs = [sites for sites in model.supports if len(sites) == 2]
+        has_pairs = len(strings.on_supports(pairs, np.inf)) == len(strings)
+        return float(np.sort(model.damping)[: 2 + has_pairs].sum())
+
+    def _left_vector(self, linear: Linearisation, mode: _Mode) -> np.ndarray:
+        """Return the left eigenvector whose product with the right one has the size 1."""
+        matrix, count = linear.matrix(mode.sector)[0], self._count + _SPARE_MODES
+        left = self._search.left_vector(matrix, mode.value, mode.vector, count)
+        return left / max(abs(left @ mode.vector), 1 / _DEFECTIVE)
+
+    def _conditioned(
+        self, linear: Linearisation, modes: list[_Mode], lefts: list[np.ndarray]
+    ) -> tuple[list[_Mode], float]:
+        """Check the eigenvalues that may be ill-conditioned. Return them, and the largest error."""
+        better, errors = [], [0.0]
+        for mode, left in zip_longest(modes, lefts[: len(modes)]):
+            if left is None or np.linalg.norm(left) > _ILL_CONDITIONED:
+                matrix = linear.matrix(mode.sector)[0]
+                *_, (values, own) = self._search.eigenvalues(matrix, self._count)
+                row = np.abs(_upper(values) - _upper(mode.value)).argmin()
+                mode = mode._replace(value=values[row])
+                errors.append(float(own[row]))
+            better.append(mode)
+        return better, max(errors)
 
     def _truncation(self, spectrum: np.ndarray, shifts: np.ndarray) -> float:
         """Return the truncation error of the wanted eigenvalues, and remember their `spectrum`."""
@@ -121,9 +190,7 @@ class ModeRefinement(SetRefinement):
             matrix, kept = linear.matrix(sector)
             if not len(kept):
                 continue
-            values, vectors = slowest_modes(
-                matrix, count, model.settling_time, self.runs.check_budget
-            )
+            values, vectors = self._search.modes(matrix, count)
             self.budget.charge(
                 dense_work(min(len(kept), 1000)) + TUNING.work_per_string * len(kept)
             )
@@ -136,15 +203,17 @@ class ModeRefinement(SetRefinement):
 
     def _wanted(
         self, equations: CumulantEquations, end: Cumulants, linear: Linearisation,
-        modes: list[_Mode], room: int,
+        modes: list[_Mode], lefts: list[np.ndarray], room: int,
     ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
         """Rank the dropped strings by second-order perturbation theory.
 
         Return the best of them, and the estimated shift of each mode's eigenvalue by all of them.
         """
-        if end.strings.is_complete:
+        if not lefts:
             return end.strings.codes[:0], np.zeros(len(modes))
-        right, left = np.swapaxes([self._by_orbit(linear, mode) for mode in modes], 0, 1)
+        right, left = np.swapaxes(
+            [_by_orbit(linear, *pair) for pair in zip(modes, lefts, strict=True)], 0, 1
+        )
         rates = fading_rates(self.task.model, end.strings.lattice)
         decays = np.array([-mode.value.real for mode in modes])
 
@@ -157,7 +226,8 @@ class ModeRefinement(SetRefinement):
                 len(own), 2, len(modes)
             )
             effects = effects.sum(axis=1) * lifetimes**2
-            best = np.argsort(-effects.sum(axis=1), kind="stable")[:room]
+            best = np.argsort(-effects.sum(axis=1), kind="stable")
+            best = best[dropped.fits[best]][:room]
             return dropped.codes[best], effects[best].sum(axis=1), effects.sum(axis=0)[None]
 
         coefficients = np.repeat(equations.coefficients(0.0, end.values), 2 * len(modes), axis=0)
@@ -169,20 +239,29 @@ class ModeRefinement(SetRefinement):
         shifts = np.sqrt(effects.sum(axis=0))
         return codes[best], shifts * (shifts > _NEGLIGIBLE)
 
-    def _by_orbit(self, linear: Linearisation, mode: _Mode) -> tuple[np.ndarray, np.ndarray]:
-        """Reduce a mode's right and left eigenvectors to one number for each orbit of strings.
 
-        The right one gives a root mean square with one member's phase, and the left one a weight.
-        """
-        model, (matrix, kept) = self.task.model, linear.matrix(mode.sector)
-        count = self._count + _SPARE_MODES
-        _, lefts = slowest_modes(
-            matrix.T.tocsr(), count, model.settling_time, self.runs.check_budget
-        )
-        overlaps = np.abs(mode.vector @ lefts)
-        left = lefts[:, overlaps.argmax()] / max(overlaps.max(), 1e-6)
-        orbit, members = linear.orbit[kept], np.bincount(linear.orbit)
-        squares = [np.bincount(orbit, np.abs(x) ** 2, len(members)) for x in (mode.vector, left)]
-        phases = np.ones(len(members), complex)
-        phases[orbit[::-1]] = np.exp(1j * np.angle(mode.vector[::-1]))
-        return np.sqrt(squares[0] / members) * phases, np.sqrt(squares[1] * members)
+def _by_orbit(
+    linear: Linearisation, mode: _Mode, left: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reduce a mode's right and left eigenvectors to one number for each orbit of strings.
+
+    The right one gives a root mean square with one member's phase, and the left one a weight.
+    """
+    orbit, members = linear.orbit[linear.matrix(mode.sector)[1]], np.bincount(linear.orbit)
+    squares = [np.bincount(orbit, np.abs(x) ** 2, len(members)) for x in (mode.vector, left)]
+    phases = np.ones(len(members), complex)
+    phases[orbit[::-1]] = np.exp(1j * np.angle(mode.vector[::-1]))
+    return np.sqrt(squares[0] / members) * phases, np.sqrt(squares[1] * members)
+
+
+def _upper(values: np.ndarray | complex) -> np.ndarray:
+    return np.real(values) + 1j * np.abs(np.imag(values))
+
+
+def _searched(strings: StringSet, wide: float) -> str:
+    """Say which modes an incomplete set has searched."""
+    return (
+        f"The modes were searched among {len(strings)} cumulants on up to {strings.lengths.max()} "
+        f"sites, at every wavevector. A wider mode, such as a parity, may decay "
+        f"as slowly as {wide:.3g}."
+    )

@@ -3,8 +3,11 @@
 It is read off the linearised equations of the state's means and two-site cumulants.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import sparse
+from scipy.linalg import expm
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.products import Products
@@ -12,19 +15,26 @@ from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.operators.model import Model
 
-_LARGEST = 1500
-"""With more two-site cumulants than this, the Jacobian is not diagonalised."""
+_LARGEST, _LARGEST_MAP = 1500, 300
+"""With more two-site cumulants, the Jacobian or the map over a period is not diagonalised."""
+_SLICES, _SAMPLES = 61, 33
+"""A period has this many slices, and the drive is averaged over this many times in each."""
 _CONSERVED, _UNKNOWN = 1e-11, 1e-6
 """The first share of the fastest rate counts as zero, and the second stands for an unknown rate."""
 
 
-def slowest_rate(model: Model, state: Ansatz) -> float:
-    """Estimate the slowest nonzero rate near `state`, or use the damping of a well-damped model."""
+def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> float:
+    """Estimate the slowest nonzero rate near `state`, or use the damping of a well-damped model.
+
+    With a `period`, it is the least |1 − μ|/`period` of the Floquet multipliers μ other than 1.
+    """
     damping, group = float(model.damping.min()), state.group
     if model.is_well_damped:
-        return damping
-    pairs = np.unique(group.to_first(np.transpose(sparse.triu(model.couplings).nonzero())), axis=0)
-    if (np.square(state.dims)[pairs] - 1).prod(axis=1).sum() > _LARGEST:
+        return damping if period is None else -np.expm1(-damping * period) / period
+    pairs = group.distinct_pairs(np.transpose(sparse.triu(model.couplings).nonzero()))
+    if (np.square(state.dims)[pairs] - 1).prod(axis=1).sum() > (
+        _LARGEST_MAP if period else _LARGEST
+    ):
         return (
             damping if damping > _CONSERVED * model.fastest_rate else _UNKNOWN * model.fastest_rate
         )
@@ -35,6 +45,27 @@ def slowest_rate(model: Model, state: Ansatz) -> float:
         closure = closure.on(closure.strings.including(codes))
         covariances = moments - np.outer(moments[:, 0], moments[0])
         closure.values[0, closure.strings.find(codes)] = covariances[1:, 1:].ravel()
-    jacobian = CumulantEquations(model, closure).jacobian(0.0, closure.flat())
-    rates = np.abs(np.linalg.eigvals(jacobian.toarray()))
-    return float(rates[rates > _CONSERVED * model.fastest_rate].min(initial=model.fastest_rate))
+    equations, zero = CumulantEquations(model, closure), _CONSERVED * model.fastest_rate
+    if period is None:
+        rates = np.abs(np.linalg.eigvals(equations.jacobian(0.0, closure.flat()).toarray()))
+    else:
+        rates = np.abs(np.linalg.eigvals(_one_period(equations, period)) - 1) / period
+        zero = max(zero / 100, 1e-13 / period)
+    return float(rates[rates > zero].min(initial=model.fastest_rate))
+
+
+def _one_period(equations: CumulantEquations, period: float) -> np.ndarray:
+    """Multiply exp(J Δt) over the slices of a period, with the Jacobian J at the state `start`."""
+    model, flat, hierarchy = equations.model, equations.start.flat(), equations.hierarchy
+    times = (
+        period * (np.arange(_SLICES * _SAMPLES) + 0.5).reshape(_SLICES, -1) / (_SLICES * _SAMPLES)
+    )
+    if model.function:
+        jacobians = (equations.jacobian(t, flat).toarray() for t in times.mean(axis=1))
+    else:
+        pieces = [hierarchy.jacobian(packed, flat).toarray() for packed in hierarchy.table.packed]
+        factors = (np.mean([*map(model.factors, row)], axis=0) for row in times)
+        jacobians = (np.tensordot(mean, pieces, axes=1) for mean in factors)
+    return reduce(
+        lambda before, now: expm(now * period / _SLICES) @ before, jacobians, np.eye(len(flat))
+    )

@@ -2,7 +2,9 @@
 
 A string Q outside the set would reach about κ_Q = feed × lifetime. The set feels that through the
 entries M[P, Q], and a change in P matters by its sensitivity λ_P. The squared effects
-Σ (λ_P M[P, Q] κ_Q)² rank the strings, and the root of their sum estimates the error.
+Σ (λ_P M[P, Q] κ_Q)² rank the strings, and the root of their sum estimates the error if they have
+random signs. But what P feeds into Q and gets back has one sign for all Q, like a decay into many
+channels. That part is therefore also summed with its signs, and the larger of the two counts.
 """
 
 from collections.abc import Callable
@@ -12,10 +14,13 @@ import numpy as np
 
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
-from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import DroppedStrings, survey_dropped
+from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import (
+    DroppedStrings,
+    Fading,
+    survey_dropped,
+)
 from netket_vmcs.methods.cumulants.hierarchy.products import Screen
 from netket_vmcs.methods.cumulants.hierarchy.reach import Reach
-from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.operators.model import Model
@@ -25,13 +30,17 @@ from .sensitivity import Stretches, sensitivity
 
 
 class _Candidates(NamedTuple):
-    """The best dropped strings with their squared effects, and the effects of all by state."""
+    """The best dropped strings with their squared effects, and the effects of all by state.
+
+    Those of all are summed as squares in `all_effects`, and with their signs in `signed_effects`.
+    """
 
     codes: np.ndarray
     scores: np.ndarray
     sizes: np.ndarray
     worths: np.ndarray
     all_effects: np.ndarray
+    signed_effects: np.ndarray
 
 
 def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
@@ -62,6 +71,7 @@ class Selection:
     Attributes:
         strings: The set, with up to `count` more.
         screen: The filter for the negligible products of that set, in a run like this one.
+        lacks_long_strings: Whether some dropped strings that matter are too long for any set.
     """
 
     def __init__(
@@ -73,11 +83,13 @@ class Selection:
         self._times = np.array(equations.history.times)
         self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
         self.screen: Screen | None = None
+        self.lacks_long_strings = False
         self._requests, self._count, self._check_time = requests, count, check_time
-        self._rates = fading_rates(model, start.strings.lattice)
         self._forgetting = float(model.damping.min())
         self._origin = origin
         if len(self._lost) and not start.strings.is_complete:
+            rates = fading_rates(model, start.strings.lattice)
+            self._fading = Fading(rates, np.float32(1 / np.ptp(self._times)))
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
             self._forgets_all = only_the_end and not equations.may_conserve
             self._shares = start.weights[:, None].astype(np.float32) ** 2
@@ -104,31 +116,45 @@ class Selection:
         decay = np.inf if self._forgets_all else self._forgetting
         stretches = Stretches(np.diff(self._times), self._asked, decay)
         weights = self._requests.weights(strings.codes)
-        memory = strings.lengths.astype(np.float32) * self._lifetimes(strings.codes)
-        felt = np.array(
-            [
-                sensitivity(hierarchy, c, stretches, weights, memory, self._check_time)
-                for c in coefficients
-            ]
-        )
+        memory = strings.lengths.astype(np.float32) * self._fading.lifetimes(strings.codes)
+        backwards = (stretches, weights, memory, self._check_time)
+        found = (sensitivity(hierarchy, c, *backwards) for c in coefficients)
+        felt, signed = map(np.array, zip(*found, strict=True))
+        signed *= (states * (strings.lengths > 1))[..., None]
+        self._effect_of_decay = signed.reshape(-1, *signed.shape[2:])
         felt *= self._shares[..., None]
         table, entry_size = hierarchy.table, np.abs(coefficients).max(axis=(0, 1)).astype(float)
         sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
         reach = Reach.of(strings, table, entry_size, sizes, worths)
         parts = survey_dropped(
-            strings, table, coefficients, states, felt, self._best_of, reach=reach
+            strings,
+            table,
+            coefficients,
+            states,
+            felt,
+            self._best_of,
+            reach=reach,
+            fading=self._fading,
         )
         if self._origin is not None:
             # What is asked for counts even if nothing links it to the set.
             codes = self._requests.among(self._origin.strings)
             codes = codes[strings.find(codes) < 0]
             nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
-            parts.append(
-                self._best_of(DroppedStrings(codes, nothing[:, 0], nothing, nothing, nothing))
+            fits, no_return = (
+                np.ones(len(codes), bool),
+                np.zeros_like(felt).reshape(-1, len(strings)),
             )
+            unlinked = DroppedStrings(codes, fits, fits, nothing, nothing, nothing, no_return.T)
+            parts.append(self._best_of(unlinked))
+        del self._effect_of_decay
         candidates = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
         self._lost += candidates.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
         self._lost += self._alike * hierarchy.dropped / len(self._lost)
+        summed = candidates.signed_effects.reshape(len(parts), *signed.shape[:2], -1).sum(axis=0)
+        # For many weak links the signed sum is no overestimate, and so it comes to count in full.
+        weight = min(self._alike, TUNING.error_over_dropped**-2) * self._shares[:, 0]
+        self._lost = np.maximum(self._lost, weight @ (summed**2).sum(axis=2))
         self._lost /= len(strings.lattice.group.first)
         if not self._lost.any():
             return
@@ -152,32 +178,29 @@ class Selection:
                 worth, entry_size, size, TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
             )
 
-    def _lifetimes(self, codes: np.ndarray) -> np.ndarray:
-        codes = codes[:, : np.count_nonzero(codes.any(axis=0))]
-        rates = np.einsum("ij,ij->i", self._rates[codes >> LETTER_BITS, codes & LETTER], codes > 0)
-        return 1 / (rates + np.float32(1 / np.ptp(self._times)))
-
     def _best_of(self, dropped: DroppedStrings) -> _Candidates:
         """Score one part of the dropped strings, and keep the `count` with the largest effects."""
         self._check_time()
-        lifetimes = self._lifetimes(dropped.codes)
+        lifetimes = self._fading.lifetimes(dropped.codes)
         sizes = (dropped.feed**2 + dropped.echo) * lifetimes[:, None] ** 2
         if self._origin is not None:
-            rows = self._origin.strings.find(dropped.codes)
+            rows = np.where(dropped.fits, self._origin.strings.find(dropped.codes), -1)
             first = (self._origin.values[:, rows] * (rows >= 0)).T ** 2
             left = np.exp(-2 * (self._times[:-1] - self._times[0]) / lifetimes[:, None])
             sizes += (first[:, :, None] * left[:, None]).reshape(sizes.shape)
         direct = np.outer(self._requests.weights(dropped.codes) ** 2, self._shares * self._asked)
         effects = (dropped.felt + direct) * sizes
         scores = effects.sum(axis=1)
-        best = np.flatnonzero(scores > 0)
+        best = np.flatnonzero(dropped.fits & (scores > 0))
+        self.lacks_long_strings |= bool(scores[~dropped.fits].any())
         if len(best) > self._count:
             best = best[np.argpartition(-scores[best], self._count)[: self._count]]
         size = np.sqrt(sizes[best].max(axis=1))
         worth = np.sqrt(scores[best]) / size * lifetimes[best]
         # Pairs count directly, which covers what they do to the means.
         total = np.einsum("q,qs->s", np.where(dropped.codes[:, 2] > 0, self._alike, 1.0), effects)
-        return _Candidates(dropped.codes[best], scores[best], size, worth, total)
+        signed = (dropped.self_energy.T[:, None] @ self._effect_of_decay)[:, 0]
+        return _Candidates(dropped.codes[best], scores[best], size, worth, total, signed)
 
 
 def fading_rates(model: Model, lattice: Lattice) -> np.ndarray:

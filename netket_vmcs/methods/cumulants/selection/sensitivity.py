@@ -30,13 +30,13 @@ class Stretches(NamedTuple):
 def sensitivity(
     hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
     memory: np.ndarray, check_time: Callable[[], None],
-) -> np.ndarray:  # fmt: skip
-    """Return the squared effect of a unit push on each cumulant during each interval, (S, n).
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """Return the squared effect (S, n) of a unit push on each cumulant during each interval.
 
     That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
     counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
     (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
-    for any number of observables.
+    for any number of observables. The second result is ∫ λ dt for each of those sums, (S, n, 4).
     """
     rng, shape = np.random.default_rng(0), (len(weights), 4)
     strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
@@ -47,6 +47,7 @@ def sensitivity(
 
     probes = np.zeros(shape, np.float32)
     effects = np.zeros((len(coefficients), len(weights)), np.float32)
+    signed = np.zeros((len(coefficients), *shape), np.float32)
     for s, duration in reversed(list(enumerate(stretches.durations.tolist()))):
         if stretches.asked[s]:
             signs = rng.integers(2, size=shape, dtype=np.int8)
@@ -73,7 +74,8 @@ def sensitivity(
             lasting += probes * float(left * exprel(-decay))
             probes *= exp(-decay)
         effects[s] = np.maximum(memory * varying, TUNING.lasting_push * _squares(lasting))
-    return effects
+        signed[s] = lasting
+    return effects, signed
 
 
 def _squares(probes: np.ndarray) -> np.ndarray:

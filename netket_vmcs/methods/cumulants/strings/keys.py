@@ -112,9 +112,14 @@ def canonical_key(
     geometry: Geometry, codes: np.ndarray, length: int, scratch: np.ndarray
 ) -> tuple[int, int]:
     """Return the key that all images of a string share, and how many symmetries keep it."""
-    lowest = kind_of(geometry, codes[0])
-    for k in range(1, length):
-        lowest = min(lowest, kind_of(geometry, codes[k]))
+    # The anchor is a factor that few symmetries keep in place, unlike a cavity among its atoms.
+    lowest, fewest = 0, 1 << 62
+    for k in range(length):
+        kind = kind_of(geometry, codes[k])
+        start = geometry.stabiliser_start
+        count = start[(kind >> LETTER_BITS) + 1] - start[kind >> LETTER_BITS]
+        if count < fewest or (count == fewest and kind < lowest):
+            lowest, fewest = kind, count
     orbit, best, n_fixing = lowest >> LETTER_BITS, 0, 0
     for k in range(length):
         if kind_of(geometry, codes[k]) == lowest:

@@ -66,11 +66,11 @@ class Lattice:
         letters = np.indices(sizes).reshape(len(sizes), -1).T + 1
         return encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
 
-    def all_strings(self) -> np.ndarray:
-        """Return every string of the lattice but the identity, images included."""
-        letters = np.indices(self.n_letters.tolist()).reshape(len(self.n_letters), -1).T[1:]
-        sites = np.argsort(letters == 0, axis=1, kind="stable")
-        return encode(sites, np.take_along_axis(letters, sites, axis=1))
+    def strings_within(self, sites: np.ndarray) -> np.ndarray:
+        """Return every string on some of `sites` but the identity, images included."""
+        letters = np.indices(self.n_letters[sites].tolist()).reshape(len(sites), -1).T[1:]
+        legs = np.argsort(letters == 0, axis=1, kind="stable")
+        return encode(sites[legs], np.take_along_axis(letters, legs, axis=1))
 
 
 class StringSet:
@@ -106,8 +106,18 @@ class StringSet:
             return self
         if self.lattice.n_strings > min(limit * self.lattice.group.order, _LISTABLE):
             return None
-        complete = self.including(self.lattice.all_strings())
+        complete = self.including(self.lattice.strings_within(np.arange(len(self.lattice.dims))))
         return complete if len(complete) <= limit else None
+
+    def on_clusters(self, labels: np.ndarray, limit: float) -> "StringSet | None":
+        """Add all strings within the sites of each label, or return None if they exceed `limit`."""
+        lattice = self.lattice
+        clusters = [np.flatnonzero(labels == k) for k in np.unique(labels[lattice.group.first])]
+        counts = [prod(lattice.n_letters[sites].tolist()) for sites in clusters]
+        if sum(counts) > min(limit * lattice.group.order + len(counts), _LISTABLE):
+            return None
+        wider = self.including(np.concatenate([*map(lattice.strings_within, clusters)]))
+        return wider if len(wider) <= limit else None
 
     def on_supports(self, supports: Iterable[Sites], limit: float) -> "StringSet":
         """Add all strings on the `supports`, one size at a time, as far as `limit` allows."""
