@@ -1,211 +1,100 @@
-"""How well `solve` and `steadystate` know their own errors, with each approximate ansatz.
+"""How well every call knows its own error, on awkward problems that a seeded generator draws.
 
-The estimator's constants were chosen on the cases in `TUNING`, without looking at `HELD_OUT`.
+`comparisons.awkward` describes the problems. The seeds here were not used while the package was
+being mended; seeds below `FIRST_SEED` are for that. To compare with a release, run this script with
+`--only label=release` and that release installed, and then with `--only label=current`.
 """
 
-import time
-import warnings
-from functools import partial as case
-from typing import Any
+import signal
+from typing import Any, NoReturn
 
 import matplotlib.pyplot as plt
 import numpy as np
-from netket.graph import Chain, Honeycomb, Square, Triangular
 
-import netket_vmcs as vmcs
+from comparisons.awkward import cases
 from comparisons.common import Study, table
-from comparisons.solvable import (
-    DOWN,
-    UP,
-    copies,
-    ising,
-    long_ring,
-    plus,
-    power_law,
-    pulsed,
-    rydberg,
-    shaken,
-    shared_decay,
-    swept,
-    without_field,
-    xxz,
-    xyz,
-)  # fmt: skip
 
-TOL, MAX_SECONDS = 1e-3, 30
-STEADY = None
-ANSAETZE = ("coherent", "cumulants")
-TUNING = {
-    "Ising ring 8, g=1": case(ising, [8], 1, 2, 1, 6),
-    "Ising ring 7, g=3, V=4": case(ising, [7], 3, 4, 1, 4),
-    "Ising ring 6, V=8": case(ising, [6], 2, 8, 1, 3),
-    "Ising ring 6, steady": case(ising, [6], 1.5, 2, 1, STEADY),
-    "Ising chain 6": case(ising, [6], 2, 2, 1, 5, False),
-    "Ising ring 6, γ=0.1": case(ising, [6], 2, 2, 0.1, 4),
-    "disordered chain 5": case(ising, [5], 2, 2, 1, 6, False, 1),
-    "disordered chain 5, steady": case(ising, [5], 1, 3, 1, STEADY, False, 2),
-    "XYZ ring 6, Jy=2": case(xyz, 6, 2, 1, 5),
-    "XYZ ring 8, Jy=1.2": case(xyz, 8, 1.2, 1, 6),
-    "XYZ ring 5, steady": case(xyz, 5, 2.5, 1, STEADY),
-    "Rydberg chain 5, V=8": case(rydberg, [5], 2, 8, 0, 4, 0.5),
-    "Rydberg chain 5, steady": case(rydberg, [5], 1.5, 4, 2, STEADY),
-    "XXZ 5, dephased": case(xxz, 5, 0.5, 1, 0.1, 6),
-    "XXZ 5, steady": case(xxz, 5, 0.5, 0.5, 0, STEADY),
-    "closed: Ising ring 8": case(ising, [8], 2, 2, 0, 2),
-    "closed: Ising ring 5": case(ising, [5], 1, 2, 0, 5),
-    "closed: weak couplings, long": case(ising, [7], 4, 0.1, 0, 30),
-    "pulsed: Rydberg 2×3 swept": case(swept, [2, 3], 2 * np.pi, 2.3, 1.55, 0.02),
-    "pulsed: Ising ring 7": lambda: pulsed(ising([7], 1, 2, 1, 6), 2.93, 0.01, np.pi),
-    "long: 100 periods of a drive": lambda: shaken(
-        plus(ising([6], 0, 0.4, 0.1, 20), 5 * np.pi), 10 * np.pi, 0.5
-    ),
-    "long: dephased Heisenberg chain 5": case(xxz, 5, 1, 0, 0.05, 100),
-    "long: precession": lambda: plus(ising([6], 0, 0.05, 0.002, 60), 3.0),
-    "slow: pumped, steady": lambda: plus(
-        ising([5], 0.02, 1, 2e-5, STEADY, False), 0.5, dephasing=0.5, pump=1e-5
-    ),
-    "slow: hopping, steady": case(xxz, 5, 1, 0, 1, STEADY, 0.002),
-    "slow: weak decay, steady": case(ising, [5], 1, 2, 1e-3, STEADY, False),
-    "slow: Zeno dynamics": lambda: plus(ising([6], 0.1, 1, 0, 300, start=UP), dephasing=2),
-    "stiff: one site drained": lambda: plus(ising([5], 2, 2, 1, 3, False), decay=[0, 0, 0, 0, 1e6]),
-    "shared decay, steady": lambda: shared_decay(
-        ising([5], 1, 0, 0, STEADY, start=[UP] + [DOWN] * 4), 0.5
-    ),
-    "large: ring 64, g=2": case(long_ring, 64, 2.0),
-    "large: ring 48, g=1, steady": case(long_ring, 48, 1.0, True),
-    "large: 6×6 without a field": case(without_field, Square(6), 0.25, 1, 4),
-    "large: random chain 30": case(without_field, Chain(30, pbc=False), 0.5, 1, 4, 1),
-    "large: closed ring 40": case(without_field, Chain(40), 0.3, 0, 6),
-    "large: triangular 6×6": case(without_field, Triangular([6, 6], pbc=True), 0.1, 0.5, 4),
-    "large: 10 Ising triples": lambda: copies(ising([3], 2, 3, 1, 5, False), 10),
-    "large: 8 XYZ squares, steady": lambda: copies(xyz(4, 2, 1, STEADY), 8),
-    "large: 16 pulsed pairs": lambda: copies(
-        pulsed(ising([2], 1, 4, 0.5, 5, False), 1.37, 0.005, 2), 16
-    ),
-    "large: 15 slow pairs, steady": lambda: copies(
-        plus(xxz(2, 0, 0, 1, STEADY, 0.003), decay=[1e-5, 0], pump=[0, 3e-6]), 15
-    ),
-    "large: 16 stiff pairs": lambda: copies(
-        plus(ising([2], 2, 4, 1, 3, False), decay=[0, 1e5]), 16
-    ),
-    "large: all pairs of 6×10, 1/r": case(power_law, [6, 10], 1, 2, 1, 4),
-}
-HELD_OUT = {
-    "Ising ring 7, g=0.7, V=3": case(ising, [7], 0.7, 3, 1, 6),
-    "Ising 2×3 open": case(ising, [2, 3], 2.5, 4, 1, 4, False),
-    "Ising ring 7, γ=0.3": case(ising, [7], 1, 2, 0.3, 5),
-    "disordered chain 6": case(ising, [6], 1.5, 2, 1, 4, False, 7),
-    "XYZ ring 7, Jy=0.3": case(xyz, 7, 0.3, 1, 5),
-    "XYZ ring 6, steady": case(xyz, 6, 1.5, 1, STEADY),
-    "XXZ 6, Δ=1.5": case(xxz, 6, 1.5, 0.4, 0, 5),
-    "closed: Ising ring 6": case(ising, [6], 3, 1, 0, 4),
-    "closed: XYZ chain 5": case(xyz, 5, 1.8, 0, 4, False),
-    "pulsed: Rydberg chain 5 swept": case(swept, [5], 4, 1.5, 2, 0.1),
-    "long: shaken ring 5": lambda: shaken(ising([5], 0, 1, 0.3, 60), 6.0, 1.0),
-    "slow: dephased XXZ 5, steady": case(xxz, 5, 2, 0.8, 3, STEADY, 0.01),
-    "slow: Rydberg chain 5, steady": case(rydberg, [5], 0.01, 3, 0, STEADY, 1e-4, 0.5),
-    "stiff: strong dephasing": lambda: plus(ising([5], 300, 2, 0.2, 3, start=DOWN), dephasing=1e5),
-    "large: ring 40, g=1": case(long_ring, 40, 1.0),
-    "large: ring 100, g=3": case(long_ring, 100, 3.0),
-    "large: honeycomb 32": case(without_field, Honeycomb([4, 4], pbc=True), 0.4, 0.7, 5),
-    "large: random 6×6": case(without_field, Square(6, pbc=False), 0.15, 1, 3, 2),
-    "large: 8 Rydberg squares": lambda: copies(rydberg([2, 2], 2, 3, 1, 4), 8),
-    "large: 10 closed triples": lambda: copies(xyz(3, 1.6, 0, 8, False), 10),
-    "large: 12 weakly damped triples, steady": lambda: copies(
-        ising([3], 1, 2, 1e-4, STEADY, False), 12
-    ),
-    "large: all pairs of a chain of 40, 1/√r": case(power_law, [40], 0.5, 1.2, 0.7, 3),
-    "large: all pairs of 3×4×4, 1/r²": case(power_law, [3, 4, 4], 2, 0.8, 0.4, 2),
-}
-QUICK = {"Ising ring 3": case(ising, [3], 2, 2, 1, 1)}
+FIRST_SEED, N_CASES, BLOCK = 100_000, 1000, 20
+ANSAETZE = ("auto", "exact", "cumulants", "coherent")
+FAILED = {"converged": False, "error": np.nan, "estimate": np.nan, "covered": np.nan}
 
 
-def answer(name: str) -> dict[str, Any]:
-    return {"expect": (TUNING | HELD_OUT | QUICK)[name]().truth()}
+def give_up(*_: object) -> NoReturn:
+    raise TimeoutError("The case was still running after six times its `max_seconds`.")
 
 
-def run(part: str, name: str, ansatz: str, seed: int) -> dict[str, Any]:
-    problem, truth = (TUNING | HELD_OUT | QUICK)[name](), answers.point(answer, name=name)["expect"]
-    lind, obs, began = problem.lindbladian(), problem.observables(), time.perf_counter()
-    budget = MAX_SECONDS * (1 + (problem.n >= 30))
-    options = {"ansatz": ansatz, "seed": seed, "max_seconds": budget, "show_progress": False}
-    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
-        if problem.times is None:
-            result = vmcs.steadystate(lind, obs, TOL, initial_state=problem.start, **options)
-        else:
-            result = vmcs.solve(lind, problem.start, problem.times, obs, TOL, **options)
-    seconds = time.perf_counter() - began
-    reached = 1 if result.times is None else len(result.times)
+def run(label: str, first: int, count: int) -> dict[str, Any]:
+    """Judge the cases of `count` seeds, and return each figure as a list."""
+    rows = []
+    for seed in range(first, first + count):
+        case = cases.draw(seed)
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(int(6 * cases.MAX_SECONDS))
+        try:
+            found = cases.judge(case) | {"crash": ""}
+        except Exception as error:
+            found = FAILED | {"seconds": np.nan, "crash": repr(error)[:100]}
+        signal.alarm(0)
+        rows.append({"call": case.call, "ansatz": case.ansatz, **found})
     return {
-        "true": max(np.abs(result.expect[k] - np.ravel(truth[k])[:reached]).max() for k in truth),
-        "estimate": max(np.max(result.error[k]) for k in truth),
-        "converged": result.converged,
-        "reached": 1.0 if result.times is None else result.times[-1] / problem.duration,
-        "n_sites": problem.n,
-        "sizes": [run["n_parameters"] for run in result.runs],
-        "seconds": seconds,
+        key: [row[key] for row in rows] for key in ("call", "ansatz", *FAILED, "seconds", "crash")
     }
 
 
-def is_covered(point: dict[str, Any]) -> bool:
-    """QuTiP's own error is about 1e-7, and that of the ring of 10 for a longer one 1.4e-4."""
-    slack = 1.4e-4 if point["name"].startswith("large: ring") else 1e-6
-    return point["true"] < 3 * point["estimate"] + slack
+def columns(points: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    keys = [key for key, value in points[0].items() if isinstance(value, list)]
+    seeds = np.concatenate([point["first"] + np.arange(point["count"]) for point in points])
+    return {key: np.concatenate([point[key] for point in points]) for key in keys} | {"seed": seeds}
 
 
-def summary(points: list[dict[str, Any]]) -> list[Any]:
-    ratios = [
-        p["estimate"] / p["true"] for p in points if p["true"] > 1e-5 and p["estimate"] < np.inf
-    ]
-    converged = [p["true"] for p in points if p["converged"]]
+def summary(found: dict[str, np.ndarray], chosen: np.ndarray) -> list[Any]:
+    converged, error = found["converged"][chosen], found["error"][chosen]
     return [
-        len(points),
-        sum(map(is_covered, points)),
-        f"{np.median(ratios):.1f}" if ratios else "",
-        sum(p["estimate"] == np.inf or p["reached"] < 1 for p in points),
-        len(converged),
-        max(converged, default=0.0),
+        int(chosen.sum()),
+        int(converged.sum()),
+        int((converged & ~(error <= 3)).sum()),
+        float(error[converged].max(initial=0)),
+        f"{np.nanmean(found['covered'][chosen]):.1%}",
+        int((found["crash"][chosen] != "").sum()),
+        int((found["seconds"][chosen] > 2 * cases.MAX_SECONDS).sum()),
     ]
+
+
+def figure_of(found: dict[str, np.ndarray]) -> Any:
+    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.7), sharex=True, sharey=True)
+    line = np.array([1e-4, 1e4])
+    for ansatz, ax in zip(("auto", "cumulants", "coherent"), axes, strict=True):
+        for converged, face, text in ((True, "C0", "converged"), (False, "none", "not converged")):
+            chosen = (found["ansatz"] == ansatz) & (found["converged"] == converged)
+            points = np.clip([found["estimate"][chosen], found["error"][chosen]], *line)
+            ax.loglog(*points, "o", color="C0", mfc=face, ms=3, mew=0.5, label=text)
+        ax.loglog(line, line, "k-", lw=0.7, label="true = estimate")
+        ax.set(title=ansatz, xlabel="largest estimated error / tol")
+    axes[0].set_ylabel("largest true error / tol")
+    axes[0].legend(fontsize=8)
+    return figure
 
 
 if __name__ == "__main__":
-    study, answers = Study("calibration", __doc__), Study("answers", __doc__, is_selective=False)
-    sets = {"quick": QUICK} if study.quick else {"tuning": TUNING, "held out": HELD_OUT}
-    figure, axes = plt.subplots(1, 2, figsize=(8.6, 4.2), sharex=True, sharey=True)
-    rows, summaries, line = [], [], np.array([1e-7, 1])
-    for ansatz, ax in zip(ANSAETZE, axes, strict=True):
-        for (label, cases), marker in zip(sets.items(), "o^", strict=False):
-            points = [
-                study.point(run, part=label, name=n, ansatz=ansatz, seed=k)
-                for k, n in enumerate(cases)
-            ]
-            points = [point for point in points if point]
-            summaries += [[ansatz, label, *summary(points)]] * bool(points)
-            for converged, face in ((True, "C0"), (False, "none")):
-                errors = [(p["estimate"], p["true"]) for p in points if p["converged"] == converged]
-                text = f"{label}, {'converged' if converged else 'not converged'}"
-                ax.plot(
-                    *np.clip(np.reshape(errors, (-1, 2)), *line).T,
-                    marker,
-                    color="C0",
-                    mfc=face,
-                    label=text,
-                )
-            columns = ("ansatz", "name", "true", "estimate", "converged", "reached", "seconds")
-            rows += [[*(p[k] for k in columns), "" if is_covered(p) else "too low"] for p in points]
-        ax.loglog(line, line, "k-", lw=0.7, label="true = estimate")
-        ax.loglog(line, 3 * line, "k--", lw=0.7, label="true = 3 × estimate")
-        ax.set(title=ansatz, xlabel="largest estimated error")
-    axes[0].set_ylabel("largest true error")
-    axes[0].legend(fontsize=8)
-    study.save_figure(figure)
-    table([*columns, "estimate is"], rows)
-    columns = (
-        "cases",
-        "true < 3 × estimate",
-        "estimate/true",
-        "cut or unknown",
-        "converged",
-        "worst",
-    )
-    table(["ansatz", "set", *columns], summaries)
+    study, found = Study("calibration", __doc__), {}
+    firsts = [0] if study.quick else range(FIRST_SEED, FIRST_SEED + N_CASES, BLOCK)
+    for label in ("release", "current"):
+        count = 1 if study.quick else BLOCK
+        points = [study.point(run, label=label, first=first, count=count) for first in firsts]
+        found |= {label: columns(points)} if all(points) else {}
+    header = ["cases", "converged", "of those, off by over 3 tol", "worst error/tol", "covered"]
+    header += ["crashed", "over twice `max_seconds`"]
+    for label, own in found.items():
+        groups = {"all": own["seed"] >= 0}
+        groups |= {
+            name: own[key] == name for key in ("ansatz", "call") for name in np.unique(own[key])
+        }
+        table([label, *header], [[name, *summary(own, chosen)] for name, chosen in groups.items()])
+        failed = (own["converged"] & ~(own["error"] <= 3)) | (own["crash"] != "")
+        print("Seeds that were quietly wrong or crashed:", own["seed"][failed].tolist())
+    if len(found) == 2:
+        was_right = found["release"]["error"] <= 1
+        rows = [[label, *summary(own, was_right)] for label, own in found.items()]
+        table(["where the release was within tol", *header], rows)
+    if "current" in found:
+        study.save_figure(figure_of(found["current"]))

@@ -1,4 +1,4 @@
-"""What each heuristic is worth: the calibration's cases again, with one switched off at a time.
+"""What each heuristic is worth: the named cases, with one switched off at a time.
 
 A heuristic earns its place if switching it off loses a case, makes an estimate too low, or adds
 work. The clock ends no run here. Components amplify rounding, so their figures scatter by about
@@ -16,9 +16,9 @@ import jax
 import numpy as np
 
 import netket_vmcs as vmcs
-from comparisons import solvable
-from comparisons.accuracy import calibration, plaquettes
-from comparisons.common import Study, stored, table
+from comparisons import named_cases, solvable
+from comparisons.accuracy import plaquettes
+from comparisons.common import Study, table
 from netket_vmcs.methods import estimate
 from netket_vmcs.methods.coherent import tuning as coherent
 from netket_vmcs.methods.cumulants import tuning as cumulants
@@ -33,24 +33,24 @@ def ordered(Jy: float) -> solvable.Spins:
     return solvable.Spins(16, terms, jumps, None, None, answer=lambda: {"z0": z, "xx": xx})
 
 
-CASES = calibration.TUNING | calibration.HELD_OUT | calibration.QUICK
+CASES = named_cases.TUNING | named_cases.HELD_OUT | named_cases.QUICK
 CASES |= {f"XYZ 4×4, Jy={Jy}": partial(ordered, Jy) for Jy in (1.1, 1.2, 1.4)}
-CALIBRATION = [name for name in calibration.TUNING | calibration.HELD_OUT if "100 per" not in name]
+NAMED = [name for name in named_cases.TUNING | named_cases.HELD_OUT if "100 per" not in name]
 SLOW = ("slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
 SUITES = {
-    "cumulants": [name for name in CALIBRATION if not any(part in name for part in SLOW)],
+    "cumulants": [name for name in NAMED if not any(part in name for part in SLOW)],
     "coherent": [
         "Ising ring 8, g=1", "Ising ring 6, steady", "Ising chain 6", "disordered chain 5, steady",
         "XYZ ring 8, Jy=1.2", "XYZ ring 5, steady", "XXZ 5, dephased", "XXZ 5, steady",
         "XYZ ring 7, Jy=0.3", "XYZ ring 6, steady", "closed: Ising ring 6",
         "pulsed: Rydberg chain 5 swept", "large: ring 48, g=1, steady", "large: ring 100, g=3",
     ],
-    "small sets": [name for name in CALIBRATION if "all pairs" not in name],
+    "small sets": [name for name in NAMED if "all pairs" not in name],
     "ordered": [name for name in CASES if name.startswith("XYZ 4×4")],
 }  # fmt: skip
 SETTINGS = {
-    "cumulants": {"ansatz": "cumulants", "tol": calibration.TOL, "max_parameters": 10_000},
-    "coherent": {"ansatz": "coherent", "tol": calibration.TOL, "max_parameters": 800},
+    "cumulants": {"ansatz": "cumulants", "tol": 1e-3, "max_parameters": 10_000},
+    "coherent": {"ansatz": "coherent", "tol": 1e-3, "max_parameters": 800},
     "small sets": {"ansatz": "cumulants", "tol": 3e-2, "max_parameters": 100},
     "ordered": {"ansatz": "coherent", "tol": 3e-2, "max_parameters": 600},
 }
@@ -97,12 +97,21 @@ OFF: dict[str, dict[str, Any]] = {
 """For each suite, the value of each field of its tuning that switches the heuristic off."""
 
 
+def answer(name: str) -> dict[str, Any]:
+    return {"expect": CASES[name]().truth()}
+
+
+def is_covered(case: dict[str, Any]) -> bool:
+    """QuTiP's own error is about 1e-7, and that of the ring of 10 for a longer one 1.4e-4."""
+    slack = 1.4e-4 if case["name"].startswith("large: ring") else 1e-6
+    return case["true"] < 3 * case["estimate"] + slack
+
+
 @cache
 def problem_of(name: str) -> tuple[Any, ...]:
     """The problem, its Liouvillian, observables and true values, with their average as one more."""
     problem = CASES[name]()
-    answers = [point["expect"] for point in stored("answers") if point["name"] == name]
-    truth, every = answers[0] if answers else problem.truth(), problem.observables()
+    truth, every = answers.point(answer, name=name)["expect"], problem.observables()
     known = {key: every[key] for key in truth}
     total = sum(np.array(values) for values in truth.values())
     obs = every | {"sum": sum(known.values()) / len(known)}
@@ -128,7 +137,7 @@ def without(suite: str, heuristic: str, quick: bool) -> dict[str, Any]:
     own = cumulants.TUNING if SETTINGS[suite]["ansatz"] == "cumulants" else coherent.TUNING
     tuning = vars(estimate.TUNING if hasattr(estimate.TUNING, heuristic) else own)
     changes = {heuristic: OFF[suite][heuristic]} if heuristic in tuning else {}
-    names, seed = calibration.QUICK if quick else SUITES[suite], int(heuristic == "another seed")
+    names, seed = named_cases.QUICK if quick else SUITES[suite], int(heuristic == "another seed")
     if heuristic == "weight_shift":
         jax.clear_caches()  # It is a constant of the compiled equations.
     began = time.process_time()
@@ -148,7 +157,7 @@ def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
     ratios = work / np.array([case[3] for case in default["cases"].values()])
     return [
         int(converged.sum()),
-        sum(map(calibration.is_covered, cases)),
+        sum(map(is_covered, cases)),
         float(covered.mean()),
         float(true[converged > 0].max(initial=0)),
         float(np.exp(np.log(ratios).mean())),
@@ -160,6 +169,7 @@ def summary(point: dict[str, Any], default: dict[str, Any]) -> list[Any]:
 
 if __name__ == "__main__":
     study, rows = Study("heuristics", __doc__), []
+    answers = Study("answers", __doc__, is_selective=False)
     for suite, switches in OFF.items():
         names = ["none", *list(switches)[: 1 if study.quick else None]]
         points = [study.point(without, suite=suite, heuristic=h, quick=study.quick) for h in names]

@@ -1,6 +1,7 @@
 """Small systems, which "auto" solves exactly, beside QuTiP; and how well `max_seconds` binds."""
 
 import time
+import timeit
 import warnings
 from functools import partial as case
 from typing import Any
@@ -27,6 +28,16 @@ HOPELESS = {
     "2 qubits, a rate of 2e7": lambda: plus(ising([2], 2, 2, 1, 10, False), decay=[0, 2e7]),
     "20 pairs, a rate of 2e7": lambda: copies(HOPELESS["2 qubits, a rate of 2e7"](), 20),
     "6×6, closed, t ≤ 100": case(ising, [6, 6], 2, 4, 0, 100),
+}
+GRIDS = (
+    "the spectrum of an oscillator with Q = 1000",
+    "2 spins, 20,001 times",
+    "2 driven spins, 20,001 times",
+    "2 spins, 20,001 states",
+)
+GAPS = {
+    "6 spins, γ = 0.01": case(ising, [6], 2, 2, 0.01, None, False, 1),
+    "10 spins": case(ising, [10], 2, 2, 1, None),
 }
 MAX_SECONDS = 5
 
@@ -65,6 +76,40 @@ def side_by_side(name: str) -> dict[str, Any]:
     return {"ansatz": result.ansatz, **seconds, "difference": difference}
 
 
+def fine_grid(name: str) -> dict[str, Any]:
+    """The least of three times, for a narrow spectrum or for 20,001 output times."""
+    a, down, times = qutip.destroy(12), qutip.sigmam(), np.linspace(0, 100, 20_001)
+    if "spectrum" in name:
+        ham, jumps = a.dag() * a, [1.2e-3**0.5 * a, 0.2e-3**0.5 * a.dag()]
+        arguments = (ham, 1 + np.linspace(-5e-3, 5e-3, 201))
+        calls = (
+            lambda: qutip.spectrum(*arguments, jumps, a.dag(), a),
+            lambda: vmcs.spectrum(*arguments, a.dag(), a, c_ops=jumps, show_progress=False).expect,
+        )
+    else:
+        first, second = down & qutip.qeye(2), qutip.qeye(2) & down
+        field, exchange = first + first.dag(), first.dag() * second + second.dag() * first
+        ham = [exchange, [field, lambda t: np.cos(t)]] if "driven" in name else exchange + field
+        e_ops = [] if "states" in name else [field, second.dag() * second]
+        problem = (ham, qutip.basis([2, 2], [0, 1]), times, [0.3 * second])
+
+        def values(solver: Any) -> np.ndarray:
+            result = solver(*problem, e_ops=e_ops)
+            return np.array(result.expect) if e_ops else result.states[-1].full()
+
+        calls = (lambda: values(qutip.mesolve), lambda: values(vmcs.mesolve))
+    theirs, ours = (min(timeit.repeat(call, number=1, repeat=3)) for call in calls)
+    difference = np.abs(calls[0]() - calls[1]()).max()
+    return {"qutip": theirs, "seconds": ours, "difference": difference}
+
+
+def hurried_gap(name: str) -> dict[str, Any]:
+    lind, began = GAPS[name]().lindbladian(), time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
+        result = vmcs.gap(lind, ansatz="exact", max_seconds=MAX_SECONDS, show_progress=False)
+    return {"seconds": time.perf_counter() - began, "gap": float(result), "error": result.error}
+
+
 def in_a_hurry(name: str, ansatz: str) -> dict[str, Any]:
     problem = HOPELESS[name]()
     arguments = (problem.lindbladian(), problem.start, problem.times, problem.observables())
@@ -80,6 +125,8 @@ if __name__ == "__main__":
     few = slice(1 if study.quick else None)
     for function, keys, settings in (
         (side_by_side, ["ansatz", "qutip", "seconds", "difference"], [{"name": n} for n in CASES]),
+        (fine_grid, ["qutip", "seconds", "difference"], [{"name": name} for name in GRIDS]),
+        (hurried_gap, ["seconds", "gap", "error"], [{"name": name} for name in GAPS]),
         (
             in_a_hurry,
             ["ansatz", "seconds", "reached", "converged"],
