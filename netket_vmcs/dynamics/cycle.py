@@ -45,8 +45,8 @@ class CycleRelaxation(Relaxation):
         if not self.is_dissipative:
             return super().failure()
         return (
-            f"The state does not repeat with the drive by t = {self.evolution.t:.4g}. Relaxation "
-            "may be slow, or the response may have another period. Look at the dynamics."
+            "The state has not come to repeat with the drive. Relaxation may be slow, or the "
+            "response may have another period. Look at the dynamics."
         )
 
     def _advance(self, duration: float) -> None:

@@ -32,7 +32,8 @@ class Transform(NamedTuple):
 def linked_blocks(matrix: sparse.csr_array, rows: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
     """Return the uncoupled sets of the variables that lie on some path from `y` to the `rows`."""
     links = abs(matrix) > 1e-14 * abs(matrix).max()
-    used = np.flatnonzero(_reached(links, y != 0) & _reached(links.T, rows.any(axis=0)))
+    is_measured = np.count_nonzero(rows, axis=0) > 0
+    used = np.flatnonzero(_reached(links, y != 0) & _reached(links.T, is_measured))
     count, labels = connected_components(links[used][:, used], directed=False)
     return [used[labels == k] for k in range(count)]
 

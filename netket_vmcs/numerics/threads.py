@@ -13,31 +13,31 @@ R = TypeVar("R")
 
 
 class _BlasLimit:
-    """Holds BLAS at one thread for as long as any of Python's threads asks for that.
+    """Holds BLAS at one thread, on behalf of the first of Python's threads that asks for that.
 
     The limit belongs to the whole process. If each thread restored the number that it had found,
-    the last to finish could restore another's limit.
+    the last to finish could restore another's limit. Nor can the last restore it for the first,
+    since threadpoolctl may ignore all threads but one.
     """
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), set[int]()
-        self._usual: list[int] = []
+        self._lock, self._owner, self._usual = threading.Lock(), 0, list[int]()
 
     def hold(self) -> None:
         with self._lock:
-            self._usual = self._usual or [library.num_threads for library in _blas_libraries()]
-            self._holders.add(threading.get_ident())
-            for library in _blas_libraries():
-                library.set_num_threads(1)
+            if not self._owner:
+                self._usual = [library.num_threads for library in _blas_libraries()]
+                self._owner = threading.get_ident()
+                for library in _blas_libraries():
+                    library.set_num_threads(1)
 
     def release(self) -> None:
         """It may be called again if it was interrupted."""
         with self._lock:
-            self._holders.discard(threading.get_ident())
-            if not self._holders:
-                for library, count in zip(_blas_libraries(), self._usual, strict=False):
+            if self._owner == threading.get_ident():
+                for library, count in zip(_blas_libraries(), self._usual, strict=True):
                     library.set_num_threads(count)
-                self._usual = []
+                self._owner = 0
 
 
 _limit, _forked = _BlasLimit(), threading.Event()

@@ -155,6 +155,8 @@ def try_in_turn(
         if attempt.is_converged or attempt.is_final or is_best_possible or own.is_short_of_time:
             break
     ranked = sorted((attempt for attempt in attempts if attempt.best is not None), key=_rank)
+    if not ranked and own.is_short_of_time:
+        raise ValueError(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
     if not ranked:
         raise ValueError("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
     unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}

@@ -82,7 +82,7 @@ def test_the_resolvent_leaves_out_conserved_quantities_that_the_kick_does_not_to
     (ham, jumps), omegas = random_qutip_model(3, 0), np.array([0, 0.7])
     exact = qutip.spectrum(ham, omegas + 1e-7, jumps, jumps[0].dag(), jumps[0])
     ham, *jumps = (operator & qutip.qeye(2) for operator in (ham, *jumps))
-    ham += qutip.qeye([2] * 3) & qutip.sigmax()
+    ham += qutip.qeye([2] * 3) & qutip.sigmaz()
     result = vmcs.spectrum(ham, omegas, jumps[0].dag(), jumps[0], c_ops=jumps, **QUIET)
     assert result.converged and np.abs(result.expect - exact).max() < 1e-5
 

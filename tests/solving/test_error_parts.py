@@ -22,7 +22,7 @@ CALLS = {
         lambda: vmcs.steadystate(
             [SMALL, (sigmax(space(SMALL), 0), np.cos)], period=2 * np.pi, **QUIET
         ),
-        "steady state",
+        "time steps",
     ),
     "mesolve": (
         lambda: vmcs.mesolve(

@@ -55,7 +55,7 @@ def test_short_pulses_and_a_slow_decay_are_waited_for():
 def test_a_response_at_twice_the_period_is_no_cycle():
     hi = nk.hilbert.Spin(1 / 2, 2)
     static = nk.operator.LocalLiouvillian(np.pi / 2 * sigmax(hi, 0), [sigmam(hi, 1)])
-    with pytest.warns(vmcs.AccuracyWarning, match="does not repeat") as caught:
+    with pytest.warns(vmcs.AccuracyWarning, match="not come to repeat") as caught:
         assert not vmcs.steadystate(static, period=1, **QUIET).converged
     assert caught[0].filename == __file__
 

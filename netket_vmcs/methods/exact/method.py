@@ -21,7 +21,7 @@ from netket_vmcs.methods.interface import (
     Task,
 )
 from netket_vmcs.methods.runs import Runs
-from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import available_bytes
 from netket_vmcs.operators.algebra.strings import Dims, dimension
 from netket_vmcs.operators.algebra.terms import Terms
@@ -95,7 +95,10 @@ class ExactMethod:
         yield slowest_eigenvalues(task, steady, unreduced, count, budget)
 
     def spectrum(self, task: Task, omegas: np.ndarray, budget: Budget) -> Approximation | None:
-        return spectrum_by_resolvent(task, self.start_of(task), omegas, budget)
+        try:
+            return spectrum_by_resolvent(task, self.start_of(task), omegas, budget)
+        except OutOfBudget:
+            return None  # Following the correlation gives a result however little time is left.
 
     def initial_state(
         self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions

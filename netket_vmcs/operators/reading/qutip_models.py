@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from itertools import combinations, groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import netket as nk
 import numpy as np
@@ -146,7 +146,7 @@ def _kept_physical(parts: list[_Parts], supers: list[qutip.QobjEvo]) -> list[_Pa
     driven = [entry for o in supers for entry in o.to_list() if not is_qobj(entry)]
     if not driven:
         return parts
-    constant = [entry for o in supers for entry in o.to_list() if is_qobj(entry)]
+    constant: list[Any] = [entry for o in supers for entry in o.to_list() if is_qobj(entry)]
     matrices = [*map(sparse_matrix, [sum(constant, 0 * driven[0][0]), *(x for x, _ in driven)])]
 
     def check(factors: np.ndarray) -> None:

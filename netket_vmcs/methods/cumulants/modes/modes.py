@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import zip_longest
 from typing import NamedTuple, cast
 
@@ -27,6 +28,7 @@ from netket_vmcs.numerics.eigenvalues import (
     with_conjugates,
 )
 from netket_vmcs.operators.absorbing import farthest_state
+from netket_vmcs.operators.jumps import unshared_damping
 
 from .sectors import Linearisation, Sectors
 
@@ -140,12 +142,17 @@ class ModeRefinement(SetRefinement):
         self.runs.check_budget()
         self.budget.check_overtime(work)
 
+    @cached_property
+    def _site_damping(self) -> np.ndarray:
+        model = self.task.model
+        return np.maximum(model.damping, unshared_damping(model.pieces[0], model.hilbert.shape))
+
     def _rate_of_wide_modes(self, strings: StringSet) -> float:
         """Return about the least rate of a mode on more sites than the set is sure to cover."""
         model = self.task.model
         pairs = [sites for sites in model.supports if len(sites) == 2]
         has_pairs = len(strings.on_supports(pairs, np.inf)) == len(strings)
-        return float(np.sort(model.damping)[: 2 + has_pairs].sum())
+        return float(np.sort(self._site_damping)[: 2 + has_pairs].sum())
 
     def _left_vector(self, linear: Linearisation, mode: _Mode) -> np.ndarray:
         """Return the left eigenvector whose product with the right one has the size 1."""

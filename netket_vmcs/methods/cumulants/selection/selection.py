@@ -198,7 +198,10 @@ class Selection:
         size = np.sqrt(sizes[best].max(axis=1))
         worth = np.sqrt(scores[best]) / size * lifetimes[best]
         # Pairs count directly, which covers what they do to the means.
-        total = np.einsum("q,qs->s", np.where(dropped.codes[:, 2] > 0, self._alike, 1.0), effects)
+        counts = np.where(dropped.codes[:, 2] > 0, self._alike, 1.0)
+        # No difference between sets can show what none of them holds, so that counts in full.
+        counts[~dropped.fits] = max(self._alike, TUNING.error_over_dropped**-2)
+        total = np.einsum("q,qs->s", counts, effects)
         signed = (dropped.self_energy.T[:, None] @ self._effect_of_decay)[:, 0]
         return _Candidates(dropped.codes[best], scores[best], size, worth, total, signed)
 
