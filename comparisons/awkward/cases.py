@@ -188,6 +188,17 @@ def draw(seed: int) -> Case:
     )
 
 
+def draw_for_trajectories(seed: int) -> Case:
+    """Return a case that trajectories take, with a `tol` that they can reach in the time."""
+    rng = np.random.default_rng(seed)
+    while True:
+        case = draw(int(rng.integers(2**40, 2**60)))
+        is_taken = case.call in ("solve", "mesolve", "sweep", "steadystate", "cycle")
+        if is_taken and case.solved.n * case.copies <= 12:
+            tol = pick(rng, 2e-2, 3e-2, 5e-2)
+            return replace(case, ansatz="trajectories", max_parameters=None, tol=tol)
+
+
 def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:
     """Make the call, and return how its result compares with the answer.
 

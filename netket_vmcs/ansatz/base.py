@@ -10,10 +10,11 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.operators.algebra.basis import filled_up
-from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.basis import filled_up, from_coefficients
+from netket_vmcs.operators.algebra.strings import Dims, dimension
 from netket_vmcs.operators.symmetry.group import Group
 
+from .kets import MAX_DIAGONALISED, eigenkets
 from .observables import Observables
 from .products import Products
 
@@ -40,6 +41,8 @@ class Ansatz(ABC):
         format_version: The oldest format of file that can hold it.
         group: The permutations of the sites that leave it invariant.
         dims: The dimension of each site.
+        noise_factor: How many times the error of the values that came with it its own error is.
+            It exceeds 1 if the state holds only part of the samples behind those values.
     """
 
     name: ClassVar[str]
@@ -47,6 +50,7 @@ class Ansatz(ABC):
     format_version: ClassVar[int]
     group: Group
     dims: Dims
+    noise_factor: float = 1.0
 
     @abstractmethod
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -106,6 +110,28 @@ class Ansatz(ABC):
         """Whether it is known to be the product of its sites' states."""
         return False
 
+    @property
+    def has_kets(self) -> bool:
+        """Whether `as_kets` is accurate and affordable."""
+        return self.reliable_sites >= len(self.dims) and dimension(self.dims) <= MAX_DIAGONALISED
+
+    def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return probabilities and flat kets, whose mixture averaged over the group is ρ."""
+        moments = self.site_moments(range(len(self.dims)))
+        return eigenkets(from_coefficients(moments) / dimension(self.dims))
+
+    def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
+        """Draw the level of each site, (`n_samples`, N), from the diagonal of ρ."""
+        raise ValueError(
+            f"A state of ansatz={self.name!r} holds correlations among a few sites at a time, and "
+            "the probability of a configuration depends on all. For samples, solve with "
+            "ansatz='exact', 'trajectories' or 'coherent'."
+        )
+
+    def completed(self) -> tuple["Ansatz", float]:
+        """Return a state that a method can go on with, and the error that this adds."""
+        return self, 0.0
+
     def describe(self) -> str:
         """Name its kind and size, for a `repr`."""
         return f"ansatz={self.name!r}"
@@ -126,6 +152,10 @@ class Ansatz(ABC):
     def measure(self, observables: Observables) -> np.ndarray:
         """Return the complex expectation values of the M `observables`."""
         return observables.combine([self.string_values(*batch) for batch in observables.batches])
+
+    def measure_with_error(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
+        """Return those values, and their standard errors if the state is a random sample."""
+        return self.measure(observables), np.zeros(len(observables.sizes))
 
     def measure_along(
         self, flats: np.ndarray, observables: Observables, times: np.ndarray

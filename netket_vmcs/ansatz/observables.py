@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import site_rotations
+from netket_vmcs.operators.algebra.ranges import value_range
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.frames import Frame
 from netket_vmcs.operators.symmetry.group import Group
@@ -74,6 +76,15 @@ class Observables:
         return self.combine(
             [means[sites, letters - 1].prod(axis=1) for sites, letters in self.batches]
         )
+
+    def beyond_range(self, values: np.ndarray) -> np.ndarray:
+        """Return how far `values` (M, T) lie outside what their operators can have in any state."""
+        low, high = self._ranges
+        return np.maximum(np.maximum(low - values.real, values.real - high), 0)
+
+    @cached_property
+    def _ranges(self) -> np.ndarray:
+        return np.transpose([*map(value_range, self.operators)])[..., None]
 
     def _weights_at(self, times: np.ndarray) -> np.ndarray:
         """Return a factor on each string's value at each time, in a shape that broadcasts."""

@@ -45,6 +45,10 @@ class Responses(Observables):
         # The errors of all orbits add up in a response, where those of means are averaged.
         self.emphasis = len(probes.group.first) ** 0.5
 
+    def beyond_range(self, values: np.ndarray) -> np.ndarray:
+        """A correlator is no expectation value, so its operator's range does not bound it."""
+        return np.zeros(values.shape)
+
 
 def _with_probes(
     sites: np.ndarray, letters: np.ndarray, probes: np.ndarray, group: Group

@@ -19,7 +19,7 @@ class BandTuning:
         negativity: A negative eigenvalue −λ of two sites counts as an error of this times λ.
         random_signs: Up to this error the strings of a sum are taken to err with random signs.
             Beyond it their signs are taken to agree more and more.
-        memory: For how many of the fastest time scales an error counts, before and after.
+        memory: For how many of the fastest time scales an error goes on counting.
     """
 
     negativity: float = 0.5
@@ -37,28 +37,24 @@ def band(task: Task, error: np.ndarray, signs_agree: bool = False) -> np.ndarray
     by ε Σ|aₛ| if their signs agree, as they do in an ordered phase or where they are large.
     """
     sizes, bounds = task.observables.sizes[:, None], task.observables.bounds[:, None]
-    if np.isinf(error).any():
-        return np.full((len(sizes), len(error)), np.inf)
-    factors = bounds if signs_agree else np.clip(sizes * error / TUNING.random_signs, sizes, bounds)
-    return spread_in_time(task, error * factors)
+    known = np.where(np.isinf(error), 0, error)
+    factors = bounds if signs_agree else np.clip(sizes * known / TUNING.random_signs, sizes, bounds)
+    return spread_in_time(task, np.where(np.isinf(error), np.inf, known * factors))
 
 
 def spread_in_time(task: Task, error: np.ndarray) -> np.ndarray:
-    """Return maxₛ error(s) exp(−|t − s| r / `memory`) for `error` (M, T), with r the fastest rate.
+    """Return the largest error(s) exp(−(t − s) r / `memory`) for s ≤ t, with r the fastest rate.
 
     Two curves can cross by chance, so a small difference at one time does not make a small error.
-    The first time takes nothing from later ones, since the state there is the start.
+    No time takes anything from later ones: a run that fails late has been right until then.
     """
-    if task.times is None or not error.any() or np.isinf(error).all():
+    if task.times is None or not error.any():
         return error
     gaps = np.diff(task.times[: error.shape[1]]) * task.model.fastest_rate / TUNING.memory
     exponents = np.append(0, np.cumsum(np.minimum(gaps, 700)))
     with np.errstate(divide="ignore"):
         logs = np.log(error)
-    forwards = np.maximum.accumulate(logs + exponents, axis=1) - exponents
-    backwards = np.maximum.accumulate((logs - exponents)[:, ::-1], axis=1)[:, ::-1] + exponents
-    backwards[:, 0] = -np.inf
-    return np.maximum(error, np.exp(np.maximum(forwards, backwards)))
+    return np.maximum(error, np.exp(np.maximum.accumulate(logs + exponents, axis=1) - exponents))
 
 
 def truncation_band(

@@ -16,6 +16,7 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.relaxation import SlowestRate
 from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.sharing import Sharing, unshared
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes
@@ -31,7 +32,12 @@ STEADY_STATE = "steady state"
 """The distance from the steady state, or from the cycle of a periodic drive."""
 QUADRATURE = "quadrature"
 """The error of an integral over sampled times: a spectrum, or the average over a cycle."""
-PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE)
+SAMPLING = "sampling"
+"""The statistical error of an average over random trajectories."""
+PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE, SAMPLING)
+
+_SHORT_RANGE = 5.0
+"""The radians of the couplings that cumulants follow well, on the map of `speed/regimes.py`."""
 
 
 def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -79,6 +85,9 @@ class Task:
         warm_start: The `Approximation.warm_start` of a similar task, from any method.
         rough_steady_state: Has another method find the steady state roughly, within a budget. It
             returns that state and its error in a Bloch vector, or None.
+        state_by_others: Has the other methods solve the task, and returns their last state and its
+            error in a Bloch vector.
+        sharing: Lets other processes that solve the same task take over named parts of the work.
     """
 
     model: Model
@@ -96,11 +105,25 @@ class Task:
     is_group_given: bool = False
     warm_start: object = None
     rough_steady_state: Callable[[Budget], tuple[Ansatz, float] | None] = lambda budget: None
+    state_by_others: Callable[[], tuple[Ansatz, float]] | None = None
+    sharing: Sharing = unshared
 
     @property
     def probes(self) -> Probes | None:
         """The probes whose response is followed, if there are any."""
         return self.origin.probes if self.origin else None
+
+    @property
+    def entangling_factor(self) -> float:
+        """How many times its typical work an ansatz of short correlations is expected to take.
+
+        Correlations spread for the duration or until the dissipation ends them. Once they have
+        crossed a few bonds, each further radian of the couplings multiplies the work by e.
+        """
+        is_dynamics = self.times is not None and not self.period
+        duration = np.ptp(self.times) if is_dynamics else np.inf  # type: ignore[arg-type]
+        duration = min(duration, 1 / (self.model.dissipation.mean() or 1e-300))
+        return float(np.exp(np.clip(self.model.coupling_scale * duration - _SHORT_RANGE, 0, 20)))
 
     @property
     def dims(self) -> Dims:
@@ -117,17 +140,23 @@ class Cost(NamedTuple):
         reason: What that number rests on, as a phrase for `Result.choice`.
         is_exact: Whether the method truncates nothing, so that `work` is a forecast and the
             tolerance is sure to be met. Otherwise `work` is only typical.
+        least_work: If it is given, `work` is a forecast too, and this much gives rough values.
     """
 
     work: float
     reason: str
     is_exact: bool = False
+    least_work: float = 0.0
 
 
 class Refusal(NamedTuple):
     """A method does not take a task. The `reason` is shown to the user, and names a remedy."""
 
     reason: str
+
+
+class Unsuited(ValueError):
+    """A refusal whose reason has shown only once the method had begun."""
 
 
 class Caveat(NamedTuple):
@@ -140,6 +169,14 @@ class Caveat(NamedTuple):
 
     message: str
     is_lasting: bool = False
+
+
+def cut_short(budget: Budget, reached: float | None = None, last: float = np.inf) -> Caveat:
+    """Say that the clock has ended a run at the time `reached`, or before a steady state."""
+    where = "before the state had settled"
+    if reached is not None:
+        where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
+    return Caveat(f"`max_seconds` (now {budget.max_seconds:g}) ran out {where}. Raise it.", True)
 
 
 @dataclass(frozen=True)
@@ -159,6 +196,7 @@ class Approximation:
         warm_start: Anything that would help this method with a similar task.
         top_level: The largest probability of a boson's highest level during the run.
         remark: What a user should know of the values, as a sentence for `Result.choice`.
+        is_incremental: Whether the next approximation gains even if it is cut short.
     """
 
     values: np.ndarray
@@ -170,6 +208,7 @@ class Approximation:
     warm_start: object = None
     top_level: float = 0.0
     remark: str = ""
+    is_incremental: bool = False
 
     @property
     def error(self) -> np.ndarray:
@@ -178,8 +217,9 @@ class Approximation:
 
     @property
     def is_truncated(self) -> bool:
-        """Whether the run has left out anything that acts on its values, beyond rounding."""
-        return bool(self.errors[TRUNCATION].max() > 1e-12 * max(np.abs(self.values).max(), 1))
+        """Whether the run has left out anything that acts on its values, such as a rare event."""
+        left_out = max(np.max(self.errors.get(part, 0)) for part in (TRUNCATION, SAMPLING))
+        return bool(left_out > 1e-12 * max(np.abs(self.values).max(), 1))
 
     def with_error(self, part: str, error: np.ndarray) -> Self:
         """Return a copy in which the named `part` of the error is at least `error`."""

@@ -7,10 +7,12 @@ from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.operators.model import Model
 
 from .capabilities import EstimatesRates
+from .closure.method import ClosureMethod
 from .coherent.method import CoherentMethod
 from .cumulants.method import CumulantMethod
 from .exact.method import ExactMethod
 from .interface import Method
+from .trajectories.method import TrajectoryMethod
 
 M = TypeVar("M", bound=Method)
 
@@ -59,3 +61,5 @@ def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> fl
 register(ExactMethod())
 register(CumulantMethod())
 register(CoherentMethod())
+register(TrajectoryMethod())
+register(ClosureMethod())

@@ -18,7 +18,16 @@ from netket_vmcs.numerics.budget import Budget, OutOfBudget
 
 from .estimate import band, truncation_band
 from .integration import Integration, Relaxer, Run
-from .interface import STEADY_STATE, TIME_STEPS, TRUNCATION, Approximation, Caveat, Task, combined
+from .interface import (
+    STEADY_STATE,
+    TIME_STEPS,
+    TRUNCATION,
+    Approximation,
+    Caveat,
+    Task,
+    combined,
+    cut_short,
+)
 
 _FIRST_RUN_SHARE = 0.3
 """A first run makes way for a second after this share of the time."""
@@ -77,7 +86,7 @@ class Runs:
 
     def approximation(
         self, run: Run, settings: Mapping[str, Plain], left_out: np.ndarray,
-        weights: Sequence[float] = (),
+        weights: Sequence[float | np.ndarray] = (),
     ) -> Approximation:  # fmt: skip
         """Estimate the errors of the latest `run`.
 
@@ -85,6 +94,7 @@ class Runs:
             left_out: The method's estimate (T,) of what its truncation does to a Bloch vector or a
                 two-site correlation. It is infinite if unknown, and zero only if exact.
             weights: How much of the difference from each earlier run counts, the latest first.
+                Each is a number, or one for each time.
         """
         task, pairs = self._task, zip(weights, self._earlier, strict=False)
         differences = [weight * (run.values - values) for weight, values in pairs]
@@ -101,14 +111,13 @@ class Runs:
         self._was_restless = is_restless
         caveats = [Caveat(run.failure, self.is_unsettled)] if run.failure else []
         if run.is_cut or self._times is not task.times:
-            caveats = [Caveat(self._cut_message(), is_lasting=True)]
+            caveats = [self._cut_caveat()]
         return Approximation(
             run.values, errors, run.states, settings, caveats, top_level=run.top_level
         )
 
-    def _cut_message(self) -> str:
-        task, where = self._task, "before the state had settled"
-        if task.times is not None and self._times is not None and not task.period:
-            reached, last = self._times[-1], task.times[-1]
-            where = f"at t = {reached:g} of {last:g}, and the result holds the times up to there"
-        return f"`max_seconds` (now {self._budget.max_seconds:g}) ran out {where}. Raise it."
+    def _cut_caveat(self) -> Caveat:
+        task = self._task
+        if task.times is None or self._times is None or task.period:
+            return cut_short(self._budget)
+        return cut_short(self._budget, self._times[-1], task.times[-1])

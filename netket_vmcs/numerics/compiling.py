@@ -24,8 +24,10 @@ _compile: Callable[..., Any] = partial(
     no_cfunc_wrapper=True,
     _nrt=False,
 )
-N_THREADS: int = min(numba.config.NUMBA_NUM_THREADS, 16)  # type: ignore[attr-defined]
-"""The loops run on as many threads as Numba is set to use, but on at most 16."""
+ALL_THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+"""Independent computations run on as many threads as Numba is set to use."""
+N_THREADS = min(ALL_THREADS, 16)
+"""The parts of one loop run on at most 16 of them."""
 
 
 def compiled(function: F) -> F:

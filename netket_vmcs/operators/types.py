@@ -53,6 +53,6 @@ Symmetries: TypeAlias = nk.utils.group.PermutationGroup | ArrayLike | None
 """A NetKet group, an array (|G|, N) of all permutations, or None for no symmetry."""
 
 Seed: TypeAlias = int | jax.Array | None
-AnsatzName: TypeAlias = Literal["auto", "coherent", "cumulants", "exact"]
+AnsatzName: TypeAlias = Literal["auto", "closure", "coherent", "cumulants", "exact", "trajectories"]
 MetricName: TypeAlias = Literal["auto", "husimi"] | float
 PatchSize: TypeAlias = int | Literal["auto"] | None

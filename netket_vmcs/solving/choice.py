@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_vmcs.ansatz.base import Plain
-from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task
+from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task, Unsuited
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import TooLargeError
 
@@ -25,6 +25,7 @@ class ChoiceTuning:
     Attributes:
         exact_share: An exact method that is not the cheapest must fit into this share of
             `max_seconds`. The methods before it get as much work as it needs, and no more.
+        reach: A forecast for all cores may be this many times `max_seconds`, and still be met.
         patience: A method that is far from the tolerance makes way after this share.
         longest_wait: For that, `max_seconds` counts as at most this.
         close_error: A method is not far if its error in a Bloch vector is below this.
@@ -32,6 +33,7 @@ class ChoiceTuning:
     """
 
     exact_share: float = 1 / 2
+    reach: float = 3.0
     patience: float = 1 / 3
     longest_wait: float = 3600.0
     close_error: float = 0.03
@@ -104,16 +106,26 @@ def make_plan(
         several = f"No ansatz takes this problem.\n{reasons}"
         raise ValueError(several if len(refusals) > 1 else next(iter(refusals.values())))
     cheapest = min(cost.work for _, cost in costs)
-    costs.sort(key=lambda pair: (not (wants_exact and pair[1].is_exact), pair[1].work))
-    plan = Plan([], {name: f"refused. {text.split('. ')[0]}." for name, text in refusals.items()})
+    costs.sort(key=lambda pair: _place(pair[1], max_seconds, wants_exact))
+    plan = Plan([], {name: _refused(text) for name, text in refusals.items()})
     for method, cost in costs:
         share = TUNING.exact_share if cost.work > cheapest else 1
         is_last_resort = not plan.candidates and method is costs[-1][0]
-        if cost.is_exact and cost.work > share * max_seconds and not is_last_resort:
+        needed = cost.work if cost.is_exact else cost.least_work
+        if needed > share * max_seconds and not is_last_resort:
             plan.excluded[method.name] = f"too slow for `max_seconds`; {_in_words(cost)}."
         else:
             plan.candidates.append((method, cost))
     return plan
+
+
+def _place(cost: Cost, max_seconds: float, wants_exact: bool) -> tuple[bool, bool, float]:
+    """Put a method last if its forecast says that it can give only rough values in the time."""
+    return not (wants_exact and cost.is_exact), _is_out_of_reach(cost, max_seconds), cost.work
+
+
+def _is_out_of_reach(cost: Cost, max_seconds: float) -> bool:
+    return cost.work == np.inf or (cost.least_work > 0 and cost.work > TUNING.reach * max_seconds)
 
 
 def try_in_turn(
@@ -136,13 +148,14 @@ def try_in_turn(
             endings[method.name] = f"passed over for an exact solution; {_in_words(cost)}."
             continue
         own = budget.part(allowance=allowance)
-        patience = None if cost.is_exact else _patience(waiting, task, budget)
+        is_forecast = cost.is_exact or cost.least_work > 0
+        patience = None if is_forecast else _patience(waiting, task, budget)
         try:
             attempt = refine(method, approximations(method, own), tolerances, own, patience)
-        except TooLargeError:
+        except (TooLargeError, Unsuited) as error:
             if not (waiting or attempts):
                 raise
-            endings[method.name] = "too large for the memory."
+            endings[method.name] = _refused(str(error))
             continue
         endings[method.name] = (
             f"tried; {_in_words(cost)}. After {own.work:.2g} units, {attempt.ending}."
@@ -173,7 +186,8 @@ def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience |
     work = TUNING.patience * min(budget.max_seconds, TUNING.longest_wait)
     close = max(TUNING.close_error / task.tol, TUNING.close_ratio)
     # In an ordered phase, a small error need not go on falling.
-    return Patience(work, close if task.model.order is None else 0)
+    can_converge = not all(_is_out_of_reach(cost, budget.max_seconds) for cost in waiting)
+    return Patience(work, 0 if task.model.order is not None and can_converge else close)
 
 
 def _rank(attempt: Attempt) -> tuple[bool, int, bool, float]:
@@ -182,6 +196,11 @@ def _rank(attempt: Attempt) -> tuple[bool, int, bool, float]:
     return attempt.excess == np.inf, -n_times, not attempt.is_converged, attempt.excess
 
 
+def _refused(reason: str) -> str:
+    """Give a reason without its remedy."""
+    return f"refused. {reason.split('. ')[0]}."
+
+
 def _in_words(cost: Cost) -> str:
-    kind = "forecast" if cost.is_exact else "typical"
+    kind = "forecast" if cost.is_exact or cost.least_work else "typical"
     return f"{cost.reason}, so its {kind} work is {cost.work:.2g} units"

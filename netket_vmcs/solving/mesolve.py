@@ -22,7 +22,7 @@ from .outcome import Outcome, solve_problem
 from .problem import Effort, Problem, Settings
 from .report import Report
 from .results import Result, as_in_qutip
-from .sweeps.parallel import first_to_finish
+from .sweeps.parallel import Call
 from .sweeps.points import identity
 
 Measured: TypeAlias = OperatorLike | qutip.QobjEvo | Callable[[float, Any], object]
@@ -104,8 +104,9 @@ def mesolve(
         obs |= replace(problem, obs={}).watched_strings()
     problem = replace(problem, obs=obs, keeps_states=keeps, wants_matrix=wants_matrix)
     budget = Budget(effort.max_seconds, began + effort.max_seconds, show_progress)
-    outcome = solve_problem(problem, effort, budget)
-    outcome = first_to_finish(lambda: identity(problem, effort), outcome._replace(neighbour=None))
+    call = Call(lambda: identity(problem, effort))
+    outcome = solve_problem(problem, effort, budget, sharing=call.share)
+    outcome = call.first_to_finish(outcome._replace(neighbour=None))
 
     result, shortfall = MESolveResult(**vars(outcome.report.result)), outcome.report.shortfall
     states, parts = as_in_qutip(outcome.states[0]) if keeps else [], result.error_parts
@@ -117,6 +118,11 @@ def mesolve(
             errors[name] = result.error[name] if part == largest else np.zeros(len(states))
         if shortfall is None and (error := result.error[name].max()) > effort.tol:
             shortfall = f"The estimated error of the function {name!r} is {error:.1e}, above `tol`."
+        if result.converged_until is not None and (bad := result.error[name] > effort.tol).any():
+            first = int(bad.argmax())
+            result.converged_until = (
+                min(result.converged_until, times[first - 1]) if first else None
+            )
     result.e_data = {name: result.expect[name] for name in named}
     result.expect, result.error = [*result.e_data.values()], [result.error[name] for name in named]
     result.error_parts = {part: [errors[name] for name in named] for part, errors in parts.items()}

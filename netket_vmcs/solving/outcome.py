@@ -20,9 +20,11 @@ from netket_vmcs.methods.interface import (
     Caveat,
     Method,
     Task,
+    Unsuited,
 )
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.memory import TooLargeError
+from netket_vmcs.numerics.sharing import Sharing, unshared
 from netket_vmcs.operators.types import Values
 from netket_vmcs.state.core import Core
 from netket_vmcs.state.vmcs_state import VMCSState
@@ -37,6 +39,8 @@ _OTHER_BRANCH_SHARE, _OTHER_BRANCH_TOL = 0.2, 0.05
 """The share of the time that is kept for a start in another branch, and that run's tolerance."""
 _ROUGH_PARAMETERS = 5000
 """The most parameters of a rough steady state that one method is given by another."""
+_LATER_SHARE = 0.1
+"""A state that is completed after the call has ended gets this share of `max_seconds` for that."""
 _DISAGREEMENT = Caveat(
     "Two ansätze were tried, and differ by more than their own estimates explain. Solve again with "
     "a smaller `tol`.",
@@ -75,10 +79,12 @@ class Outcome(NamedTuple):
 
 
 def solve_problem(
-    problem: Problem, effort: Effort, budget: Budget, neighbour: Neighbour | None = None
-) -> Outcome:
+    problem: Problem, effort: Effort, budget: Budget, neighbour: Neighbour | None = None,
+    sharing: Sharing = unshared,
+) -> Outcome:  # fmt: skip
     """Return the best result that the budget allows. It issues no warning."""
     task, tolerances = problem.task(effort)
+    task = replace(task, sharing=sharing)
     if neighbour is not None and neighbour.resembles(task):
         task = replace(task, warm_start=neighbour.warm_start)
     try:
@@ -107,8 +113,10 @@ def solve_problem(
     states = tuple(states_of(run) for run in last_two if run is not None)
     values = by_name(task.observables.numbers(found.values))
     result = replace(result_of(choice, states[0][-1], values, by_name), times=times)
+    if times is not None and not problem.period:
+        result.converged_until = best.converged_until(times)
     notes = notes_on(names, tolerances, effort.tol, found.top_level)
-    report = Report(result, shortfall_of(best, names, sizes), notes)
+    report = Report(result, shortfall_of(best, names, sizes, result.converged_until), notes)
     return Outcome(report, states, Neighbour(task, found.warm_start))
 
 
@@ -117,7 +125,7 @@ def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float
     model, frame = problem.model, problem.frame
     ansatz = ansatz if frame is None or t == frame.t0 else ansatz.rotated(frame.unitaries(t))
     layout = (model.has_equal_sites, model.couplings)
-    core = Core(model.hilbert, ansatz, "auto", seed, *layout, float(error))
+    core = Core(model.hilbert, ansatz, "auto", seed, *layout, float(error) * ansatz.noise_factor)
     return VMCSState.from_core(core, float(t))
 
 
@@ -145,7 +153,7 @@ def _checked_choice(
         )
     untried = [pair for pair in exact if all(pair[0] is not a.method for a in choice.attempts)]
     if untried and not best.is_converged and budget.seconds_left > 0:
-        with suppress(TooLargeError):
+        with suppress(TooLargeError, Unsuited):
             return choice.joined(_try(Plan(untried, {}), problem, effort, task, tolerances, budget))
     return choice
 
@@ -177,7 +185,9 @@ def _try(
 ) -> Choice:
     def approximations(method: Method, own: Budget) -> Approximations:
         rough = partial(_rough_steady_state, problem, effort, method)
-        return approximations_of(method, replace(task, rough_steady_state=rough), own)
+        others = partial(_state_by_others, problem, effort, method)
+        helped = replace(task, rough_steady_state=rough, state_by_others=others)
+        return approximations_of(method, helped, own)
 
     return try_in_turn(plan, approximations, task, tolerances, budget)
 
@@ -200,6 +210,16 @@ def _rough_steady_state(
     rough = replace(effort, tol=effort.tol / 2, max_parameters=_ROUGH_PARAMETERS)
     best = _solve_with(helpers, strings, rough, budget.part(allowance=effort.max_seconds / 3))
     return (best.found.states[-1], float(best.found.error.max())) if best.excess < np.inf else None
+
+
+def _state_by_others(problem: Problem, effort: Effort, asking: Method) -> tuple[Ansatz, float]:
+    """Be `Task.state_by_others`."""
+    others = [method for method in registry.selected() if method is not asking]
+    strings = replace(problem, obs=problem.watched_strings(), given_group=problem.group)
+    brief = replace(effort, max_parameters=None, max_seconds=_LATER_SHARE * effort.max_seconds)
+    best = _solve_with(others, strings, brief, Budget.starting_now(brief.max_seconds)).found
+    is_cut = problem.times is not None and best.values.shape[1] < len(problem.times)
+    return best.states[-1], np.inf if is_cut else float(best.error[:, -1].max())
 
 
 def _sharing_the_difference(own: Approximation, other: Approximation) -> Approximation:

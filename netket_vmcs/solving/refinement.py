@@ -10,6 +10,7 @@ from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.estimate import band
 from netket_vmcs.methods.interface import (
     START,
+    TRUNCATION,
     Approximation,
     Approximations,
     Divergence,
@@ -79,6 +80,14 @@ class Attempt:
         """Whether every error is within its tolerance, and there is no caveat."""
         return self.excess <= 1 and not self.found.caveats
 
+    def converged_until(self, times: np.ndarray) -> float | None:
+        """Return the last of `times` up to which every error is within its tolerance, if any."""
+        found = self.found
+        are_met = (found.error <= self.tolerances[:, None]).all(axis=0)
+        is_believed = all(caveat.is_lasting for caveat in found.caveats)
+        count = int(np.logical_and.accumulate(are_met).sum()) * is_believed
+        return float(times[count - 1]) if count else None
+
     def add(self, found: Approximation | Divergence, seconds: float) -> None:
         """Record a run. One without an error estimate does not replace one that has an estimate."""
         error = np.inf if isinstance(found, Divergence) else float(found.error.max())
@@ -89,12 +98,18 @@ class Attempt:
 
 
 def approximations_of(method: Method, task: Task, budget: Budget) -> Approximations:
-    """Yield the method's approximations, with the error of an inexact start added to each."""
+    """Yield the method's approximations, with the errors that all methods have in common.
+
+    One is that of an inexact start. And a value that its operator cannot have is wrong by at least
+    its distance from those that it can.
+    """
     is_forgotten = task.times is None and task.model.damping.min() > 0
     error = 0.0 if task.origin is None or is_forgotten else task.origin.error
     for found in method.approximations(task, budget):
         if error and isinstance(found, Approximation):
             found = found.with_error(START, band(task, np.full(found.values.shape[1], error)))
+        if isinstance(found, Approximation) and found.is_truncated:
+            found = found.with_error(TRUNCATION, task.observables.beyond_range(found.values))
         yield found
 
 
@@ -149,7 +164,9 @@ def _take(
         if attempt.best is None:
             continue
         # The first run may have paid for compiling, and forecasts nothing.
-        factor = _NEXT_OVER_LAST * (attempt.previous is not None)
+        factor = _NEXT_OVER_LAST * (
+            attempt.previous is not None and not attempt.best.is_incremental
+        )
         forecast = work + factor * last_work
         if patience and attempt.excess > patience.close and forecast > patience.work:
             return "it made way because it was still far from the tolerance"

@@ -11,6 +11,7 @@ from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods.interface import (
     PARTS,
     QUADRATURE,
+    SAMPLING,
     START,
     STEADY_STATE,
     TIME_STEPS,
@@ -29,6 +30,7 @@ _REMEDIES = {
     START: "Raise the accuracy of the state that it starts from, or `tol`.",
     STEADY_STATE: "Start nearer to the steady state, or raise {limit} or `tol`.",
     QUADRATURE: "Raise {limit}, or `tol`.",
+    SAMPLING: "Half that error takes four times as long. Raise {limit}, or `tol`.",
 }
 """What to do about each part of the error. The limit is the one that ended the refinement."""
 
@@ -79,7 +81,9 @@ def result_of(
     )
 
 
-def shortfall_of(attempt: Attempt, names: Sequence[Name], sizes: np.ndarray) -> str | None:
+def shortfall_of(
+    attempt: Attempt, names: Sequence[Name], sizes: np.ndarray, converged_until: float | None = None
+) -> str | None:
     """Say why an attempt has not converged, name the largest part of its error, and give a remedy.
 
     Args:
@@ -96,6 +100,8 @@ def shortfall_of(attempt: Attempt, names: Sequence[Name], sizes: np.ndarray) -> 
             f"The estimated error of {names[row]!r} is {found.error[row].max():.1e}, above tol = "
             f"{attempt.tolerances[row]:g}. Its largest part is {part!r}."
         )
+        if converged_until is not None:
+            sentences.append(f"All errors are within `tol` up to t = {converged_until:g}.")
         if sizes[row] > 3:
             hint = f" `tol` is absolute, and that observable is {sizes[row]:.2g} times one spin."
     if not any(caveat.is_lasting for caveat in found.caveats):

@@ -37,9 +37,11 @@ class Result:
         eigenvalues: From `gap`, those that were asked for.
         cycle: From `steadystate` with a `period`, the values over that period.
         error_parts: The sources of the error, each in the form of `error`: "truncation" of the
-            ansatz, "time steps", an inexact "start", the distance from the "steady state", and
-            the "quadrature" of a spectrum or of a cycle's average.
+            ansatz, "time steps", an inexact "start", the distance from the "steady state", the
+            "quadrature" of a spectrum or of a cycle's average, and the "sampling" of trajectories.
         choice: Why `ansatz` was chosen, with a line for each ansatz that was considered.
+        converged_until: In dynamics, the last of `times` up to which every error is estimated to be
+            within `tol`. It is None if there is no such time.
     """
 
     times: np.ndarray | None
@@ -55,6 +57,7 @@ class Result:
     cycle: "Result | None" = None
     error_parts: dict[str, Values] = field(default_factory=dict, kw_only=True)
     choice: str = field(default="", kw_only=True)
+    converged_until: float | None = field(default=None, kw_only=True)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """A result that was pickled before errors had parts gets none."""

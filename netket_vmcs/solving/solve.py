@@ -25,7 +25,7 @@ from .periodic import Cycle
 from .problem import MAX_SECONDS, TOL, Effort, Problem, SymmetryChoice, model_and_start
 from .report import Report
 from .results import Result
-from .sweeps.parallel import first_to_finish
+from .sweeps.parallel import Call
 from .sweeps.points import identity
 
 P = ParamSpec("P")
@@ -144,5 +144,5 @@ def steadystate(
 
 
 def _solve(problem: Problem, effort: Effort, budget: Budget) -> Report:
-    report = solve_problem(problem, effort, budget).report
-    return first_to_finish(lambda: identity(problem, effort), report)
+    call = Call(lambda: identity(problem, effort))
+    return call.first_to_finish(solve_problem(problem, effort, budget, sharing=call.share).report)

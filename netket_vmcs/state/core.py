@@ -16,6 +16,7 @@ from scipy import sparse
 from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, FitOptions
@@ -66,7 +67,7 @@ class Core:
                 "This needs components, and the state was built with ansatz='cumulants'. Build it "
                 "with 'auto', which converts it on demand, or with 'coherent'."
             )
-        return fitting.fitted(self.ansatz, self.couplings, self.seed)
+        return fitting.fitted(self.completed().ansatz, self.couplings, self.seed)
 
     @property
     def shown(self) -> Ansatz:
@@ -89,6 +90,13 @@ class Core:
     def holding(self, ansatz: Ansatz) -> "Core":
         """Return a copy with another `ansatz`."""
         return replace(self, ansatz=ansatz)
+
+    def completed(self) -> "Core":
+        """Return a copy with an ansatz that can be evolved."""
+        ansatz, error = self.ansatz.completed()
+        if ansatz is self.ansatz:
+            return self
+        return replace(self, ansatz=ansatz, error=max(self.error, error))
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> "Core":
         """Assign the parameters that are `shown`. Unchanged ones leave a stand-in in place."""
@@ -121,6 +129,8 @@ class Core:
 
     def bound(self, model: Model, options: FitOptions) -> tuple["Core", Equations]:
         """Lay the same density matrix out for `model`, and return it with its equations."""
+        if (completed := self.completed()) is not self:
+            return completed.bound(model, options)
         model.require_invariant(self.ansatz.group)
         takes_it = options == FitOptions() and registry.able_to(Drivable, self.ansatz.name)
         ansatz = self.ansatz if takes_it else self.shown
@@ -163,6 +173,8 @@ class Core:
             kind = registry.state_type(settings.get("ansatz", registry.PAPER))
             n_sites = hilbert.size
             ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape), None
+            if "known" in settings:
+                ansatz = PartlyKnown.around(ansatz, settings, arrays)
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))
                 couplings = sparse.csr_array(pairs, (n_sites, n_sites))

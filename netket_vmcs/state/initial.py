@@ -58,10 +58,9 @@ def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Correlated
     core = getattr(state, "core", None)
     if not isinstance(core, Core) or (core.ansatz.is_product and not core.error):
         return read_initial_state(state, hilbert), None
-    _require_same_sites(core, hilbert.shape)
-    return Products(np.ones(1), core.ansatz.site_means()[None]), CorrelatedStart(
-        core.ansatz, core.error
-    )
+    _require_same_sites(core := core.completed(), hilbert.shape)
+    means = Products(np.ones(1), core.ansatz.site_means()[None])
+    return means, CorrelatedStart(core.ansatz, core.error)
 
 
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:

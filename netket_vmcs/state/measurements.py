@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.basis import (
     coherent_ket,
     filled_up,
@@ -18,6 +19,7 @@ from netket_vmcs.operators.algebra.basis import (
     spin_scale,
 )
 from netket_vmcs.operators.algebra.strings import dimension
+from netket_vmcs.operators.types import Seed
 
 from .core import Core
 
@@ -47,6 +49,23 @@ class Measurements:
                 "fewer sites."
             )
         return from_coefficients(self.core.ansatz.site_moments(chosen)) / size
+
+    def sample(self, *, n_samples: int = 1000, seed: Seed = None) -> np.ndarray:
+        """Draw configurations with the probabilities ⟨s|ρ|s⟩, as an experiment records them.
+
+        It works for exact states and trajectories. The paper's ansatz warns or refuses if its
+        probabilities are negative, and cumulants refuse.
+
+        Args:
+            seed: By default each call draws anew.
+
+        Returns:
+            An array (`n_samples`, N) of the Hilbert space's local states, such as ±1 for spins.
+        """
+        count, hilbert = checks.positive_integer(n_samples, "n_samples"), self.core.hilbert
+        levels = self.core.ansatz.sample(np.random.default_rng(checks.read_seed(seed)), count)
+        columns = [np.asarray(hilbert.states_at_index(i))[own] for i, own in enumerate(levels.T)]
+        return np.transpose(columns)
 
     def magnetization(self) -> np.ndarray:
         """Return ⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""

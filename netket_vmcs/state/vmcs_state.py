@@ -186,15 +186,17 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     def expect(self, operator: OperatorLike) -> nk.stats.Stats:
         """Tr(ρ O), or ‖Lρ‖²/‖ρ‖² for `Squared(L)`.
 
-        Nothing is sampled, so `error_of_mean` is 0 and the other statistics are NaN. That says
-        nothing of the error of the ansatz, which `solve` estimates.
+        `error_of_mean` is the standard error over the kets of a state of trajectories, and
+        otherwise 0. It says nothing of the error of the ansatz, which `solve` estimates. The other
+        statistics are NaN.
         """
         if _is_squared_liouvillian(operator):
             return self.expect_and_grad(operator)[0]
         observable = self._observable(operator)
         ansatz = self.core.able_to_measure(observable.longest)
         warn_if_long(observable, ansatz.reliable_sites)
-        return exact_stats(observable.numbers(ansatz.measure(observable))[0])
+        values, errors = ansatz.measure_with_error(observable)
+        return nk.stats.Stats(observable.numbers(values)[0][()], error_of_mean=float(errors[0]))
 
     def expect_and_grad(
         self, operator: OperatorLike, **sampling_options: object

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays, Plain, checked_like
 from netket_vmcs.ansatz.products import Products, image_overlaps
-from netket_vmcs.operators.algebra.basis import site_rotations
+from netket_vmcs.ansatz.shots import draw_from_products
+from netket_vmcs.operators.algebra.basis import site_basis, site_rotations
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.group import Group
@@ -154,6 +155,11 @@ class Coherent(Ansatz):
         weights, vectors = self.components.products
         images = (np.einsum("tia,kia->tki", factors, vectors[:, g]) for g in self.group.elements)
         return np.mean([image.prod(axis=-1) @ weights for image in images], axis=0)
+
+    def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
+        weights, vectors = self.components.products
+        levels = vectors @ np.einsum("aii->ai", site_basis(self.dim)).real / self.dim
+        return draw_from_products(rng, weights, levels, self.group.elements, n_samples)
 
     @property
     def is_product(self) -> bool:

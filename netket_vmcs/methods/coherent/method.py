@@ -62,7 +62,7 @@ class CoherentMethod:
             return Cost(_SUITED, "all sites interact alike, which makes components cheap")
         if not fits_order(model, limit) and model.order is not None:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
-        return Cost(_UNSUITED, "each step factorises a dense matrix")
+        return Cost(_UNSUITED * task.entangling_factor, "each step factorises a dense matrix")
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         if not task.is_group_given and (group := listable(task.group)) is not task.group:

@@ -83,7 +83,7 @@ class SetRefinement:
         self._limit = f"`max_parameters` (now {task.max_parameters})"
         self._requests = Requests(self._start.strings.lattice, task.observables)
         self._sets: list[StringSet] = []
-        self._effects: list[float] = []
+        self._effects: list[np.ndarray] = []
         self._first_sets, self._sets_wanted = self._choose_first_sets(), 3
         self._n_diverged, self._obstacle = 0, cast(str | None, None)
         if isinstance(warm := task.warm_start, _WarmStart):
@@ -162,7 +162,7 @@ class SetRefinement:
 
     def _left_out(
         self, run: Run, equations: CumulantEquations, selection: Selection
-    ) -> tuple[np.ndarray, list[float]]:
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return `left_out` and `weights` for `Runs.approximation`, and note the set."""
         task, end = self.task, cast(Cumulants, run.states[-1])
         times, is_cycle = task.times, task.period is not None
@@ -173,12 +173,12 @@ class SetRefinement:
             effect *= TUNING.leak_factor
         if isinstance(self._origin, Kicked):
             effect = np.maximum(effect, self._origin.lost)
-        falls = [effect.max() / (earlier or 1e-300) for earlier in self._effects[:3]]
-        weights = [min(1, TUNING.still_counts * fall) for fall in falls]
+        falls = [effect / np.maximum(each[: len(effect)], 1e-300) for each in self._effects[:3]]
+        weights = [np.minimum(1, TUNING.still_counts * fall) for fall in falls]
         # Products feed strings farther out too, so only a fall to nothing is believed in full.
-        if falls and falls[0] > 1e-6:
-            weights[0] = max(weights[0], TUNING.least_weight)
-        self._effects.insert(0, effect.max())
+        if falls:
+            weights[0] = np.maximum(weights[0], TUNING.least_weight * (falls[0] > 1e-6))
+        self._effects.insert(0, effect)
         self._sets.append(end.strings)
         if not effect.any():
             return effect, weights

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netket_vmcs.ansatz.base import VectorAnsatz
+from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.operators.algebra.terms import Terms
 
 
@@ -28,6 +29,14 @@ class Exact(VectorAnsatz):
     @abstractmethod
     def error_norm(self, error: np.ndarray) -> float:
         """Return how much an `error` in the values can change a moment."""
+
+    @abstractmethod
+    def probabilities(self) -> np.ndarray:
+        """Return the diagonal of ρ, with an axis for each site."""
+
+    def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
+        states = draw_indices(rng, self.probabilities().ravel().clip(0), n_samples)
+        return np.transpose(np.unravel_index(states, self.dims))
 
     @property
     def reliable_sites(self) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netket_vmcs.ansatz.kets import is_pure
 from netket_vmcs.methods.interface import Task
 from netket_vmcs.numerics.budget import dense_work
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, fits_in_memory, require_bytes
@@ -10,7 +11,7 @@ from netket_vmcs.operators.algebra.terms import hamiltonian_of
 from netket_vmcs.operators.model import Model
 
 from .base import Exact
-from .kets import Ket, is_pure
+from .kets import Ket
 from .moments import Moments, entries_per_row
 from .tuning import TUNING
 

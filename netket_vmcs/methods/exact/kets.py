@@ -1,6 +1,6 @@
 """Pure states under a Hamiltonian alone, which need dᴺ numbers in place of d²ᴺ."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Self
@@ -8,12 +8,12 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from netket_vmcs.ansatz.kets import applied, pure_ket
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.algebra.basis import (
     from_coefficients,
     site_basis,
-    site_matrices,
     to_moments,
 )
 from netket_vmcs.operators.algebra.strings import Dims
@@ -32,11 +32,8 @@ class Ket(Exact):
 
     @classmethod
     def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
-        """Find the ket of `start`, which must be pure, by applying it to a random vector."""
-        probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
-        for weight, vectors in zip(*start, strict=True):
-            ket += weight * _applied(probe, enumerate(map(site_matrices, vectors, dims)))
-        return cls(group, dims, _as_real(ket / np.linalg.norm(ket)))
+        """Represent `start`, which must be pure."""
+        return cls(group, dims, _as_real(pure_ket(start, dims)))
 
     @property
     def amplitudes(self) -> np.ndarray:
@@ -44,8 +41,18 @@ class Ket(Exact):
         real, imaginary = self.values.reshape(2, *self.dims)
         return (real + 1j * imaginary) / np.linalg.norm(self.values)
 
+    @property
+    def has_kets(self) -> bool:
+        return True
+
+    def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        return np.ones(1), [self.amplitudes.ravel()]
+
+    def probabilities(self) -> np.ndarray:
+        return np.abs(self.amplitudes) ** 2
+
     def rotated(self, unitaries: np.ndarray) -> Self:
-        return self.with_flat(_as_real(_applied(self.amplitudes, enumerate(unitaries))))
+        return self.with_flat(_as_real(applied(self.amplitudes, enumerate(unitaries))))
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         return self._string_values(self.values[None], sites, letters)[:, 0]
@@ -67,7 +74,7 @@ class Ket(Exact):
     def product_values(self, factors: np.ndarray) -> np.ndarray:
         ket, sizes = self.amplitudes, np.square(self.dims)
         operators = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
-        return np.array([np.vdot(ket, _applied(ket, enumerate(row))).real for row in operators])
+        return np.array([np.vdot(ket, applied(ket, enumerate(row))).real for row in operators])
 
     def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
         real, imaginary = flat.reshape(2, -1)
@@ -84,7 +91,7 @@ class Ket(Exact):
         real, imaginary = (flats.T / np.linalg.norm(flats, axis=1)).reshape(2, *self.dims, -1)
         kets, bases = real + 1j * imaginary, [*map(site_basis, self.dims)]
         strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
-        columns = (x.reshape(-1, len(flats)) for x in (_applied(kets, s) for s in strings))
+        columns = (x.reshape(-1, len(flats)) for x in (applied(kets, s) for s in strings))
         bras = kets.reshape(-1, len(flats)).conj()
         return np.array([np.einsum("it,it->t", bras, column).real for column in columns])
 
@@ -98,19 +105,6 @@ class Ket(Exact):
             for part in (np.real, np.imag)
         )
         return sparse.block_array([[imaginary, real], [-real, imaginary]], format="csr")
-
-
-def is_pure(start: Products, dims: Dims) -> bool:
-    """Tell whether the mixture `start` has Tr ρ² = 1."""
-    weights, vectors = start
-    overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / dims
-    return bool(abs(weights @ overlaps.prod(axis=-1) @ weights - 1) < 1e-10)
-
-
-def _applied(ket: np.ndarray, operators: Iterable[tuple[int, np.ndarray]]) -> np.ndarray:
-    for site, matrix in operators:
-        ket = np.moveaxis(np.tensordot(matrix, ket, axes=(1, site)), 0, site)
-    return ket
 
 
 def _as_real(ket: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.operators.algebra.basis import site_rotations
+from netket_vmcs.operators.algebra.basis import along_axes, site_basis, site_rotations
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.probes import Probes
@@ -86,6 +86,10 @@ class Moments(Exact):
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         chosen = tuple(slice(None) if i in sites else 0 for i in range(self.group.n_sites))
         return self.values[self.labels[chosen]].transpose(np.argsort(np.argsort(sites)))
+
+    def probabilities(self) -> np.ndarray:
+        diagonals = (np.einsum("aii->ia", site_basis(dim)).real / dim for dim in self.dims)
+        return along_axes(diagonals, self.values[self.labels])
 
     def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
         return float(np.linalg.norm(velocity[self.labels]) / np.linalg.norm(flat[self.labels]))

@@ -33,6 +33,12 @@ def site_basis(dim: int) -> np.ndarray:
     return np.array([b * np.sqrt(dim) / np.linalg.norm(b) for b in basis], dtype=complex)
 
 
+@cache
+def letter_norms(dim: int) -> np.ndarray:
+    """Return the largest |eigenvalue| (D,) of each basis operator."""
+    return np.linalg.norm(site_basis(dim), 2, axis=(1, 2))
+
+
 def spin_scale(dim: int) -> float:
     """Return the factor √((d² − 1)/3) between σ = 2S and the basis operators B_1, B_2, B_3."""
     return float(np.sqrt((dim**2 - 1) / 3))
@@ -60,6 +66,12 @@ def site_rotations(unitaries: np.ndarray) -> np.ndarray:
 def quarter_rotation(dim: int) -> np.ndarray:
     """Return the `site_rotations` matrix (D, D) for π/2 about z, a signed permutation."""
     return site_rotations(np.diag(1j ** np.arange(dim))[None])[0].round()
+
+
+@cache
+def half_rotation_signs(dim: int) -> np.ndarray:
+    """Return the sign (D,) that a rotation by π about z gives each basis operator."""
+    return np.diagonal(quarter_rotation(dim) @ quarter_rotation(dim))
 
 
 def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray:

@@ -100,6 +100,11 @@ class Group:
             sites[away] = moves[next_move[sites[away, :1]], sites[away]]
         return sites
 
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Return `count` random elements, (count, N). In a large group they are nearly uniform."""
+        first, second = self._pool[rng.integers(len(self._pool), size=(2, count))]
+        return np.take_along_axis(first, second, axis=1)
+
     def distinct_pairs(self, pairs: np.ndarray) -> np.ndarray:
         """Drop most of the `pairs` (T, 2) that are images of others. A pair may be reversed."""
         sizes = np.bincount(self.orbit)[self.orbit[pairs]]

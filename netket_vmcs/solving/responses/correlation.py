@@ -75,7 +75,7 @@ def correlation(
 
     is_asked = np.isin(times, taus)
     report = response.report(
-        approximations, budget, lambda rows: rows[:, is_asked[: rows.shape[1]]]
+        approximations, budget, lambda rows: rows[:, is_asked[: rows.shape[1]]], times
     )
     report.result.times = taus[: len(next(iter(by_name(report.result.expect).values())))]
     return report.issued()

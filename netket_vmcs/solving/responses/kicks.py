@@ -134,8 +134,13 @@ class Response:
         approximations: Callable[[FollowsKicks, Budget], Approximations],
         budget: Budget,
         columns: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
+        times: np.ndarray | None = None,
     ) -> Report:
-        """Try the methods in turn, and report these `columns` of the best, without its `times`."""
+        """Try the methods in turn, and report these `columns` of the best.
+
+        Args:
+            times: Those of all columns, if they are times. `Result.times` is left unset.
+        """
 
         def arranged(rows: np.ndarray) -> Values:
             return _like(self._slots, columns(rows))
@@ -147,7 +152,9 @@ class Response:
         result.runs[:0] = [run for each in self._sources.values() for run in each.result.runs]
         if source.result.choice:
             result.choice += f"\nFor the steady state, {source.result.choice}"
-        shortfall = shortfall_of(best, self._names, self._sizes)
+        if times is not None:
+            result.converged_until = best.converged_until(times)
+        shortfall = shortfall_of(best, self._names, self._sizes, result.converged_until)
         if shortfall and source.shortfall:
             shortfall += (
                 " The steady state itself is not accurate enough: see what vmcs.steadystate says."

@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import count
 from threading import Event
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
+
+from netket_vmcs.numerics.sharing import unshared
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -56,26 +59,65 @@ def until_all_are_done(work: Callable[[], R], interrupted: Event) -> R:
         return job.result()
 
 
-def first_to_finish(name: Callable[[], str], result: R) -> R:
-    """Return the result of whichever process first finished the work of this `name`.
+class Call:
+    """A call that several processes may make alike. None waits for another to make it.
 
-    Each process applies time limits by its own clock, so their results could otherwise differ. None
-    waits for another, so they may also do different work.
+    Args:
+        name: Returns a name of the problem that is the same on all processes.
     """
-    if jax.process_count() == 1:
-        return result
-    from jax._src.distributed import global_state
 
-    store, work = global_state.client, name()
-    _calls[work] += 1
-    key = f"netket-vmcs/{work}/{_calls[work]}"
-    try:
-        store.key_value_set_bytes(key, pickle.dumps(result))  # type: ignore[union-attr]
-    except jax.errors.JaxRuntimeError as error:
-        if "ALREADY_EXISTS" in str(error):
-            return pickle.loads(store.blocking_key_value_get_bytes(key, 60_000))  # type: ignore[union-attr]
-        raise
-    return result
+    def __init__(self, name: Callable[[], str]) -> None:
+        self._store: Any = None
+        if jax.process_count() > 1:
+            from jax._src.distributed import global_state
+
+            _calls[work := name()] += 1
+            self._store, self._key = global_state.client, f"netket-vmcs/{work}/{_calls[work]}"
+
+    def first_to_finish(self, result: R) -> R:
+        """Return the result of whichever process first finished the call.
+
+        Each process applies time limits by its own clock, so their results could otherwise differ.
+        """
+        if self._store is None or self._publish("result", result):
+            return result
+        return self._read("result", lambda: None)
+
+    def share(
+        self, name: str, job: Callable[[], R], check_time: Callable[[], None]
+    ) -> Callable[[], R]:
+        """Be a `Sharing`. A job goes to the first process that asks for it."""
+        if self._store is None:
+            return unshared(name, job, check_time)
+        if self._publish(f"claims/{name}", None):
+            done: list[R] = []
+            try:
+                done.append(job())
+            finally:
+                self._publish(f"jobs/{name}", done)
+            return lambda: done[0]
+        # If the other process has run out of time, this one may still have some.
+        return lambda: (self._read(f"jobs/{name}", check_time) or [job()])[0]
+
+    def _publish(self, name: str, value: object) -> bool:
+        """Store `value` under `name`, and tell whether this process was the first to do so."""
+        try:
+            self._store.key_value_set_bytes(f"{self._key}/{name}", pickle.dumps(value))
+        except jax.errors.JaxRuntimeError as error:
+            if "ALREADY_EXISTS" not in str(error):
+                raise
+            return False
+        return True
+
+    def _read(self, name: str, check_time: Callable[[], None]) -> Any:
+        for doublings in count():
+            try:
+                key, milliseconds = f"{self._key}/{name}", 1000 * 2 ** min(doublings, 5)
+                return pickle.loads(self._store.blocking_key_value_get_bytes(key, milliseconds))
+            except jax.errors.JaxRuntimeError as error:
+                if "DEADLINE_EXCEEDED" not in str(error):
+                    raise
+            check_time()
 
 
 def gather(items: list[Any]) -> list[Any]:
@@ -90,9 +132,9 @@ def gather(items: list[Any]) -> list[Any]:
 
 
 @contextmanager
-def _threads(count: int, interrupted: Event) -> Iterator[ThreadPoolExecutor]:
+def _threads(number: int, interrupted: Event) -> Iterator[ThreadPoolExecutor]:
     """Open a pool, which after an exception tells its threads to stop before it waits for them."""
-    with ThreadPoolExecutor(count) as pool:
+    with ThreadPoolExecutor(number) as pool:
         try:
             yield pool
         except BaseException:
@@ -100,5 +142,5 @@ def _threads(count: int, interrupted: Event) -> Iterator[ThreadPoolExecutor]:
             raise
 
 
-def _chunks(items: Sequence[T], count: int) -> list[list[T]]:
-    return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), count)]
+def _chunks(items: Sequence[T], number: int) -> list[list[T]]:
+    return [[items[i] for i in part] for part in np.array_split(np.arange(len(items)), number)]

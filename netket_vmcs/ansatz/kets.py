@@ -1,0 +1,47 @@
+"""Tools for states that are held as kets, whose amplitudes have the first site as slowest index."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from netket_vmcs.operators.algebra.basis import site_matrices
+from netket_vmcs.operators.algebra.strings import Dims
+
+from .products import Products
+
+MAX_DIAGONALISED = 2048
+"""A density matrix with up to this many rows is diagonalised to find its kets."""
+
+
+def is_pure(start: Products, dims: Dims) -> bool:
+    """Tell whether the mixture `start` has Tr ρ² = 1."""
+    weights, vectors = start
+    overlaps = (1 + np.einsum("kia,lia->kli", vectors, vectors)) / dims
+    return bool(abs(weights @ overlaps.prod(axis=-1) @ weights - 1) < 1e-10)
+
+
+def pure_ket(start: Products, dims: Dims) -> np.ndarray:
+    """Find the ket of `start`, which must be pure, by applying it to a random vector."""
+    probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
+    for weight, vectors in zip(*start, strict=True):
+        ket += weight * applied(probe, enumerate(map(site_matrices, vectors, dims)))
+    return ket.ravel() / np.linalg.norm(ket)
+
+
+def eigenkets(matrix: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the probabilities and the kets of a density matrix, without those that are 0."""
+    values, vectors = np.linalg.eigh(matrix)
+    used = values > 1e-12
+    return values[used] / values[used].sum(), list(vectors.T[used])
+
+
+def applied(ket: np.ndarray, operators: Iterable[tuple[int, np.ndarray]]) -> np.ndarray:
+    """Apply a matrix to each of some sites of a ket that has an axis for each site."""
+    for site, matrix in operators:
+        ket = np.moveaxis(np.tensordot(matrix, ket, axes=(1, site)), 0, site)
+    return ket
+
+
+def permuted(ket: np.ndarray, dims: Dims, permutation: np.ndarray) -> np.ndarray:
+    """Return the flat ket with its sites permuted."""
+    return ket.reshape(dims).transpose(permutation).ravel()

@@ -1,0 +1,51 @@
+"""Draw configurations from the diagonal of a density matrix."""
+
+import warnings
+
+import numpy as np
+
+from netket_vmcs.errors import AccuracyWarning
+
+_NOTICEABLE, _TOO_NEGATIVE = 1e-3, 0.1
+"""Negative probabilities that add up to the first are warned of, and to the second refused."""
+_CHUNK = 2**22
+"""Samples are drawn in groups whose temporary arrays have about this many numbers."""
+
+
+def draw_indices(rng: np.random.Generator, probabilities: np.ndarray, count: int) -> np.ndarray:
+    """Draw `count` indices, with `probabilities` that need not sum to 1 exactly."""
+    total = probabilities.cumsum(dtype=float)
+    return total.searchsorted(rng.random(count) * total[-1], "right")
+
+
+def draw_from_products(
+    rng: np.random.Generator, weights: np.ndarray, levels: np.ndarray, permutations: np.ndarray,
+    count: int,
+) -> np.ndarray:  # fmt: skip
+    """Draw (`count`, N) from p(s) = Σₖ `weights[k]` Πᵢ `levels[k, i, sᵢ]`, averaged over a group.
+
+    The weights are signed, so no term can be drawn first. Each site is drawn from its probabilities
+    given the sites before it. Negative ones are set to 0, and the sum of those is kept track of.
+    """
+    (n_terms, n_sites, _), shots, negative = levels.shape, [], 0.0
+    size = max(_CHUNK // (n_terms * len(permutations)), 1)
+    for own in np.diff([*range(0, count, size), count]):
+        shares = np.tile(np.repeat(weights, len(permutations)) / len(permutations), (own, 1))
+        drawn = np.empty((own, n_sites), int)
+        for site in range(n_sites):
+            table = levels[:, permutations[:, site]].reshape(shares.shape[1], -1)
+            given = shares @ table
+            negative -= given.clip(max=0).sum() / count
+            total = given.clip(0).cumsum(axis=1)
+            drawn[:, site] = (total <= rng.random((own, 1)) * total[:, -1:]).sum(axis=1)
+            shares *= table.T[drawn[:, site]] / np.take_along_axis(given, drawn[:, [site]], axis=1)
+        shots.append(drawn)
+    message = (
+        f"The components give some configurations negative probabilities, about {negative:.1g} in "
+        "all. For samples, use more components, or ansatz='exact' or 'trajectories'."
+    )
+    if negative > _TOO_NEGATIVE:
+        raise ValueError(message)
+    if negative > _NOTICEABLE:
+        warnings.warn(f"{message} These samples leave them out.", AccuracyWarning, stacklevel=4)
+    return np.concatenate(shots)

@@ -1,0 +1,6 @@
+"""Equations that close: the moments of a few strings that depend only on each other.
+
+Applying L† to the observables again and again may give nothing new after polynomially many strings,
+however long those are. An XX chain with dephasing and drives on its ends is the usual example. The
+moments then obey ẏ = A y, with nothing left out. `method` is the entry.
+"""

@@ -1,0 +1,105 @@
+"""Follow the moments of a closed set in time."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import cumulative_trapezoid
+from scipy.sparse.linalg import expm_multiply
+
+from netket_vmcs.ansatz.equations import Residuals, SmoothEquations
+from netket_vmcs.ansatz.partly_known import PartlyKnown
+from netket_vmcs.dynamics.evolution import Evolution, Stepping
+from netket_vmcs.dynamics.monitor import Monitor
+from netket_vmcs.methods.interface import Task
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.steppers import EighthOrder
+from netket_vmcs.operators.model import Model
+
+from .search import ClosedSet
+from .tuning import TUNING
+
+_STEP_ERROR = 1e-5
+"""The errors of the time steps add up to at most this, however large `tol` is."""
+_COLUMNS = 16
+"""This many observables are carried backwards at once."""
+
+
+class MomentEquations(SmoothEquations):
+    """The equations of a `ClosedSet`."""
+
+    is_linear, explicit = True, EighthOrder
+
+    def __init__(self, model: Model, start: PartlyKnown, matrices: list[sparse.csr_array]) -> None:
+        super().__init__(model, start)
+        self._matrices = matrices
+        self._work_per_call = 2e-5 + TUNING.work_per_entry * sum(m.nnz for m in matrices)
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
+        self.evaluations, self.work = self.evaluations + 1, self.work + self._work_per_call
+        return self.model.factors(t) @ [matrix @ flat for matrix in self._matrices]
+
+    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
+        driven = zip(self.model.factors(t)[1:], self._matrices[1:], strict=True)
+        return sum((factor * matrix for factor, matrix in driven), self._matrices[0])
+
+    def residuals(self, t: float, flat: np.ndarray) -> Residuals:
+        return Residuals(
+            0.0, float(np.linalg.norm(self.velocity(t, flat)) / np.linalg.norm(flat)), 0.0
+        )
+
+
+@dataclass
+class Course:
+    """The seeds' moments (T, S), the error (T,) that the steps have left, and the last state."""
+
+    moments: list[np.ndarray]
+    step_errors: list[float]
+    end: PartlyKnown
+
+
+def follow(
+    task: Task, closed: ClosedSet, start: PartlyKnown, n_seeds: int, budget: Budget
+) -> Course:
+    """Go through the task's times, or as far as the budget allows."""
+    times, total = np.asarray(task.times), min(task.tol / 3, _STEP_ERROR)
+    equations, course = MomentEquations(task.model, start, closed.matrices), Course([], [], start)
+    stepping = Stepping(total / 10, total, np.inf)
+    evolution = Evolution(equations, times[0], stepping, Monitor(warn=False))
+
+    def after_step() -> None:
+        budget.charge(equations.work)
+        equations.work = 0.0
+        budget.check()
+
+    evolution.after_step = after_step
+    evolution.look_ahead(times[-1])
+    with suppress(OutOfBudget):
+        for t in times.tolist():
+            evolution.advance_to(t, times[-1])
+            course.end = start.with_flat(evolution.ansatz.flat())
+            course.moments.append(course.end.flat()[: n_seeds + 1].copy())
+            course.step_errors.append(max(evolution.step_error, stepping.step_tol))
+    return course
+
+
+def leaked(closed: ClosedSet, n_seeds: int, times: np.ndarray, budget: Budget) -> np.ndarray:
+    """Bound what the weak links do to the identity and each seed, (T, S).
+
+    If w(τ) = exp(Aᵀτ) e is a seed carried backwards, its error at t is at most ∫ |w(τ)|·leaks dτ.
+    """
+    backwards, span = closed.matrices[0].T.tocsr(), float(np.ptp(times))
+    count = max(ceil(span * abs(backwards).sum(axis=1).max()), 8)
+    rates = np.zeros((count + 1, n_seeds + 1))
+    for first in range(0, n_seeds + 1, _COLUMNS):
+        own = rates[:, first : first + _COLUMNS]
+        weights = np.eye(len(closed.leaks), own.shape[1], -first)
+        for row in own:
+            budget.check()
+            budget.charge(15 * TUNING.work_per_entry * backwards.nnz * own.shape[1])
+            row[:] = closed.leaks @ np.abs(weights)
+            weights = expm_multiply(backwards * (span / count), weights)
+    bounds = cumulative_trapezoid(rates, dx=span / count, axis=0, initial=0)
+    return bounds[np.linspace(0, span, count + 1).searchsorted(times - times[0]).clip(max=count)]

@@ -1,0 +1,208 @@
+"""What dynamics and steady states share: a growing average over trajectories with fixed steps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.methods.interface import (
+    SAMPLING,
+    TIME_STEPS,
+    TRUNCATION,
+    Approximation,
+    Caveat,
+    LimitReached,
+    Task,
+)
+from netket_vmcs.numerics.memory import fits_in_memory
+from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.jumps import jump_form
+
+from .channels import Channels
+from .ensemble import Ensemble
+from .errors import StepError, standard_errors, unseen_jumps
+from .kets.measurement import Measurement
+from .kets.splitting import Splitting
+from .sampling import Mean, Workers
+from .schedule import Schedule
+from .starts import Starts
+from .trajectory import Path, Trajectory, Unravelling
+from .tuning import TUNING
+
+_TOO_FEW = Caveat("Too few trajectories have been run for their variance to be believed.")
+_ROUNDING_SHARE = 0.2
+"""Single precision is used if its rounding errors stay below this share of `tol`."""
+
+
+@dataclass
+class Setup:
+    """A task, prepared for trajectories."""
+
+    task: Task
+    workers: Workers
+    starts: Starts
+    schedule: Schedule
+
+    def __post_init__(self) -> None:
+        self._form = jump_form(self.schedule.pieces, self.task.dims)
+        self._prepared: dict[type, tuple[Unravelling, list[Measurement]]] = {}
+
+    @cached_property
+    def tolerances(self) -> np.ndarray:
+        """The error (M, 1) that each observable may have at least."""
+        return self.task.tol * np.maximum(self.task.observables.sizes, 1)[:, None]
+
+    def prepared(self, real: type) -> tuple[Unravelling, list[Measurement]]:
+        """Return the unravelling in a precision, and measurements of observables and top levels."""
+        if real not in self._prepared:
+            task, dims, schedule = self.task, self.task.dims, self.schedule
+            tops = [np.diag(np.eye(dims[site])[-1]) for site in task.model.bosons]
+            levels = map(Strings.from_matrix, tops, zip(task.model.bosons), [dims] * len(tops))
+            both = task.observables, Observables([Strings(dims, {}), *levels], task.group)
+            measurements = [Measurement(each, task.group, dims, real) for each in both]
+            unravelling = Unravelling(
+                schedule,
+                Splitting(self._form.drifts, real),
+                Channels(self._form.blocks, schedule.samples, dims, real),
+                [measurement.table for measurement in measurements],
+                min(task.tol, 0.1) / 3,
+                self.workers.check_time,
+            )
+            self._prepared = {real: (unravelling, measurements)}
+        return self._prepared[real]
+
+
+class Sample(NamedTuple):
+    """One trajectory, measured at the T times of its grid.
+
+    Attributes:
+        values: The observables, (M, T), and `top_levels` the bosons' highest levels.
+        counts: How often it has made each kind of jump.
+        repetition: If it was repeated with longer steps: the values, and the change (T,) in the
+            logarithm of its likelihood.
+    """
+
+    values: np.ndarray
+    top_levels: np.ndarray
+    log_likelihood: float
+    counts: np.ndarray
+    kets: list[np.ndarray]
+    repetition: tuple[np.ndarray, np.ndarray] | None
+    work: float
+
+
+class Average(ABC):
+    """The trajectories 0, 1, 2, … through `times`, with steps of `step` radians.
+
+    Args:
+        memory: For how long an error in a ket affects the values.
+
+    Attributes:
+        count: The number of trajectories that have been added.
+        name: Tells these trajectories apart from those with other settings.
+    """
+
+    def __init__(self, setup: Setup, step: float, times: np.ndarray, memory: float) -> None:
+        self.setup, self.step, self._times, self.count = setup, step, times, 0
+        self.name = f"{step:.9g} {times[-1]:.9g}"
+        radians = setup.schedule.radians(np.array([times[0], times[0] + memory, times[-1]]))
+        if not fits_in_memory(300 * (radians[2] - radians[0]) / step):
+            raise LimitReached("the memory for its time steps", can_be_raised=False)
+        n_steps = (radians[1] - radians[0]) / step + 2 * np.sum(times <= times[0] + memory)
+        for real in (np.float32, np.float64):
+            self._shared, self._measurements = setup.prepared(real)
+            self._rounding = n_steps * self._shared.splitting.n_actions * np.finfo(real).eps / 2
+            if self._rounding < _ROUNDING_SHARE * setup.task.tol:
+                break
+        self.dtype = np.result_type(real, np.complex64)
+        self._fine, self._coarse = self._shared.grids(times, step)
+        self._values, self._top_levels, self._step_error = Mean(), Mean(), StepError()
+        self._counts = np.zeros(len(self._shared.channels.largest_rates), int)
+
+    @abstractmethod
+    def sample(self, number: int) -> Sample:
+        """Run the trajectory with this `number`. Several threads may do that at once."""
+
+    @abstractmethod
+    def add(self, sample: Sample) -> None:
+        """Count the next trajectory."""
+
+    @abstractmethod
+    def approximation(self) -> Approximation:
+        """Return the values so far, with their errors."""
+
+    @abstractmethod
+    def restarted(self, found: Approximation) -> "Average | None":
+        """Return an empty average with better settings, if `found` shows that it needs them."""
+
+    @property
+    def is_random(self) -> bool:
+        """Whether trajectories can differ from each other."""
+        return not self.setup.starts.is_pure or bool(self._shared.channels.largest_rates.any())
+
+    def _run(self, number: int, kept: list[int], least_survival: float = 0.0) -> Sample:
+        """Run a trajectory whose first jump comes before ‖ψ‖² falls to `least_survival`."""
+        shared, setup = self._shared, self.setup
+        rng = np.random.default_rng([setup.task.seed, number + 1])
+        ket, repetition = setup.starts.draw(rng, self.dtype), None
+        hazard = -np.log1p(-rng.random() * (1 - least_survival)) if number >= 0 else np.inf
+        is_repeated = number < TUNING.first_batch or (
+            number % 4 == 0 and number < 4 * TUNING.repeated
+        )
+        path = Trajectory(shared, ket.copy(), rng, hazard).run(self._fine, kept)
+        work = path.work
+        if is_repeated:
+            again = Trajectory(shared, ket, rng, jumps=path.jumps).run(self._coarse)
+            repetition = self._measured(again)[0], again.log_likelihood - path.log_likelihood
+            work += again.work
+        kinds = shared.channels.kinds[[jump.channel for jump in path.jumps]]
+        counts = np.bincount(kinds, minlength=len(self._counts))
+        values, tops = self._measured(path)
+        return Sample(
+            values, tops.real, path.log_likelihood[-1], counts, path.kets, repetition, work
+        )
+
+    def _measured(self, path: Path) -> list[np.ndarray]:
+        pairs = zip(self._measurements, path.expectations, strict=True)
+        return [measurement.values(strings, self._times) for measurement, strings in pairs]
+
+    def _sampling_error(self, durations: np.ndarray, n_independent: float) -> np.ndarray:
+        """Return the larger of the error of the mean and the effect of unseen jumps, (M, T)."""
+        task, channels, share = (
+            self.setup.task,
+            self._shared.channels,
+            TUNING.confidence / n_independent,
+        )
+        unseen = unseen_jumps(task, channels, self._counts, durations, share)
+        return np.maximum(standard_errors(self.count) * self._values.error, unseen)
+
+    def _with_errors(
+        self, values: np.ndarray, sampling: np.ndarray, steps: np.ndarray, states: list[Ensemble],
+        top_level: float,
+    ) -> Approximation:  # fmt: skip
+        rounding = self._rounding * self.setup.task.observables.bounds[:, None]
+        errors = {TRUNCATION: np.zeros(values.shape), SAMPLING: sampling}
+        errors[TIME_STEPS] = np.maximum(steps, rounding)
+        size = {"n_parameters": 2 * states[-1].kets[0].size, "n_steps": len(self._fine.weights)}
+        caveats = [_TOO_FEW] * (self.is_random and self.count < TUNING.fewest)
+        settings = {**size, "n_trajectories": self.count, "seed": self.setup.task.seed}
+        return Approximation(
+            values, errors, states, settings, caveats, top_level=top_level, is_incremental=True
+        )
+
+    def _excess(self, found: Approximation, part: str, share: float) -> float:
+        """Return by what factor a part of the error is too large, or 0 if it is not.
+
+        It should be below a `share` of the tolerance. Once many trajectories have been run, they
+        are only given up if it is above the tolerance itself.
+        """
+        ratio = float((found.errors[part] / self.setup.tolerances).max())
+        return ratio / share * (ratio > (share if self.count <= TUNING.fewest else 1))
+
+    def _better_step(self, found: Approximation) -> float:
+        """Return the step that would meet its share of the tolerance. The error is ∝ step²."""
+        excess = self._excess(found, TIME_STEPS, TUNING.step_share)
+        return self.step / min((1.3 * excess) ** 0.5, 8) if excess else self.step

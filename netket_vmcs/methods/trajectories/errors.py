@@ -1,0 +1,77 @@
+"""The errors of a mean over trajectories: from the sampling, and from the time steps."""
+
+import numpy as np
+from scipy import stats
+
+from netket_vmcs.methods.interface import Task
+
+from .channels import Channels
+from .sampling import Mean
+from .tuning import TUNING
+
+
+def standard_errors(count: int) -> float:
+    """Return the quantile of Student's t that matches `confidence`, for `count` samples."""
+    return float(stats.t.isf(stats.norm.sf(TUNING.confidence), max(count - 1, 1)))
+
+
+def effects_of_a_jump(task: Task) -> np.ndarray:
+    """Return how much a jump can change each averaged observable at once, (M, orbits of sites)."""
+    observables, orbit = task.observables, task.group.orbit
+    effects, sizes = np.zeros((len(task.group.first), len(observables.sizes))), np.bincount(orbit)
+    columns, done = abs(observables.matrix).T.tocsr(), 0
+    for sites, _ in observables.batches:
+        own = columns[done : done + len(sites)].toarray()
+        for leg in sites.T:
+            np.add.at(effects, orbit[leg], 2 * own / sizes[orbit[leg], None])
+        done += len(sites)
+    return effects.T
+
+
+def unseen_jumps(
+    task: Task, channels: Channels, counts: np.ndarray, durations: np.ndarray, share: float
+) -> np.ndarray:
+    """Bound the effect (M, T) of jumps that are too rare to show in the variance.
+
+    A jump that no trajectory has made can have about the probability `share`, which is
+    `confidence` over their number, but no more than its rate allows in the `durations` (T,). If its
+    kind has been made on other sites, it is taken to change its own site, and else everything.
+
+    Args:
+        counts: How often each kind of jump has been made.
+    """
+    ranges, rates = 2 * task.observables.bounds, channels.largest_rates
+    local = np.minimum(np.linalg.norm(effects_of_a_jump(task), axis=1), ranges)
+    unknown = rates[counts < TUNING.often_enough].sum()
+    return np.maximum(
+        np.outer(local, np.minimum(rates.sum() * durations, share)),
+        np.outer(ranges, np.minimum(unknown * durations, share)),
+    )
+
+
+class StepError:
+    """The bias of the time steps, from trajectories that are repeated with steps twice as long.
+
+    A repetition makes the same jumps. It changes both the values and the probability of those
+    jumps, so the mean moves by E[ΔO + (O − Ō) Δp/p]. For steps of second order, the bias is a third
+    of that. Half of it is counted.
+    """
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(
+        self, values: np.ndarray, again: np.ndarray, change: np.ndarray,
+        average_over: tuple[()] | int = (),
+    ) -> None:  # fmt: skip
+        """Count the `values` of a trajectory, those of its repetition, and its `change` in ln p."""
+        excess = np.expm1(np.minimum(change, 2))
+        terms = again - values + again * excess, excess
+        self._pairs.append((terms[0].mean(axis=average_over), terms[1].mean(axis=average_over)))
+
+    def estimate(self, mean: np.ndarray, is_sampled: bool = True) -> np.ndarray:
+        """Return the error (M, T), given the `mean` Ō."""
+        shifts = Mean()
+        for shift, excess in self._pairs:
+            shifts.add(shift - mean * excess)
+        return (np.abs(shifts.mean) + (shifts.error if is_sampled else 0)) / 2

@@ -1,0 +1,50 @@
+"""Forecast the work of trajectories, without preparing them."""
+
+import numpy as np
+
+from netket_vmcs.methods.interface import Cost, Task
+from netket_vmcs.operators.algebra.strings import dimension
+from netket_vmcs.operators.algebra.terms import hamiltonian_of
+from netket_vmcs.operators.model import Model
+
+from .errors import effects_of_a_jump
+from .steady import first_duration
+from .tuning import TUNING
+
+
+def forecast(task: Task) -> Cost:
+    """Return the cost of as many trajectories as a typical variance asks for."""
+    model, is_dynamics = task.model, task.times is not None and not task.period
+    times = np.zeros(1) if task.times is None else task.times
+    duration = float(np.ptp(times)) if is_dynamics else first_duration(task)
+    rates = model.rates.mean(axis=0)
+    if model.function is None:
+        sizes = np.abs([*map(model.factors, np.linspace(times[0], times[-1], 17))]).mean(axis=0)
+        rates = np.tensordot(sizes, model.rates, axes=1)
+    n_jumps = rates[2].sum() * duration / 2
+    n_steps = rates.sum(axis=0).max() * duration / TUNING.first_step + 2 * len(times) + 3 * n_jumps
+    each = n_steps * TUNING.work_per_line * _lines_in_a_step(model) * (dimension(task.dims) + 1000)
+    each += TUNING.work_per_call * (20 + 4 * n_jumps + len(times))
+
+    effects = effects_of_a_jump(task) ** 2 @ np.bincount(task.group.orbit)
+    scales = np.maximum(task.observables.sizes, 1)
+    spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max() * min(n_jumps, 1)
+    count = max(
+        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 2), TUNING.fewest
+    )
+    count = 1 if model.is_closed else count
+    reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"
+    return Cost(count * each, reason, least_work=2 * min(count, TUNING.first_batch) * each)
+
+
+def _lines_in_a_step(model: Model) -> float:
+    """Return about how many complex products a step takes for each amplitude."""
+    is_diagonal: dict[bytes, bool] = {}
+    gates = set()
+    for sites, tensor in (term for piece in model.pieces for term in piece.items()):
+        if (key := tensor.tobytes()) not in is_diagonal:
+            hamiltonian = hamiltonian_of(tensor)
+            is_diagonal[key] = not (hamiltonian - np.diag(hamiltonian.diagonal())).any()
+        if len(sites) > 1 and not is_diagonal[key]:
+            gates.add(sites)
+    return 15 + (8 * len(gates) or 3 * model.hilbert.size)

@@ -1,0 +1,132 @@
+"""Quantum trajectories as a `Method`: ever more of them, and shorter steps where need be."""
+
+from math import ceil
+
+import numpy as np
+
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.methods.interface import (
+    SAMPLING,
+    TRUNCATION,
+    Approximation,
+    Approximations,
+    Caveat,
+    Cost,
+    LimitReached,
+    Refusal,
+    Task,
+)
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.memory import fits_in_memory
+from netket_vmcs.operators.algebra.strings import dimension
+
+from .average import Average, Setup
+from .dynamics import Dynamics
+from .ensemble import Ensemble
+from .forecast import forecast
+from .sampling import Workers
+from .schedule import Schedule
+from .starts import Starts, refuse_start
+from .steady import Steady, first_duration
+from .tuning import TUNING
+
+_BYTES_PER_AMPLITUDE = 100
+"""The memory for the fewest kets that a run needs, with its energies and its tables."""
+_LARGEST = 2**31
+"""The loops index a ket with at most this many amplitudes."""
+
+
+class TrajectoryMethod:
+    """The method of ansatz="trajectories"."""
+
+    name = Ensemble.name
+    state_types: tuple[type[Ansatz], ...] = (Ensemble,)
+
+    def assess(self, task: Task) -> Cost | Refusal:
+        model, size = task.model, dimension(task.dims)
+        n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
+        if size > _LARGEST or not fits_in_memory(size * (_BYTES_PER_AMPLITUDE + 48 * n_kept)):
+            return Refusal(f"The kets of {model.hilbert} do not fit in memory. Use ansatz='auto'.")
+        if 2 * size > (task.max_parameters or np.inf):
+            return Refusal(f"A ket has {2 * size} parameters. Raise `max_parameters`.")
+        if (task.times is None or task.period) and not _is_damped(task):
+            return Refusal(
+                "The Liouvillian has no dissipation, so no trajectory forgets its start. Add jump "
+                "operators, or follow the dynamics with vmcs.solve."
+            )
+        return refuse_start(task) or forecast(task)
+
+    def approximations(self, task: Task, budget: Budget) -> Approximations:
+        starts, workers, last = Starts(task), Workers(task, budget), None
+        average: Average | None = None
+        try:
+            average = _first_average(task, workers, starts)
+            while True:
+                _extend(average, _next_count(average, last))
+                yield (last := average.approximation())
+                if better := average.restarted(last):
+                    average = better
+                elif not average.is_random:
+                    return
+        except (OutOfBudget, LimitReached):
+            if average is not None and average.count:
+                found = average.approximation()
+                if last is None or found.error.max() < last.error.max():
+                    yield found
+            elif last is None:
+                yield _only_the_start(task, starts, budget)
+            raise
+
+
+def _is_damped(task: Task) -> bool:
+    model = task.model.averaged(task.period) if task.period else task.model
+    return not model.is_closed
+
+
+def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:
+    is_dynamics = task.times is not None and not task.period
+    start, end = np.asarray(task.times)[[0, -1]] if is_dynamics else (0.0, task.period or 0.0)
+    end = end if end > start else start + 1 / task.model.fastest_rate
+    schedule = Schedule(task.model, start, end, bool(task.period), task.tol, workers.check_time)
+    setup = Setup(task, workers, starts, schedule)
+    if is_dynamics:
+        return Dynamics(setup, TUNING.first_step)
+    return Steady(setup, TUNING.first_step, first_duration(task))
+
+
+def _next_count(average: Average, last: Approximation | None) -> int:
+    """Return how many trajectories to have next: what the error asks for, but at most twice."""
+    if not average.is_random:
+        return 0
+    if last is None or average.count < TUNING.fewest:
+        return TUNING.fewest if average.count else TUNING.first_batch
+    excess = (last.errors[SAMPLING] / average.setup.tolerances).max()
+    return 4 * ceil(average.count * np.clip(excess**2, 1.1, 2) / 4)
+
+
+def _extend(average: Average, count: int) -> None:
+    workers, numbers = average.setup.workers, range(average.count, count)
+    workers.check_time()
+    work = 0.0
+    try:
+        for sample in workers.results(average.sample, numbers, average.name, average.dtype):
+            average.add(sample)
+            work += sample.work
+    finally:
+        # Charged any earlier, the work could end a trajectory that depends on the number of cores.
+        workers.charge(work)
+
+
+def _only_the_start(task: Task, starts: Starts, budget: Budget) -> Approximation:
+    """Return one initial ket with an unknown error, if no trajectory has ended."""
+    ket = starts.draw(np.random.default_rng(task.seed), np.dtype(np.complex64))
+    state = Ensemble(task.group, task.dims, [ket], np.ones(1))
+    values = state.measure(task.observables.at(0.0 if task.times is None else task.times[0]))[
+        :, None
+    ]
+    errors = {TRUNCATION: np.zeros(values.shape), SAMPLING: np.full(values.shape, np.inf)}
+    message = (
+        f"No trajectory has ended within `max_seconds` (now {budget.max_seconds:g}). Raise it."
+    )
+    settings = {"n_parameters": 2 * ket.size, "n_trajectories": 0}
+    return Approximation(values, errors, [state], settings, [Caveat(message, is_lasting=True)])

@@ -1,0 +1,132 @@
+"""A steady state or a cycle, as the average of long trajectories over time.
+
+The first quarter of each trajectory is left out, so that it forgets the start. The average over
+the other three is one sample. Those samples are independent of each other, so their variance holds
+the autocorrelation within a trajectory, however long that lasts.
+"""
+
+from dataclasses import replace
+from math import ceil
+
+import numpy as np
+from scipy.special import exprel
+
+from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Task
+
+from .average import Average, Sample, Setup
+from .ensemble import Ensemble
+from .errors import standard_errors
+from .sampling import Mean, affordable_kets
+from .tuning import TUNING
+
+_SIGNIFICANT = 1.4
+"""A change counts in so far as it exceeds this many times its own sampling error."""
+
+
+def first_duration(task: Task) -> float:
+    """Return a length whose first quarter lets the sites' own damping forget the start."""
+    model = task.model.averaged(task.period) if task.period else task.model
+    damping = float(model.damping.min())
+    rate = damping if damping > 1e-9 * model.fastest_rate else model.dissipation.mean() / 2
+    return 4 * max(-np.log(task.tol) - 1, 2) / rate
+
+
+class Steady(Average):
+    """Trajectories of about the length `duration`, each measured S times at P phases."""
+
+    def __init__(self, setup: Setup, step: float, duration: float) -> None:
+        task, count = setup.task, TUNING.samples_per_quarter // (4 if setup.task.period else 1)
+        spacing, phases = duration / (4 * count), np.zeros(1)
+        if task.period:
+            # An odd number of periods lets no subharmonic response pass for rest.
+            spacing, phases = (
+                task.period * (ceil(spacing / task.period) | 1),
+                np.asarray(task.times),
+            )
+        self._starts = spacing * np.arange(count + 1, 4 * count + 1)
+        self._quarter, self._shape = spacing * count, (3 * count, len(phases))
+        times = np.maximum.accumulate(np.append(0, np.add.outer(self._starts, phases)))
+        super().__init__(setup, step, times, self._quarter)
+        self._kept = [count * len(phases) * quarters for quarters in (1, 2, 3)]
+        self._n_kept = max(affordable_kets(task, self.dtype) // 3, 1)
+        self._kets, self._slowest = list[np.ndarray](), np.nan
+        self._series, self._quarters, self._trend = Mean(), Mean(), Mean()
+
+    def sample(self, number: int) -> Sample:
+        return self._run(number, self._kept if number < self._n_kept else [])
+
+    def add(self, sample: Sample) -> None:
+        series = self._by_phase(sample.values)
+        quarters = np.mean(np.split(series, 3, axis=1), axis=2)
+        self.count, self._counts = self.count + 1, self._counts + sample.counts
+        self._values.add(series.mean(axis=1))
+        self._series.add(series)
+        self._quarters.add(quarters)
+        self._trend.add(quarters[0] - quarters[1:].mean(axis=0))
+        self._top_levels.add(self._by_phase(sample.top_levels).mean(axis=1))
+        self._kets += sample.kets
+        if sample.repetition:
+            # A trajectory remembers only its recent jumps, so only their likelihood matters.
+            again, change = sample.repetition
+            recent = change - np.interp(self._times - self._quarter, self._times, change)
+            late = (
+                self._by_phase(x)[:, self._shape[0] // 3 :]
+                for x in (sample.values, again, recent[None])
+            )
+            self._step_error.add(*late, average_over=1)
+
+    def approximation(self) -> Approximation:
+        task, values = self.setup.task, self._values.mean
+        weights = np.full(len(self._kets), 1 / len(self._kets))
+        state = Ensemble(task.group, task.dims, self._kets[:], weights)
+        if np.isnan(self._slowest):
+            self._slowest = task.slowest_rate(task.model, state, task.period)
+        decays = min(self._slowest * self._quarter, self._decays_of_autocorrelation())
+        n_independent = self.count * max(1.5 * decays, 1)
+        state = replace(state, noise_factor=max(n_independent / len(weights), 1) ** 0.5)
+        memory = np.full(values.shape[1], self._quarter / max(decays, 0.25))
+        sampling, steps = (
+            self._sampling_error(memory, n_independent),
+            self._step_error.estimate(values),
+        )
+        found = self._with_errors(
+            values, sampling, steps, [state], float(self._top_levels.mean.max())
+        )
+        # The start's deviation falls like exp(−decays) in each quarter, and three are averaged.
+        left = task.observables.bounds[:, None] * np.exp(-decays) * exprel(-3 * decays)
+        found = replace(found, settings={**found.settings, "duration": 4 * self._quarter})
+        return found.with_error(STEADY_STATE, np.maximum(left, self._change()))
+
+    def restarted(self, found: Approximation) -> Average | None:
+        step, is_short = self._better_step(found), self._excess(found, STEADY_STATE, 0.5)
+        if step == self.step and not is_short:
+            return None
+        return Steady(self.setup, step, self._quarter * (8 if is_short else 4))
+
+    def _by_phase(self, rows: np.ndarray) -> np.ndarray:
+        """Arrange `rows` (M, T) as (M, S, P), without the start."""
+        return rows[:, 1:].reshape(len(rows), *self._shape)
+
+    def _decays_of_autocorrelation(self) -> float:
+        """Return a quarter's length over the autocorrelation time τ of the observables.
+
+        For a correlation exp(−t/τ), the mean over x τ has 2 (x − 1 + exp(−x))/x² of the variance.
+        """
+        scales = 1 / np.maximum(self.setup.task.observables.sizes, 1e-300) ** 2
+        single = scales @ self._series.variance.mean(axis=(1, 2))
+        if not self.setup.task.tol**2 / 100 < single < np.inf:
+            return np.inf
+        ratio, each = (
+            scales @ self._quarters.variance.mean(axis=(0, 2)) / single,
+            3 / self._shape[0],
+        )
+        x = np.geomspace(1e3, 1e-3, 200)
+        return float(np.interp((ratio - each) / (1 - each), 2 * (1 - exprel(-x)) / x, x))
+
+    def _change(self) -> np.ndarray:
+        """Return what a drift or an oscillation of the mean shows beyond the noise, (M, P)."""
+        noise, late = _SIGNIFICANT * standard_errors(self.count), slice(self._shape[0] // 3, None)
+        drift = np.abs(self._trend.mean) - noise * self._trend.error
+        series, error = self._series.mean[:, late], (self._series.error[:, late] ** 2).mean(axis=1)
+        swing = series.std(axis=1) - noise * np.sqrt(error)
+        return np.maximum(np.maximum(drift, 2 * swing), 0)

@@ -1,0 +1,163 @@
+"""Follow one ket through its jumps.
+
+Between jumps ψ̇ = G ψ, and ‖ψ‖² is the probability that there has been none. The next jump comes
+when the hazard −ln ‖ψ‖² reaches a number drawn from the exponential distribution. The step in which
+that happens is taken in full. The ket then goes back to the time of the jump, and forward again.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .channels import Channels
+from .kets.splitting import Splitting
+from .kets.strings import StringTable
+from .schedule import Schedule
+from .tuning import TUNING
+
+_WORK_BETWEEN_CHECKS = 0.1
+"""The clock is looked at after about this much work."""
+_MOST_CORRECTIONS = 10
+"""The time of a jump is corrected at most this many times."""
+
+
+class Grid(NamedTuple):
+    """The ends `nodes` of all steps, their `Schedule.weights`, and the index of each output."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    stops: np.ndarray
+
+
+class Jump(NamedTuple):
+    """A jump that has been made."""
+
+    time: float
+    channel: int
+
+
+class Path(NamedTuple):
+    """What one trajectory has given at T output times.
+
+    Attributes:
+        expectations: Those (T, S) of each table of strings that was measured.
+        log_likelihood: The logarithm of the probability density of its jumps so far, (T,).
+        kets: Those that were asked for.
+    """
+
+    expectations: list[np.ndarray]
+    log_likelihood: np.ndarray
+    jumps: list[Jump]
+    kets: list[np.ndarray]
+    work: float
+
+
+@dataclass(frozen=True)
+class Unravelling:
+    """What all trajectories of a task share.
+
+    Attributes:
+        tables: The strings that are measured at each output time.
+        timing: The time of a jump is found to this share of a step.
+        check_time: May raise to end a trajectory.
+    """
+
+    schedule: Schedule
+    splitting: Splitting
+    channels: Channels
+    tables: Sequence[StringTable]
+    timing: float
+    check_time: Callable[[], None]
+
+    def grids(self, times: np.ndarray, step: float) -> tuple[Grid, Grid]:
+        """Return a grid through `times` with steps of `step` radians, and one with twice that."""
+        nodes, stops = self.schedule.nodes(times, step)
+        fine, coarse = (
+            Grid(nodes[::n], self.schedule.weights(nodes[::n]), stops // n) for n in (1, 2)
+        )
+        return fine, coarse
+
+
+class Trajectory:
+    """One ket on its way, which is changed in place.
+
+    Args:
+        hazard: That at which the first jump comes.
+        jumps: If they are given, these are made in place of random ones.
+    """
+
+    def __init__(
+        self, shared: Unravelling, ket: np.ndarray, rng: np.random.Generator,
+        hazard: float = np.inf, jumps: Sequence[Jump] = (),
+    ) -> None:  # fmt: skip
+        self._shared, self._ket, self._rng, self._hazard = shared, ket, rng, hazard
+        self._scratch, self._planned = shared.splitting.scratch(), list(jumps)[::-1]
+        self._jumps, self._log_likelihood, self._work = list[Jump](), 0.0, 0.0
+
+    def run(self, grid: Grid, kept: Sequence[int] = ()) -> Path:
+        """Go through the grid, and keep the ket at the outputs that have the indices `kept`."""
+        shared, node, measured, likelihoods, kets = self._shared, 0, [], [], []
+        longest = max(int(_WORK_BETWEEN_CHECKS / shared.splitting.work), 1)
+        for index, stop in enumerate(grid.stops.tolist()):
+            while node < stop:
+                end = min(stop, node + longest)
+                if self._planned:
+                    end = min(end, max(grid.nodes.searchsorted(self._planned[-1].time), node + 1))
+                losses = self._advance(grid.weights[node:end], self._hazard)
+                node += len(losses)
+                self._make_jumps(*grid.nodes[node - 1 : node + 1].tolist(), losses[-1])
+            measured.append([table.expectations(self._ket) for table in shared.tables])
+            likelihoods.append(self._log_likelihood)
+            kets += [self._ket.copy()] if index in kept else []
+        self._work += len(measured) * sum(t.work + TUNING.work_per_call / 5 for t in shared.tables)
+        expectations = [*map(np.array, zip(*measured, strict=True))]
+        return Path(expectations, np.array(likelihoods), self._jumps, kets, self._work)
+
+    def _advance(self, weights: np.ndarray, hazard: float = np.inf) -> np.ndarray:
+        """Take steps until `hazard` is passed, and return the loss of each."""
+        self._shared.check_time()
+        losses = self._shared.splitting.advance(self._ket, self._scratch, weights, hazard)
+        loss = float(losses.sum())
+        self._hazard, self._log_likelihood = self._hazard - loss, self._log_likelihood - loss
+        self._work += len(losses) * self._shared.splitting.work + TUNING.work_per_call / 5
+        return losses
+
+    def _move(self, start: float, end: float) -> float:
+        """Take one step, forwards or backwards, and return its loss."""
+        return float(self._advance(self._shared.schedule.weights(np.array([start, end])))[0])
+
+    def _make_jumps(self, start: float, end: float, loss: float) -> None:
+        """Make the jumps that were due in the step from `start` to `end`, which had this `loss`."""
+        channels, channel = self._shared.channels, None
+        while self._hazard < 0 or (self._planned and self._planned[-1].time <= end):
+            if is_planned := bool(self._planned):
+                start, channel = self._planned.pop()
+                self._move(end, start)
+            else:
+                start = self._locate(start, end, loss)
+            factors = self._shared.schedule.factors(start)
+            if not is_planned:
+                channel = channels.choose(self._ket, factors, self._rng.random())
+                self._hazard = self._rng.exponential()
+            if channel is not None:
+                self._log_likelihood += np.log(channels.jump(self._ket, factors, channel) or 1e-300)
+                self._jumps.append(Jump(start, channel))
+            self._work += channels.work + 3 * TUNING.work_per_call
+            loss = self._move(start, end)
+
+    def _locate(self, start: float, end: float, loss: float) -> float:
+        """Move the ket back to where no hazard is left, by the rule of false position."""
+        (early, before), (late, after), t = (start, self._hazard + loss), (end, self._hazard), end
+        allowed = self._shared.timing * loss + 10 * np.finfo(self._ket.dtype).eps
+        for _ in range(_MOST_CORRECTIONS):
+            guess = early + (late - early) * before / (before - after)
+            self._move(t, t := guess)
+            if abs(self._hazard) <= allowed:
+                break
+            if self._hazard > 0:
+                early, before = t, self._hazard
+            else:
+                late, after = t, self._hazard
+        return t

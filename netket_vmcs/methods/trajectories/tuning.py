@@ -1,0 +1,41 @@
+"""The tuned numbers of the trajectories."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TrajectoryTuning:
+    """Each group of fields names the study in `comparisons/` that set it."""
+
+    # The errors: `accuracy/calibration.py`.
+    confidence: float = 2.5
+    """The sampling error is this many standard errors, and more for few trajectories."""
+    first_batch: int = 4
+    """This many trajectories decide on the time step."""
+    fewest: int = 16
+    """The variance of fewer trajectories is not believed."""
+    often_enough: int = 3
+    """A kind of jump that has been made fewer times may still have any effect."""
+    first_step: float = 1.0
+    """The first step tried is this long, in units of the fastest time scale."""
+    step_share: float = 0.4
+    """The error of the time steps is to be below this share of `tol`."""
+    repeated: int = 32
+    """Up to this many trajectories are repeated with steps twice as long."""
+    samples_per_quarter: int = 16
+    """A trajectory in the steady state is measured this many times in each quarter."""
+
+    # The loops and their work, in the unit of `numerics.budget`: `speed/trajectories.py`.
+    row_length: int = 256
+    """A row of a ket has up to this many amplitudes."""
+    tile_rows: int = 32
+    """A tile has up to this many rows, so that two copies of it fit into the cache."""
+    work_per_line: float = 1.8e-10
+    """The work of one complex multiplication and addition on a row."""
+    work_per_call: float = 5e-5
+    """The work that Python adds to each jump and measurement."""
+    typical_spread: float = 0.2
+    """In a forecast, the spread of the trajectories is this share of what jumps could do."""
+
+
+TUNING = TrajectoryTuning()
