@@ -196,6 +196,7 @@ class Approximation:
         warm_start: Anything that would help this method with a similar task.
         top_level: The largest probability of a boson's highest level during the run.
         remark: What a user should know of the values, as a sentence for `Result.choice`.
+        looks_ahead: Whether the error at a time includes what shows only at later ones.
         is_incremental: Whether the next approximation gains even if it is cut short.
     """
 
@@ -208,6 +209,7 @@ class Approximation:
     warm_start: object = None
     top_level: float = 0.0
     remark: str = ""
+    looks_ahead: bool = False
     is_incremental: bool = False
 
     @property

@@ -12,6 +12,8 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
+WORK_PER_SECOND = 3.0
+"""Work that runs on all cores is taken to go this fast. No choice depends on their real number."""
 _WORK_PER_FLOP = 3e-11
 _OVERTIME = 0.3
 """What cannot be cut short, or is needed for any result, may end this share of the time late."""
@@ -56,6 +58,11 @@ class Budget:
         allowance = min(allowance, self.allowance - self.work)
         unused: dict[str, Any] = {"work": 0.0, "is_short_of_time": False}
         return replace(self, deadline=deadline, allowance=allowance, parent=self, **unused)
+
+    def extended(self, share: float) -> "Budget":
+        """Set aside the time that is left, but at least a `share` of `max_seconds`."""
+        deadline = max(self.deadline, time.monotonic() + share * self.max_seconds)
+        return replace(self.part(), deadline=deadline)
 
     @property
     def seconds_left(self) -> float:

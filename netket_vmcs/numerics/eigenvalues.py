@@ -43,12 +43,14 @@ class ModeSearch(NamedTuple):
         dense_allowance: The most work of a dense diagonalisation, which cannot be cut short.
         check_time: Is called before each propagation or diagonalisation with its work, and may
             raise.
+        uncertainty: The error in the matrices' elements, beyond rounding.
     """
 
     window: float
     fastest_rate: float
     dense_allowance: float
     check_time: Callable[[float], None]
+    uncertainty: float = 0.0
 
     def modes(self, matrix: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return `count` or more of the slowest eigenvalues, and their vectors as columns."""
@@ -110,10 +112,10 @@ class ModeSearch(NamedTuple):
                 return values[:0], np.zeros(0)
             lefts = self._by_arnoldi(block.T.tocsr(), asked, rights.sum(axis=1).conj())[1]
             overlaps = np.abs(np.hstack([lefts, lefts.conj()]).T @ rights).max(axis=0)
-            residuals = np.linalg.norm(block @ rights - rights * values, axis=0)
+            residuals = np.linalg.norm(block @ rights - rights * values, axis=0) + self.uncertainty
             return values, _LARGEST_JORDAN_BLOCK * residuals / np.maximum(overlaps, 1e-16)
         dense = self._dense(block)
-        values, size = np.linalg.eigvals(dense), _NUDGE * np.abs(dense).max()
+        values, size = np.linalg.eigvals(dense), _NUDGE * np.abs(dense).max() + self.uncertainty
         if values.real.max() <= slowest_needed:
             return values[:0], np.zeros(0)
         # An eigenvalue of a Jordan block of size k moves by the kth root of the change.

@@ -69,7 +69,7 @@ def unshared_damping(terms: Terms, dims: Dims) -> np.ndarray:
             scaled = vectors[:, used] / np.sqrt(values[used])
             share = max(np.linalg.eigvalsh(scaled.conj().T @ matrix @ scaled).min(initial=1), 0)
         shares[sites] = np.minimum(shares[sites], share)
-    own = {sites: tensor for sites, tensor in terms.items() if len(sites) == 1}
+    own: Terms = {sites: tensor for sites, tensor in terms.items() if len(sites) == 1}
     return shares * slowest_damping(own, len(dims))
 
 

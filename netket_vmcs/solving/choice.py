@@ -12,7 +12,7 @@ import numpy as np
 
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task, Unsuited
-from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget
 from netket_vmcs.numerics.memory import TooLargeError
 
 from .refinement import Attempt, Patience, is_refined, refine
@@ -25,7 +25,6 @@ class ChoiceTuning:
     Attributes:
         exact_share: An exact method that is not the cheapest must fit into this share of
             `max_seconds`. The methods before it get as much work as it needs, and no more.
-        reach: A forecast for all cores may be this many times `max_seconds`, and still be met.
         patience: A method that is far from the tolerance makes way after this share.
         longest_wait: For that, `max_seconds` counts as at most this.
         close_error: A method is not far if its error in a Bloch vector is below this.
@@ -33,7 +32,6 @@ class ChoiceTuning:
     """
 
     exact_share: float = 1 / 2
-    reach: float = 3.0
     patience: float = 1 / 3
     longest_wait: float = 3600.0
     close_error: float = 0.03
@@ -125,7 +123,9 @@ def _place(cost: Cost, max_seconds: float, wants_exact: bool) -> tuple[bool, boo
 
 
 def _is_out_of_reach(cost: Cost, max_seconds: float) -> bool:
-    return cost.work == np.inf or (cost.least_work > 0 and cost.work > TUNING.reach * max_seconds)
+    return cost.work == np.inf or (
+        cost.least_work > 0 and cost.work > WORK_PER_SECOND * max_seconds
+    )
 
 
 def try_in_turn(

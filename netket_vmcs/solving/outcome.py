@@ -1,6 +1,5 @@
 """Solve a problem with the methods that "auto" or the user chooses, and check the answer."""
 
-import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +30,7 @@ from netket_vmcs.state.vmcs_state import VMCSState
 
 from .branches import Branches, with_absorbing_state, with_other_branch
 from .choice import Choice, Plan, make_plan, try_in_turn
+from .early_times import improve_early_times
 from .problem import Effort, Problem
 from .refinement import Attempt, approximations_of
 from .report import Report, notes_on, result_of, shortfall_of
@@ -39,6 +39,8 @@ _OTHER_BRANCH_SHARE, _OTHER_BRANCH_TOL = 0.2, 0.05
 """The share of the time that is kept for a start in another branch, and that run's tolerance."""
 _ROUGH_PARAMETERS = 5000
 """The most parameters of a rough steady state that one method is given by another."""
+_EARLY_TIMES_SHARE = 0.1
+"""Shorter runs get what is left of the time, and at least this share."""
 _LATER_SHARE = 0.1
 """A state that is completed after the call has ended gets this share of `max_seconds` for that."""
 _DISAGREEMENT = Caveat(
@@ -154,8 +156,25 @@ def _checked_choice(
     untried = [pair for pair in exact if all(pair[0] is not a.method for a in choice.attempts)]
     if untried and not best.is_converged and budget.seconds_left > 0:
         with suppress(TooLargeError, Unsuited):
-            return choice.joined(_try(Plan(untried, {}), problem, effort, task, tolerances, budget))
-    return choice
+            choice = choice.joined(
+                _try(Plan(untried, {}), problem, effort, task, tolerances, budget)
+            )
+    return _with_early_times(choice, problem, effort, budget)
+
+
+def _with_early_times(choice: Choice, problem: Problem, effort: Effort, budget: Budget) -> Choice:
+    """If the best attempt at dynamics has failed, let shorter runs improve its first times."""
+    best, times = choice.attempts[0], problem.times
+    if times is None or problem.period or not best.found.looks_ahead or best.excess == np.inf:
+        return choice
+    left = budget.extended(_EARLY_TIMES_SHARE)
+
+    def solve_until(count: int) -> Attempt:
+        return _solve_with([best.method], problem.until(count), effort, left)
+
+    if (last := improve_early_times(best, times, solve_until)) is None:
+        return choice
+    return choice.noting(f"Up to t = {last:g} the values come from shorter runs.")
 
 
 def _compare_attempts(best: Attempt, *others: Attempt) -> None:
@@ -173,8 +192,7 @@ def _start_elsewhere(
     """Let a start in the farthest branch add to the error of `best`, and say how that ended."""
     start = branches.farthest_from(best.found.states[-1])
     rough = replace(effort, tol=max(effort.tol, _OTHER_BRANCH_TOL))
-    seconds = max(budget.seconds_left, _OTHER_BRANCH_SHARE * effort.max_seconds)
-    left = replace(budget.part(), deadline=time.monotonic() + seconds)
+    left = budget.extended(_OTHER_BRANCH_SHARE)
     elsewhere = _solve_with([best.method], replace(problem, start=start, origin=None), rough, left)
     best.best = with_other_branch(best, elsewhere.found, task.observables.sizes)
     return elsewhere.ending

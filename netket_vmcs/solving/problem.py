@@ -1,6 +1,6 @@
 """What `solve` is asked for, read and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, TypeAlias, TypedDict
 
@@ -185,6 +185,12 @@ class Problem:
             is_group_given=self.given_group is not None,
         )
         return task, tolerances
+
+    def until(self, count: int) -> "Problem":
+        """Return the problem for the first `count` of its times, in the same group and frame."""
+        shorter = replace(self, times=np.asarray(self.times)[:count], given_group=self.group)
+        vars(shorter)["frame"] = self.frame
+        return shorter
 
     def watched_strings(self) -> dict[Name, Strings]:
         """Return each short string of the observables and the Bloch vectors, as an observable."""

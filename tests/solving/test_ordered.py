@@ -86,7 +86,7 @@ def test_patches_are_not_refined_in_an_ordered_phase():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("Jy", "is_metastable"), [(0.95, False), (1.4, True)])
+@pytest.mark.parametrize(("Jy", "is_metastable"), [(0.91, False), (1.4, True)])
 def test_a_metastable_branch_is_not_taken_for_the_steady_state(Jy, is_metastable):
     """The one steady state is even in σx, but with 24 neighbours a branch lasts very long."""
     bonds = [(i, (i + k) % 200) for i in range(200) for k in range(1, 13)]

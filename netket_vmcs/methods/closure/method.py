@@ -114,7 +114,7 @@ class _Search:
         n_sites, model = len(task.dims), task.model
         longest = max((np.count_nonzero(s, axis=1).max() for s in tried), default=0)
         size = max(map(len, tried), default=0)
-        size = size * len(self.seeds) if size < TUNING.always_closed else 4 * n_sites**2
+        size = size * len(self.seeds) if size < TUNING.always_closed else 2 * n_sites**2
         work = size * (TUNING.work_per_lookup * self._table.n_terms + 5 * TUNING.work_per_link)
         if task.times is None:
             work += TUNING.work_per_factorised * size**1.5
@@ -185,8 +185,8 @@ def _dynamics(
             found = found.with_error(TRUNCATION, abs(observables.matrix) @ bounds)
         except OutOfBudget:
             found = found.with_error(TRUNCATION, np.array(np.inf))
-    if len(times) < np.size(task.times):
-        return found.with_caveat(cut_short(budget, times[-1], np.max(task.times)))
+    if times[-1] < (last := np.asarray(task.times)[-1]):
+        return found.with_caveat(cut_short(budget, times[-1], last))
     return found
 
 

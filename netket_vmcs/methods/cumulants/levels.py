@@ -154,7 +154,8 @@ class SetRefinement:
         if left_out.any() and (is_small or len(self._sets) < self._sets_wanted):
             found = found.with_caveat(TOO_FEW_RUNS)
         warm_start = _WarmStart([*self._sets], end)
-        return replace(found, obstacle=self._obstacle, warm_start=warm_start), selection
+        found = replace(found, obstacle=self._obstacle, warm_start=warm_start, looks_ahead=True)
+        return found, selection
 
     def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
         """Return the values of a run for whose error estimate there was no time."""

@@ -120,15 +120,18 @@ class Average(ABC):
         self.dtype = np.result_type(real, np.complex64)
         self._fine, self._coarse = self._shared.grids(times, step)
         self._values, self._top_levels, self._step_error = Mean(), Mean(), StepError()
+        # The random trajectories have this weight in the values, and have taken this work.
+        self._weight, self._work = 1.0, 0.0
         self._counts = np.zeros(len(self._shared.channels.largest_rates), int)
 
     @abstractmethod
     def sample(self, number: int) -> Sample:
         """Run the trajectory with this `number`. Several threads may do that at once."""
 
-    @abstractmethod
     def add(self, sample: Sample) -> None:
         """Count the next trajectory."""
+        self.count, self._counts = self.count + 1, self._counts + sample.counts
+        self._work += sample.work
 
     @abstractmethod
     def approximation(self) -> Approximation:
@@ -193,16 +196,25 @@ class Average(ABC):
             values, errors, states, settings, caveats, top_level=top_level, is_incremental=True
         )
 
-    def _excess(self, found: Approximation, part: str, share: float) -> float:
-        """Return by what factor a part of the error is too large, or 0 if it is not.
+    def _excess(self, error: np.ndarray) -> float:
+        """Return by what factor a bias exceeds its `bias_share`, or 0 if it can stay as it is.
 
-        It should be below a `share` of the tolerance. Once many trajectories have been run, they
-        are only given up if it is above the tolerance itself.
+        It is measured against `tol`, or against the sampling error that the budget can reach if
+        that is larger. Many trajectories are not given up as readily as a few.
         """
-        ratio = float((found.errors[part] / self.setup.tolerances).max())
-        return ratio / share * (ratio > (share if self.count <= TUNING.fewest else 1))
+        spent = min(self._work / self.setup.workers.work_in_reach, 1)
+        reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
+        allowed = self.setup.tolerances
+        if self.count > 1:
+            allowed = np.maximum(allowed, reachable.max(axis=1, keepdims=True))
+        ratio, limit = (
+            (error / allowed).max(),
+            TUNING.bias_limit if self.count <= TUNING.fewest else 1,
+        )
+        return float(ratio / TUNING.bias_share * (ratio > limit))
 
     def _better_step(self, found: Approximation) -> float:
         """Return the step that would meet its share of the tolerance. The error is ∝ step²."""
-        excess = self._excess(found, TIME_STEPS, TUNING.step_share)
-        return self.step / min((1.3 * excess) ** 0.5, 8) if excess else self.step
+        noise = self._weight * self._step_error.passing_noise(found.values)
+        excess = self._excess(found.errors[TIME_STEPS] - noise)
+        return self.step / min(excess**0.5, 8) if excess else self.step

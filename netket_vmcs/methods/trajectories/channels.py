@@ -88,7 +88,7 @@ def _products(
     blocks: Sequence[RateBlock], dims: Dims, real: type
 ) -> tuple[StringTable, sparse.csr_array]:
     """Return the strings in all products Bₜ Bₛ within a block, and those products' coefficients."""
-    index, columns, values, ends = dict[String, int](), [], [], [0]
+    index, columns, values, ends = dict[String, int](), [], list[complex](), [0]
     for strings, _ in blocks:
         for first, second in product([Strings(dims, {s: 1}) for s in strings], repeat=2):
             terms = (second @ first).terms

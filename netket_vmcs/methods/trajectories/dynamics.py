@@ -28,13 +28,14 @@ class Dynamics(Average):
         if setup.starts.is_pure:
             self._quiet = self._run(-1, self._kept)
             self._survival = min(np.exp(self._quiet.log_likelihood), 1) if self.is_random else 1.0
+            self._weight = 1 - self._survival
             setup.workers.charge(self._quiet.work)
 
     def sample(self, number: int) -> Sample:
         return self._run(number, self._kept if number < self._n_kept else [], self._survival)
 
     def add(self, sample: Sample) -> None:
-        self.count, self._counts = self.count + 1, self._counts + sample.counts
+        super().add(sample)
         self._values.add(sample.values)
         self._top_levels.add(sample.top_levels)
         self._kets += [sample.kets] if sample.kets else []
@@ -42,7 +43,7 @@ class Dynamics(Average):
             self._step_error.add(sample.values, *sample.repetition)
 
     def approximation(self) -> Approximation:
-        quiet, survival, rest = self._quiet, self._survival, 1 - self._survival
+        quiet, survival, rest = self._quiet, self._survival, self._weight
         values, top_levels = rest * self._values.mean, rest * self._top_levels.mean
         if quiet is not None:
             values, top_levels = (

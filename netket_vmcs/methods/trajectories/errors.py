@@ -70,8 +70,20 @@ class StepError:
         self._pairs.append((terms[0].mean(axis=average_over), terms[1].mean(axis=average_over)))
 
     def estimate(self, mean: np.ndarray, is_sampled: bool = True) -> np.ndarray:
-        """Return the error (M, T), given the `mean` Ō."""
+        """Return the error (M, T), given the `mean` Ō. It includes its own standard error."""
+        shifts = self._shifts(mean)
+        return (np.abs(shifts.mean) + (shifts.error if is_sampled else 0)) / 2
+
+    def passing_noise(self, mean: np.ndarray) -> np.ndarray:
+        """Return how much of the `estimate` may be noise that more repetitions will remove."""
+        shifts = self._shifts(mean)
+        if shifts.count < 2:
+            return np.zeros(mean.shape)
+        lasting = min(shifts.count / TUNING.repeated, 1) ** 0.5
+        return (np.minimum(np.abs(shifts.mean), shifts.error) + shifts.error) * (1 - lasting) / 2
+
+    def _shifts(self, mean: np.ndarray) -> Mean:
         shifts = Mean()
         for shift, excess in self._pairs:
             shifts.add(shift - mean * excess)
-        return (np.abs(shifts.mean) + (shifts.error if is_sampled else 0)) / 2
+        return shifts

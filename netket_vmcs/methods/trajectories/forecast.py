@@ -28,9 +28,11 @@ def forecast(task: Task) -> Cost:
 
     effects = effects_of_a_jump(task) ** 2 @ np.bincount(task.group.orbit)
     scales = np.maximum(task.observables.sizes, 1)
-    spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max() * min(n_jumps, 1)
+    spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max()
+    spread *= min(n_jumps / len(task.dims), 1) ** 0.5
+    # A trajectory in the steady state counts as about a dozen independent samples.
     count = max(
-        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 2), TUNING.fewest
+        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 12), TUNING.fewest
     )
     count = 1 if model.is_closed else count
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"
@@ -47,4 +49,4 @@ def _lines_in_a_step(model: Model) -> float:
             is_diagonal[key] = not (hamiltonian - np.diag(hamiltonian.diagonal())).any()
         if len(sites) > 1 and not is_diagonal[key]:
             gates.add(sites)
-    return 15 + (8 * len(gates) or 3 * model.hilbert.size)
+    return 15 + (7 * len(gates) or 3 * model.hilbert.size)

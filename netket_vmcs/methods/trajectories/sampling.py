@@ -13,7 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from netket_vmcs.methods.interface import Task
-from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget, OutOfBudget
 from netket_vmcs.numerics.compiling import ALL_THREADS
 from netket_vmcs.numerics.memory import available_bytes
 from netket_vmcs.operators.algebra.strings import dimension
@@ -46,6 +46,11 @@ class Workers:
         if self._stop.is_set():
             raise OutOfBudget
         self._budget.check()
+
+    @property
+    def work_in_reach(self) -> float:
+        """About the most work that the budget allows."""
+        return WORK_PER_SECOND * self._budget.max_seconds
 
     def charge(self, work: float) -> None:
         """Count `work` as done."""

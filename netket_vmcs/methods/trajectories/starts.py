@@ -35,7 +35,7 @@ class Starts:
     """
 
     def __init__(self, task: Task) -> None:
-        (self._weights, vectors), dims, self._kets = task.start, task.dims, []
+        (self._weights, vectors), dims, self._kets = task.start, task.dims, list[np.ndarray]()
         self._dims, self._group = dims, Group.of(None, len(dims))
         if task.origin is not None:
             self._weights, self._kets = task.origin.state.as_kets()

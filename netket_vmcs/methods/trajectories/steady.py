@@ -58,7 +58,7 @@ class Steady(Average):
     def add(self, sample: Sample) -> None:
         series = self._by_phase(sample.values)
         quarters = np.mean(np.split(series, 3, axis=1), axis=2)
-        self.count, self._counts = self.count + 1, self._counts + sample.counts
+        super().add(sample)
         self._values.add(series.mean(axis=1))
         self._series.add(series)
         self._quarters.add(quarters)
@@ -69,11 +69,9 @@ class Steady(Average):
             # A trajectory remembers only its recent jumps, so only their likelihood matters.
             again, change = sample.repetition
             recent = change - np.interp(self._times - self._quarter, self._times, change)
-            late = (
-                self._by_phase(x)[:, self._shape[0] // 3 :]
-                for x in (sample.values, again, recent[None])
-            )
-            self._step_error.add(*late, average_over=1)
+            late = np.s_[:, self._shape[0] // 3 :]
+            again, recent = self._by_phase(again)[late], self._by_phase(recent[None])[late]
+            self._step_error.add(series[late], again, recent, average_over=1)
 
     def approximation(self) -> Approximation:
         task, values = self.setup.task, self._values.mean
@@ -84,7 +82,7 @@ class Steady(Average):
         decays = min(self._slowest * self._quarter, self._decays_of_autocorrelation())
         n_independent = self.count * max(1.5 * decays, 1)
         state = replace(state, noise_factor=max(n_independent / len(weights), 1) ** 0.5)
-        memory = np.full(values.shape[1], self._quarter / max(decays, 0.25))
+        memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
         sampling, steps = (
             self._sampling_error(memory, n_independent),
             self._step_error.estimate(values),
@@ -98,10 +96,11 @@ class Steady(Average):
         return found.with_error(STEADY_STATE, np.maximum(left, self._change()))
 
     def restarted(self, found: Approximation) -> Average | None:
-        step, is_short = self._better_step(found), self._excess(found, STEADY_STATE, 0.5)
-        if step == self.step and not is_short:
+        step, excess = self._better_step(found), self._excess(found.errors[STEADY_STATE])
+        if step == self.step and not excess:
             return None
-        return Steady(self.setup, step, self._quarter * (8 if is_short else 4))
+        longer = np.clip(1 + np.log(excess), 1.5, 4) if excess else 1
+        return Steady(self.setup, step, 4 * self._quarter * float(longer))
 
     def _by_phase(self, rows: np.ndarray) -> np.ndarray:
         """Arrange `rows` (M, T) as (M, S, P), without the start."""

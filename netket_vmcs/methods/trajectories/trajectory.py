@@ -107,7 +107,7 @@ class Trajectory:
                     end = min(end, max(grid.nodes.searchsorted(self._planned[-1].time), node + 1))
                 losses = self._advance(grid.weights[node:end], self._hazard)
                 node += len(losses)
-                self._make_jumps(*grid.nodes[node - 1 : node + 1].tolist(), losses[-1])
+                self._make_jumps(grid.nodes[node - 1], grid.nodes[node], losses[-1])
             measured.append([table.expectations(self._ket) for table in shared.tables])
             likelihoods.append(self._log_likelihood)
             kets += [self._ket.copy()] if index in kept else []

@@ -18,8 +18,10 @@ class TrajectoryTuning:
     """A kind of jump that has been made fewer times may still have any effect."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
-    step_share: float = 0.4
-    """The error of the time steps is to be below this share of `tol`."""
+    bias_limit: float = 0.7
+    """Early trajectories are given up if steps or start bias them by this share of `tol`."""
+    bias_share: float = 0.3
+    """Those that replace them aim at this share."""
     repeated: int = 32
     """Up to this many trajectories are repeated with steps twice as long."""
     samples_per_quarter: int = 16
@@ -34,8 +36,8 @@ class TrajectoryTuning:
     """The work of one complex multiplication and addition on a row."""
     work_per_call: float = 5e-5
     """The work that Python adds to each jump and measurement."""
-    typical_spread: float = 0.2
-    """In a forecast, the spread of the trajectories is this share of what jumps could do."""
+    typical_spread: float = 0.3
+    """In a forecast, trajectories spread by this share of what a jump on each site could do."""
 
 
 TUNING = TrajectoryTuning()

@@ -26,8 +26,8 @@ def value_range(operator: Strings) -> tuple[float, float]:
         low, high = low - size, high + size
     blocks, parts = Strings(dims, dict(terms)).blocks(), dict[Sites, np.ndarray]()
     everything = tuple(sorted({site for sites in blocks for site in sites}))
-    if everything and (size := dimension(dims[i] for i in everything)) <= MAX_TERM_DIMENSION:
-        blocks.setdefault(everything, np.zeros((size, size)))
+    if everything and (n := dimension(dims[i] for i in everything)) <= MAX_TERM_DIMENSION:
+        blocks.setdefault(everything, np.zeros((n, n)))
     covering: dict[int, list[Sites]] = {site: [] for site in everything}
     for sites in sorted(blocks, key=len, reverse=True):
         hosts = [on for on in covering[sites[0]] if set(sites) <= set(on)]

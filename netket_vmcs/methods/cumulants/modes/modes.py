@@ -95,6 +95,9 @@ class ModeRefinement(SetRefinement):
         leading = modes[: self._count + 1]
         lefts = [] if is_exact else [self._left_vector(linear, mode) for mode in leading]
         codes, shifts = self._wanted(equations, end, linear, leading, lefts, room)
+        # Away from the fixed point, the Jacobian is off by about the velocity.
+        speed = float(np.abs(equations.velocity(0.0, end.flat())).max())
+        self._search = self._search._replace(uncertainty=speed)
         modes[: self._count], rounding = self._conditioned(linear, modes[: self._count], lefts)
         modes.sort(key=lambda mode: -mode.value.real)
         wide = np.inf if is_exact else self._rate_of_wide_modes(end.strings)

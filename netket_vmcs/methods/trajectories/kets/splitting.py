@@ -7,6 +7,7 @@ With the layers A, B, …, Z, a step is exp(−iE/2) exp(A/2) exp(B/2) … exp(Z
 
 from collections.abc import Iterable, Sequence
 from math import ceil, prod
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
@@ -70,7 +71,7 @@ class Splitting:
         flat = [matrices.reshape(len(matrices), -1) for matrices in exponents.values()]
         *starts, zero = np.cumsum([0, *(each.shape[1] for each in flat)]).tolist()
         start_of = dict(zip(exponents, starts, strict=True))
-        tiles, rows, actions, row_lines, shifts, elements, ranges = ([] for _ in range(7))
+        tiles, rows, actions, row_lines, shifts, elements, ranges = (list[Any]() for _ in range(7))
         for outer, applied in passes:
             before = len(tiles), len(rows), len(actions)
             tiles += _offsets(sorted(set(range(cut)) - set(outer)), dims).tolist()
