@@ -9,6 +9,7 @@ nav:
       - tutorials/large_lattice.md
       - tutorials/xyz_sweep.md
       - tutorials/rydberg_pulse.md
+      - tutorials/shots.md
       - tutorials/superradiance.md
       - tutorials/light.md
   - Manual:
@@ -17,6 +18,8 @@ nav:
       - responses.md
       - method.md
       - cumulants.md
+      - trajectories.md
+      - closure.md
       - conventions.md
       - limits.md
       - sweeps.md

@@ -25,7 +25,7 @@ COMPARISONS = [
     for path in sorted(ROOT.glob("comparisons/*/*.py"))
     if "__main__" in path.read_text()
 ]
-SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"]}
+SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
 
 
 def code_of(page):

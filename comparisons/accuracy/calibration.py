@@ -6,16 +6,23 @@ being mended; seeds below `FIRST_SEED` are for that. To compare with a release, 
 """
 
 import signal
+from functools import partial
 from typing import Any, NoReturn
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from comparisons.awkward import cases
+from comparisons.awkward import cases, traps
 from comparisons.common import Study, table
 
-FIRST_SEED, N_CASES, BLOCK = 100_000, 1000, 20
-ANSAETZE = ("auto", "exact", "cumulants", "coherent")
+FIRST_SEED, BLOCK = 100_000, 20
+SETS = {
+    "general": (cases.draw, 1000),
+    "traps": (traps.draw, 100),
+    "trajectories": (partial(cases.draw_for, "trajectories"), 200),
+    "closure": (partial(cases.draw_for, "closure"), 100),
+}
+"""How each set draws a case from a seed, and its size. A release runs the first two."""
 FAILED = {"converged": False, "error": np.nan, "estimate": np.nan, "covered": np.nan}
 
 
@@ -23,11 +30,11 @@ def give_up(*_: object) -> NoReturn:
     raise TimeoutError("The case was still running after six times its `max_seconds`.")
 
 
-def run(label: str, first: int, count: int) -> dict[str, Any]:
+def run(label: str, kind: str, first: int, count: int) -> dict[str, Any]:
     """Judge the cases of `count` seeds, and return each figure as a list."""
     rows = []
     for seed in range(first, first + count):
-        case = cases.draw(seed)
+        case = SETS[kind][0](seed)
         signal.signal(signal.SIGALRM, give_up)
         signal.alarm(int(6 * cases.MAX_SECONDS))
         try:
@@ -61,9 +68,9 @@ def summary(found: dict[str, np.ndarray], chosen: np.ndarray) -> list[Any]:
 
 
 def figure_of(found: dict[str, np.ndarray]) -> Any:
-    figure, axes = plt.subplots(1, 3, figsize=(10.5, 3.7), sharex=True, sharey=True)
+    figure, axes = plt.subplots(1, 4, figsize=(13, 3.6), sharex=True, sharey=True)
     line = np.array([1e-4, 1e4])
-    for ansatz, ax in zip(("auto", "cumulants", "coherent"), axes, strict=True):
+    for ansatz, ax in zip(("auto", "cumulants", "coherent", "trajectories"), axes, strict=True):
         for converged, face, text in ((True, "C0", "converged"), (False, "none", "not converged")):
             chosen = (found["ansatz"] == ansatz) & (found["converged"] == converged)
             points = np.clip([found["estimate"][chosen], found["error"][chosen]], *line)
@@ -75,26 +82,36 @@ def figure_of(found: dict[str, np.ndarray]) -> Any:
     return figure
 
 
-if __name__ == "__main__":
-    study, found = Study("calibration", __doc__), {}
-    firsts = [0] if study.quick else range(FIRST_SEED, FIRST_SEED + N_CASES, BLOCK)
-    for label in ("release", "current"):
-        count = 1 if study.quick else BLOCK
-        points = [study.point(run, label=label, first=first, count=count) for first in firsts]
-        found |= {label: columns(points)} if all(points) else {}
+def report(kind: str, found: dict[str, dict[str, np.ndarray]]) -> None:
+    """Print the tables of one set, from the columns of each version."""
     header = ["cases", "converged", "of those, off by over 3 tol", "worst error/tol", "covered"]
     header += ["crashed", "over twice `max_seconds`"]
     for label, own in found.items():
         groups = {"all": own["seed"] >= 0}
-        groups |= {
-            name: own[key] == name for key in ("ansatz", "call") for name in np.unique(own[key])
-        }
-        table([label, *header], [[name, *summary(own, chosen)] for name, chosen in groups.items()])
+        for key in ("ansatz", "call"):
+            groups |= {name: own[key] == name for name in np.unique(own[key])}
+        rows = [[name, *summary(own, chosen)] for name, chosen in groups.items()]
+        table([f"{kind}, {label}", *header], rows)
         failed = (own["converged"] & ~(own["error"] <= 3)) | (own["crash"] != "")
         print("Seeds that were quietly wrong or crashed:", own["seed"][failed].tolist())
     if len(found) == 2:
         was_right = found["release"]["error"] <= 1
         rows = [[label, *summary(own, was_right)] for label, own in found.items()]
         table(["where the release was within tol", *header], rows)
-    if "current" in found:
-        study.save_figure(figure_of(found["current"]))
+
+
+if __name__ == "__main__":
+    study, current = Study("calibration", __doc__), []
+    for index, (kind, (_, size)) in enumerate(SETS.items()):
+        firsts = [0] if study.quick else range(FIRST_SEED, FIRST_SEED + size, BLOCK)
+        count, found = 1 if study.quick else BLOCK, {}
+        for label in ("release", "current")[study.quick or index > 1 :]:
+            points = [
+                study.point(run, label=label, kind=kind, first=f, count=count) for f in firsts
+            ]
+            found |= {label: columns(points)} if all(points) else {}
+        report(kind, found)
+        current += [found["current"]] if "current" in found else []
+    if len(current) == len(SETS):
+        joined = {key: np.concatenate([own[key] for own in current]) for key in current[0]}
+        study.save_figure(figure_of(joined))

@@ -188,15 +188,17 @@ def draw(seed: int) -> Case:
     )
 
 
-def draw_for_trajectories(seed: int) -> Case:
-    """Return a case that trajectories take, with a `tol` that they can reach in the time."""
+def draw_for(ansatz: str, seed: int) -> Case:
+    """Return a case that "trajectories" or "closure" takes, with a `tol` that it can reach."""
     rng = np.random.default_rng(seed)
     while True:
-        case = draw(int(rng.integers(2**40, 2**60)))
-        is_taken = case.call in ("solve", "mesolve", "sweep", "steadystate", "cycle")
-        if is_taken and case.solved.n * case.copies <= 12:
-            tol = pick(rng, 2e-2, 3e-2, 5e-2)
-            return replace(case, ansatz="trajectories", max_parameters=None, tol=tol)
+        case = replace(draw(int(rng.integers(2**40, 2**60))), ansatz=ansatz, max_parameters=None)
+        n, is_plain = case.solved.n * case.copies, case.call in ("solve", "sweep", "steadystate")
+        if ansatz == "trajectories" and n <= 12 and (is_plain or case.call in ("mesolve", "cycle")):
+            return replace(case, tol=pick(rng, 2e-2, 3e-2, 5e-2))
+        closes = n <= 5 or case.family == "free_fermions"
+        if ansatz == "closure" and is_plain and closes and not case.as_function:
+            return case
 
 
 def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def conserving(rng: Generator, n: int) -> System:
         bonds, "zz", pick(rng, 0, rng.uniform(0, 1))
     )
     leak = jumps_on([0], "-", 10 ** rng.uniform(-3, 0))
-    jumps = pick(rng, [], leak, _ends(rng, n))
+    jumps = pick(rng, [], leak, ends(rng, n))
     jumps = jumps + jumps_on(range(n), "z", rate * (pick(rng, 0, 1) if jumps else 1))
     return System(terms, jumps, start(rng, n))
 
@@ -108,9 +108,7 @@ SMALL: list[Callable[[Generator, int], System]] = [
 def free_fermions(rng: Generator, n: int) -> System:
     terms = hopping(chain(n), rng.uniform(0.3, 1))
     terms += terms_on(range(n), "z", pick(rng, 0, 1) * rng.uniform(-0.5, 0.5, n))
-    jumps = pick(rng, [], _ends(rng, n)) + jumps_on(
-        range(n), "z", pick(rng, 0, 1, 1) * damping(rng)
-    )
+    jumps = pick(rng, [], ends(rng, n)) + jumps_on(range(n), "z", pick(rng, 0, 1, 1) * damping(rng))
     heights = pick(rng, np.zeros(n), (-1.0) ** np.arange(n), np.sign(np.arange(n) - 1.5))
     return System(terms, jumps, np.outer(heights, [0, 0, 1]))
 
@@ -134,7 +132,7 @@ def ising(rng: Generator, n: int) -> System:
 def classical(rng: Generator, n: int) -> System:
     """The contact process, an exclusion process, or flips that need an excited neighbour."""
     bonds, rate = chain(n), 10 ** rng.uniform(-1, 0)
-    hops = jumps_on(bonds, "-+", 1) + jumps_on(bonds, "+-", pick(rng, 0, rate, 1)) + _ends(rng, n)
+    hops = jumps_on(bonds, "-+", 1) + jumps_on(bonds, "+-", pick(rng, 0, rate, 1)) + ends(rng, n)
     flips = jumps_on(bonds, "n+", rate) + jumps_on(bonds, "n-", 1)
     flips += jumps_on([0], "+", rate) + jumps_on([0], "-", 1)
     first = np.outer(pick(rng, np.ones(n), np.zeros(n), (-1.0) ** np.arange(n)), [0, 0, 1])
@@ -214,7 +212,7 @@ def hopping(bonds: Bonds, amplitude: float) -> Operator:
     return terms_on(bonds + [bond[::-1] for bond in bonds], "+-", amplitude)
 
 
-def _ends(rng: Generator, n: int) -> list[Operator]:
+def ends(rng: Generator, n: int) -> list[Operator]:
     """Return jumps that polarise the two ends in opposite directions."""
     rate, bias = 10 ** rng.uniform(-1, 0.5), rng.uniform(0.1, 1)
     ends = [(0, "+", bias), (0, "-", -bias), (n - 1, "+", -bias), (n - 1, "-", bias)]

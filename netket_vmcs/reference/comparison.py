@@ -1,4 +1,4 @@
-"""Run vMCS beside QuTiP or beside the other ansatz, and tabulate the differences."""
+"""Run vMCS beside QuTiP or beside another ansatz, and tabulate the differences."""
 
 import warnings
 from dataclasses import dataclass
@@ -78,14 +78,15 @@ def cross_validate(
     ntraj: int = 100,
     **settings: Unpack[Settings],
 ) -> Comparison:
-    """Solve a problem by one ansatz, and again by QuTiP or, beyond its reach, by the other ansatz.
+    """Solve a problem by one ansatz, and again by QuTiP or, beyond its reach, by another ansatz.
 
     Args:
         lindbladian: As for `solve`, and so are `initial_state` and `obs`.
         times: The output times. Without them, the steady states are compared.
         solver: The reference: QuTiP's "steadystate", "mesolve" or "mcsolve", or the ansatz
-            "cumulants" or "coherent". By default it is the first of these that can do the
-            problem, with "mesolve" for up to 1024 basis states. Cumulants aim at `tol`/10.
+            "cumulants", "coherent" or "trajectories". By default it is the first of these that
+            can do the problem, with "mesolve" for up to 1024 basis states and "mcsolve" only
+            without a drive. Cumulants aim at `tol`/10.
         ntraj: The number of trajectories for "mcsolve".
         **settings: Passed on to `solve` or `steadystate`. Here `ansatz` is "coherent" by default.
     """
@@ -123,7 +124,7 @@ def cross_validate(
     problem = (lindbladian, initial_state, np.asarray(result.times), obs)
     steps: dict[str, Any] = {"max_step": settings["max_step"]} if settings.get("max_step") else {}
     if solver == "mcsolve":
-        return Comparison(result, solvers.mcsolve(*problem, ntraj=ntraj))
+        return Comparison(result, solvers.mcsolve(*problem, ntraj=ntraj, **steps))
     return Comparison(result, solvers.mesolve(*problem, **steps))
 
 

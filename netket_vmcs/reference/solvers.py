@@ -6,7 +6,7 @@ translation into local terms that it is meant to check.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 import netket as nk
 import numpy as np
@@ -128,7 +128,7 @@ def steadystate(
 
 
 def mcsolve(
-    lindbladian: Generator,
+    lindbladian: LiouvillianLike,
     initial_state: StateLike,
     times: Times,
     obs: NamedOperators | None = None,
@@ -136,13 +136,15 @@ def mcsolve(
     seed: int = 0,
     **options: object,
 ) -> Reference:
-    """Run `qutip.mcsolve` on a constant Liouvillian, with error bars. `options` are QuTiP's."""
-    if not isinstance(lindbladian, Generator):
-        raise TypeError("`mcsolve` takes a constant Liouvillian. For a drive, use `mesolve`.")
+    """Run `qutip.mcsolve` on the arguments of `vmcs.solve`. `options` are QuTiP's."""
     if positive_integer(ntraj, "ntraj") < 2:
         raise ValueError("A standard error needs `ntraj` of at least 2.")
-    times, hilbert = increasing_times(times, "times"), as_model(lindbladian).hilbert
-    hamiltonian, jumps = to_qutip(lindbladian)
+    times = increasing_times(times, "times")
+    model = as_model(lindbladian, times[0])
+    require_small(hilbert := model.hilbert, "mcsolve")
+    hamiltonian, jumps = _hamiltonian_and_jumps(lindbladian, hilbert, times[0])
+    if not model.is_constant and len(times) > 1:
+        options.setdefault("max_step", min(np.diff(times).min() / 2, model.max_step))
     operators = _observables(obs, hilbert)
     solver = qutip.MCSolver(
         hamiltonian,
@@ -212,6 +214,53 @@ def _superoperator(lindbladian: LiouvillianLike, hilbert: Hilbert) -> qutip.Qobj
     parts = [(_superoperator(operator, hilbert), f) for operator, f in list_entries(lindbladian)]
     total = qutip.QobjEvo([part if f is None else [part, _of_time(f)] for part, f in parts])
     return total(0) if total.isconstant else total
+
+
+def _hamiltonian_and_jumps(
+    lindbladian: LiouvillianLike, hilbert: Hilbert, t0: float
+) -> tuple[qutip.Qobj | qutip.QobjEvo, list[qutip.Qobj | qutip.QobjEvo]]:
+    """Do `to_qutip` for a Liouvillian that may depend on time."""
+    if isinstance(lindbladian, Generator):
+        return to_qutip(lindbladian)
+    if isinstance(lindbladian, nk.operator.AbstractOperator):
+        return _qobj(lindbladian, hilbert), []
+    if callable(lindbladian):
+        count, function = len(lindbladian(t0).jump_operators), lindbladian
+
+        @lru_cache(maxsize=1)
+        def at(t: float) -> list[qutip.Qobj]:
+            hamiltonian, jumps = to_qutip(function(t))
+            if len(jumps) > count:
+                raise ValueError(
+                    "`mcsolve` needs the same number of jumps at all times. Add some with rate 0."
+                )
+            return [hamiltonian, *jumps, *[0 * hamiltonian] * (count - len(jumps))]
+
+        first, *rest = (qutip.QobjEvo(_item_of(at, k)) for k in range(count + 1))
+        return first, rest
+    terms, jumps = [], []
+    for operator, f in list_entries(lindbladian):
+        term, own = _hamiltonian_and_jumps(operator, hilbert, t0)
+        terms.append(term if f is None else [term, _of_time(f)])
+        jumps += [jump if f is None else qutip.QobjEvo([jump, _root_of(f)]) for jump in own]
+    return qutip.QobjEvo(terms), jumps
+
+
+def _item_of(
+    function: Callable[[float], list[qutip.Qobj]], k: int
+) -> Callable[[float], qutip.Qobj]:
+    return lambda t: function(t)[k]
+
+
+def _root_of(rate: Coefficient) -> Coefficient:
+    def root(t: float) -> float:
+        if (value := complex(rate(t)).real) < -1e-12:
+            raise ValueError(
+                f"A rate is negative at t = {t:g}, and so has no jumps. Use `mesolve`."
+            )
+        return max(value, 0) ** 0.5
+
+    return root
 
 
 def _of_time(function: Coefficient) -> Coefficient:

@@ -60,9 +60,10 @@ def solve(
         tol: The absolute error to aim for, in every observable and at every time. Divide
             sums over the lattice by the number of sites, or scale `tol` with them. For an
             observable over 1e4 and 1e7 × `tol` in size it is relative, and a warning says so.
-        ansatz: "coherent" for the paper's mixture of products, "cumulants", or "exact" for a
-            small system. "auto" is exact if that is quick. Else it tries the likelier of the
-            other two, then the second if need be. `Result.choice` says what it did, and why.
+        ansatz: "coherent" for the paper's mixture of products, "cumulants", "exact" for a small
+            system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
+            the equations of the observables close. "auto" tries them from the cheapest on.
+            `Result.choice` says what it did, and why.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. By default 2500 for components, whose time
             grows like its cube, and for cumulants what time and memory allow.
@@ -70,7 +71,7 @@ def solve(
             then, the result ends earlier.
         max_step: The longest time step. Give it for a pulse that is shorter than a thousandth
             of the run, or in a function of time shorter than a fiftieth.
-        seed: The seed of the first run with components. Cumulants do not depend on it.
+        seed: The seed of the trajectories, and of the first run with components.
         show_progress: Show a progress bar for each run.
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)

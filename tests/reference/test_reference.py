@@ -80,3 +80,18 @@ def test_elements_that_several_terms_share_are_added():
     ham = sigmay(hi, 0) + 0.5 * sigmay(hi, 0) @ sigmaz(hi, 1)
     energies = vmcs.reference.to_qutip(nk.operator.LocalLiouvillian(ham, []))[0].eigenenergies()
     np.testing.assert_allclose(energies, [-1.5, -0.5, 0.5, 1.5])
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_mcsolve_takes_drives_and_rates_that_vary(as_function):
+    hi = nk.hilbert.Spin(1 / 2)
+    field, decay = nk.operator.spin.sigmax(hi, 0), nk.operator.spin.sigmam(hi, 0)
+    lind = [(field, np.cos), (vmcs.Lindbladian(None, [decay]), lambda t: t)]
+
+    def function(t):
+        return vmcs.Lindbladian(float(np.cos(t)) * field, [decay], [t])
+
+    exact = vmcs.reference.mesolve(lind, None, [0, 1.5]).expect["z"][1]
+    model, count = (function, 8) if as_function else (lind, 100)
+    found = vmcs.reference.mcsolve(model, None, [0, 1.5], ntraj=count, atol=1e-4, rtol=1e-3)
+    assert 0 < abs(found.expect["z"][1] - exact) < 3 * found.error["z"][1] < 6 / count**0.5

@@ -1,7 +1,7 @@
 """Awkward models, on which a result must be right or say that it has not converged."""
 
 import warnings
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import j0
 
 import netket_vmcs as vmcs
-from comparisons.awkward import cases, families
+from comparisons.awkward import cases, families, traps
 from comparisons.awkward.closed_forms import FreeFermions, Ising
 from comparisons.awkward.exact import Classical, Collective, Quantum
 from comparisons.awkward.families import chain, hopping, jumps_on, terms_on
@@ -183,7 +183,9 @@ def test_the_generators_closed_forms_agree_with_qutips_liouvillian(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(40))
-def test_a_drawn_case_is_right_or_has_not_converged(seed):
-    found = cases.judge(cases.draw(seed), max_seconds=3)
+@pytest.mark.parametrize(
+    ("draw", "seed"), [*product([cases.draw], range(24)), *product([traps.draw], range(7))]
+)
+def test_a_drawn_case_is_right_or_has_not_converged(draw, seed):
+    found = cases.judge(draw(seed), max_seconds=2)
     assert found["error"] < 3 or not found["converged"]

@@ -50,7 +50,14 @@ def test_the_error_is_the_largest_part(name):
     result = call()
     for each in [result, *([result.cycle] if result.cycle else [])]:
         parts = {part: list(by_name(errors).values()) for part, errors in each.error_parts.items()}
-        assert list(parts) == ["truncation", "time steps", "start", "steady state", "quadrature"]
+        assert list(parts) == [
+            "truncation",
+            "time steps",
+            "start",
+            "steady state",
+            "quadrature",
+            "sampling",
+        ]
         assert all(type(errors) is type(each.error) for errors in each.error_parts.values())
         np.testing.assert_array_equal(
             np.max([*parts.values()], axis=0), [*by_name(each.error).values()]

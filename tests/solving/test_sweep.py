@@ -23,13 +23,23 @@ if port != "none":
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import numpy as np, netket_vmcs as vmcs
 from helpers import ising
+from jax.experimental.multihost_utils import sync_global_devices
 asked = []
 def model(g):
     asked.append(g)
     return ising(3, g)
 result = vmcs.sweep(model, [0.5, 1.0, 1.5, 2.0], out=folder, show_progress=False)
 cut = vmcs.solve(ising(30), None, np.arange(1e5), max_seconds=0.5, show_progress=False)
-found = {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
+from netket_vmcs.methods.trajectories.dynamics import Dynamics
+numbers, sample = [], Dynamics.sample
+Dynamics.sample = lambda self, number: numbers.append(number) or sample(self, number)
+options = {"ansatz": "trajectories", "show_progress": False}
+vmcs.solve(ising(3), None, [0, 1 + rank], tol=0.5, **options)
+numbers.clear()
+sync_global_devices("compiled")
+shared = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, **options)
+found = {"z": shared.expect["z"], "share": len(numbers) / shared.runs[-1]["n_trajectories"]}
+found |= {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
 np.savez(f"{folder}/rank{rank}", devices=jax.device_count(), **found)
 """
 
@@ -174,7 +184,11 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
         for worker in workers:
             worker.kill()
     results = [np.load(tmp_path / f"rank{rank}.npz") for rank in range(processes)]
+    alone = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, ansatz="trajectories", **QUIET)
     for result in results:
+        assert (result["z"] == alone.expect["z"]).all() and (result["share"] < 0.95) == (
+            processes == 2
+        )
         assert (result["devices"], result["reached"]) == (2, results[0]["reached"])
         np.testing.assert_allclose(result["x"], serial.expect["x"], atol=1e-3)
     assert (2.0 in results[0]["asked"]) == (processes == 1)

@@ -30,9 +30,9 @@ def forecast(task: Task) -> Cost:
     scales = np.maximum(task.observables.sizes, 1)
     spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max()
     spread *= min(n_jumps / len(task.dims), 1) ** 0.5
-    # A trajectory in the steady state counts as about a dozen independent samples.
+    # A trajectory in the steady state counts as about 40 independent samples.
     count = max(
-        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 12), TUNING.fewest
+        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 40), TUNING.fewest
     )
     count = 1 if model.is_closed else count
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"

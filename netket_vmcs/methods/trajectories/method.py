@@ -95,13 +95,13 @@ def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:
 
 
 def _next_count(average: Average, last: Approximation | None) -> int:
-    """Return how many trajectories to have next: what the error asks for, but at most twice."""
+    """Return how many trajectories to have next: what the error asks for, up to half more."""
     if not average.is_random:
         return 0
     if last is None or average.count < TUNING.fewest:
         return TUNING.fewest if average.count else TUNING.first_batch
     excess = (last.errors[SAMPLING] / average.setup.tolerances).max()
-    return 4 * ceil(average.count * np.clip(excess**2, 1.1, 2) / 4)
+    return 4 * ceil(average.count * np.clip(excess**2, 1.1, 1.5) / 4)
 
 
 def _extend(average: Average, count: int) -> None:

@@ -15,10 +15,12 @@ from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Task
 
 from .average import Average, Sample, Setup
 from .ensemble import Ensemble
-from .errors import standard_errors
+from .errors import StepError, standard_errors
 from .sampling import Mean, affordable_kets
 from .tuning import TUNING
 
+_MEMORY = 4.0
+"""A jump is taken to affect the observables for this many autocorrelation times."""
 _SIGNIFICANT = 1.4
 """A change counts in so far as it exceeds this many times its own sampling error."""
 
@@ -50,6 +52,7 @@ class Steady(Average):
         self._kept = [count * len(phases) * quarters for quarters in (1, 2, 3)]
         self._n_kept = max(affordable_kets(task, self.dtype) // 3, 1)
         self._kets, self._slowest = list[np.ndarray](), np.nan
+        self._repeated: list[Sample] = []
         self._series, self._quarters, self._trend = Mean(), Mean(), Mean()
 
     def sample(self, number: int) -> Sample:
@@ -65,13 +68,7 @@ class Steady(Average):
         self._trend.add(quarters[0] - quarters[1:].mean(axis=0))
         self._top_levels.add(self._by_phase(sample.top_levels).mean(axis=1))
         self._kets += sample.kets
-        if sample.repetition:
-            # A trajectory remembers only its recent jumps, so only their likelihood matters.
-            again, change = sample.repetition
-            recent = change - np.interp(self._times - self._quarter, self._times, change)
-            late = np.s_[:, self._shape[0] // 3 :]
-            again, recent = self._by_phase(again)[late], self._by_phase(recent[None])[late]
-            self._step_error.add(series[late], again, recent, average_over=1)
+        self._repeated += [sample._replace(kets=[])] if sample.repetition else []
 
     def approximation(self) -> Approximation:
         task, values = self.setup.task, self._values.mean
@@ -79,7 +76,11 @@ class Steady(Average):
         state = Ensemble(task.group, task.dims, self._kets[:], weights)
         if np.isnan(self._slowest):
             self._slowest = task.slowest_rate(task.model, state, task.period)
-        decays = min(self._slowest * self._quarter, self._decays_of_autocorrelation())
+        measured = self._decays_of_autocorrelation()
+        decays = min(self._slowest * self._quarter, measured)
+        self._step_error = self._compare_repetitions(
+            self._quarter * np.clip(_MEMORY / measured, 0.2, 1)
+        )
         n_independent = self.count * max(1.5 * decays, 1)
         state = replace(state, noise_factor=max(n_independent / len(weights), 1) ** 0.5)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
@@ -105,6 +106,19 @@ class Steady(Average):
     def _by_phase(self, rows: np.ndarray) -> np.ndarray:
         """Arrange `rows` (M, T) as (M, S, P), without the start."""
         return rows[:, 1:].reshape(len(rows), *self._shape)
+
+    def _compare_repetitions(self, window: float) -> StepError:
+        """A trajectory remembers only the jumps in a `window`, so only their likelihood matters."""
+        errors, late = StepError(), np.s_[:, self._shape[0] // 3 :]
+        for sample in self._repeated:
+            assert sample.repetition is not None
+            again, change = sample.repetition
+            recent = change - np.interp(self._times - window, self._times, change)
+            values, again, recent = (
+                self._by_phase(x)[late] for x in (sample.values, again, recent[None])
+            )
+            errors.add(values, again, recent, average_over=1)
+        return errors
 
     def _decays_of_autocorrelation(self) -> float:
         """Return a quarter's length over the autocorrelation time τ of the observables.

@@ -14,7 +14,7 @@ class TrajectoryTuning:
     """This many trajectories decide on the time step."""
     fewest: int = 16
     """The variance of fewer trajectories is not believed."""
-    often_enough: int = 3
+    often_enough: int = 2
     """A kind of jump that has been made fewer times may still have any effect."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""

@@ -234,8 +234,9 @@ class StringLines(NamedTuple):
     """S strings, each the product of a sparse matrix on the outer sites and a few inner diagonals.
 
     Attributes:
-        entries: The row, column and string of each outer element (E, 3), and `values` its value.
-        diagonals: Where the diagonals of each string begin, (S + 1,).
+        entries: The row, column, inner part and string of each outer element, (E, 4), sorted.
+        values: The value of each outer element.
+        diagonals: Where the diagonals of each distinct inner part begin.
         shifts: The offset of each diagonal, and `coefficients` its two parts, (diagonals, 2, L).
     """
 
@@ -249,10 +250,13 @@ class StringLines(NamedTuple):
 @compiled
 def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> None:
     """Add ⟨ψ|B|ψ⟩ of each string to `sums`."""
-    length = lines.coefficients.shape[2]
+    length, last, overlap = lines.coefficients.shape[2], (-1, -1, -1), 0j
     for e in range(len(lines.entries)):
-        row, column, string = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
-        for d in range(lines.diagonals[string], lines.diagonals[string + 1]):
+        row, column, part = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
+        # Strings that differ only in their diagonal outer factors share the sum over a row.
+        is_new, last = (row, column, part) != last, (row, column, part)
+        overlap *= not is_new
+        for d in range(lines.diagonals[part], lines.diagonals[part + is_new]):
             shift = lines.shifts[d]
             first, u, v = max(-shift, 0), ket.dtype.type(0), ket.dtype.type(0)
             a, b = ket[2 * (row * length + first) :], ket[2 * (column * length + first + shift) :]
@@ -261,7 +265,8 @@ def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> N
                 x = a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]
                 y = a[2 * i] * b[2 * i + 1] - a[2 * i + 1] * b[2 * i]
                 u, v = u + px[i] * x - py[i] * y, v + px[i] * y + py[i] * x
-            sums[string] += lines.values[e].real * u - lines.values[e].imag * v
+            overlap += complex(u, v)
+        sums[lines.entries[e, 3]] += (lines.values[e] * overlap).real
 
 
 @compiled
@@ -269,11 +274,11 @@ def add_applied(ket: np.ndarray, lines: StringLines, factors: np.ndarray, out: n
     """Add Σ factors[s] Bₛ ψ to `out`."""
     length, real = lines.coefficients.shape[2], ket.dtype.type
     for e in range(len(lines.entries)):
-        row, column, string = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
-        factor = factors[string] * lines.values[e]
+        row, column, part = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
+        factor = factors[lines.entries[e, 3]] * lines.values[e]
         if not abs(factor):
             continue
-        for d in range(lines.diagonals[string], lines.diagonals[string + 1]):
+        for d in range(lines.diagonals[part], lines.diagonals[part + 1]):
             shift = lines.shifts[d]
             first, u, v = max(-shift, 0), real(factor.real), real(factor.imag)
             a, b = out[2 * (row * length + first) :], ket[2 * (column * length + first + shift) :]

@@ -1,7 +1,6 @@
 """Measure and apply strings of any length."""
 
 from collections.abc import Sequence
-from functools import cache
 from math import prod
 
 import numpy as np
@@ -29,36 +28,33 @@ class StringTable:
 
     def __init__(self, strings: Sequence[String], dims: Dims, real: type) -> None:
         cut, self.size = n_outer_sites(dims), len(strings)
-        length = prod(dims[cut:])
-
-        @cache
-        def matrix(string: String, own: Dims) -> sparse.coo_array:
-            return Strings(own, {string: 1}).to_sparse().tocoo()
-
-        entries, values = [np.zeros((0, 3), np.int32)], [np.zeros(0, complex)]
-        shifts, coefficients, ends = list[int](), [np.zeros((0, length))], [0]
+        parts, entries, values = (
+            dict[String, int](),
+            [np.zeros((0, 4), int)],
+            [np.zeros(0, complex)],
+        )
         for index, string in enumerate(strings):
-            outer = matrix(tuple((i, a) for i, a in string if i < cut), dims[:cut])
-            inner = matrix(tuple((i - cut, a) for i, a in string if i >= cut), dims[cut:])
-            entries.append(np.column_stack([*outer.coords, np.full(outer.nnz, index, np.int32)]))
+            outer = _matrix(tuple((i, a) for i, a in string if i < cut), dims[:cut])
+            part = parts.setdefault(tuple((i - cut, a) for i, a in string if i >= cut), len(parts))
+            entries.append(np.column_stack(np.broadcast_arrays(*outer.coords, part, index)))
             values.append(outer.data)
+        shifts, tables = list[int](), [np.zeros((0, prod(dims[cut:])), complex)]
+        for inner in (_matrix(string, dims[cut:]) for string in parts):
             offsets, diagonal = np.unique(inner.col - inner.row, return_inverse=True)
-            table = np.zeros((len(offsets), length), complex)
-            table[diagonal, inner.row] = inner.data
-            coefficients.append(table)
+            tables.append(np.zeros((len(offsets), inner.shape[0]), complex))
+            tables[-1][diagonal, inner.row] = inner.data
             shifts += offsets.tolist()
-            ends.append(len(shifts))
         # Going through the ket row by row keeps each row in the cache for all strings.
-        joined, table = np.concatenate(entries), np.concatenate(coefficients)
-        order = np.argsort(joined[:, 0], kind="stable")
+        joined, table = np.concatenate(entries), np.concatenate(tables)
+        order = np.lexsort(joined.T[::-1])
         self._lines = loops.StringLines(
-            joined[order].astype(np.int32),
+            joined[order],
             np.concatenate(values)[order],
-            np.array(ends),
+            np.cumsum([*map(len, tables)]),
             np.array(shifts, int),
             np.stack([table.real, table.imag], axis=1).astype(real),
         )
-        self.work = TUNING.work_per_line * len(shifts) * prod(dims) * 2
+        self.work = TUNING.work_per_line * prod(dims) * (2 * len(shifts) + len(strings))
 
     def expectations(self, ket: np.ndarray) -> np.ndarray:
         """Return ⟨ψ|Bₛ|ψ⟩ for each string, (S,)."""
@@ -71,3 +67,7 @@ class StringTable:
         out = np.zeros_like(ket)
         loops.add_applied(as_reals(ket), self._lines, factors, as_reals(out))
         return out
+
+
+def _matrix(string: String, dims: Dims) -> sparse.coo_array:
+    return Strings(dims, {string: 1}).to_sparse().tocoo()

@@ -1,0 +1,91 @@
+"""Chains whose equations close, against free fermions; and how long a quench's band holds."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import j0
+
+import netket_vmcs as vmcs
+from comparisons import laboratory
+from comparisons.common import Study, table
+from comparisons.solvable import DOWN, UP, Spins, edges
+from comparisons.speed.benchmark import qutip_mesolve
+
+QUIET = {"show_progress": False}
+
+
+def summary(result: vmcs.Result, began: float, exact: dict[Any, Any]) -> dict[str, Any]:
+    found = {"seconds": time.perf_counter() - began, "used": result.ansatz}
+    found |= {"converged": result.converged, "strings": result.runs[-1]["n_parameters"]}
+    error = max(np.abs(result.expect[name] - value).max() for name, value in exact.items())
+    return found | {"estimate": result.largest_error, "error": error}
+
+
+def chain(n: int, dephasing: float) -> dict[str, Any]:
+    (lind, obs), exact = (
+        laboratory.driven_chain(n, dephasing),
+        laboratory.driven_chain_answer(n, dephasing),
+    )
+    began = time.perf_counter()
+    return summary(vmcs.steadystate(lind, obs, 1e-6, **QUIET), began, exact)
+
+
+def neel(n: int, duration: float) -> dict[str, Any]:
+    """With the hopping 1, a site's ⟨σz⟩ is ±J₀(4t) until the ring's length matters."""
+    terms = [(0.5, word, bond) for word in ("xx", "yy") for bond in edges([n])]
+    ring, times = (
+        Spins(n, terms, [], [UP, DOWN] * (n // 2), duration),
+        np.linspace(0, duration, 201),
+    )
+    lind, obs, began = (
+        ring.lindbladian(),
+        {"z": ring.operator([(1, "z", (0,))])},
+        time.perf_counter(),
+    )
+    return summary(
+        vmcs.solve(lind, ring.start, times, obs, 1e-4, **QUIET), began, {"z": j0(4 * times)}
+    )
+
+
+def quench(side: int, max_seconds: float) -> dict[str, Any]:
+    """The closed Ising model at h = 3.04 from all up, by cumulants, against the exact ket."""
+    problem = (
+        laboratory.square([side] * 2, {"zz": -1}, -3.04, gamma=0)[0],
+        UP,
+        np.linspace(0, 2, 21),
+    )
+    exact = vmcs.solve(*problem, ansatz="exact", **QUIET).expect
+    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
+        result = vmcs.solve(*problem, ansatz="cumulants", max_seconds=max_seconds, **QUIET)
+    errors = np.abs([result.expect[name] - exact[name][: len(result.times)] for name in exact])
+    bands = np.array([*result.error.values()])
+    found = {"times": result.times, "error": errors.max(axis=0), "band": bands.max(axis=0)}
+    return found | {"until": result.converged_until, "covered": (errors <= bands).mean()}
+
+
+if __name__ == "__main__":
+    study = Study("transport", __doc__)
+    unit = study.point(qutip_mesolve, shape=(3,) if study.quick else (3, 3), rtol=None)
+    print("qutip.mesolve on 3×3 takes", unit.get("seconds"))
+    sizes, keys = (
+        [12] if study.quick else [40, 200],
+        ["used", "converged", "strings", "estimate", "error", "seconds"],
+    )
+    points = [study.point(chain, n=n, dephasing=rate) for n in sizes for rate in (0.5, 0.05, 0)]
+    points.append(
+        study.point(neel, n=20 if study.quick else 100, duration=2 if study.quick else 20)
+    )
+    table(
+        ["sites", "dephasing", *keys],
+        [[p["n"], p.get("dephasing", "closed"), *map(p.get, keys)] for p in points if p],
+    )
+    if found := study.point(
+        quench, side=3 if study.quick else 4, max_seconds=1 if study.quick else 180
+    ):
+        table(
+            ["t", "error", "band"],
+            [*zip(found["times"], found["error"], found["band"], strict=True)],
+        )
+        print("Within tol until", found["until"], "and covered:", found["covered"])
