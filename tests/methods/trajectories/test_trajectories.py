@@ -133,7 +133,11 @@ def test_a_steady_state_and_a_cycle():
 @pytest.mark.slow
 def test_a_slow_mode_lengthens_the_trajectories_until_they_forget_the_start():
     """Only the first spin is damped, and the second follows it slowly."""
-    system = System(terms_on([(0, 1)], "xx", 0.06), jumps_on([0], "-", 1), np.zeros((2, 3)))
+    system = System(
+        terms_on([(0, 1)], "zx", 0.08),
+        jumps_on([0], "z", 0.3) + jumps_on([0], "x", 0.3),
+        np.zeros((2, 3)),
+    )
     lind, obs = system.lindbladian(), {"z": system.for_netket([(1, "z", (1,))])}
     result = vmcs.steadystate(lind, obs, 0.1, initial_state=[0, 0, 1], **OPTIONS)
     assert_within_bands(
