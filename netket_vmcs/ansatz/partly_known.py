@@ -154,5 +154,5 @@ def keys_of(strings: np.ndarray) -> list[bytes]:
 
 def is_odd(strings: np.ndarray, dims: Dims) -> np.ndarray:
     """Tell which `strings` (n, N) change their sign under a rotation by π about z."""
-    signs = filled_up([*map(half_rotation_signs, dims)])
-    return signs[np.arange(len(dims)), strings].prod(axis=1) < 0
+    flips = filled_up([*map(half_rotation_signs, dims)]) < 0
+    return np.logical_xor.reduce(flips[np.arange(len(dims)), strings], axis=1)

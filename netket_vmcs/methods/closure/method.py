@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
-from netket_vmcs.ansatz.partly_known import PartlyKnown, Rest, as_rows, is_odd
+from netket_vmcs.ansatz.partly_known import PartlyKnown, Rest, as_rows, is_odd, keys_of
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods.estimate import band
 from netket_vmcs.methods.interface import (
@@ -58,7 +58,7 @@ class ClosureMethod:
                 "time, and gives no density matrices. Use ansatz='auto'."
             )
         is_dense = len(model.supports) > TUNING.terms_per_site * model.hilbert.size
-        if is_dense or model.bosons or max(task.dims) > 16:
+        if is_dense or model.bosons or max(task.dims) > 16 or len(task.dims) > TUNING.most_sites:
             return Refusal(_NOT_CLOSED)
         if dimension(task.dims) ** 2 <= TUNING.always_closed:
             return Cost(TUNING.after_cumulants, "all strings together are few")
@@ -101,9 +101,10 @@ class _Search:
         batches = (as_rows(*batch, n_sites) for batch in task.observables.batches)
         strings = np.concatenate([np.zeros((0, n_sites), np.uint8), *batches])
         is_seed = ~(self.is_even & is_odd(strings, task.dims))
-        self.seeds, rows = np.unique(strings[is_seed], axis=0, return_inverse=True)
+        index = {bytes(n_sites): 0}
         self.places = np.full(len(strings), -1)
-        self.places[is_seed] = 1 + rows.ravel()
+        self.places[is_seed] = [index.setdefault(k, len(index)) for k in keys_of(strings[is_seed])]
+        self.seeds = strings_of(index)[1:]
         memory = (available_bytes() - RUNTIME_BYTES) / (3 * n_sites + 3000)
         most = max(TUNING.most_strings, TUNING.strings_per_pair * n_sites**2)
         self._limit = min(most, memory, task.max_parameters or np.inf)

@@ -16,6 +16,8 @@ class ClosureTuning:
     """A set may have this many strings, or `strings_per_pair` for each pair of sites."""
     strings_per_pair: int = 10
     """See `most_strings`."""
+    most_sites: int = 1500
+    """On more sites, N² strings of N letters would take too long to find."""
     terms_per_site: int = 20
     """With more terms than this on a site, no set is looked for."""
     trial_words: int = 6

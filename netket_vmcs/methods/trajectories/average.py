@@ -202,10 +202,12 @@ class Average(ABC):
         It is measured against `tol`, or against the sampling error that the budget can reach if
         that is larger. Many trajectories are not given up as readily as a few.
         """
-        spent = min(self._work / self.setup.workers.work_in_reach, 1)
-        reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
-        allowed = self.setup.tolerances
+        allowed, spent = (
+            self.setup.tolerances,
+            min(self._work / self.setup.workers.work_in_reach, 1),
+        )
         if self.count > 1:
+            reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
             allowed = np.maximum(allowed, reachable.max(axis=1, keepdims=True))
         ratio, limit = (
             (error / allowed).max(),

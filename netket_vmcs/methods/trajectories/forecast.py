@@ -35,8 +35,10 @@ def forecast(task: Task) -> Cost:
         (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 40), TUNING.fewest
     )
     count = 1 if model.is_closed else count
+    shortening = max(TUNING.typical_bias / task.tol, 1) ** 0.5
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"
-    return Cost(count * each, reason, least_work=2 * min(count, TUNING.first_batch) * each)
+    least = 2 * min(count, TUNING.first_batch) * each
+    return Cost(TUNING.handicap + least + count * each * shortening, reason, least_work=least)
 
 
 def _lines_in_a_step(model: Model) -> float:

@@ -49,7 +49,7 @@ class TrajectoryMethod:
             return Refusal(f"The kets of {model.hilbert} do not fit in memory. Use ansatz='auto'.")
         if 2 * size > (task.max_parameters or np.inf):
             return Refusal(f"A ket has {2 * size} parameters. Raise `max_parameters`.")
-        if (task.times is None or task.period) and not _is_damped(task):
+        if (task.times is None or task.period) and model.is_closed:
             return Refusal(
                 "The Liouvillian has no dissipation, so no trajectory forgets its start. Add jump "
                 "operators, or follow the dynamics with vmcs.solve."
@@ -76,11 +76,6 @@ class TrajectoryMethod:
             elif last is None:
                 yield _only_the_start(task, starts, budget)
             raise
-
-
-def _is_damped(task: Task) -> bool:
-    model = task.model.averaged(task.period) if task.period else task.model
-    return not model.is_closed
 
 
 def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:

@@ -27,9 +27,9 @@ _SIGNIFICANT = 1.4
 
 def first_duration(task: Task) -> float:
     """Return a length whose first quarter lets the sites' own damping forget the start."""
-    model = task.model.averaged(task.period) if task.period else task.model
-    damping = float(model.damping.min())
-    rate = damping if damping > 1e-9 * model.fastest_rate else model.dissipation.mean() / 2
+    model = task.model
+    damping, dissipation = float(model.damping.min()), model.rates[:, 2].max(axis=0).mean()
+    rate = damping if damping > 1e-9 * model.fastest_rate else dissipation / 2
     return 4 * max(-np.log(task.tol) - 1, 2) / rate
 
 

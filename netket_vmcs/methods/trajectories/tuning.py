@@ -36,6 +36,10 @@ class TrajectoryTuning:
     """The work of one complex multiplication and addition on a row."""
     work_per_call: float = 5e-5
     """The work that Python adds to each jump and measurement."""
+    handicap: float = 10.0
+    """This is added to a forecast, since a method that is about as quick has no noise."""
+    typical_bias: float = 1e-2
+    """In a forecast, the first step is taken to serve for this `tol`."""
     typical_spread: float = 0.3
     """In a forecast, trajectories spread by this share of what a jump on each site could do."""
 

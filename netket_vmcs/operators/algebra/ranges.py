@@ -8,7 +8,7 @@ from .basis import letter_norms
 from .strings import Sites, Strings, dimension, sites_of
 from .terms import MAX_TERM_DIMENSION, embedded_blocks
 
-_MOST_STRINGS = 5000
+_MOST_STRINGS = 1000
 """An operator with more strings is bounded by the sum of their norms."""
 
 
