@@ -108,8 +108,7 @@ def solve_problem(
     def states_of(run: Approximation) -> list[VMCSState]:
         in_bloch = (found.error / np.maximum(sizes, 1e-300)[:, None]).max(axis=0)
         stops, kept = np.zeros(1) if times is None else times, 0 if problem.keeps_states else -1
-        rows = zip(run.states, stops[kept:], in_bloch[kept:], strict=False)
-        return [state_of(problem, ansatz, effort.seed, *row) for ansatz, *row in rows]
+        return states_of_run(problem, run.states, effort.seed, stops[kept:], in_bloch[kept:])
 
     last_two = (found, best.previous if problem.keeps_states else None)
     states = tuple(states_of(run) for run in last_two if run is not None)
@@ -122,13 +121,21 @@ def solve_problem(
     return Outcome(report, states, Neighbour(task, found.warm_start))
 
 
-def state_of(problem: Problem, ansatz: Ansatz, seed: int, t: float, error: float) -> VMCSState:
-    """Wrap a method's state at the time `t` for the user, in the laboratory's frame."""
+def states_of_run(
+    problem: Problem, states: Sequence[Ansatz], seed: int, times: np.ndarray, errors: np.ndarray
+) -> list[VMCSState]:
+    """Wrap a method's `states` at `times` for the user, in the laboratory's frame."""
     model, frame = problem.model, problem.frame
-    ansatz = ansatz if frame is None or t == frame.t0 else ansatz.rotated(frame.unitaries(t))
-    layout = (model.has_equal_sites, model.couplings)
-    core = Core(model.hilbert, ansatz, "auto", seed, *layout, float(error) * ansatz.noise_factor)
-    return VMCSState.from_core(core, float(t))
+    if frame is not None:
+        rows = zip(states, times, frame.unitaries(times), strict=False)
+        states = [state if t == frame.t0 else state.rotated(u) for state, t, u in rows]
+    layout = (seed, model.has_equal_sites, model.couplings)
+    return [
+        VMCSState.from_core(
+            Core(model.hilbert, state, "auto", *layout, error * state.noise_factor), t
+        )
+        for state, t, error in zip(states, times.tolist(), errors.tolist(), strict=False)
+    ]
 
 
 def _checked_choice(

@@ -6,14 +6,19 @@ from functools import cached_property
 
 import numpy as np
 import qutip
+from qutip.core.dimensions import Dimensions
 
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.operators.algebra.basis import from_coefficients
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.types import Name, Values
 from netket_vmcs.state.measurements import MAX_MATRIX_DIMENSION
 from netket_vmcs.state.vmcs_state import VMCSState
+
+_SMALL_MATRIX = 1100
+"""Density matrices with fewer elements are built together."""
 
 
 @dataclass
@@ -110,5 +115,12 @@ def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj
             AccuracyWarning,
             stacklevel=stacklevel + 1,
         )
-    matrices = (state.reduced_density_matrix(range(len(dims))) for state in states)
-    return [qutip.Qobj(matrix, dims=[dims, dims], isherm=True, copy=False) for matrix in matrices]
+    size, shape = dimension(dims), Dimensions([dims, dims])
+    moments = (state.core.ansatz.site_moments(range(len(dims))) for state in states)
+    if size**2 < min(len(states), _SMALL_MATRIX):
+        # One product with the matrices of all strings is quicker than a conversion for each state.
+        strings = np.eye(size**2).reshape(-1, *np.square(dims))
+        matrices = np.tensordot([m.ravel() for m in moments], [*map(from_coefficients, strings)], 1)
+    else:
+        matrices = map(from_coefficients, moments)  # type: ignore[assignment]
+    return [qutip.Qobj(matrix / size, dims=shape, isherm=True, copy=False) for matrix in matrices]

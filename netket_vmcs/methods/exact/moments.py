@@ -84,6 +84,8 @@ class Moments(Exact):
         return observables.combine_along(values, times)
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
+        if isinstance(sites, range) and sites == range(self.group.n_sites):
+            return self.values[self.labels]
         chosen = tuple(slice(None) if i in sites else 0 for i in range(self.group.n_sites))
         return self.values[self.labels[chosen]].transpose(np.argsort(np.argsort(sites)))
 

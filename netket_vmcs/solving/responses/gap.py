@@ -10,7 +10,7 @@ from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from netket_vmcs.solving.choice import make_plan, try_in_turn
-from netket_vmcs.solving.outcome import state_of
+from netket_vmcs.solving.outcome import states_of_run
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
     Effort,
@@ -74,7 +74,7 @@ def gap(
     best, names = choice.attempts[0], ["the gap"]
     (eigenvalues,), found = best.found.values, best.found
     in_means = found.errors.get(STEADY_STATE, np.zeros(1)).max() / scale
-    state = state_of(problem, found.states[-1], 0, 0.0, in_means)
+    (state,) = states_of_run(problem, found.states[-1:], 0, np.zeros(1), np.array([in_means]))
     rate = float(np.maximum(-eigenvalues[0].real, 0))
     result = result_of(choice, state, rate, lambda errors: float(errors.max()))
     result.eigenvalues = None if n_eigenvalues is None else eigenvalues
