@@ -124,7 +124,9 @@ class Integration:
         # A function of time cannot be scanned for pulses, so every output time ends a step.
         count = 1 if task.model.function else max(count, 1)
         evolution.look_ahead(times[-1], times if count > 1 else ())
-        for batch in np.split(times, range(1, len(times), count)):
+        # The first batches are short, so that a run that is cut short early has reached some.
+        doubling = 2 ** np.arange(count.bit_length())
+        for batch in np.split(times, [*doubling[:-1], *range(doubling[-1], len(times), count)]):
             before, earlier = evolution.step_error, None
             if len(batch) > 1:
                 earlier = batch[:-1], evolution.pass_through(batch, times[-1])[:-1]

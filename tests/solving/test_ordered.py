@@ -70,7 +70,8 @@ def test_a_driver_holds_the_order_of_a_large_lattice():
 @pytest.mark.slow
 def test_auto_turns_to_components_when_the_correlations_grow_long():
     lind = xyz(nk.graph.Square(4), 0.9, 1.2)
-    result = vmcs.steadystate(lind, order_parameters(lind, 10), 5e-2, max_seconds=np.inf, **QUIET)
+    limits = {"max_seconds": np.inf, "max_parameters": 10_000}  # A ket has more.
+    result = vmcs.steadystate(lind, order_parameters(lind, 10), 5e-2, **limits, **QUIET)
     assert result.converged and result.ansatz == "coherent"
     assert 0 < max(r["n_parameters"] for r in result.runs if r["ansatz"] == "cumulants") < 5000
     # From a long trajectory, by comparisons/plaquettes.py.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import zip_longest
 from typing import NamedTuple, cast
 
@@ -98,8 +98,7 @@ class ModeRefinement(SetRefinement):
         # Away from the fixed point, the Jacobian is off by about the velocity.
         speed = float(np.abs(equations.velocity(0.0, end.flat())).max())
         self._search = self._search._replace(uncertainty=speed)
-        modes[: self._count], rounding = self._conditioned(linear, modes[: self._count], lefts)
-        modes.sort(key=lambda mode: -mode.value.real)
+        modes, rounding = self._conditioned(linear, modes, lefts)
         wide = np.inf if is_exact else self._rate_of_wide_modes(end.strings)
         chosen, size = selection.strings, len(end.strings) + room
         selection.strings = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
@@ -166,17 +165,28 @@ class ModeRefinement(SetRefinement):
     def _conditioned(
         self, linear: Linearisation, modes: list[_Mode], lefts: list[np.ndarray]
     ) -> tuple[list[_Mode], float]:
-        """Check the eigenvalues that may be ill-conditioned. Return them, and the largest error."""
-        better, errors = [], [0.0]
-        for mode, left in zip_longest(modes, lefts[: len(modes)]):
+        """Check the eigenvalues that may be ill-conditioned. Return all, and the largest error.
+
+        A check can make a mode faster, so it goes on until the slowest have all been checked.
+        """
+        waiting, checked = [*zip_longest(modes, lefts)], list[tuple[_Mode, float]]()
+
+        @cache
+        def of_sector(sector: int) -> tuple[np.ndarray, np.ndarray]:
+            return [*self._search.eigenvalues(linear.matrix(sector)[0], self._count)][-1]
+
+        while waiting and (
+            len(checked) < self._count
+            or waiting[0][0].value.real > checked[self._count - 1][0].value.real
+        ):
+            (mode, left), error = waiting.pop(0), 0.0
             if left is None or np.linalg.norm(left) > _ILL_CONDITIONED:
-                matrix = linear.matrix(mode.sector)[0]
-                *_, (values, own) = self._search.eigenvalues(matrix, self._count)
+                values, errors = of_sector(mode.sector)
                 row = np.abs(_upper(values) - _upper(mode.value)).argmin()
-                mode = mode._replace(value=values[row])
-                errors.append(float(own[row]))
-            better.append(mode)
-        return better, max(errors)
+                mode, error = mode._replace(value=values[row]), float(errors[row])
+            checked = sorted([*checked, (mode, error)], key=lambda pair: -pair[0].value.real)
+        errors_of_wanted = [error for _, error in checked[: self._count]]
+        return [mode for mode, _ in checked + waiting], max(errors_of_wanted, default=0.0)
 
     def _truncation(self, spectrum: np.ndarray, shifts: np.ndarray) -> float:
         """Return the truncation error of the wanted eigenvalues, and remember their `spectrum`."""
