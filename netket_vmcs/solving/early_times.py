@@ -58,7 +58,7 @@ def _spliced(whole: Approximation, part: Approximation) -> tuple[Approximation, 
         for name in {**whole.errors, **part.errors}
     }
     states = list(whole.states)
-    for index in better if len(states) > 1 else ():
+    for index in better.tolist() if len(states) > 1 else ():
         states[index] = part.states[index]
     spliced = replace(whole, values=merged(whole.values, part.values), errors=errors, states=states)
     return spliced, int(better[-1]) if len(better) else None
