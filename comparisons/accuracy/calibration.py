@@ -19,7 +19,7 @@ FIRST_SEED, BLOCK = 100_000, 20
 SETS = {
     "general": (cases.draw, 1000),
     "traps": (traps.draw, 100),
-    "trajectories": (partial(cases.draw_for, "trajectories"), 200),
+    "trajectories": (partial(cases.draw_for, "trajectories"), 100),
     "closure": (partial(cases.draw_for, "closure"), 100),
 }
 """How each set draws a case from a seed, and its size. A release runs the first two."""

@@ -18,7 +18,8 @@ from comparisons.solvable import DOWN, Spins, each_site, edges, everywhere
 SHAPES = ([2, 3], [3, 3], [3, 4], [4, 4], [6, 6])
 RATES = (10, 3, 1, 0.1, 0.01)
 METHODS = ("exact", "cumulants", "coherent", "trajectories")
-TOL, MAX_SECONDS = 1e-2, 10
+TOL, MAX_SECONDS, SECOND_ROUND = 1e-2, 10, 100
+"""If no method converges in `MAX_SECONDS`, "auto" gets the seconds of `SECOND_ROUND`."""
 
 
 def race(shape: list[int], gamma: float) -> dict[str, Any]:
@@ -39,6 +40,11 @@ def race(shape: list[int], gamma: float) -> dict[str, Any]:
         except ValueError:
             continue  # The lattice is too large for it.
         seconds |= {ansatz: time.perf_counter() - began} if result.converged else {}
+    if not seconds:
+        with warnings.catch_warnings(action="ignore"):
+            began, options = time.perf_counter(), {"max_seconds": SECOND_ROUND}
+            result = vmcs.solve(*arguments, **options, show_progress=False)
+        seconds |= {result.ansatz: time.perf_counter() - began} if result.converged else {}
     return {"seconds": seconds}
 
 
