@@ -55,10 +55,8 @@ def square(
 
 def driven_chain(n: int, dephasing: float) -> tuple[Any, dict[Any, Any]]:
     """Return H = Σ (XX + YY) with a bias of 0.8 on its ends, each ⟨σz⟩ and the middle current."""
-    problem, middle = (
-        replace(xxz(n, 0, 0.8, dephasing, None, hopping=1), start=DOWN),
-        (n // 2 - 1, n // 2),
-    )
+    problem = replace(xxz(n, 0, 0.8, dephasing, None, hopping=1), start=DOWN)
+    middle = (n // 2 - 1, n // 2)
     obs: dict[Any, Any] = {i: problem.operator([(1, "z", (i,))]) for i in range(n)}
     obs["current"] = problem.operator([(2, "xy", middle), (-2, "yx", middle)])
     return problem.lindbladian(), obs
@@ -66,10 +64,8 @@ def driven_chain(n: int, dephasing: float) -> tuple[Any, dict[Any, Any]]:
 
 def driven_chain_answer(n: int, dephasing: float) -> dict[Any, float]:
     """Solve for Cᵢⱼ = ⟨cᵢ† cⱼ⟩ of the same chain as fermions, with the hopping 2."""
-    hopping, one = (
-        sparse.diags_array([2.0, 2.0], offsets=[-1, 1], shape=(n, n)),
-        sparse.eye_array(n),
-    )
+    hopping = sparse.diags_array([2.0, 2.0], offsets=[-1, 1], shape=(n, n))
+    one = sparse.eye_array(n)
     ends, gains = np.isin(np.arange(n), [0, n - 1]) / 2, np.zeros((n, n))
     gains[0, 0], gains[-1, -1] = 0.9, 0.1
     decay = np.add.outer(ends, ends) + 4 * dephasing * (1 - np.eye(n))

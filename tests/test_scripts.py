@@ -65,16 +65,12 @@ def test_the_index_lists_every_comparison():
 
 
 def test_the_third_order_closure_is_exact_for_three_atoms():
-    emission, rng = (
-        runpy.run_path(ROOT / "comparisons/peers/closures.py")["emission"],
-        np.random.default_rng(0),
-    )
+    emission = runpy.run_path(ROOT / "comparisons/peers/closures.py")["emission"]
+    rng = np.random.default_rng(0)
     exchange, shared = (squareform(rng.uniform(-0.4, 0.4, 3)) for _ in range(2))
-    rates, down, times = (
-        np.eye(3) + shared,
-        [on_site(qutip.sigmam(), i, 3) for i in range(3)],
-        np.linspace(0, 2, 9),
-    )
+    rates = np.eye(3) + shared
+    down = [on_site(qutip.sigmam(), i, 3) for i in range(3)]
+    times = np.linspace(0, 2, 9)
     hamiltonian, rate = (
         sum(x * down[i].dag() * down[j] for (i, j), x in np.ndenumerate(m))
         for m in (exchange, rates)
@@ -92,10 +88,8 @@ def test_the_third_order_closure_is_exact_for_three_atoms():
 
 
 def test_truncated_wigner_is_exact_for_free_spins():
-    bloch_vectors, times = (
-        runpy.run_path(ROOT / "comparisons/peers/wigner.py")["bloch_vectors"],
-        np.linspace(0, 3, 7),
-    )
+    bloch_vectors = runpy.run_path(ROOT / "comparisons/peers/wigner.py")["bloch_vectors"]
+    times = np.linspace(0, 3, 7)
     pauli, plus = [qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()], qutip.Qobj([1, 1]).unit()
     exact = qutip.mesolve(pauli[0], plus, times, [qutip.sigmam()], e_ops=pauli).expect
     np.testing.assert_allclose(bloch_vectors(8, 2, 0, times, 2000, 8), exact, atol=1e-2)

@@ -79,10 +79,8 @@ class Case:
             (hamiltonian, c_ops), rho = system.qutip_arguments(unit), system.start
             e_ops = [*map(system.for_qutip, self.operators)]
             return lambda: vmcs.mesolve(hamiltonian, rho, times, c_ops, e_ops, **options), scale
-        lind, operators = (
-            system.lindbladian(unit, self.as_function),
-            [*map(system.for_netket, self.operators)],
-        )
+        lind = system.lindbladian(unit, self.as_function)
+        operators = [*map(system.for_netket, self.operators)]
         obs, started = dict(enumerate(operators)), options | {"initial_state": system.start}
         if self.call in _DYNAMICS and any(
             d.shortest_feature < self.times[-1] / 1000 for d in system.drives
@@ -148,17 +146,13 @@ def draw(seed: int) -> Case:
         ]
     elif kind == "classical":
         family, solver = families.classical, Classical
-        system, call = (
-            family(rng, int(rng.integers(8, 11))),
-            pick(rng, "solve", "steadystate", "steadystate"),
-        )
+        system = family(rng, int(rng.integers(8, 11)))
+        call = pick(rng, "solve", "steadystate", "steadystate")
         operators = _strings(rng, system.n, "z")
     else:
-        family, solver, call = (
-            families.collective,
-            Collective,
-            pick(rng, "solve", "solve", "steadystate"),
-        )
+        family = families.collective
+        solver = Collective
+        call = pick(rng, "solve", "solve", "steadystate")
         system, operators = family(rng, int(rng.integers(10, 25))), _strings(rng, 2, "xyz")
 
     if "correlation" in call or call == "spectrum":
@@ -178,10 +172,8 @@ def draw(seed: int) -> Case:
     is_smooth = all(drive.shortest_feature >= duration / 50 for drive in system.drives)
     as_function = bool(system.drives) and is_smooth and copies == 1 and rng.random() < 0.2
     ansatz, limit = _ansatz(rng, call, system.n * copies)
-    unit, tol = (
-        pick(rng, 1.0, 1.0, 1.0, 2 * np.pi * 10 ** rng.uniform(5, 9)),
-        pick(rng, 1e-3, 3e-3, 1e-2),
-    )
+    unit = pick(rng, 1.0, 1.0, 1.0, 2 * np.pi * 10 ** rng.uniform(5, 9))
+    tol = pick(rng, 1e-3, 3e-3, 1e-2)
     name, times = family.__name__ + " clusters" * (copies > 1), np.linspace(0, duration, 13)
     return Case(
         name, call, system, solver, copies, operators, times, unit, tol, ansatz, limit, as_function

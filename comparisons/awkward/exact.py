@@ -97,10 +97,8 @@ class Linear:
                 ).ravel()
 
             corners = np.concatenate([drive.corners for drive, _ in drives])
-            stops, states = (
-                np.union1d(times, corners.clip(0, times[-1])),
-                [y.astype(complex).ravel()],
-            )
+            stops = np.union1d(times, corners.clip(0, times[-1]))
+            states = [y.astype(complex).ravel()]
             for span in pairwise(stops):
                 states.append(solve_ivp(velocity, span, states[-1], **_TIGHT).y[:, -1])
             return np.array(states)[np.isin(stops, times)].reshape(-1, *y.shape)

@@ -28,10 +28,8 @@ def race(shape: list[int], gamma: float) -> dict[str, Any]:
     problem = Spins(n, bonds + everywhere(n, 2, "x"), each_site(n, decay=gamma), DOWN, 4)
     arguments, seconds = (problem.lindbladian(), DOWN, problem.times, None, TOL), {}
     for ansatz in METHODS if gamma >= 3 else ("exact", "trajectories", "cumulants", "coherent"):
-        allowed, began = (
-            min([MAX_SECONDS, *(1.5 * s for s in seconds.values())]),
-            time.perf_counter(),
-        )
+        allowed = min([MAX_SECONDS, *(1.5 * s for s in seconds.values())])
+        began = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore"):
                 result = vmcs.solve(

@@ -95,10 +95,8 @@ def shots(shape: list[int], count: int) -> dict[str, Any]:
     for ansatz in ("auto", "trajectories"):
         state = vmcs.solve(lind, DOWN, times, obs, 1e-2, ansatz=ansatz, **QUIET).state
         drawn = state.hilbert_physical.states_to_numbers(state.sample(n_samples=count, seed=0))
-        seen, due = (
-            np.bincount(bins[drawn], minlength=len(bins)),
-            np.bincount(bins, expected, len(bins)),
-        )
+        seen = np.bincount(bins[drawn], minlength=len(bins))
+        due = np.bincount(bins, expected, len(bins))
         test = stats.chisquare(seen[due > 0], due[due > 0], sum_check=False)
         found[ansatz] = [state.ansatz, test.statistic, np.count_nonzero(due) - 1, test.pvalue]
     return found
@@ -133,10 +131,8 @@ if __name__ == "__main__":
     sizes = [(int(np.prod(point["shape"])), point["step"]) for point in points]
     table(["N", "ns for a step, over N 2ᴺ"], [[n, 1e9 * step / n / 2**n] for n, step in sizes])
 
-    cases, rows = (
-        [("XYZ", 1.2, "trajectories"), ("XYZ", 1.5, "trajectories"), ("Ising", 6.0, "auto")],
-        [],
-    )
+    cases = [("XYZ", 1.2, "trajectories"), ("XYZ", 1.5, "trajectories"), ("Ising", 6.0, "auto")]
+    rows = []
     for model, value, ansatz in cases[: 1 if study.quick else None]:
         settings = {"shape": [3] if study.quick else square, "model": model, "value": value}
         if ours := study.isolated(steady, **settings, ansatz=ansatz):

@@ -24,10 +24,8 @@ def summary(result: vmcs.Result, began: float, exact: dict[Any, Any]) -> dict[st
 
 
 def chain(n: int, dephasing: float) -> dict[str, Any]:
-    (lind, obs), exact = (
-        laboratory.driven_chain(n, dephasing),
-        laboratory.driven_chain_answer(n, dephasing),
-    )
+    (lind, obs) = laboratory.driven_chain(n, dephasing)
+    exact = laboratory.driven_chain_answer(n, dephasing)
     began = time.perf_counter()
     return summary(vmcs.steadystate(lind, obs, 1e-6, **QUIET), began, exact)
 
@@ -35,15 +33,11 @@ def chain(n: int, dephasing: float) -> dict[str, Any]:
 def neel(n: int, duration: float) -> dict[str, Any]:
     """With the hopping 1, a site's ⟨σz⟩ is ±J₀(4t) until the ring's length matters."""
     terms = [(0.5, word, bond) for word in ("xx", "yy") for bond in edges([n])]
-    ring, times = (
-        Spins(n, terms, [], [UP, DOWN] * (n // 2), duration),
-        np.linspace(0, duration, 201),
-    )
-    lind, obs, began = (
-        ring.lindbladian(),
-        {"z": ring.operator([(1, "z", (0,))])},
-        time.perf_counter(),
-    )
+    ring = Spins(n, terms, [], [UP, DOWN] * (n // 2), duration)
+    times = np.linspace(0, duration, 201)
+    lind = ring.lindbladian()
+    obs = {"z": ring.operator([(1, "z", (0,))])}
+    began = time.perf_counter()
     return summary(
         vmcs.solve(lind, ring.start, times, obs, 1e-4, **QUIET), began, {"z": j0(4 * times)}
     )
@@ -69,10 +63,8 @@ if __name__ == "__main__":
     study = Study("transport", __doc__)
     unit = study.point(qutip_mesolve, shape=(3,) if study.quick else (3, 3), rtol=None)
     print("qutip.mesolve on 3×3 takes", unit.get("seconds"))
-    sizes, keys = (
-        [12] if study.quick else [40, 200],
-        ["used", "converged", "strings", "estimate", "error", "seconds"],
-    )
+    sizes = [12] if study.quick else [40, 200]
+    keys = ["used", "converged", "strings", "estimate", "error", "seconds"]
     points = [study.point(chain, n=n, dephasing=rate) for n in sizes for rate in (0.5, 0.05, 0)]
     points.append(
         study.point(neel, n=20 if study.quick else 100, duration=2 if study.quick else 20)

@@ -80,10 +80,8 @@ class Choice(NamedTuple):
 
     def joined(self, later: "Choice") -> "Choice":
         """Return what has come of this plan and a `later` one together."""
-        attempts, endings = (
-            sorted(self.attempts + later.attempts, key=_rank),
-            self.endings | later.endings,
-        )
+        attempts = sorted(self.attempts + later.attempts, key=_rank)
+        endings = self.endings | later.endings
         return Choice(attempts, self.others + later.others, endings, self.notes + later.notes)
 
 

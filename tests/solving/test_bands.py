@@ -19,10 +19,8 @@ def test_a_late_failure_leaves_the_early_times_narrow_and_says_until_when():
     problem = (ising(nk.graph.Square(3), g=6, V=8, gamma=0), [0, 0, 1], np.linspace(0, 2, 21))
     with pytest.warns(vmcs.AccuracyWarning, match="within `tol` up to t = 0"):
         result = vmcs.solve(*problem, tol=1e-2, ansatz="cumulants", max_parameters=300, **QUIET)
-    exact, early = (
-        vmcs.solve(*problem, ansatz="exact", **QUIET),
-        result.times <= result.converged_until,
-    )
+    exact = vmcs.solve(*problem, ansatz="exact", **QUIET)
+    early = result.times <= result.converged_until
     assert 0.2 <= result.converged_until < 2 == exact.converged_until
     for name, band in result.error.items():
         assert band[early].max() <= 1e-2 < 0.3 < band[-1]

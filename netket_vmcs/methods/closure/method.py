@@ -74,10 +74,8 @@ class ClosureMethod:
         except NotClosed:
             raise Unsuited(_NOT_CLOSED) from None
         assert task.state_by_others is not None
-        values, rest = (
-            _initial_moments(task.start, closed.strings),
-            Rest(task.state_by_others, task.tol),
-        )
+        values = _initial_moments(task.start, closed.strings)
+        rest = Rest(task.state_by_others, task.tol)
         start = PartlyKnown(task.group, task.dims, values, closed.strings, search.is_even, rest)
         solve = _steady_state if task.times is None else _dynamics
         yield solve(task, search, closed, start, budget)

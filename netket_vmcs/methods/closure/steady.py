@@ -72,10 +72,8 @@ def undamped_moments(matrix: sparse.csr_array) -> np.ndarray:
     labels = connected_components(matrix, connection="strong")[1]
     rows, columns = (entries := matrix.tocoo()).coords
     within = entries.data * ((labels[rows] == labels[columns]) & (rows != columns))
-    links, floor = (
-        sparse.csr_array((within, (rows, columns)), matrix.shape),
-        1e-12 * abs(matrix).max(),
-    )
+    links = sparse.csr_array((within, (rows, columns)), matrix.shape)
+    floor = 1e-12 * abs(matrix).max()
     margins = -matrix.diagonal() - abs(links + links.T).sum(axis=1) / 2
     free = (margins <= floor) | np.isin(labels, labels[margins < -floor])
     pattern = (abs(links) > floor).astype(float)

@@ -174,11 +174,9 @@ class Average(ABC):
 
     def _sampling_error(self, durations: np.ndarray, n_independent: float) -> np.ndarray:
         """Return the larger of the error of the mean and the effect of unseen jumps, (M, T)."""
-        task, channels, share = (
-            self.setup.task,
-            self._shared.channels,
-            TUNING.confidence / n_independent,
-        )
+        task = self.setup.task
+        channels = self._shared.channels
+        share = TUNING.confidence / n_independent
         unseen = unseen_jumps(task, channels, self._counts, durations, share)
         return np.maximum(standard_errors(self.count) * self._values.error, unseen)
 
@@ -202,17 +200,13 @@ class Average(ABC):
         It is measured against `tol`, or against the sampling error that the budget can reach if
         that is larger. Many trajectories are not given up as readily as a few.
         """
-        allowed, spent = (
-            self.setup.tolerances,
-            min(self._work / self.setup.workers.work_in_reach, 1),
-        )
+        allowed = self.setup.tolerances
+        spent = min(self._work / self.setup.workers.work_in_reach, 1)
         if self.count > 1:
             reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
             allowed = np.maximum(allowed, reachable.max(axis=1, keepdims=True))
-        ratio, limit = (
-            (error / allowed).max(),
-            TUNING.bias_limit if self.count <= TUNING.fewest else 1,
-        )
+        ratio = (error / allowed).max()
+        limit = TUNING.bias_limit if self.count <= TUNING.fewest else 1
         return float(ratio / TUNING.bias_share * (ratio > limit))
 
     def _better_step(self, found: Approximation) -> float:

@@ -46,15 +46,13 @@ class Dynamics(Average):
         quiet, survival, rest = self._quiet, self._survival, self._weight
         values, top_levels = rest * self._values.mean, rest * self._top_levels.mean
         if quiet is not None:
-            values, top_levels = (
-                values + survival * quiet.values,
-                top_levels + survival * quiet.top_levels,
-            )
+            values = values + survival * quiet.values
+            top_levels = top_levels + survival * quiet.top_levels
         sampling, steps = np.zeros((2, *values.shape))
         if self.is_random:
             elapsed = (self._times - self._times[0]) / max(rest, 1e-300)
             sampling = max(rest, 1e-300) * self._sampling_error(elapsed, max(self.count, 1))
-            steps = rest * self._step_error.estimate(values)
+            steps = max(rest, 1e-300) * self._step_error.estimate(values)
         if quiet is not None and quiet.repetition:
             own = StepError()
             own.add(quiet.values, *quiet.repetition)
@@ -69,9 +67,8 @@ class Dynamics(Average):
     def _ensemble(self, index: int) -> Ensemble:
         task, drawn = self.setup.task, [kets[index] for kets in self._kets]
         exact = [] if self._quiet is None else [self._quiet.kets[index]]
-        shares = [self._survival] * len(exact) + [(1 - self._survival) / (len(drawn) or 1)] * len(
-            drawn
-        )
+        each = self._weight / max(len(drawn), 1)
+        shares = [self._survival] * len(exact) + [each] * len(drawn)
         noise_factor = (self.count / len(drawn)) ** 0.5 if drawn else 1.0
         weights = np.divide(shares, sum(shares))
         return Ensemble(task.group, task.dims, exact + drawn, weights, len(exact), noise_factor)

@@ -85,10 +85,8 @@ class Ensemble(Ansatz):
 
     def purity(self) -> float:
         """Leave out the overlap of each random ket with itself, which would add about 1/K."""
-        kets, n_drawn = (
-            np.array([*map(np.ravel, self._moved_kets())]),
-            len(self.kets) - self.n_exact,
-        )
+        kets = np.array([*map(np.ravel, self._moved_kets())])
+        n_drawn = len(self.kets) - self.n_exact
         pairs = np.outer(self.weights, self.weights)
         if n_drawn > 1:
             pairs[self.n_exact :, self.n_exact :] *= (1 - np.eye(n_drawn)) * n_drawn / (n_drawn - 1)

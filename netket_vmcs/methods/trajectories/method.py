@@ -116,9 +116,8 @@ def _only_the_start(task: Task, starts: Starts, budget: Budget) -> Approximation
     """Return one initial ket with an unknown error, if no trajectory has ended."""
     ket = starts.draw(np.random.default_rng(task.seed), np.dtype(np.complex64))
     state = Ensemble(task.group, task.dims, [ket], np.ones(1))
-    values = state.measure(task.observables.at(0.0 if task.times is None else task.times[0]))[
-        :, None
-    ]
+    observables = task.observables.at(0.0 if task.times is None else task.times[0])
+    values = state.measure(observables)[:, None]
     errors = {TRUNCATION: np.zeros(values.shape), SAMPLING: np.full(values.shape, np.inf)}
     message = (
         f"No trajectory has ended within `max_seconds` (now {budget.max_seconds:g}). Raise it."

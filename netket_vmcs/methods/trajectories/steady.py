@@ -41,10 +41,8 @@ class Steady(Average):
         spacing, phases = duration / (4 * count), np.zeros(1)
         if task.period:
             # An odd number of periods lets no subharmonic response pass for rest.
-            spacing, phases = (
-                task.period * (ceil(spacing / task.period) | 1),
-                np.asarray(task.times),
-            )
+            spacing = task.period * (ceil(spacing / task.period) | 1)
+            phases = np.asarray(task.times)
         self._starts = spacing * np.arange(count + 1, 4 * count + 1)
         self._quarter, self._shape = spacing * count, (3 * count, len(phases))
         times = np.maximum.accumulate(np.append(0, np.add.outer(self._starts, phases)))
@@ -84,10 +82,8 @@ class Steady(Average):
         n_independent = self.count * max(1.5 * decays, 1)
         state = replace(state, noise_factor=max(n_independent / len(weights), 1) ** 0.5)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
-        sampling, steps = (
-            self._sampling_error(memory, n_independent),
-            self._step_error.estimate(values),
-        )
+        sampling = self._sampling_error(memory, n_independent)
+        steps = self._step_error.estimate(values)
         found = self._with_errors(
             values, sampling, steps, [state], float(self._top_levels.mean.max())
         )
@@ -129,10 +125,8 @@ class Steady(Average):
         single = scales @ self._series.variance.mean(axis=(1, 2))
         if not self.setup.task.tol**2 / 100 < single < np.inf:
             return np.inf
-        ratio, each = (
-            scales @ self._quarters.variance.mean(axis=(0, 2)) / single,
-            3 / self._shape[0],
-        )
+        ratio = scales @ self._quarters.variance.mean(axis=(0, 2)) / single
+        each = 3 / self._shape[0]
         x = np.geomspace(1e3, 1e-3, 200)
         return float(np.interp((ratio - each) / (1 - each), 2 * (1 - exprel(-x)) / x, x))
 

@@ -38,10 +38,8 @@ def solved(system, operator, times=None, **options):
 @pytest.mark.parametrize("dephasing", [0.5, 0])
 def test_auto_finds_the_profile_and_the_current_of_a_driven_chain(dephasing):
     lind, obs = laboratory.driven_chain(30, dephasing)
-    result, exact = (
-        vmcs.steadystate(lind, obs, 1e-6, **QUIET),
-        laboratory.driven_chain_answer(30, dephasing),
-    )
+    result = vmcs.steadystate(lind, obs, 1e-6, **QUIET)
+    exact = laboratory.driven_chain_answer(30, dephasing)
     assert result.converged and [run["n_parameters"] for run in result.runs] == [30**2 + 1]
     assert largest_difference(result.expect, exact) < 1e-10
     np.testing.assert_allclose(
@@ -75,10 +73,8 @@ def test_chains_with_disorder_dephasing_and_drives_match_free_fermions(seed):
 def test_an_xy_chain_with_a_pulse_and_a_product_of_four_fermions_match_qutip():
     terms = terms_on(chain(6), "xx", 0.7) + terms_on(chain(6), "yy", 0.2)
     system = System(terms, families.ends(np.random.default_rng(0), 6), neel(6))
-    field, obs = (
-        system.for_netket(terms_on(range(6), "z", 1)),
-        {"zz": system.for_netket([(1, "zz", (1, 3))])},
-    )
+    field = system.for_netket(terms_on(range(6), "z", 1))
+    obs = {"zz": system.for_netket([(1, "zz", (1, 3))])}
     problem = ([system.lindbladian(), (field, np.sin)], system.start, TIMES, obs)
     result = vmcs.solve(*problem, **OPTIONS)
     assert result.runs[-1]["n_parameters"] < 4**6 / 4

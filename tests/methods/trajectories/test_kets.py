@@ -76,11 +76,9 @@ def test_strings_of_any_length_are_measured_and_applied(dims, seed):
     rng = np.random.default_rng(seed)
     words = rng.integers(np.square(dims), size=(4, len(dims))).tolist()
     listed = [tuple((site, a) for site, a in enumerate(word) if a) for word in words]
-    table, ket, factors = (
-        strings.StringTable(listed, dims, np.float32),
-        random_ket(rng, dims),
-        rng.normal(size=4) + 1j,
-    )
+    table = strings.StringTable(listed, dims, np.float32)
+    ket = random_ket(rng, dims)
+    factors = rng.normal(size=4) + 1j
     images = np.array([Strings(dims, {string: 1}).to_sparse() @ ket for string in listed])
     np.testing.assert_allclose(table.expectations(ket), images @ ket.conj(), atol=1e-5)
     np.testing.assert_allclose(table.applied(factors, ket), factors @ images, atol=1e-5)

@@ -141,10 +141,8 @@ class Selection:
             codes = self._requests.among(self._origin.strings)
             codes = codes[strings.find(codes) < 0]
             nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
-            fits, no_return = (
-                np.ones(len(codes), bool),
-                np.zeros_like(felt).reshape(-1, len(strings)),
-            )
+            fits = np.ones(len(codes), bool)
+            no_return = np.zeros_like(felt).reshape(-1, len(strings))
             unlinked = DroppedStrings(codes, fits, fits, nothing, nothing, nothing, no_return.T)
             parts.append(self._best_of(unlinked))
         del self._effect_of_decay

@@ -28,11 +28,9 @@ class StringTable:
 
     def __init__(self, strings: Sequence[String], dims: Dims, real: type) -> None:
         cut, self.size = n_outer_sites(dims), len(strings)
-        parts, entries, values = (
-            dict[String, int](),
-            [np.zeros((0, 4), int)],
-            [np.zeros(0, complex)],
-        )
+        parts = dict[String, int]()
+        entries = [np.zeros((0, 4), int)]
+        values = [np.zeros(0, complex)]
         for index, string in enumerate(strings):
             outer = _matrix(tuple((i, a) for i, a in string if i < cut), dims[:cut])
             part = parts.setdefault(tuple((i - cut, a) for i, a in string if i >= cut), len(parts))
