@@ -38,6 +38,8 @@ class Limit(NamedTuple):
 def relax(closed: ClosedSet, start: np.ndarray, n_seeds: int, budget: Budget) -> Limit:
     """Find the limit of exp(A t) `start`."""
     matrix, size = closed.matrices[0], len(start)
+    if not n_seeds:
+        return Limit(start, 0.0, np.zeros(1), may_oscillate=False)
     rate, free = abs(matrix).max() or 1.0, undamped_moments(matrix)
     is_unique = np.count_nonzero(free) == 1
     step = (_UNIQUE_STEP if is_unique else _CONSERVING_STEP) / rate

@@ -119,6 +119,13 @@ def test_modes_that_never_or_hardly_decay_are_not_taken_for_a_steady_state():
         assert not solved(trapped, [(1, "z", (20,))]).converged
 
 
+@pytest.mark.parametrize("times", [TIMES, None], ids=["dynamics", "steady"])
+def test_an_observable_that_vanishes_by_symmetry_needs_no_equation(times):
+    system = System(hopping(chain(8), 1), jumps_on(range(8), "-", 1), neel(8))
+    result = solved(system, [(1, "x", (3,))], times)
+    assert result.converged and not np.any(result.expect["o"])
+
+
 def test_what_does_not_close_is_refused():
     with pytest.raises(ValueError, match="do not close"):
         vmcs.solve(ising(12), None, TIMES, **OPTIONS)
