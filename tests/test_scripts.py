@@ -26,6 +26,11 @@ COMPARISONS = [
     if "__main__" in path.read_text()
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
+LIGHT = ("accuracy.calibration", "speed.regimes", "speed.trajectories", "speed.transport")
+
+
+def long_unless(is_light, value):
+    return pytest.param(value, marks=[] if is_light else [pytest.mark.long])
 
 
 def code_of(page):
@@ -104,7 +109,9 @@ def test_the_readme(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "script", [long_unless(p.stem != "large_lattice", p) for p in EXAMPLES], ids=lambda p: p.stem
+)
 def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, tmp_path):
     with warnings.catch_warnings(record=True, action="always") as caught:
         run(runpy.run_path, script, *SMALLER.get(script.stem, []))
@@ -115,7 +122,7 @@ def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::netket_vmcs.AccuracyWarning", "ignore:.*found in sys.modules")
-@pytest.mark.parametrize("name", COMPARISONS)
+@pytest.mark.parametrize("name", [long_unless(name in LIGHT, name) for name in COMPARISONS])
 def test_a_comparison_runs_in_quick_mode(name, run, tmp_path):
     if name == "peers.pauli":
         pytest.importorskip("ppvm")

@@ -67,6 +67,7 @@ def test_a_driver_holds_the_order_of_a_large_lattice():
     assert state.patches is None and 0.2 < values["xx"][-1] < 0.35
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_auto_turns_to_components_when_the_correlations_grow_long():
     lind = xyz(nk.graph.Square(4), 0.9, 1.2)

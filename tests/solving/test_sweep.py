@@ -110,6 +110,7 @@ def test_each_point_has_its_own_observables(spins, sizes):
     np.testing.assert_allclose(result.expect["z"], -2 * np.array(spins), atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["list", "function"])
 def test_drives_that_differ_only_between_the_outputs_have_files_of_their_own(form, tmp_path):

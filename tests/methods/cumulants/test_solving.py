@@ -87,6 +87,7 @@ def test_bosons():
         check(nk.operator.LocalLiouvillian(ham, b), None, obs, 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["list", "function"])
 def test_a_pulse_of_interaction_that_leaves_the_mean_field_still(form):
