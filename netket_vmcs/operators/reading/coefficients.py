@@ -23,17 +23,22 @@ def checked_coefficients(
     # The imaginary part of the sum is linear in the factors, and a few rows keep its norm.
     imaginary = np.stack([table.imag, table.real], axis=-1).reshape(len(table), 2 * table.shape[1])
     rows, sizes = np.linalg.qr(imaginary, mode="r"), np.abs(table).max(axis=0, initial=0)
+    is_real = not table.imag.any()
 
     @lru_cache(maxsize=1)
     def factors(t: float) -> list[complex]:
-        values = np.array([1, *(function(t) for function in functions)], complex)
+        plain = [1 + 0j, *(complex(function(t)) for function in functions)]
+        # The usual case needs no arithmetic, which would take as long as a small system's step.
+        if is_real and not any(factor.imag for factor in plain):
+            return plain
+        values = np.array(plain)
         misfit = rows @ values.view(float)
         if misfit @ misfit > (_ROUNDING * sizes @ np.abs(values)) ** 2:
             try:
                 check(values)
             except ValueError as error:
                 raise ValueError(f"{error} This was found at t = {t:g}.") from None
-        return values.tolist()
+        return plain
 
     def coefficient(k: int) -> Coefficient:
         return lambda t: factors(t)[k]
