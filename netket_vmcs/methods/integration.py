@@ -63,7 +63,7 @@ class Integration:
     def __init__(
         self, task: Task, budget: Budget, equations: Equations, stepping: Stepping
     ) -> None:
-        is_dynamics = task.times is not None and not task.period
+        is_dynamics = task.is_dynamics
         self._task, self._budget, self._charged = task, budget, 0.0
         self._t0 = float(task.times[0]) if task.times is not None and is_dynamics else 0.0
         self._is_dynamics, self._distance = is_dynamics, 0.0 if is_dynamics else np.inf

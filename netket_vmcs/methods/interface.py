@@ -37,7 +37,7 @@ SAMPLING = "sampling"
 PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE, SAMPLING)
 
 _SHORT_RANGE = 5.0
-"""The radians of the couplings that cumulants follow well, on the map of `speed/regimes.py`."""
+"""About the radians of the couplings that cumulants follow well. No study has tuned it."""
 
 
 def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -114,14 +114,18 @@ class Task:
         return self.origin.probes if self.origin else None
 
     @property
+    def is_dynamics(self) -> bool:
+        """Whether the task follows its start in time, and seeks no steady state or cycle."""
+        return self.times is not None and not self.period
+
+    @property
     def entangling_factor(self) -> float:
         """How many times its typical work an ansatz of short correlations is expected to take.
 
         Correlations spread for the duration or until the dissipation ends them. Once they have
         crossed a few bonds, each further radian of the couplings multiplies the work by e.
         """
-        is_dynamics = self.times is not None and not self.period
-        duration = np.ptp(self.times) if is_dynamics else np.inf  # type: ignore[arg-type]
+        duration = np.ptp(np.asarray(self.times)) if self.is_dynamics else np.inf
         duration = min(duration, 1 / (self.model.dissipation.mean() or 1e-300))
         return float(np.exp(np.clip(self.model.coupling_scale * duration - _SHORT_RANGE, 0, 20)))
 

@@ -76,7 +76,7 @@ def with_other_branch(attempt: Attempt, other: Approximation, sizes: np.ndarray)
 
 def with_absorbing_state(found: Approximation, task: Task) -> Approximation:
     """Count the difference from a distinct absorbing state, if a truncation may have missed it."""
-    if (task.times is not None and not task.period) or not found.is_truncated:
+    if task.is_dynamics or not found.is_truncated:
         return found
     model = task.model.averaged(task.period) if task.period else task.model
     if (state := farthest_state(model.absorbing_states, found.states[-1].site_means())) is None:

@@ -14,7 +14,7 @@ from .tuning import TUNING
 
 def forecast(task: Task) -> Cost:
     """Return the cost of as many trajectories as a typical variance asks for."""
-    model, is_dynamics = task.model, task.times is not None and not task.period
+    model, is_dynamics = task.model, task.is_dynamics
     times = np.zeros(1) if task.times is None else task.times
     duration = float(np.ptp(times)) if is_dynamics else first_duration(task)
     rates = model.rates.mean(axis=0)

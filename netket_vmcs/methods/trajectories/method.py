@@ -49,7 +49,7 @@ class TrajectoryMethod:
             return Refusal(f"The kets of {model.hilbert} do not fit in memory. Use ansatz='auto'.")
         if 2 * size > (task.max_parameters or np.inf):
             return Refusal(f"A ket has {2 * size} parameters. Raise `max_parameters`.")
-        if (task.times is None or task.period) and model.is_closed:
+        if not task.is_dynamics and model.is_closed:
             return Refusal(
                 "The Liouvillian has no dissipation, so no trajectory forgets its start. Add jump "
                 "operators, or follow the dynamics with vmcs.solve."
@@ -79,7 +79,7 @@ class TrajectoryMethod:
 
 
 def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:
-    is_dynamics = task.times is not None and not task.period
+    is_dynamics = task.is_dynamics
     start, end = np.asarray(task.times)[[0, -1]] if is_dynamics else (0.0, task.period or 0.0)
     end = end if end > start else start + 1 / task.model.fastest_rate
     schedule = Schedule(task.model, start, end, bool(task.period), task.tol, workers.check_time)
