@@ -1,6 +1,7 @@
 """The base classes of equations of motion: a state, its velocity, and a norm for a step's error."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from netket_vmcs.numerics.steppers import (
     DENSE_JACOBIAN,
     Accuracy,
     AdaptiveStepper,
+    EighthOrder,
     FifthOrder,
     RungeKutta,
     Stepper,
@@ -110,3 +112,32 @@ class SmoothEquations(Equations):
         if len(flat) <= DENSE_JACOBIAN or model.rates[:, 1].max() < 0.01 * model.fastest_rate:
             stiffness = Stiffness(model.fastest_rate, self.jacobian)
         return AdaptiveStepper(self, t, flat, dt, accuracy, self.explicit, stiffness)
+
+
+class MatrixEquations(SmoothEquations):
+    """The equation ẏ = Σ fₖ(t) Aₖ y, with a sparse matrix for each piece of the Liouvillian.
+
+    Attributes:
+        matrices: The Aₖ.
+        work_per_call: The work of one `velocity`.
+    """
+
+    is_linear, explicit = True, EighthOrder
+    matrices: Sequence[sparse.csr_array]
+    work_per_call: float
+
+    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
+        """Apply A(t) to a vector, or to each column of a matrix."""
+        parts = self._products(t, flat)
+        self.evaluations, self.work = self.evaluations + 1, self.work + self.work_per_call
+        if len(parts) == 1:
+            return parts[0]
+        return (self.model.factors(t) @ parts.reshape(len(parts), -1)).reshape(flat.shape)
+
+    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
+        driven = zip(self.model.factors(t)[1:], self.matrices[1:], strict=True)
+        return sum((factor * matrix for factor, matrix in driven), self.matrices[0])
+
+    def _products(self, t: float, flat: np.ndarray) -> np.ndarray:
+        """Return each Aₖ y, or only their weighted sum."""
+        return np.array([matrix @ flat for matrix in self.matrices])

@@ -152,6 +152,11 @@ class Cost(NamedTuple):
     is_exact: bool = False
     least_work: float = 0.0
 
+    @property
+    def is_forecast(self) -> bool:
+        """Whether `work` was counted for this task, and is not only typical of the method."""
+        return self.is_exact or self.least_work > 0
+
 
 class Refusal(NamedTuple):
     """A method does not take a task. The `reason` is shown to the user, and names a remedy."""

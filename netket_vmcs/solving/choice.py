@@ -146,8 +146,7 @@ def try_in_turn(
             endings[method.name] = f"passed over for an exact solution; {_in_words(cost)}."
             continue
         own = budget.part(allowance=allowance)
-        is_forecast = cost.is_exact or cost.least_work > 0
-        patience = None if is_forecast else _patience(waiting, task, budget)
+        patience = None if cost.is_forecast else _patience(waiting, task, budget)
         try:
             attempt = refine(method, approximations(method, own), tolerances, own, patience)
         except (TooLargeError, Unsuited) as error:
@@ -200,5 +199,5 @@ def _refused(reason: str) -> str:
 
 
 def _in_words(cost: Cost) -> str:
-    kind = "forecast" if cost.is_exact or cost.least_work else "typical"
+    kind = "forecast" if cost.is_forecast else "typical"
     return f"{cost.reason}, so its {kind} work is {cost.work:.2g} units"

@@ -9,13 +9,12 @@ from scipy import sparse
 from scipy.integrate import cumulative_trapezoid
 from scipy.sparse.linalg import expm_multiply
 
-from netket_vmcs.ansatz.equations import Residuals, SmoothEquations
+from netket_vmcs.ansatz.equations import MatrixEquations, Residuals
 from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.dynamics.evolution import Evolution, Stepping
 from netket_vmcs.dynamics.monitor import Monitor
 from netket_vmcs.methods.interface import Task
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.numerics.steppers import EighthOrder
 from netket_vmcs.operators.model import Model
 
 from .search import ClosedSet
@@ -27,23 +26,13 @@ _COLUMNS = 16
 """This many observables are carried backwards at once."""
 
 
-class MomentEquations(SmoothEquations):
+class MomentEquations(MatrixEquations):
     """The equations of a `ClosedSet`."""
-
-    is_linear, explicit = True, EighthOrder
 
     def __init__(self, model: Model, start: PartlyKnown, matrices: list[sparse.csr_array]) -> None:
         super().__init__(model, start)
-        self._matrices = matrices
-        self._work_per_call = 2e-5 + TUNING.work_per_entry * sum(m.nnz for m in matrices)
-
-    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
-        self.evaluations, self.work = self.evaluations + 1, self.work + self._work_per_call
-        return self.model.factors(t) @ [matrix @ flat for matrix in self._matrices]
-
-    def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
-        driven = zip(self.model.factors(t)[1:], self._matrices[1:], strict=True)
-        return sum((factor * matrix for factor, matrix in driven), self._matrices[0])
+        self.matrices = matrices
+        self.work_per_call = 2e-5 + TUNING.work_per_entry * sum(m.nnz for m in matrices)
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         return Residuals(

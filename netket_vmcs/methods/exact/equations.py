@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from netket_vmcs.ansatz.equations import Residuals, SmoothEquations
+from netket_vmcs.ansatz.equations import MatrixEquations, Residuals
 from netket_vmcs.numerics.memory import TooLargeError
-from netket_vmcs.numerics.steppers import Accuracy, EighthOrder, ExponentialStepper, Stepper
+from netket_vmcs.numerics.steppers import Accuracy, ExponentialStepper, Stepper
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
@@ -24,13 +24,13 @@ _DENSE = 100
 """Below this size, a dense product is done before a sparse one has been set up."""
 
 
-class LinearEquations(SmoothEquations):
+class LinearEquations(MatrixEquations):
     """The equation ẏ = A(t) y for the real vector y of an exact state.
 
     The time steps are the only error, and are therefore made fine.
     """
 
-    is_linear, explicit, max_step_error = True, EighthOrder, 1e-6
+    max_step_error = 1e-6
     remedy = "Lower `step_tol`"
     start: Exact
 
@@ -38,41 +38,33 @@ class LinearEquations(SmoothEquations):
         self, model: Model, start: Exact, check_time: Callable[[], None] = lambda: None
     ) -> None:
         super().__init__(model, start)
-        self._check_time, self._work_per_call = check_time, TUNING.work_per_call
+        self._check_time, self.work_per_call = check_time, TUNING.work_per_call
         self._is_dense = start.flat().size <= _DENSE and not model.function
 
     @cached_property
-    def _pieces(self) -> list[sparse.csr_array]:
+    def matrices(self) -> list[sparse.csr_array]:  # type: ignore[override]
         """The matrices are built within the run, so that its budget can end that too."""
         pieces = [self.start.generator(terms, self._check_time) for terms in self.model.pieces]
-        self._work_per_call += sum(piece.nnz for piece in pieces) * TUNING.work_per_entry
+        self.work_per_call += sum(piece.nnz for piece in pieces) * TUNING.work_per_entry
         return pieces
 
     @cached_property
     def _stacked(self) -> np.ndarray:
-        return np.array([piece.toarray() for piece in self._pieces])
+        return np.array([piece.toarray() for piece in self.matrices])
 
-    def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
-        """Apply A(t) to a vector, or to each column of a matrix."""
+    def _products(self, t: float, flat: np.ndarray) -> np.ndarray:
         if self._is_dense:
-            parts = self._stacked @ flat
-        elif self.model.is_constant or self.model.function:
-            parts = (self.jacobian(t, flat) @ flat)[None]
-        else:
-            parts = np.array([piece @ flat for piece in self._pieces])
-        self.evaluations += 1
-        self.work += self._work_per_call
-        if len(parts) == 1:
-            return parts[0]
-        return (self.model.factors(t) @ parts.reshape(len(parts), -1)).reshape(flat.shape)
+            return self._stacked @ flat
+        if self.model.is_constant or self.model.function:
+            return (self.jacobian(t, flat) @ flat)[None]
+        return super()._products(t, flat)
 
     def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
         if self.model.function:
             terms = self.model.terms(t)
             require_invariant(terms, self.start.group.generators, t)
             return self.start.generator(terms, self._check_time)
-        driven = zip(self.model.factors(t)[1:], self._pieces[1:], strict=True)
-        return sum((factor * piece for factor, piece in driven), self._pieces[0])
+        return super().jacobian(t, flat)
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         return Residuals(0.0, self.start.speed(flat, self.jacobian(t, flat) @ flat), 0.0)

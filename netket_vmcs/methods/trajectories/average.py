@@ -22,6 +22,7 @@ from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.jumps import jump_form
 
 from .channels import Channels
+from .controls import Controls
 from .ensemble import Ensemble
 from .errors import StepError, standard_errors, unseen_jumps
 from .kets.measurement import Measurement
@@ -63,11 +64,15 @@ class Setup:
             levels = map(Strings.from_matrix, tops, zip(task.model.bosons), [dims] * len(tops))
             both = task.observables, Observables([Strings(dims, {}), *levels], task.group)
             measurements = [Measurement(each, task.group, dims, real) for each in both]
+            channels, controls = Channels(self._form.blocks, schedule.samples, dims, real), None
+            if task.times is None:
+                controls = Controls(schedule.pieces[0], self._form.drifts[0], channels, real)
             unravelling = Unravelling(
                 schedule,
                 Splitting(self._form.drifts, real),
-                Channels(self._form.blocks, schedule.samples, dims, real),
+                channels,
                 [measurement.table for measurement in measurements],
+                controls,
                 min(task.tol, 0.1) / 3,
                 self.workers.check_time,
             )
@@ -79,7 +84,8 @@ class Sample(NamedTuple):
     """One trajectory, measured at the T times of its grid.
 
     Attributes:
-        values: The observables, (M, T), and `top_levels` the bosons' highest levels.
+        values: The observables and then any `Controls`, (M + K, T).
+        top_levels: The probabilities of the bosons' highest levels.
         counts: How often it has made each kind of jump.
         repetition: If it was repeated with longer steps: the values, and the change (T,) in the
             logarithm of its likelihood.
@@ -155,10 +161,11 @@ class Average(ABC):
         is_repeated = number < TUNING.first_batch or (
             number % 4 == 0 and number < 4 * TUNING.repeated
         )
-        path = Trajectory(shared, ket.copy(), rng, hazard).run(self._fine, kept)
+        draws = rng.spawn(1)[0].random(len(self._times))
+        path = Trajectory(shared, ket.copy(), rng, hazard).run(self._fine, draws, kept)
         work = path.work
         if is_repeated:
-            again = Trajectory(shared, ket, rng, jumps=path.jumps).run(self._coarse)
+            again = Trajectory(shared, ket, rng, jumps=path.jumps).run(self._coarse, draws)
             repetition = self._measured(again)[0], again.log_likelihood - path.log_likelihood
             work += again.work
         kinds = shared.channels.kinds[[jump.channel for jump in path.jumps]]
@@ -170,7 +177,8 @@ class Average(ABC):
 
     def _measured(self, path: Path) -> list[np.ndarray]:
         pairs = zip(self._measurements, path.expectations, strict=True)
-        return [measurement.values(strings, self._times) for measurement, strings in pairs]
+        values, tops = (measurement.values(strings, self._times) for measurement, strings in pairs)
+        return [np.vstack([values, path.controls.T]), tops]
 
     def _sampling_error(self, durations: np.ndarray, n_independent: float) -> np.ndarray:
         """Return the larger of the error of the mean and the effect of unseen jumps, (M, T)."""

@@ -57,13 +57,17 @@ class Channels:
         self._constant = self._operators(samples[0]) if is_constant else None
         self.work = self._products.work + self._strings.work / max(len(blocks), 1)
 
-    def choose(self, ket: np.ndarray, factors: np.ndarray, draw: float) -> int | None:
-        """Pick a channel by a uniform `draw`, in proportion to ‖Jc ψ‖², or None if all are 0."""
+    def rates(self, ket: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Return ‖Jc ψ‖² of each channel, (C,). What may be rounding error is set to zero."""
         squares = (self._constant or self._operators(factors))[1]
         rates = (squares @ (self._gram @ self._products.expectations(ket))).real
-        rates *= rates > 10 * np.finfo(ket.dtype).eps * self._bounds
+        return rates * (rates > 10 * np.finfo(ket.dtype).eps * self._bounds)
+
+    @staticmethod
+    def choose(rates: np.ndarray, draw: float) -> int:
+        """Pick a channel in proportion to the `rates`, by a `draw` that is uniform in [0, 1)."""
         total = rates.cumsum()
-        return int(np.searchsorted(total, draw * total[-1], "right")) if rates.any() else None
+        return int(np.searchsorted(total, draw * total[-1], "right"))
 
     def jump(self, ket: np.ndarray, factors: np.ndarray, channel: int) -> float:
         """Replace ψ by the normalised Jc ψ unless that is 0, and return ‖Jc ψ‖²."""

@@ -61,8 +61,7 @@ class Ensemble(Ansatz):
 
     def measure_with_error(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
         measurement = Measurement(observables, self.group, self.dims, self.kets[0].real.dtype.type)
-        strings = np.array([*map(measurement.table.expectations, self.kets)])
-        values = np.transpose([observables.combine([measurement.averaged(s)]) for s in strings])
+        values = np.transpose([*map(measurement.of, self.kets)])
         drawn, share = values[:, self.n_exact :], self.weights[self.n_exact :].sum()
         error = np.full(len(values), np.inf if share else 0.0)
         if (n := drawn.shape[1]) > 1:

@@ -30,10 +30,8 @@ def forecast(task: Task) -> Cost:
     scales = np.maximum(task.observables.sizes, 1)
     spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max()
     spread *= min(n_jumps / len(task.dims), 1) ** 0.5
-    # A trajectory in the steady state counts as about 40 independent samples.
-    count = max(
-        (TUNING.confidence * spread / task.tol) ** 2 / (1 if is_dynamics else 40), TUNING.fewest
-    )
+    n_samples = (TUNING.confidence * spread / task.tol) ** 2
+    count = max(n_samples / (1 if is_dynamics else TUNING.typical_samples), TUNING.fewest)
     count = 1 if model.is_closed else count
     shortening = max(TUNING.typical_bias / task.tol, 1) ** 0.5
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"

@@ -2,7 +2,7 @@
 
 The first quarter of each trajectory is left out, so that it forgets the start. The average over
 the other three is one sample. Those samples are independent of each other, so their variance holds
-the autocorrelation within a trajectory, however long that lasts.
+the autocorrelation within a trajectory, however long that lasts. `controls` lowers that variance.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ from scipy.special import exprel
 from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Task
 
 from .average import Average, Sample, Setup
+from .controls import Correction
 from .ensemble import Ensemble
 from .errors import StepError, standard_errors
 from .sampling import Mean, affordable_kets
@@ -37,7 +38,11 @@ class Steady(Average):
     """Trajectories of about the length `duration`, each measured S times at P phases."""
 
     def __init__(self, setup: Setup, step: float, duration: float) -> None:
-        task, count = setup.task, TUNING.samples_per_quarter // (4 if setup.task.period else 1)
+        task, count = setup.task, TUNING.samples_per_quarter // 4
+        if not task.period:
+            # The controls fluctuate quickly, so a longer trajectory needs more measurements.
+            count = round(TUNING.samples_per_quarter * duration / first_duration(task))
+            count = min(count, TUNING.most_samples)
         spacing, phases = duration / (4 * count), np.zeros(1)
         if task.period:
             # An odd number of periods lets no subharmonic response pass for rest.
@@ -52,6 +57,7 @@ class Steady(Average):
         self._kets, self._slowest = list[np.ndarray](), np.nan
         self._repeated: list[Sample] = []
         self._series, self._quarters, self._trend = Mean(), Mean(), Mean()
+        self._n_values, self._stretches = len(task.observables.sizes), list[np.ndarray]()
 
     def sample(self, number: int) -> Sample:
         return self._run(number, self._kept if number < self._n_kept else [])
@@ -59,8 +65,9 @@ class Steady(Average):
     def add(self, sample: Sample) -> None:
         series = self._by_phase(sample.values)
         quarters = np.mean(np.split(series, 3, axis=1), axis=2)
+        self._stretches.append(quarters)
+        series, quarters = series[: self._n_values], quarters[:, : self._n_values]
         super().add(sample)
-        self._values.add(series.mean(axis=1))
         self._series.add(series)
         self._quarters.add(quarters)
         self._trend.add(quarters[0] - quarters[1:].mean(axis=0))
@@ -69,7 +76,8 @@ class Steady(Average):
         self._repeated += [sample._replace(kets=[])] if sample.repetition else []
 
     def approximation(self) -> Approximation:
-        task, values = self.setup.task, self._values.mean
+        task, (slopes, gain) = self.setup.task, self._correct()
+        values = self._values.mean
         weights = np.full(len(self._kets), 1 / len(self._kets))
         state = Ensemble(task.group, task.dims, self._kets[:], weights)
         if np.isnan(self._slowest):
@@ -77,10 +85,10 @@ class Steady(Average):
         measured = self._decays_of_autocorrelation()
         decays = min(self._slowest * self._quarter, measured)
         self._step_error = self._compare_repetitions(
-            self._quarter * np.clip(_MEMORY / measured, 0.2, 1)
+            self._quarter * np.clip(_MEMORY / measured, 0.2, 1), slopes
         )
         n_independent = self.count * max(1.5 * decays, 1)
-        state = replace(state, noise_factor=max(n_independent / len(weights), 1) ** 0.5)
+        state = replace(state, noise_factor=gain * max(n_independent / len(weights), 1) ** 0.5)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
         sampling = self._sampling_error(memory, n_independent)
         steps = self._step_error.estimate(values)
@@ -99,19 +107,35 @@ class Steady(Average):
         longer = np.clip(1 + np.log(excess), 1.5, 4) if excess else 1
         return Steady(self.setup, step, 4 * self._quarter * float(longer))
 
+    def _correct(self) -> tuple[np.ndarray, float]:
+        """Average the trajectories, corrected by their controls.
+
+        Return the `Correction.slopes`, and the largest factor by which an error has fallen.
+        """
+        stretches, self._values = np.array(self._stretches), Mean()
+        values, controls = np.split(stretches, [self._n_values], axis=2)
+        flat = values.reshape(*values.shape[:2], -1)
+        slopes, samples = Correction.fit(flat, controls[..., 0].real)
+        for sample in samples:
+            self._values.add(sample.reshape(values.shape[2:]))
+        gains = flat.mean(axis=1).std(axis=0) / np.maximum(samples.std(axis=0), 1e-300)
+        return slopes[: self._n_values], float(gains.max(initial=1))
+
     def _by_phase(self, rows: np.ndarray) -> np.ndarray:
         """Arrange `rows` (M, T) as (M, S, P), without the start."""
         return rows[:, 1:].reshape(len(rows), *self._shape)
 
-    def _compare_repetitions(self, window: float) -> StepError:
+    def _compare_repetitions(self, window: float, slopes: np.ndarray) -> StepError:
         """A trajectory remembers only the jumps in a `window`, so only their likelihood matters."""
         errors, late = StepError(), np.s_[:, self._shape[0] // 3 :]
+        corrected = np.hstack([np.eye(self._n_values), -slopes])
         for sample in self._repeated:
             assert sample.repetition is not None
             again, change = sample.repetition
             recent = change - np.interp(self._times - window, self._times, change)
             values, again, recent = (
-                self._by_phase(x)[late] for x in (sample.values, again, recent[None])
+                self._by_phase(x)[late]
+                for x in (corrected @ sample.values, corrected @ again, recent[None])
             )
             errors.add(values, again, recent, average_over=1)
         return errors

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .channels import Channels
+from .controls import Controls
 from .kets.splitting import Splitting
 from .kets.strings import StringTable
 from .schedule import Schedule
@@ -43,11 +44,13 @@ class Path(NamedTuple):
 
     Attributes:
         expectations: Those (T, S) of each table of strings that was measured.
+        controls: The `Controls` (T, K), where K is 0 if there are none.
         log_likelihood: The logarithm of the probability density of its jumps so far, (T,).
         kets: Those that were asked for.
     """
 
     expectations: list[np.ndarray]
+    controls: np.ndarray
     log_likelihood: np.ndarray
     jumps: list[Jump]
     kets: list[np.ndarray]
@@ -59,7 +62,7 @@ class Unravelling:
     """What all trajectories of a task share.
 
     Attributes:
-        tables: The strings that are measured at each output time.
+        tables: The strings that are measured at each output time, as are any `controls`.
         timing: The time of a jump is found to this share of a step.
         check_time: May raise to end a trajectory.
     """
@@ -68,6 +71,7 @@ class Unravelling:
     splitting: Splitting
     channels: Channels
     tables: Sequence[StringTable]
+    controls: Controls | None
     timing: float
     check_time: Callable[[], None]
 
@@ -96,9 +100,13 @@ class Trajectory:
         self._scratch, self._planned = shared.splitting.scratch(), list(jumps)[::-1]
         self._jumps, self._log_likelihood, self._work = list[Jump](), 0.0, 0.0
 
-    def run(self, grid: Grid, kept: Sequence[int] = ()) -> Path:
-        """Go through the grid, and keep the ket at the outputs that have the indices `kept`."""
+    def run(self, grid: Grid, draws: np.ndarray, kept: Sequence[int] = ()) -> Path:
+        """Go through the grid, and keep the ket at the outputs that have the indices `kept`.
+
+        The controls take one of the `draws` at each output.
+        """
         shared, node, measured, likelihoods, kets = self._shared, 0, [], [], []
+        controls = list[np.ndarray]()
         longest = max(int(_WORK_BETWEEN_CHECKS / shared.splitting.work), 1)
         for index, stop in enumerate(grid.stops.tolist()):
             while node < stop:
@@ -109,11 +117,15 @@ class Trajectory:
                 node += len(losses)
                 self._make_jumps(grid.nodes[node - 1], grid.nodes[node], losses[-1])
             measured.append([table.expectations(self._ket) for table in shared.tables])
+            if shared.controls is not None:
+                controls.append(shared.controls.of(self._ket, draws[index]))
+                self._work += shared.controls.work + 3 * TUNING.work_per_call
             likelihoods.append(self._log_likelihood)
             kets += [self._ket.copy()] if index in kept else []
         self._work += len(measured) * sum(t.work + TUNING.work_per_call / 5 for t in shared.tables)
         expectations = [*map(np.array, zip(*measured, strict=True))]
-        return Path(expectations, np.array(likelihoods), self._jumps, kets, self._work)
+        by_time = np.reshape(controls, (len(measured), -1))
+        return Path(expectations, by_time, np.array(likelihoods), self._jumps, kets, self._work)
 
     def _advance(self, weights: np.ndarray, hazard: float = np.inf) -> np.ndarray:
         """Take steps until `hazard` is passed, and return the loss of each."""
@@ -139,7 +151,8 @@ class Trajectory:
                 start = self._locate(start, end, loss)
             factors = self._shared.schedule.factors(start)
             if not is_planned:
-                channel = channels.choose(self._ket, factors, self._rng.random())
+                rates, draw = channels.rates(self._ket, factors), self._rng.random()
+                channel = channels.choose(rates, draw) if rates.any() else None
                 self._hazard = self._rng.exponential()
             if channel is not None:
                 self._log_likelihood += np.log(channels.jump(self._ket, factors, channel) or 1e-300)

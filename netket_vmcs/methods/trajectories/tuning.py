@@ -26,6 +26,12 @@ class TrajectoryTuning:
     """Up to this many trajectories are repeated with steps twice as long."""
     samples_per_quarter: int = 16
     """A trajectory in the steady state is measured this many times in each quarter."""
+    most_samples: int = 256
+    """One that has been made longer is measured as densely, but at most this many times."""
+    energy_powers: int = 4
+    """The control variates are the rates of change of this many powers of the energy."""
+    corrected_variance: float = 0.85
+    """They are used for an observable if they leave less than this share of its variance."""
 
     # The loops and their work, in the unit of `numerics.budget`: `speed/trajectories.py`.
     row_length: int = 256
@@ -40,6 +46,8 @@ class TrajectoryTuning:
     """This is added to a forecast, since a method that is about as quick has no noise."""
     typical_bias: float = 1e-2
     """In a forecast, the first step is taken to serve for this `tol`."""
+    typical_samples: int = 40
+    """In a forecast, a trajectory in the steady state is worth this many independent samples."""
     typical_spread: float = 0.3
     """In a forecast, trajectories spread by this share of what a jump on each site could do."""
 

@@ -1,7 +1,9 @@
 """Trajectories against QuTiP and closed forms, and the honesty of their errors."""
 
 import pickle
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import netket as nk
 import numpy as np
@@ -15,7 +17,8 @@ from comparisons import laboratory
 from comparisons.awkward import cases
 from comparisons.awkward.families import chain, jumps_on, terms_on
 from comparisons.awkward.systems import System
-from netket_vmcs.methods.trajectories import sampling
+from netket_vmcs.methods.trajectories import controls, sampling
+from netket_vmcs.methods.trajectories.tuning import TUNING
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
@@ -128,6 +131,16 @@ def test_a_steady_state_and_a_cycle():
         periodic, DOWN, np.append(0, 8 * np.pi + cycle.times), max_step=0.1
     )
     assert_within_bands(cycle, {name: row[1:] for name, row in exact.expect.items()}, 0.1)
+
+
+@pytest.mark.slow
+def test_controls_remove_the_slow_fluctuations_of_a_weakly_damped_state():
+    lind, obs = laboratory.square([5], {"zz": 2.5}, 3)
+    result = vmcs.steadystate(lind, obs, 3e-2, **OPTIONS)
+    assert_within_bands(result, vmcs.reference.steadystate(lind, obs).expect, 3e-2)
+    with mock.patch.object(controls, "TUNING", replace(TUNING, corrected_variance=0)):
+        plain = vmcs.steadystate(lind, obs, 3e-2, **OPTIONS)
+    assert plain.runs[-1]["n_trajectories"] > 2 * result.runs[-1]["n_trajectories"]
 
 
 @pytest.mark.slow

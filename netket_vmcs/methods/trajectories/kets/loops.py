@@ -253,11 +253,16 @@ def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> N
     length, last, overlap = lines.coefficients.shape[2], (-1, -1, -1), 0j
     for e in range(len(lines.entries)):
         row, column, part = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
+        # A string is Hermitian, so the elements above its diagonal stand for those below.
+        if column < row:
+            continue
         # Strings that differ only in their diagonal outer factors share the sum over a row.
         is_new, last = (row, column, part) != last, (row, column, part)
         overlap *= not is_new
         for d in range(lines.diagonals[part], lines.diagonals[part + is_new]):
             shift = lines.shifts[d]
+            if column == row and shift < 0:
+                continue
             first, u, v = max(-shift, 0), ket.dtype.type(0), ket.dtype.type(0)
             a, b = ket[2 * (row * length + first) :], ket[2 * (column * length + first + shift) :]
             px, py = lines.coefficients[d, 0, first:], lines.coefficients[d, 1, first:]
@@ -265,7 +270,7 @@ def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> N
                 x = a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]
                 y = a[2 * i] * b[2 * i + 1] - a[2 * i + 1] * b[2 * i]
                 u, v = u + px[i] * x - py[i] * y, v + px[i] * y + py[i] * x
-            overlap += complex(u, v)
+            overlap += complex(u, v) * (1 if column == row and shift == 0 else 2)
         sums[lines.entries[e, 3]] += (lines.values[e] * overlap).real
 
 

@@ -32,6 +32,10 @@ class Measurement:
         """Return the values of the observables' strings, from the `table`'s `expectations` (S,)."""
         return self._average @ expectations
 
+    def of(self, ket: np.ndarray) -> np.ndarray:
+        """Return the observables (M,) in one ket."""
+        return self._observables.combine([self.averaged(self.table.expectations(ket))])
+
     def values(self, expectations: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the observables (M, T) from the `table`'s `expectations` (T, S) at `times`."""
         return self._observables.combine_along([self.averaged(expectations.T)], times)

@@ -52,7 +52,7 @@ class StringTable:
             np.array(shifts, int),
             np.stack([table.real, table.imag], axis=1).astype(real),
         )
-        self.work = TUNING.work_per_line * prod(dims) * (2 * len(shifts) + len(strings))
+        self.work = TUNING.work_per_line * prod(dims) * (len(shifts) + len(strings))
 
     def expectations(self, ket: np.ndarray) -> np.ndarray:
         """Return ⟨ψ|Bₛ|ψ⟩ for each string, (S,)."""

@@ -1,0 +1,110 @@
+"""Control variates: functions of a ket whose mean in a steady state is known to be zero.
+
+Under weak damping the energy e = ⟨H⟩ of a trajectory changes slowly, and the observables follow it.
+For any function f, the expected rate of change of f(e) vanishes in the steady state. That rate is
+
+    f′(e) ⟨L†H⟩ + R E[f(e′) − f(e) − f′(e) (e′ − e)],
+
+where R is the rate of all jumps, and e′ the energy after one. Subtracting the best combination of
+these for f = e, e², … from an observable keeps its mean and removes most of its slow fluctuations.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.operators.algebra.strings import String, Strings
+from netket_vmcs.operators.algebra.terms import Terms
+from netket_vmcs.operators.symmetry.group import Group
+
+from .channels import Channels
+from .kets.measurement import Measurement
+from .tuning import TUNING
+
+
+class Controls:
+    """The expected rates of change of the first powers of the energy, for a constant model.
+
+    Args:
+        terms: Those of the Liouvillian, and `drift` its G = −iH − ½ Σ J†J.
+    """
+
+    def __init__(self, terms: Terms, drift: Strings, channels: Channels, real: type) -> None:
+        dims, self._channels = drift.dims, channels
+        energy = Strings.collect(dims, ((s, -c.imag) for s, c in drift.terms.items() if s))
+        change = Strings.collect(dims, _under_adjoint(terms, energy))
+        no_group = Group.of(None, len(dims))
+        self._energy, self._change = (
+            Measurement(Observables([each], no_group), no_group, dims, real)
+            for each in (energy, change)
+        )
+        self.work = 2 * self._energy.table.work + self._change.table.work + channels.work
+
+    def of(self, ket: np.ndarray, draw: float) -> np.ndarray:
+        """Return the controls (K,). The mean over jumps is that of one, picked by `draw`."""
+        energy, change = self._energy.of(ket)[0].real, self._change.of(ket)[0].real
+        jumped, rates = ket.copy(), self._channels.rates(ket, np.ones(1))
+        if rates.any():
+            self._channels.jump(jumped, np.ones(1), self._channels.choose(rates, draw))
+        after, powers = self._energy.of(jumped)[0].real, np.arange(1, TUNING.energy_powers + 1)
+        slopes = powers * energy ** (powers - 1)
+        curved = after**powers - energy**powers - slopes * (after - energy)
+        return slopes * change + rates.sum() * curved
+
+
+def _under_adjoint(terms: Terms, operator: Strings) -> Iterator[tuple[String, complex]]:
+    """Yield the strings of L† `operator` with their coefficients."""
+    for string, coefficient in operator.terms.items():
+        letters = dict(string)
+        for sites, tensor in terms.items():
+            if not letters.keys().isdisjoint(sites):
+                row = tensor[tuple(letters.get(site, 0) for site in sites)]
+                for new in np.argwhere(row).tolist():
+                    changed = letters | dict(zip(sites, new, strict=True))
+                    factors = tuple(sorted(pair for pair in changed.items() if pair[1]))
+                    yield factors, coefficient * row[*new]
+
+
+class Correction(NamedTuple):
+    """What controls make of the averages of M observables.
+
+    Attributes:
+        slopes: The multiples (M, K) of the controls that are subtracted.
+        samples: The corrected average of each of n trajectories, (n, M).
+    """
+
+    slopes: np.ndarray
+    samples: np.ndarray
+
+    @classmethod
+    def fit(cls, values: np.ndarray, controls: np.ndarray) -> "Correction":
+        """Regress the `values` (n, B, M) of B stretches of each trajectory on `controls` (n, B, K).
+
+        Each trajectory is corrected by the slopes of the others, so a fit to noise neither biases
+        the mean nor hides variance. Only changes within a trajectory enter the fit. Trajectories
+        that have settled in different sectors differ for good, and a trace of the start in their
+        controls must not be taken to explain that. An observable that gains little stays as it is.
+        """
+        plain, (n, _, n_controls) = values.mean(axis=1), controls.shape
+        changes = controls - controls.mean(axis=1, keepdims=True)
+        uncorrected = cls(np.zeros((values.shape[2], n_controls)), plain)
+        if n < TUNING.fewest or not changes.any():
+            return uncorrected
+        # The powers of e are nearly dependent, and the fit needs independent combinations.
+        scales, flat = np.maximum(np.abs(controls).max(axis=(0, 1)), 1e-300), np.vstack(changes)
+        _, sizes, axes = np.linalg.svd(flat / scales, full_matrices=False)
+        used = sizes > 1e-9 * sizes[0]
+        basis = (axes / scales)[used].T / sizes[used]
+        # Controls whose mean is farther from zero than their changes reach are biased, by rounding
+        # or by the time steps, and the fit would extrapolate.
+        if len(flat) * np.sum((controls.mean(axis=(0, 1)) @ basis) ** 2) > 1:
+            return uncorrected
+        design = changes @ basis
+        squares, products = design.mT @ design, design.mT @ values
+        others = np.linalg.pinv(squares.sum(axis=0) - squares, 1e-9, hermitian=True)
+        slopes = others @ (products.sum(axis=0) - products)
+        corrected = plain - np.einsum("nk,nkm->nm", controls.mean(axis=1) @ basis, slopes)
+        gains = corrected.var(axis=0) < TUNING.corrected_variance * plain.var(axis=0)
+        return cls((basis @ slopes.mean(axis=0) * gains).T, np.where(gains, corrected, plain))
