@@ -14,13 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.operators.algebra.strings import String, Strings
 from netket_vmcs.operators.algebra.terms import Terms
-from netket_vmcs.operators.symmetry.group import Group
 
 from .channels import Channels
-from .kets.measurement import Measurement
+from .kets.strings import StringTable
 from .tuning import TUNING
 
 
@@ -35,23 +33,32 @@ class Controls:
         dims, self._channels = drift.dims, channels
         energy = Strings.collect(dims, ((s, -c.imag) for s, c in drift.terms.items() if s))
         change = Strings.collect(dims, _under_adjoint(terms, energy))
-        no_group = Group.of(None, len(dims))
-        self._energy, self._change = (
-            Measurement(Observables([each], no_group), no_group, dims, real)
-            for each in (energy, change)
-        )
-        self.work = 2 * self._energy.table.work + self._change.table.work + channels.work
+        self._energy, self._change = _Meter(energy, real), _Meter(change, real)
+        self.work = 2 * self._energy.work + self._change.work + channels.work
 
     def of(self, ket: np.ndarray, draw: float) -> np.ndarray:
         """Return the controls (K,). The mean over jumps is that of one, picked by `draw`."""
-        energy, change = self._energy.of(ket)[0].real, self._change.of(ket)[0].real
+        energy, change = self._energy.of(ket), self._change.of(ket)
         jumped, rates = ket.copy(), self._channels.rates(ket, np.ones(1))
         if rates.any():
             self._channels.jump(jumped, np.ones(1), self._channels.choose(rates, draw))
-        after, powers = self._energy.of(jumped)[0].real, np.arange(1, TUNING.energy_powers + 1)
+        after, powers = self._energy.of(jumped), np.arange(1, TUNING.energy_powers + 1)
         slopes = powers * energy ** (powers - 1)
         curved = after**powers - energy**powers - slopes * (after - energy)
         return slopes * change + rates.sum() * curved
+
+
+class _Meter:
+    """Measures a Hermitian operator. Rounding errors give zero, since a fit would amplify them."""
+
+    def __init__(self, operator: Strings, real: type) -> None:
+        self._table = StringTable(list(operator.terms), operator.dims, real)
+        self._coefficients, self.work = np.real([*operator.terms.values()]), self._table.work
+        self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum()
+
+    def of(self, ket: np.ndarray) -> float:
+        value = float(self._coefficients @ self._table.expectations(ket))
+        return value * (abs(value) > self._rounding)
 
 
 def _under_adjoint(terms: Terms, operator: Strings) -> Iterator[tuple[String, complex]]:
