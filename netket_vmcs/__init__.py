@@ -8,6 +8,7 @@ from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
 from .operators.lindbladian import Lindbladian
 from .reference import cross_validate
+from .solving.gradients.function import Differentiable, differentiable
 from .solving.mesolve import mesolve
 from .solving.responses.correlation import correlation
 from .solving.responses.gap import gap
@@ -25,6 +26,7 @@ __version__ = _metadata.version("netket-vmcs")
 __all__ = [
     "TDVP",
     "AccuracyWarning",
+    "Differentiable",
     "Lindbladian",
     "Mixture",
     "NonFiniteError",
@@ -34,6 +36,7 @@ __all__ = [
     "VMCSState",
     "correlation",
     "cross_validate",
+    "differentiable",
     "find_symmetries",
     "gap",
     "mesolve",

@@ -27,6 +27,17 @@ class DivergenceError(NonFiniteError):
         )
 
 
+class ParameterDivergenceError(NonFiniteError):
+    """The fixed ansatz of a differentiable function has diverged at some parameters."""
+
+    def __str__(self) -> str:
+        return (
+            f"At these parameters the equations diverge near t = {self.args[0]:.6g}, or are too "
+            "stiff for explicit time steps. Give the optimiser bounds or shorter steps, and use "
+            "f.refined(p) as the parameters move."
+        )
+
+
 class BrokenSymmetryError(ValueError):
     """A permutation does not keep a model, at the time `t` if it is a function of time."""
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.differentiable import DifferentiableEquations
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
@@ -68,6 +69,20 @@ class EstimatesRates(Method, Protocol):
 
     def slowest_rate(self, model: Model, state: Ansatz, period: float | None = None) -> float:
         """Be a `SlowestRate`."""
+
+
+@runtime_checkable
+class Differentiates(Method, Protocol):
+    """The method gives gradients. Another may say `why_no_gradients`, in an attribute."""
+
+    def differentiable(
+        self, task: Task, structure: Model, end: Ansatz, warm_start: object
+    ) -> DifferentiableEquations:
+        """Fix the ansatz with which `task` has been solved, for any sum of `structure`'s pieces.
+
+        That run has left the state `end` and the `warm_start`. For a steady state the equations
+        start from `end`.
+        """
 
 
 @dataclass(frozen=True)

@@ -64,9 +64,9 @@ class FixedPointSearch:
         after_product: Callable[[], None], before_work: Callable[[float], None],
     ) -> None:  # fmt: skip
         self._ode, self._tol, self._after_product = ode, tol, after_product
-        self._fastest_rate, self._damping, self._before_work = fastest_rate, damping, before_work
+        self._fastest_rate, self._damping = fastest_rate, damping
         self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
-        self._factors: tuple[np.ndarray, np.ndarray] | None = None
+        self._solver = ShiftedSolver(before_work)
         self.path: list[tuple[float, np.ndarray]] = []
 
     def run(self, t: float, flat: np.ndarray, first_step: float) -> float:
@@ -101,7 +101,7 @@ class FixedPointSearch:
 
     def _step(self, t: float, flat: np.ndarray, step: float) -> np.ndarray | None:
         """Solve (1/Δt − J) δ = f for δ by GMRES. Return None if that fails."""
-        ode, n = self._ode, len(flat)
+        ode = self._ode
         velocity, jacobian = ode.velocity(t, flat), ode.jacobian(t, flat)
 
         def apply(x: np.ndarray) -> np.ndarray:
@@ -113,27 +113,60 @@ class FixedPointSearch:
             difference = ode.velocity(t, flat + h * x) - ode.velocity(t, flat - h * x)
             return x / step - difference / (2 * h)
 
+        # What is left over could move the slowest mode by this over its rate.
+        left, before = self._tol / 20 * max(1 / step, self._damping / 100), self._solver.work
+        change = self._solver.solve(apply, jacobian, 1 / step, velocity, left)
+        ode.work += self._solver.work - before
+        return change
+
+
+class ShiftedSolver:
+    """Solves systems (s − J) x = b by GMRES, which starts from the diagonal or from LU factors.
+
+    The factors are kept for as long as they serve the following systems.
+
+    Args:
+        before_work: Is called with the work of a factorisation before it is made, and may raise.
+
+    Attributes:
+        work: That of all factorisations so far.
+    """
+
+    def __init__(self, before_work: Callable[[float], None]) -> None:
+        self._before_work, self.work = before_work, 0.0
+        self._factors: tuple[np.ndarray, np.ndarray] | None = None
+
+    def solve(
+        self, apply: Callable[[np.ndarray], np.ndarray], jacobian: sparse.csr_array, shift: float,
+        right: np.ndarray, left_over: float,
+    ) -> np.ndarray | None:  # fmt: skip
+        """Return x, or None if the residual does not fall to `left_over`.
+
+        Args:
+            apply: Multiplies by s − J.
+            jacobian: J, or its leading part.
+        """
+        n = len(right)
+
         def solve(inverse: Callable[[np.ndarray], np.ndarray], rounds: int) -> np.ndarray | None:
-            # What is left over could move the slowest mode by this over its rate.
-            left = self._tol / 20 * max(1 / step, self._damping / 100)
             system, guess = (LinearOperator((n, n), f, dtype=float) for f in (apply, inverse))
             found, failed = gmres(
-                system, velocity, rtol=0, atol=left, restart=60, maxiter=rounds, M=guess
+                system, right, rtol=0, atol=left_over, restart=60, maxiter=rounds, M=guess
             )
             return None if failed else found
 
         if n > _CHEAP_LU and self._factors is None:
             # A rate that is small only on the diagonal must not be trusted.
-            diagonal = np.abs(jacobian.diagonal()) + 1 / step
+            diagonal = np.abs(jacobian.diagonal()) + shift
             off_diagonal = abs(jacobian).max(axis=1).toarray().ravel() / 10
             rates = np.maximum(diagonal, np.minimum(off_diagonal, np.median(diagonal)))
             can_factorise = n <= _LARGEST_LU and fits_in_memory(24 * n**2)
-            change = solve(lambda x: x / rates, 3 if can_factorise else 20)
-            if change is not None or not can_factorise:
-                return change
-        elif n > _CHEAP_LU and (change := solve(partial(lu_solve, self._factors), 1)) is not None:
-            return change
+            found = solve(lambda x: x / rates, 3 if can_factorise else 20)
+            if found is not None or not can_factorise:
+                return found
+        elif n > _CHEAP_LU and (found := solve(partial(lu_solve, self._factors), 1)) is not None:
+            return found
         self._before_work(dense_work(n))
-        self._factors = lu_factor(np.eye(n) / step - jacobian.toarray(), overwrite_a=True)
-        ode.work += dense_work(n)
+        self._factors = lu_factor(shift * np.eye(n) - jacobian.toarray(), overwrite_a=True)
+        self.work += dense_work(n)
         return solve(partial(lu_solve, self._factors), 3)

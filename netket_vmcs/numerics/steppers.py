@@ -144,7 +144,11 @@ class RungeKutta(_SciPyStepper):
             change of the velocity during the step.
     """
 
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
     E: np.ndarray
+    order: int
     order_gain = 1.0
 
     def __init__(self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy) -> None:
@@ -155,7 +159,7 @@ class RungeKutta(_SciPyStepper):
         """Return the step's error over what is allowed. SciPy accepts the step if it is below 1."""
         ode, accuracy = self._ode, self.accuracy
         with np.errstate(all="ignore"):
-            error = step * self._error_rate(slopes)
+            error = step * self.error_rate(slopes)
             norm = ode.error_norm(self.y, error) / min(accuracy.each, ode.max_step_error)
             if accuracy.total < np.inf and norm < 1:
                 speed = np.linalg.norm(slopes[0]) or 1e-300
@@ -165,8 +169,10 @@ class RungeKutta(_SciPyStepper):
                 norm = max(norm, self.last_error / accuracy.share_of(step))
         return norm if np.isfinite(norm) else np.inf
 
-    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
-        return self.E @ slopes
+    @classmethod
+    def error_rate(cls, slopes: np.ndarray) -> np.ndarray:
+        """Estimate a step's error over its length, from the slopes at its stages and its end."""
+        return cls.E @ slopes
 
 
 class ThirdOrder(RungeKutta, RK23):
@@ -182,9 +188,10 @@ class FifthOrder(RungeKutta, RK45):
 class EighthOrder(RungeKutta, DOP853):
     """Hairer's DOP853, for very small tolerances."""
 
-    def _error_rate(self, slopes: np.ndarray) -> np.ndarray:
+    @classmethod
+    def error_rate(cls, slopes: np.ndarray) -> np.ndarray:
         """Scale the estimate of fifth order down by how much it beats that of third order."""
-        fifth, third = self.E5 @ slopes, self.E3 @ slopes
+        fifth, third = cls.E5 @ slopes, cls.E3 @ slopes
         return fifth * np.sqrt(fifth @ fifth / (fifth @ fifth + 0.01 * third @ third or 1))
 
 

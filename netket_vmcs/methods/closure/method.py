@@ -48,6 +48,7 @@ class ClosureMethod:
     """The method of ansatz="closure"."""
 
     name = PartlyKnown.name
+    why_no_gradients = "its equations have no adjoint"
     state_types: tuple[type[Ansatz], ...] = ()
 
     def assess(self, task: Task) -> Cost | Refusal:

@@ -44,6 +44,7 @@ class CoherentMethod:
     """The method of ansatz="coherent". It is also `Drivable`."""
 
     name = Coherent.name
+    why_no_gradients = "its ill-conditioned fit amplifies any change in the parameters"
     state_types: tuple[type[Ansatz], ...] = (Coherent,)
     relaxation = staticmethod(component_relaxation)
 

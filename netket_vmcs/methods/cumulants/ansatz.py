@@ -135,10 +135,14 @@ class Cumulants(Ansatz):
         return self.weights @ moments.Splitting(self.strings, sites, letters).moments(self.values)
 
     def measure(self, observables: Observables) -> np.ndarray:
-        splittings = self._remembered(
+        splittings = self.splittings(observables)
+        return observables.combine([self.weights @ s.moments(self.values) for s in splittings])
+
+    def splittings(self, observables: Observables) -> list[moments.Splitting]:
+        """Return the parts of the strings in each batch of `observables`."""
+        return self._remembered(
             observables, lambda: [moments.Splitting(self.strings, *b) for b in observables.batches]
         )
-        return observables.combine([self.weights @ s.moments(self.values) for s in splittings])
 
     def pair_moments(self, pairs: np.ndarray) -> np.ndarray:
         rows = self._remembered(pairs.tobytes(), lambda: moments.cluster_rows(self.strings, pairs))

@@ -27,7 +27,7 @@ from .history import History
 from .strings.keys import LETTER_BITS
 from .tuning import TUNING
 
-_UNPHYSICAL, _DIVERGED = 1.5, 4.0
+_UNPHYSICAL, DIVERGED = 1.5, 4.0
 """A mean or covariance at these multiples of its bound d − 1 ends the history, and the run."""
 
 
@@ -111,7 +111,7 @@ class CumulantEquations(SmoothEquations):
         self._is_physical &= size < _UNPHYSICAL
         if self._is_physical or len(self.history.times) < 2:
             self.history.add(t, flat, self._packed_at(t, terms) / self._fastest_rate)
-        if size > _DIVERGED:
+        if size > DIVERGED:
             raise DivergenceError(t)
 
     def coefficients(self, t: float, terms: np.ndarray) -> np.ndarray:

@@ -57,6 +57,18 @@ class _WarmStart(NamedTuple):
     end: Cumulants
 
 
+class FixedSets(NamedTuple):
+    """A `Task.warm_start` that asks for the last of `sets`. The others serve its error estimate."""
+
+    sets: list[StringSet]
+
+    @classmethod
+    def ending_with(cls, strings: StringSet, warm_start: object) -> "FixedSets":
+        """Return `strings`, after the last two sets of the refinement that led up to them."""
+        earlier = warm_start.sets[-3:-1] if isinstance(warm_start, _WarmStart) else []
+        return cls([*earlier, strings])
+
+
 class _Cycle(CycleRelaxation):
     """Once the cycle is reached, lets a few periods of it replace the history of the run."""
 
@@ -86,15 +98,15 @@ class SetRefinement:
         self._effects: list[np.ndarray] = []
         self._first_sets, self._sets_wanted = self._choose_first_sets(), 3
         self._n_diverged, self._obstacle = 0, cast(str | None, None)
+        total_error = np.inf if task.times is None else task.tol / 3
+        self._stepping = Stepping(TUNING.step_share * task.tol, total_error, np.inf)
         if isinstance(warm := task.warm_start, _WarmStart):
             self._start = warm.end if task.times is None else self._start
             self._first_sets += warm.sets[-2:-1]
             self._sets_wanted -= len(warm.sets) > 1
 
     def __iter__(self) -> Approximations:
-        task = self.task
-        step_tol = TUNING.step_share * task.tol
-        stepping = Stepping(step_tol, np.inf if task.times is None else task.tol / 3, np.inf)
+        task, stepping = self.task, self._stepping
         equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
         while True:
             strings, selection = equations.start.strings, None
@@ -133,6 +145,20 @@ class SetRefinement:
             equations = CumulantEquations(
                 task.model, start, table, selection.screen, self.runs.check_budget
             )
+
+    def repeating(self, fixed: FixedSets) -> Approximations:
+        """Run the given sets in place of growing any, and yield the approximation of the last."""
+        for strings in fixed.sets:
+            equations = CumulantEquations(self.task.model, self._start.on(strings))
+            settings = {"n_parameters": equations.start.values.size}
+            try:
+                run = self.runs.integrate(equations, self._stepping, is_only=True)
+            except NonFiniteError:
+                found: Approximation | Divergence = Divergence(settings)
+            else:
+                found = replace(self._judge(run, equations, settings)[0], looks_ahead=False)
+        yield found
+        raise LimitReached("the strings that were chosen at `params`", can_be_raised=False)
 
     def _choose_first_sets(self) -> list[StringSet]:
         """Return the sets to start with. The last is tried first, and the others if it diverges."""

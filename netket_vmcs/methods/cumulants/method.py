@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.differentiable import DifferentiableEquations
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
@@ -20,7 +21,8 @@ from netket_vmcs.operators.symmetry.group import Group
 
 from .ansatz import Cumulants, measurable_sites
 from .equations import CumulantEquations
-from .levels import SetRefinement
+from .gradients import DifferentiableCumulants
+from .levels import FixedSets, SetRefinement
 from .modes.modes import ModeRefinement
 from .modes.slowest_rate import slowest_rate
 from .selection.requests import Requests
@@ -45,7 +47,15 @@ class CumulantMethod:
         return self.assess_kicks(task, probe_dim=1)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        yield from SetRefinement(task, budget)
+        refinement, fixed = SetRefinement(task, budget), task.warm_start
+        yield from refinement.repeating(fixed) if isinstance(fixed, FixedSets) else refinement
+
+    def differentiable(
+        self, task: Task, structure: Model, end: Ansatz, warm_start: object
+    ) -> DifferentiableEquations:
+        start = cast(Cumulants, end) if task.times is None else initial_cumulants(task)
+        sets = FixedSets.ending_with(cast(Cumulants, end).strings, warm_start)
+        return DifferentiableCumulants(start, sets, structure.pieces, task.tol)
 
     def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
         limit = measurable_sites(task.model.hilbert.shape) - (probe_dim > 1)

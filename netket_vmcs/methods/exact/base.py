@@ -31,6 +31,12 @@ class Exact(VectorAnsatz):
         """Return how much an `error` in the values can change a moment."""
 
     @abstractmethod
+    def string_gradient(
+        self, sites: np.ndarray, letters: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return the derivative of `weights` · `string_values` by the `values`."""
+
+    @abstractmethod
     def probabilities(self) -> np.ndarray:
         """Return the diagonal of ρ, with an axis for each site."""
 

@@ -57,6 +57,15 @@ class Ket(Exact):
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         return self._string_values(self.values[None], sites, letters)[:, 0]
 
+    def string_gradient(
+        self, sites: np.ndarray, letters: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        ket, bases = self.amplitudes, [*map(site_basis, self.dims)]
+        total = np.zeros_like(ket)
+        for weight, row in zip(weights, np.stack([sites, letters], -1), strict=True):
+            total += weight * applied(ket, [(i, bases[i][a]) for i, a in row])
+        return 2 * _as_real(total - np.vdot(ket, total) * ket) / np.linalg.norm(self.values)
+
     def measure_along(
         self, flats: np.ndarray, observables: Observables, times: np.ndarray
     ) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.differentiable import DifferentiableEquations
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
@@ -33,6 +34,7 @@ from .base import Exact
 from .cycle import MapRelaxation
 from .equations import exact_equations
 from .forecast import exact_size, exact_type, forecast_work, require_memory
+from .gradients import DifferentiableExact
 from .kets import Ket
 from .moments import Moments
 from .responses import slowest_eigenvalues, spectrum_by_resolvent
@@ -113,15 +115,24 @@ class ExactMethod:
     ) -> tuple[Equations, bool]:
         return equations, False
 
-    def _solve(self, task: Task, budget: Budget) -> Approximation:
-        start: Exact
-        require_memory(exact_type(task), exact_size(task), task.model)
+    def differentiable(
+        self, task: Task, structure: Model, end: Ansatz, warm_start: object
+    ) -> DifferentiableEquations:
+        start = cast(Exact, end) if task.times is None else self._start(task)
+        require_memory(type(start), len(start.values), structure)
+        return DifferentiableExact(start, structure.pieces)
+
+    def _start(self, task: Task) -> Exact:
+        """Represent the initial state, as a ket if that will do."""
         if exact_type(task) is not Ket:
-            start = self.start_of(task)
-        elif task.origin is None:
-            start = Ket.starting_from(task.start, task.group, task.dims)
-        else:
-            start = replace(cast(Ket, task.origin.state), group=task.group)
+            return self.start_of(task)
+        if task.origin is None:
+            return Ket.starting_from(task.start, task.group, task.dims)
+        return replace(cast(Ket, task.origin.state), group=task.group)
+
+    def _solve(self, task: Task, budget: Budget) -> Approximation:
+        require_memory(exact_type(task), exact_size(task), task.model)
+        start = self._start(task)
         by_steps, by_exponentials = forecast_work(task)
         is_dense = by_exponentials < min(max(by_steps, 0.1), budget.max_seconds)
         equations = exact_equations(start, task.model, is_dense, budget.check)

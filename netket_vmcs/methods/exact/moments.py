@@ -73,6 +73,11 @@ class Moments(Exact):
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         return self.values[self.rows_of(sites, letters)]
 
+    def string_gradient(
+        self, sites: np.ndarray, letters: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        return np.bincount(self.rows_of(sites, letters), weights, len(self.values))
+
     def rows_of(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         """Return where the value of each string (T, r) is."""
         return self.labels.ravel()[(letters * strides_of(self.labels.shape)[sites]).sum(axis=1)]

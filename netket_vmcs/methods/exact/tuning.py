@@ -19,6 +19,8 @@ class ExactTuning:
     """The cycle of this many equations comes from the map over one period, without any waiting."""
     step_error: float = 1e-5
     """The errors of the time steps add up to at most this, however large `tol` is."""
+    gradient_step_error: float = 1e-9
+    """The error of one time step of a differentiable function."""
     work_per_call: float = 2e-5
     """The work of calling for a velocity, in the unit of `numerics.budget`."""
     work_per_entry: float = 1.2e-9

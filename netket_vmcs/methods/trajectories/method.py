@@ -40,6 +40,7 @@ class TrajectoryMethod:
     """The method of ansatz="trajectories"."""
 
     name = Ensemble.name
+    why_no_gradients = "the random jumps make its values discontinuous in the parameters"
     state_types: tuple[type[Ansatz], ...] = (Ensemble,)
 
     def assess(self, task: Task) -> Cost | Refusal:

@@ -1,4 +1,4 @@
-"""The loop that takes a `Table`'s terms to the basis (1, B − m), at every evaluation."""
+"""The loop that takes a `Table`'s terms to the basis (1, B − m), and its derivative."""
 
 import numpy as np
 
@@ -14,16 +14,7 @@ def centre(
 
     `values` gets the elements at `positions`, and then their negatives.
     """
-    for leg in range(len(legs)):
-        start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
-        term, own = terms[start:], means[legs[leg, 4] :]
-        # Pairs of spins 1/2 can be very many, and loops of known lengths are unrolled.
-        if size == 4 and before == 1 and after == 16:
-            _shift_spin(term, own, 1, 16)
-        elif size == 4 and before == 16 and after == 1:
-            _shift_spin(term, own, 16, 1)
-        else:
-            _shift(term, own, before, size, after)
+    _shift_all(terms, means, legs)
     for k in range(len(sources)):
         terms[targets[k]] += terms[sources[k]]
     for leg in range(len(legs)):
@@ -36,6 +27,79 @@ def centre(
             _remove_mean_field(terms[start:], before, size, after)
     for k in range(len(positions)):
         values[k], values[len(positions) + k] = terms[positions[k]], -terms[positions[k]]
+
+
+@compiled
+def pull_back_centring(
+    terms: np.ndarray, means: np.ndarray, legs: np.ndarray, sources: np.ndarray,
+    targets: np.ndarray, weights: np.ndarray, by_means: np.ndarray,
+) -> None:  # fmt: skip
+    """Go back through `centre`, from the `weights` of all elements of the centred terms.
+
+    They become the derivative by the `terms`, and that by the means is added to `by_means`.
+    """
+    for leg in range(len(legs)):
+        start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
+        for corner in range(start, start + before * size * size * after, size * size * after):
+            for k in range(corner, corner + after):
+                total = 0.0
+                for letter in range(size):
+                    total += weights[k + letter * (size + 1) * after]
+                weights[k] -= total
+    for k in range(len(sources) - 1, -1, -1):
+        weights[sources[k]] += weights[targets[k]]
+    _shift_all(terms, means, legs)
+    # The shifts commute, so the derivative by any mean is a commutator with the shifted term.
+    for is_undoing in (False, True):
+        for leg in range(len(legs)):
+            start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
+            own = terms[start:], weights[start:], means[legs[leg, 4] :], by_means[legs[leg, 4] :]
+            if size == 4 and before == 1 and after == 16:
+                _pull_back_shift(*own, 1, 4, 16, is_undoing)
+            elif size == 4 and before == 16 and after == 1:
+                _pull_back_shift(*own, 16, 4, 1, is_undoing)
+            else:
+                _pull_back_shift(*own, before, size, after, is_undoing)
+
+
+@inner
+def _pull_back_shift(
+    term: np.ndarray, weights: np.ndarray, means: np.ndarray, by_means: np.ndarray, before: int,
+    size: int, after: int, is_undoing: bool,
+) -> None:  # fmt: skip
+    """Add one leg's derivative by its means, or if `is_undoing` transpose `_shift` on `weights`."""
+    row = size * after
+    for letter in range(1, size):
+        mean, total = means[letter - 1], 0.0
+        for outer in range(before):
+            for other in range(size):
+                left, top = (outer * size + other) * row, outer * size * row + other * after
+                for k in range(after):
+                    if is_undoing:
+                        weights[top + k] -= mean * weights[top + letter * row + k]
+                    else:
+                        total += weights[left + k] * term[left + letter * after + k]
+                        total -= weights[top + letter * row + k] * term[top + k]
+            for other in range(size * is_undoing):
+                left = (outer * size + other) * row
+                for k in range(after):
+                    weights[left + letter * after + k] += mean * weights[left + k]
+        by_means[letter - 1] += total
+
+
+@inner
+def _shift_all(terms: np.ndarray, means: np.ndarray, legs: np.ndarray) -> None:
+    """Apply `_shift` to every leg of every term."""
+    for leg in range(len(legs)):
+        start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
+        term, own = terms[start:], means[legs[leg, 4] :]
+        # Pairs of spins 1/2 can be very many, and loops of known lengths are unrolled.
+        if size == 4 and before == 1 and after == 16:
+            _shift_spin(term, own, 1, 16)
+        elif size == 4 and before == 16 and after == 1:
+            _shift_spin(term, own, 16, 1)
+        else:
+            _shift(term, own, before, size, after)
 
 
 @inner

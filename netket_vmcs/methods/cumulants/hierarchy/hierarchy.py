@@ -9,9 +9,10 @@ from scipy import sparse
 
 from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
-from netket_vmcs.numerics.compiling import N_THREADS, compiled, in_threads
+from netket_vmcs.numerics.compiling import N_THREADS, in_threads
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, require_bytes
 
+from .evaluation import multiply, pull_back_linear, pull_back_products
 from .products import Scratch, Screen, list_products, partitions
 from .table import Table
 
@@ -65,12 +66,33 @@ class Hierarchy:
 
     def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the rates of change of the means and the cumulants `values`, (n,)."""
-        n_means, rates = self.strings.lattice.n_means, np.empty(self._n_rows)
-        coefficients = self.table.coefficients(packed, values[:n_means])
-        factors = np.empty(len(values) + 1)
-        factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
-        in_threads(lambda part: _multiply(*part, coefficients, factors, rates), self._parts)
+        arrays, rates = self._multiplied(packed, values), np.empty(self._n_rows)
+        in_threads(lambda part: multiply(*part, *arrays, rates), self._parts)
         return rates
+
+    def pull_back(
+        self, packed: np.ndarray, values: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of `weights` · `velocity` by the `values` and by `packed`."""
+        arrays, n_means = self._multiplied(packed, values), len(self.table.live)
+
+        def pull(part: _Part) -> list[np.ndarray]:
+            sums = [np.zeros(len(array)) for array in arrays]
+            pull_back_products(*part, *arrays, weights, *sums)
+            return sums
+
+        found = zip(*in_threads(pull, self._parts), strict=True)
+        by_coefficients, by_factors = (sum(others, first) for first, *others in found)
+        by_packed, by_factors[:n_means] = self.table.pull_back(
+            packed, values[:n_means], by_coefficients
+        )
+        return by_factors[:-1], by_packed
+
+    def _multiplied(self, packed: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coefficients, and the factors: zero for each mean, the cumulants, and 1."""
+        n_means, factors = len(self.table.live), np.empty(len(values) + 1)
+        factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
+        return self.table.coefficients(packed, values[:n_means]), factors
 
     def products(self, most_factors: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield batches of P products: their rows (P,), and entry and F factors (P, 1 + F)."""
@@ -108,9 +130,7 @@ class Hierarchy:
         self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
     ) -> sparse.csr_array:
         """Differentiate the products of up to `most_factors` factors, at fixed coefficients."""
-        n, n_means = len(values), len(self.table.live)
-        coefficients = self.table.coefficients(packed, values[:n_means])
-        factors = np.concatenate([np.zeros(n_means), values[n_means:], [1]])
+        n, (coefficients, factors) = len(values), self._multiplied(packed, values)
         total = sparse.csr_array((self._n_rows, n + 1))
         for rows, products in self.products(most_factors):
             for k in range(1, products.shape[1]):
@@ -124,7 +144,7 @@ class Hierarchy:
 
         def pull(part: _Part) -> np.ndarray:
             out = np.zeros((len(self.strings) + 1, probes.shape[1]), probes.dtype)
-            _pull_back(*part, coefficients, probes, out)
+            pull_back_linear(*part, coefficients, probes, out)
             return out[:-1]
 
         first, *others = in_threads(pull, self._parts)
@@ -166,51 +186,3 @@ def _merged(parts: list[_Part], count: int) -> list[_Part]:
         stream = np.concatenate([parts[k].stream for k in members])
         merged.append(_Part(parts[members[0]].first, stream.view(np.uint32), np.concatenate(ends)))
     return merged
-
-
-@compiled
-def _multiply(
-    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
-    factors: np.ndarray, rates: np.ndarray,
-) -> None:  # fmt: skip
-    """Sum the products of each row of a `_Part` into `rates`."""
-    start = 0
-    for row in range(len(ends)):
-        total = 0.0
-        for kind in range(ends.shape[1]):
-            part = stream[start : ends[row, kind]]
-            start = ends[row, kind]
-            # Pairs of sites make no more than three factors, and those loops are unrolled.
-            if kind == 0:
-                for k in range(len(part) // 2):
-                    total += coefficients[part[2 * k]] * factors[part[2 * k + 1]]
-            elif kind == 1:
-                for k in range(len(part) // 3):
-                    product = factors[part[3 * k + 1]] * factors[part[3 * k + 2]]
-                    total += coefficients[part[3 * k]] * product
-            else:
-                for k in range(0, len(part), kind + 2):
-                    product = factors[part[k + 1]] * factors[part[k + 2]] * factors[part[k + 3]]
-                    for more in range(k + 4, k + kind + 2):
-                        product *= factors[part[more]]
-                    total += coefficients[part[k]] * product
-        rates[first + row] = total
-
-
-@compiled
-def _pull_back(
-    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
-    probes: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
-    """Add the transpose of a `_Part`'s one-factor products, applied to `probes`, to `out`."""
-    start = 0
-    for row in range(len(ends)):
-        part, probe = stream[start : ends[row, 0]], probes[first + row]
-        start = ends[row, -1]
-        a, b, c, d = probe[0], probe[1], probe[2], probe[3]
-        for k in range(len(part) // 2):
-            coefficient, target = coefficients[part[2 * k]], part[2 * k + 1]
-            out[target, 0] += coefficient * a
-            out[target, 1] += coefficient * b
-            out[target, 2] += coefficient * c
-            out[target, 3] += coefficient * d

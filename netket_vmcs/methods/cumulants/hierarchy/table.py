@@ -19,7 +19,7 @@ from netket_vmcs.operators.algebra.basis import paired
 from netket_vmcs.operators.algebra.strings import Sites
 from netket_vmcs.operators.algebra.terms import Terms
 
-from .centring import centre
+from .centring import centre, pull_back_centring
 
 
 class Entries(NamedTuple):
@@ -87,6 +87,15 @@ class Table:
         terms[self._used] = packed
         centre(terms, means, *self._steps, self._positions, values)
         return values
+
+    def pull_back(
+        self, packed: np.ndarray, means: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of `coefficients` · `weights` by `packed` and by the `means`."""
+        (terms, by_terms), by_means = np.zeros((2, self._start[-1])), np.zeros(len(means))
+        terms[self._used], by_terms[self._positions] = packed, np.subtract(*weights.reshape(2, -1))
+        pull_back_centring(terms, means, *self._steps, by_terms, by_means)
+        return by_terms[self._used], by_means
 
     def strengths(self, entry_size: np.ndarray) -> np.ndarray:
         """Return for each term the largest `entry_size` (E,) among its entries."""

@@ -32,16 +32,32 @@ class Splitting:
 
     def moments(self, values: np.ndarray) -> np.ndarray:
         """Return the strings' moments (K, T), from the means and cumulants `values` (K, n)."""
+        whole = (1,) * self._shape[1]
+        return np.concatenate([taken[whole] for _, taken in self._partial_moments(values)], axis=1)
+
+    def pull_back(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the derivative (K, n) of `moments` · `weights` by the `values`.
+
+        The derivative of a moment by the cumulant of some legs is the moment of the other legs.
+        """
+        n_legs, total = self._shape[1], np.zeros((len(values), values.shape[1] + 1))
+        for chunk, taken in self._partial_moments(values):
+            for legs, rows in self._parts:
+                others = taken[tuple(int(leg not in legs) for leg in range(n_legs))]
+                np.add.at(total.T, rows[chunk], (others * weights[chunk]).T)
+        return total[:, :-1]
+
+    def _partial_moments(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield chunks of the strings, and the moments (2, …, 2, K, T) of each subset of legs."""
         (count, n_legs), padded = self._shape, np.pad(values, [(0, 0), (0, 1)])
-        step, results = max(1, _CHUNK // (len(values) << n_legs)), []
+        step = max(1, _CHUNK // (len(values) << n_legs))
         for chunk in (slice(start, start + step) for start in range(0, count, step)):
             # exp K = Π (1 + κ), in which an axis says whether a leg is taken.
             taken = np.zeros((2,) * n_legs + (len(values), len(range(count)[chunk])))
             taken[(0,) * n_legs] = 1
             for legs, rows in self._parts:
                 taken[_at(legs, n_legs, 1)] += taken[_at(legs, n_legs, 0)] * padded[:, rows[chunk]]
-            results.append(taken[(1,) * n_legs])
-        return np.concatenate(results, axis=1)
+            yield chunk, taken
 
 
 def cluster_rows(strings: StringSet, sites: np.ndarray) -> np.ndarray:

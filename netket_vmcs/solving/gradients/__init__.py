@@ -1,0 +1,1 @@
+"""Observables as differentiable functions of a model's parameters. Start at `function.py`."""

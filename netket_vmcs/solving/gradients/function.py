@@ -1,0 +1,131 @@
+"""`differentiable`, and the function that it returns."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import Differentiates
+from netket_vmcs.operators.checks import positive_number, require_float64
+from netket_vmcs.operators.types import AnsatzName, Name, NamedOperators, Times
+from netket_vmcs.solving.problem import (
+    MAX_SECONDS,
+    TOL,
+    Effort,
+    Problem,
+    SymmetryChoice,
+    read_times,
+)
+from netket_vmcs.solving.results import Result
+from netket_vmcs.state.initial import StateLike
+
+from .fixed import FixedProblem
+from .parts import Params, Parts
+from .transform import with_gradient
+
+
+def differentiable(
+    model: Sequence[object],
+    initial_state: StateLike,
+    times: Times | None,
+    obs: NamedOperators | None = None,
+    tol: float = TOL,
+    *,
+    params: Params,
+    ansatz: AnsatzName = "auto",
+    symmetries: SymmetryChoice = "auto",
+    max_parameters: int | None = None,
+    max_seconds: float = MAX_SECONDS,
+    max_step: float | None = None,
+    show_progress: bool = True,
+) -> "Differentiable":
+    """Return the observables under L = L₀ + Σ cₖ(t, p) Lₖ as a function of p that JAX can derive.
+
+    The ansatz is chosen at `params`, to hold the values and their gradient, and then stays fixed.
+    If it does not meet `tol` there, an `AccuracyWarning` says so. The arguments that are not listed
+    are those of `solve`.
+
+    Args:
+        model: A list such as `[L0, (H1, c1), (L2, c2)]`. Each part is a Hamiltonian or a
+            Liouvillian, and each cₖ(t, p) a real function that is written with `jax.numpy`.
+        initial_state: The state at `times[0]`. For a steady state it may be None.
+        times: The output times, or None for the steady state.
+        params: Typical parameters, as any pytree.
+        ansatz: "exact" or "cumulants". "auto" takes the cheaper.
+        symmetries: By default those permutations that keep every part by itself.
+        max_seconds: The time for choosing the ansatz, and for each `check`.
+    """
+    effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    if not registry.able_to(Differentiates, effort.ansatz):
+        names = " or ".join(repr(method.name) for method in registry.able_to(Differentiates))
+        reason = getattr(registry.METHODS[ansatz], "why_no_gradients", "it has no adjoint")
+        raise ValueError(f"ansatz={ansatz!r} gives no gradients, since {reason}. Use {names}.")
+    parts, times = Parts(model, params), read_times(times)
+    # The problem is read as dynamics, since its parts do not yet tell whether they are constant.
+    stops = [0.0] if times is None else times
+    problem = Problem.read(parts.structure, initial_state, stops, obs, symmetries, max_step)
+    if times is None and max_step is not None:
+        raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
+    function = Differentiable(parts, replace(problem, times=times), effort, params, show_progress)
+    function._fixed.report.issued()
+    return function
+
+
+class Differentiable:
+    """Observables as a function of the parameters. `vmcs.differentiable` makes it.
+
+    It works under `jax.grad`, `jax.jacrev`, `jax.jit` and `jax.vmap`.
+
+    Attributes:
+        params: The parameters at which the ansatz was chosen.
+        ansatz: Its name.
+        n_parameters: Its size.
+    """
+
+    def __init__(
+        self, parts: Parts, problem: Problem, effort: Effort, params: Params, show_progress: bool
+    ) -> None:
+        self._parts, self._problem, self._effort = parts, problem, effort
+        self._show_progress, self.params = show_progress, params
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+            raise TypeError(
+                "The ansatz cannot be chosen under a JAX transformation. Call vmcs.differentiable "
+                "and `refined` outside of jax.jit, jax.grad and jax.vmap."
+            )
+        self._fixed = fixed = FixedProblem(parts, problem, effort, params, show_progress)
+        self.ansatz = fixed.report.result.ansatz
+        self.n_parameters = fixed.equations.start.flat().size
+        shape = (len(problem.obs), 1 if problem.times is None else len(problem.times))
+        self._function = with_gradient(fixed.values, fixed.gradient, shape)
+
+    def __call__(self, params: Params) -> dict[Name, jax.Array]:
+        """Return the values at `params`, in the form of `Result.expect`.
+
+        It issues an `AccuracyWarning` where their estimated error is over three times `tol`.
+
+        Raises:
+            ValueError: A coefficient is not finite, or makes a rate negative.
+            NonFiniteError: The cumulants diverge. Under `jax.jit` and `jax.vmap`, JAX raises an
+                error of its own in place of these, which holds the same message.
+        """
+        require_float64()
+        values = self._function(self._fixed.sampling.table(params))
+        values = values[:, 0] if self._problem.times is None else values
+        rows = zip(self._problem.obs, values, self._fixed.observables.is_hermitian, strict=True)
+        return {name: row.real if is_real else row for name, row, is_real in rows}
+
+    def check(self, params: Params) -> Result:
+        """Return the values at `params` with their estimated errors, and warn if `tol` is missed."""
+        return self._fixed.report_at(params).issued()
+
+    def refined(self, params: Params, tol: float | None = None) -> "Differentiable":
+        """Return a new function whose ansatz is chosen at `params`, if need be for another `tol`."""
+        effort = self._effort
+        effort = effort if tol is None else replace(effort, tol=positive_number(tol, "tol"))
+        function = Differentiable(self._parts, self._problem, effort, params, self._show_progress)
+        function._fixed.report.issued()
+        return function
+
+    def __repr__(self) -> str:
+        return f"Differentiable(ansatz={self.ansatz!r}, n_parameters={self.n_parameters})"
