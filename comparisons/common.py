@@ -59,7 +59,7 @@ class Study:
             self._fresh, self._only = False, ""
 
         out = args.out or (Path(mkdtemp(prefix="vmcs-")) if args.quick else None)
-        self._figures = out or HERE.parent / "docs" / "figures"
+        self.figures = out or HERE.parent / "docs" / "figures"
         self._path = (out or HERE / "data") / f"{name}.json"
         self.points = self._read()
 
@@ -84,8 +84,8 @@ class Study:
             return self.isolated(function, **settings)
 
     def save_figure(self, figure: Any) -> None:
-        self._figures.mkdir(parents=True, exist_ok=True)
-        figure.savefig(self._figures / f"{self.name}.png", dpi=110, bbox_inches="tight")
+        self.figures.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.figures / f"{self.name}.png", dpi=110, bbox_inches="tight")
 
     def _point(self, name: str, settings: dict[str, Any], measure: Callable[[], Point]) -> Point:
         key = " ".join([name, *(f"{k}={v}" for k, v in settings.items())])

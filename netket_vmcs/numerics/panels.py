@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import count, pairwise
 from math import ceil
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import sparse
 
 _DEGREE = 6
 _NODES = chebyshev.chebpts2(_DEGREE + 1) * (1 - 1e-9)
@@ -35,15 +36,14 @@ class Panels:
             longest: The length of the longest panel.
             allowed: What the integral of the summed errors of all K polynomials may come to.
         """
-        span, edges = stops[-1] - stops[0], [stops[0]]
-        scan = stops[0] + span * (np.arange(_SCAN) + 0.382) / _SCAN
+        span, edges, scan = stops[-1] - stops[0], [stops[0]], cls(stops).scan
         scanned = function(scan)
 
         def resolves(start: float, end: float) -> bool:
             panel, within = cls(np.array([start, end])), slice(*scan.searchsorted([start, end]))
             table = function(panel.nodes[0])
             missed = np.abs(panel.weights(0, scan[within]) @ table - scanned[within]).sum(axis=1)
-            error = panel.misfit(table[None]).sum() + (end - start) * missed.max(initial=0)
+            error = panel._tails(table[None]).sum() + (end - start) * missed.max(initial=0)
             return error <= allowed * ((end - start) / span + 1 / _MOST_PANELS)
 
         for first, last in pairwise(stops):
@@ -66,6 +66,11 @@ class Panels:
         """The times (n, nodes) of a table's values."""
         return self.edges[:-1, None] + np.outer(np.diff(self.edges), (_NODES + 1) / 2)
 
+    @cached_property
+    def scan(self) -> np.ndarray:
+        """Evenly spaced times, at which a short pulse shows that the nodes may miss."""
+        return self.edges[0] + np.ptp(self.edges) * (np.arange(_SCAN) + 0.382) / _SCAN
+
     def containing(self, t: float) -> int:
         """Return the number of the panel that begins at `t`, or else holds it."""
         return min(max(int(self.edges.searchsorted(t, "right")) - 1, 0), len(self.edges) - 2)
@@ -76,6 +81,16 @@ class Panels:
         angles = np.arccos(np.clip(2 * (times - start) / (end - start) - 1, -1, 1))
         return np.cos(np.outer(angles, np.arange(_DEGREE + 1))) @ _TO_SERIES
 
-    def misfit(self, table: np.ndarray) -> np.ndarray:
-        """Estimate the integral (K,) of each polynomial's error, by its last two coefficients."""
+    def misfit(self, table: np.ndarray, scanned: np.ndarray) -> np.ndarray:
+        """Estimate the integral (K,) of each polynomial's error, given the values at the `scan`."""
+        missed = np.abs(self._to_scan @ np.concatenate(table) - scanned).mean(axis=0)
+        return np.maximum(self._tails(table), np.ptp(self.edges) * missed)
+
+    @cached_property
+    def _to_scan(self) -> sparse.csr_array:
+        within = np.split(self.scan, self.scan.searchsorted(self.edges[1:-1]))
+        return sparse.csr_array(sparse.block_diag([*map(self.weights, count(), within)]))
+
+    def _tails(self, table: np.ndarray) -> np.ndarray:
+        """Integrate the last two terms of each Chebyshev series, which estimate its error."""
         return np.diff(self.edges) @ np.abs(_TO_SERIES[-2:] @ table).sum(axis=1)

@@ -55,17 +55,14 @@ class DifferentiableCumulants(DifferentiableEquations):
     def pull_back_strings(
         self, observables: Observables, flat: np.ndarray, weights: list[np.ndarray]
     ) -> np.ndarray:
-        values, pairs = (
-            self._terms(flat),
-            zip(self.start.splittings(observables), weights, strict=True),
-        )
+        values = self._terms(flat)
+        pairs = zip(self.start.splittings(observables), weights, strict=True)
         total = sum((splitting.pull_back(values, w) for splitting, w in pairs), 0 * values)
         return (self.start.weights[:, None] * total).ravel()
 
     def is_physical(self, flat: np.ndarray) -> bool:
-        return bool(
-            np.abs(self._terms(flat)[:, self._short]).max() < DIVERGED * (self.start.dim - 1)
-        )
+        largest = np.abs(self._terms(flat)[:, self._short]).max()
+        return bool(largest < DIVERGED * (self.start.dim - 1))
 
     def _terms(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(self.start.values.shape)

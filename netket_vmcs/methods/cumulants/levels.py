@@ -148,8 +148,9 @@ class SetRefinement:
 
     def repeating(self, fixed: FixedSets) -> Approximations:
         """Run the given sets in place of growing any, and yield the approximation of the last."""
+        table = None
         for strings in fixed.sets:
-            equations = CumulantEquations(self.task.model, self._start.on(strings))
+            equations = CumulantEquations(self.task.model, self._start.on(strings), table)
             settings = {"n_parameters": equations.start.values.size}
             try:
                 run = self.runs.integrate(equations, self._stepping, is_only=True)
@@ -157,6 +158,7 @@ class SetRefinement:
                 found: Approximation | Divergence = Divergence(settings)
             else:
                 found = replace(self._judge(run, equations, settings)[0], looks_ahead=False)
+            table = equations.hierarchy.table
         yield found
         raise LimitReached("the strings that were chosen at `params`", can_be_raised=False)
 

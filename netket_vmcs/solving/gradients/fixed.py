@@ -1,6 +1,8 @@
 """A problem whose ansatz has been chosen at some parameters, and is then kept for all others."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import cast
 
@@ -12,9 +14,10 @@ from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Differentiates
 from netket_vmcs.methods.interface import STEADY_STATE, TIME_STEPS, Approximation, combined
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.solving.outcome import solve_problem
+from netket_vmcs.solving.outcome import Outcome, solve_problem
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.report import Report
+from netket_vmcs.solving.results import Result
 
 from .drift import WELL_PAST, DriftWatch, Verdict
 from .parts import Params, Parts
@@ -22,10 +25,15 @@ from .passes import Dynamics, Solution, Solver, SteadyState
 from .sampling import Sampling
 
 _GO_ON = "An optimiser would exploit that error. Go on with f.refined(p)."
+_DRIFTED = "At these parameters the estimated error is {:.2g} × tol. " + _GO_ON
+_MISSED = (
+    "At `params` the estimated error is {:.2g} × tol. Raise `max_seconds`, `max_parameters` or "
+    "`tol`."
+)
 
 
 class FixedProblem:
-    """Solves a `problem` for any table of its factors. No method here calls JAX but `report_at`.
+    """Solves a `problem` for any table of its factors. `values` and `gradient` never call JAX.
 
     Attributes:
         report: That of the run from which the ansatz was chosen.
@@ -39,43 +47,60 @@ class FixedProblem:
         self._problem = replace(problem, given_group=problem.group, allows_frame=False)
         self._parts, self._effort, self._show_progress = parts, effort, show_progress
         self.sampling = self._sampling_at(params)
-        typical = self.sampling.nudged(params)
+        table, typical = np.asarray(self.sampling.table(params)), self.sampling.nudged(params)
         nudged = self._at(self.sampling, typical)
+        self._task, self._tolerances = nudged.task(effort)
+        self.observables = self._task.observables
+
         methods = registry.able_to(Differentiates, effort.ansatz)
         outcome = solve_problem(nudged, effort, budget, methods=methods)
-        self.report, result = outcome.report, outcome.report.result
-        self._method = cast(Differentiates, registry.METHODS[result.ansatz])
-        self._task, self._tolerances = nudged.task(effort)
-        assert outcome.neighbour is not None
-        self.equations = self._method.differentiable(
-            self._task, parts.structure, result.state.core.ansatz, outcome.neighbour.warm_start
-        )
-        self.observables, self._last = self._task.observables, dict[bytes, Solution]()
-        self._solver: Solver = SteadyState(self.equations, self._task, self.sampling)
-        if problem.times is not None:
-            try:
-                self._solver = Dynamics(self.equations, self._task, self.sampling, typical)
-            except NonFiniteError as error:
-                raise ParameterDivergenceError(*error.args) from None
-        table = np.asarray(self.sampling.table(params))
-        sizes, memory = self.observables.sizes, self.sampling.memory(table)
-        self._watch = DriftWatch(self.sampling, self._estimate, sizes, memory)
-        errors = np.array([np.max(error) for error in result.error.values()])
-        verdict = Verdict(float((errors / self._tolerances).max()))
+        self.report, verdict = outcome.report, self._keep_ansatz(outcome, typical, table)
+        if self.report.result.converged and verdict.excess > 1:
+            # The ansatz that serves the nudged model can just miss `tol` at the parameters.
+            reached = self._excess(self.report.result)
+            tighter = replace(effort, tol=effort.tol * reached * max(0.7 / verdict.excess, 0.1))
+            again = solve_problem(nudged, tighter, budget, methods=[self._method])
+            if self._excess(again.report.result) < reached:
+                verdict = self._keep_ansatz(again, typical, table)
+            if verdict.excess > 1:
+                self.report = self.report._replace(shortfall=_MISSED.format(verdict.excess))
+        memory = self.sampling.memory(table)
+        self._watch = DriftWatch(self.sampling, self._estimate, self.observables.sizes, memory)
         self._watch.note(table, self._solution(table).values, verdict)
 
-    def values(self, table: np.ndarray) -> np.ndarray:
+    def _keep_ansatz(self, outcome: Outcome, typical: np.ndarray, table: np.ndarray) -> Verdict:
+        """Take the ansatz of the run with the table `typical`, and judge it on another `table`."""
+        result, task = outcome.report.result, self._task
+        assert outcome.neighbour is not None
+        self._method = cast(Differentiates, registry.METHODS[result.ansatz])
+        self.equations = self._method.differentiable(
+            task, self._parts.structure, result.state.core.ansatz, outcome.neighbour.warm_start
+        )
+        self._is_watched = self.equations.warm_start is not None or bool(task.model.bosons)
+        self._solver: Solver = SteadyState(self.equations, task, self.sampling)
+        self._last: dict[bytes, Solution] = {}
+        if task.times is not None:
+            with _as_divergence():
+                self._solver = Dynamics(self.equations, task, self.sampling, typical)
+        is_judged = self._is_watched and result.converged
+        return self._estimate(table) if is_judged else Verdict(self._excess(result))
+
+    def _excess(self, result: Result) -> float:
+        """Return the largest ratio of an estimated error to its tolerance."""
+        return float(([*map(np.max, result.error.values())] / self._tolerances).max())
+
+    def values(self, table: np.ndarray, scan: np.ndarray) -> np.ndarray:
         """Return the observables (M, T), and warn if they may be far from accurate."""
         values, tol = self._solution(table).values, self._task.tol
-        if (misfit := self.sampling.misfit(table)) > WELL_PAST * tol:
+        if (misfit := self.sampling.misfit(table, scan)) > WELL_PAST * tol:
             _warn(
                 "The coefficients have changed their shape in time, and are now resolved only to "
                 f"about {misfit:.0e} radians, where tol = {tol:g}. {_GO_ON}"
             )
-        if self.equations.warm_start is not None or self._task.model.bosons:
+        if self._is_watched:
             excess, cut_off = self._watch.verdict(table, values)
             if excess > WELL_PAST:
-                _warn(f"At these parameters the estimated error is {excess:.2g} × tol. {_GO_ON}")
+                _warn(_DRIFTED.format(excess))
             if cut_off:
                 _warn(cut_off)
         return values
@@ -94,28 +119,23 @@ class FixedProblem:
     def report_at(self, params: Params) -> Report:
         """Estimate the error of `values` at `params`, by a run with fresh time steps."""
         values = self._solution(np.asarray(self.sampling.table(params))).values
-        sampling, effort = (
-            self._sampling_at(params),
-            replace(self._effort, ansatz=self._method.name),
-        )
+        sampling = self._sampling_at(params)
+        effort = replace(self._effort, ansatz=self._method.name)
         problem = self._at(sampling, np.asarray(sampling.table(params)))
         budget = Budget.starting_now(effort.max_seconds, self._show_progress)
         report = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start).report
         result, is_steady = report.result, problem.times is None
-        own_part, excess = result.error_parts[STEADY_STATE if is_steady else TIME_STEPS], 0.0
-        rows = zip(problem.obs, self.observables.numbers(values), self._tolerances, strict=True)
-        for name, row, tolerance in rows:
+        own_part = result.error_parts[STEADY_STATE if is_steady else TIME_STEPS]
+        for name, row in zip(problem.obs, self.observables.numbers(values), strict=True):
             own = row[0].item() if is_steady else row[: len(result.expect[name])]
             own_part[name] = own_part[name] + abs(own - result.expect[name])
             result.expect[name] = own
             result.error[name] = combined({k: v[name] for k, v in result.error_parts.items()})
-            excess = max(excess, float(np.max(result.error[name]) / tolerance))
-        if result.converged and excess > 1:
+        if (excess := self._excess(result)) <= 1:
+            return report
+        if result.converged:
             result.converged, result.converged_until = False, None
-        if excess > 1:
-            shortfall = f"At these parameters the estimated error is {excess:.2g} × tol. {_GO_ON}"
-            return report._replace(shortfall=shortfall)
-        return report
+        return report._replace(shortfall=_DRIFTED.format(excess))
 
     def _sampling_at(self, params: Params) -> Sampling:
         times, max_step = self._problem.times, self._problem.model.max_step
@@ -130,10 +150,8 @@ class FixedProblem:
         if (solution := self._last.get(key := table.tobytes())) is None:
             self.sampling.require_valid(table)
             self._last = {}
-            try:
+            with _as_divergence():
                 solution = self._solver(table)
-            except NonFiniteError as error:
-                raise ParameterDivergenceError(*error.args) from None
             self._last = {key: solution}
         return solution
 
@@ -148,6 +166,14 @@ class FixedProblem:
             return Verdict(np.inf)
         excess = float((found.error.max(axis=1) / self._tolerances).max())
         return Verdict(excess, cut_off_warning(found.top_level))
+
+
+@contextmanager
+def _as_divergence() -> Iterator[None]:
+    try:
+        yield
+    except NonFiniteError as error:
+        raise ParameterDivergenceError(*error.args) from None
 
 
 def _warn(message: str) -> None:

@@ -40,7 +40,7 @@ def differentiable(
     max_step: float | None = None,
     show_progress: bool = True,
 ) -> "Differentiable":
-    """Return the observables under L = L₀ + Σ cₖ(t, p) Lₖ as a function of p that JAX can derive.
+    """Return the observables under L = L₀ + Σ cₖ(t, p) Lₖ as a function of p with a JAX gradient.
 
     The ansatz is chosen at `params`, to hold the values and their gradient, and then stays fixed.
     If it does not meet `tol` there, an `AccuracyWarning` says so. The arguments that are not listed
@@ -110,17 +110,18 @@ class Differentiable:
                 error of its own in place of these, which holds the same message.
         """
         require_float64()
-        values = self._function(self._fixed.sampling.table(params))
+        sampling = self._fixed.sampling
+        values = self._function(sampling.table(params), sampling.scan(params))
         values = values[:, 0] if self._problem.times is None else values
         rows = zip(self._problem.obs, values, self._fixed.observables.is_hermitian, strict=True)
         return {name: row.real if is_real else row for name, row, is_real in rows}
 
     def check(self, params: Params) -> Result:
-        """Return the values at `params` with their estimated errors, and warn if `tol` is missed."""
+        """Return the values at `params` with their estimated errors. Warn if `tol` is missed."""
         return self._fixed.report_at(params).issued()
 
     def refined(self, params: Params, tol: float | None = None) -> "Differentiable":
-        """Return a new function whose ansatz is chosen at `params`, if need be for another `tol`."""
+        """Return a new function whose ansatz is chosen at `params`, for this `tol` or the same."""
         effort = self._effort
         effort = effort if tol is None else replace(effort, tol=positive_number(tol, "tol"))
         function = Differentiable(self._parts, self._problem, effort, params, self._show_progress)

@@ -65,6 +65,11 @@ class Sampling:
         """Evaluate the factors. JAX can trace this."""
         return self._as_table(self.parts.factors(self.times, params))
 
+    def scan(self, params: Params) -> jax.Array:
+        """Evaluate the factors at the many times that `misfit` checks. JAX can trace this."""
+        times = np.zeros(0) if self.panels is None else self.panels.scan
+        return self.parts.factors(times, jax.lax.stop_gradient(params))
+
     def require_valid(self, table: np.ndarray) -> None:
         """Raise a ValueError unless the factors are physical, and for a steady state constant."""
         self.parts.require_physical(self.times, np.concatenate(table))
@@ -95,11 +100,12 @@ class Sampling:
             sizes = np.minimum(sizes, np.diff(self.panels.edges) @ np.abs(change).mean(axis=1))
         return float((sizes @ self.parts.rates).max())
 
-    def misfit(self, table: np.ndarray) -> float:
+    def misfit(self, table: np.ndarray, scan: np.ndarray) -> float:
         """Return by about how many radians the polynomials miss the coefficients."""
         if self.panels is None:
             return 0.0
-        return float((self.panels.misfit(table) @ self.parts.rates).max())
+        self.parts.require_physical(self.panels.scan, scan)
+        return float((self.panels.misfit(table, scan) @ self.parts.rates).max())
 
     def nudged(self, params: Params) -> np.ndarray:
         """Return the table at `params`, with every coefficient moved a little and at random.
@@ -133,8 +139,8 @@ class Sampling:
     def _require_constant(self, samples: np.ndarray) -> None:
         for piece in np.flatnonzero(varies_in_time(samples))[:1]:
             raise ValueError(
-                f"A steady state needs a constant Liouvillian, and {self.parts.name(piece)} depends "
-                "on time. Pass `times` and an `initial_state`."
+                f"A steady state needs a constant Liouvillian, and {self.parts.name(piece)} "
+                "depends on time. Pass `times` and an `initial_state`."
             )
 
     def _require_smooth(

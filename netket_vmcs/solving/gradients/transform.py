@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 _FORWARD_MODE = (
-    "vmcs.differentiable has no forward mode, so jax.jvp, jax.jacfwd and jax.linearize cannot work. "
-    "Use jax.grad, jax.vjp or jax.jacrev."
+    "vmcs.differentiable has no forward mode, so jax.jvp, jax.jacfwd and jax.linearize cannot "
+    "work. Use jax.grad, jax.vjp or jax.jacrev."
 )
 _SECOND_ORDER = (
     "vmcs.differentiable has only first derivatives, so jax.hessian and the derivative of a "
@@ -18,32 +18,32 @@ _SECOND_ORDER = (
 
 
 def with_gradient(
-    values: Callable[[np.ndarray], np.ndarray],
+    values: Callable[[np.ndarray, np.ndarray], np.ndarray],
     gradient: Callable[[np.ndarray, np.ndarray], np.ndarray],
     shape: tuple[int, ...],
-) -> Callable[[jax.Array], jax.Array]:
-    """Return `values` as a JAX function of a real array, whose complex result has this `shape`.
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """Return `values` as a JAX function of two real arrays, with a complex result of this `shape`.
 
-    `gradient` takes that array and a loss's derivative by the real + i × the imaginary parts.
+    The second array serves only for checks. `gradient` takes the first, and a loss's derivative by
+    the real + i × the imaginary parts of the result.
     """
 
+    def forwards(table: jax.Array, scan: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _on_host(values, jax.ShapeDtypeStruct(shape, complex), table, scan), table
+
+    def backwards(table: jax.Array, cotangent: jax.Array) -> tuple[jax.Array, None]:
+        result = jax.ShapeDtypeStruct(table.shape, float)
+        return _on_host(gradient, result, table, cotangent.conj()), None
+
     @jax.custom_vjp
-    def function(table: jax.Array) -> jax.Array:
-        return _on_host(values, jax.ShapeDtypeStruct(shape, complex), table)
-
-    def forwards(table: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _on_host(values, jax.ShapeDtypeStruct(shape, complex), table), table
-
-    def backwards(table: jax.Array, cotangent: jax.Array) -> tuple[jax.Array]:
-        return (
-            _on_host(gradient, jax.ShapeDtypeStruct(table.shape, float), table, cotangent.conj()),
-        )
+    def function(table: jax.Array, scan: jax.Array) -> jax.Array:
+        return forwards(table, scan)[0]
 
     function.defvjp(forwards, backwards)
 
-    def checked(table: jax.Array) -> jax.Array:
+    def checked(table: jax.Array, scan: jax.Array) -> jax.Array:
         try:
-            return function(table)
+            return function(table, scan)
         except TypeError as error:
             if "forward-mode" in str(error):
                 raise TypeError(_FORWARD_MODE) from None

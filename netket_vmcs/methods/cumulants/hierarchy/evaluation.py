@@ -80,12 +80,8 @@ def pull_back_products(
             elif kind == 2:
                 for k in range(len(part) // 4):
                     entry, a, b, c = part[4 * k], part[4 * k + 1], part[4 * k + 2], part[4 * k + 3]
-                    x, y, z, scale = (
-                        factors[a],
-                        factors[b],
-                        factors[c],
-                        weight * coefficients[entry],
-                    )
+                    x, y, z = factors[a], factors[b], factors[c]
+                    scale = weight * coefficients[entry]
                     by_coefficients[entry] += weight * x * y * z
                     by_factors[a] += scale * y * z
                     by_factors[b] += scale * x * z

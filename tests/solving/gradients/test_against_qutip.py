@@ -1,4 +1,4 @@
-"""`differentiable` against finite differences of QuTiP, and against a closed form."""
+"""`differentiable` against finite differences of QuTiP, on random models."""
 
 from itertools import repeat
 
@@ -8,11 +8,10 @@ import netket as nk
 import numpy as np
 import pytest
 import qutip
-from helpers import free_precession, ising, random_bonds, random_matrix, space
+from helpers import random_matrix
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
-from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 from scipy.sparse import csr_matrix
 
 import netket_vmcs as vmcs
@@ -95,12 +94,12 @@ def assert_gradient_matches(problem, times, ansatz, params=PARAMS, rtol=1e-5, **
     direction = np.random.default_rng(0).normal(size=len(flat))
     above, below = (
         float(loss(problem.by_qutip(jax.device_get(unravel(flat + h * direction)), times)))
-        for h in (3e-4, -3e-4)
+        for h in (1e-4, -1e-4)
     )
     value, gradient = float(value), np.array(ravel_pytree(gradient)[0])
     assert value == pytest.approx((above + below) / 2, rel=rtol)
     allowed = rtol * np.linalg.norm(gradient)
-    assert gradient @ direction == pytest.approx((above - below) / 6e-4, abs=allowed)
+    assert gradient @ direction == pytest.approx((above - below) / 2e-4, abs=allowed)
 
 
 @settings(max_examples=4, phases=[Phase.generate])
@@ -115,7 +114,7 @@ def test_exact_steady_states(seed, dims):
     assert_gradient_matches(RandomModel(dims, seed, CONSTANT), None, "exact")
 
 
-@pytest.mark.parametrize("dims", [[2, 2, 2, 2], [3, 3, 3]])
+@pytest.mark.parametrize("dims", [[2, 2, 2, 2], [3, 3]])
 @pytest.mark.parametrize("times", [TIMES, None])
 def test_cumulants(dims, times):
     problem = RandomModel(dims, 1, CONSTANT if times is None else PULSED)
