@@ -12,10 +12,13 @@ nav:
       - tutorials/shots.md
       - tutorials/superradiance.md
       - tutorials/light.md
+      - tutorials/fit.md
+      - tutorials/squeezing.md
   - Manual:
       - ansatz.md
       - solving.md
       - responses.md
+      - gradients.md
       - method.md
       - cumulants.md
       - trajectories.md

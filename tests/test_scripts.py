@@ -26,6 +26,7 @@ COMPARISONS = [
     if "__main__" in path.read_text()
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
+SMALLER |= {"fit": ["2"], "squeezing": ["3"]}
 LIGHT = ("accuracy.calibration", "speed.regimes", "speed.trajectories", "speed.transport")
 
 
