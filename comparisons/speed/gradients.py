@@ -256,17 +256,22 @@ if __name__ == "__main__":
     rows = []
     for n in [3] if quick else [6, 8, 10]:
         exact = study.point(ring_by_us, n=n, ansatz="exact", tol=1e-3)
-        found = {"ours": study.isolated(ring_by_us, n=n, ansatz="auto", tol=1e-3)}
-        for rtol in (1e-2, 1e-3, 1e-4) if exact else ():
-            found["Dynamiqs"] = peer = study.isolated(ring_by_dynamiqs, n=n, rtol=rtol)
-            if not peer or distance(peer["gradient"], exact["gradient"]) < 1e-3:
-                break
+        found = {}
+        # Each side gets the loosest of these tolerances that gives the gradient to 1e-3.
+        for name, measure, settings in (
+            ("ours", ring_by_us, [{"ansatz": "auto", "tol": tol} for tol in (1e-3, 3e-4, 1e-4)]),
+            ("Dynamiqs", ring_by_dynamiqs, [{"rtol": rtol} for rtol in (1e-2, 1e-3, 1e-4)]),
+        ):
+            for setting in settings if exact else ():
+                found[name] = each = study.isolated(measure, n=n, **setting)
+                if not each or distance(each["gradient"], exact["gradient"]) < 1e-3:
+                    break
         rows += [
-            [n, each.get("used", name), distance(each["gradient"], exact["gradient"]),
-             each["first"], each["later"], each["peak_gb"]]
+            [n, each.get("used", name), each.get("tol") or each["rtol"],
+             distance(each["gradient"], exact["gradient"]), each["first"], each["later"]]
             for name, each in found.items() if each and exact
         ]  # fmt: skip
-    table(["spins", "by", "from the exact gradient", "first", "later", "peak_gb"], rows)
+    table(["spins", "by", "tolerance", "from the exact gradient", "first", "later"], rows)
 
     if not quick:
         report(

@@ -75,6 +75,9 @@ class EstimatesRates(Method, Protocol):
 class Differentiates(Method, Protocol):
     """The method gives gradients. Another may say `why_no_gradients`, in an attribute."""
 
+    def assess_gradients(self, task: Task) -> Cost | Refusal:
+        """Assess one of the many runs of `task` that an optimiser makes with a fixed ansatz."""
+
     def differentiable(
         self, task: Task, structure: Model, end: Ansatz, warm_start: object
     ) -> DifferentiableEquations:

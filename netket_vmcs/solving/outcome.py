@@ -1,10 +1,10 @@
 """Solve a problem with the methods that "auto" or the user chooses, and check the answer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from netket_vmcs.methods.interface import (
     Approximation,
     Approximations,
     Caveat,
+    Cost,
     Method,
+    Refusal,
     Task,
     Unsuited,
 )
@@ -48,6 +50,8 @@ _DISAGREEMENT = Caveat(
     "a smaller `tol`.",
     is_lasting=True,
 )
+
+Assessments: TypeAlias = Sequence[tuple[Method, Cost | Refusal]]
 
 
 class Neighbour(NamedTuple):
@@ -82,21 +86,24 @@ class Outcome(NamedTuple):
 
 def solve_problem(
     problem: Problem, effort: Effort, budget: Budget, neighbour: Neighbour | None = None,
-    sharing: Sharing = unshared, methods: Sequence[Method] = (), warm_start: object = None,
+    sharing: Sharing = unshared, assess: Callable[[Task], Assessments] | None = None,
+    warm_start: object = None,
 ) -> Outcome:  # fmt: skip
     """Return the best result that the budget allows. It issues no warning.
 
     Args:
-        methods: Those to choose from, by default all that `effort.ansatz` names.
+        assess: Takes the place of asking each method that `effort.ansatz` names for its cost.
         warm_start: That of the task, unless the `neighbour` gives one.
     """
     task, tolerances = problem.task(effort)
     task = replace(task, sharing=sharing, warm_start=warm_start)
-    methods = methods or registry.selected(effort.ansatz)
     if neighbour is not None and neighbour.resembles(task):
         task = replace(task, warm_start=neighbour.warm_start)
     try:
-        choice = _checked_choice(methods, problem, effort, task, tolerances, budget)
+        named = ((method, method.assess(task)) for method in registry.selected(effort.ansatz))
+        choice = _checked_choice(
+            [*(assess(task) if assess else named)], problem, effort, task, tolerances, budget
+        )
     except BrokenSymmetryError as broken:
         if problem.given_group is not None or broken.t is None:
             raise
@@ -145,13 +152,12 @@ def states_of_run(
 
 
 def _checked_choice(
-    methods: Sequence[Method], problem: Problem, effort: Effort, task: Task,
+    assessments: Assessments, problem: Problem, effort: Effort, task: Task,
     tolerances: np.ndarray, budget: Budget,
 ) -> Choice:  # fmt: skip
     """Try the methods and check the best. An exact method that is left then settles any doubt."""
     # Only an exact state has all the correlations of a density matrix.
     wants_exact = problem.wants_matrix or task.observables.longest > FEW_SITES
-    assessments = [(method, method.assess(task)) for method in methods]
     plan = make_plan(assessments, effort.max_seconds, wants_exact)
     exact = [(method, cost) for method, cost in plan.candidates if cost.is_exact]
     branches = None if plan.candidates[0][1].is_exact else Branches.if_distinct(problem)

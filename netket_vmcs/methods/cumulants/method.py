@@ -32,6 +32,8 @@ from .tuning import TUNING
 
 _TYPICAL_WORK = 8.0
 """About the work of a large lattice with short correlations."""
+_LAST_RUN_SHARE = 0.1
+"""A run with the final set takes about this share of the work of choosing that set."""
 
 
 class CumulantMethod:
@@ -49,6 +51,11 @@ class CumulantMethod:
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         refinement, fixed = SetRefinement(task, budget), task.warm_start
         yield from refinement.repeating(fixed) if isinstance(fixed, FixedSets) else refinement
+
+    def assess_gradients(self, task: Task) -> Cost | Refusal:
+        if isinstance(cost := self.assess(task), Refusal):
+            return cost
+        return cost._replace(work=_LAST_RUN_SHARE * cost.work)
 
     def differentiable(
         self, task: Task, structure: Model, end: Ansatz, warm_start: object

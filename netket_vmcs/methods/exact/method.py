@@ -115,6 +115,12 @@ class ExactMethod:
     ) -> tuple[Equations, bool]:
         return equations, False
 
+    def assess_gradients(self, task: Task) -> Cost | Refusal:
+        if isinstance(cost := self.assess(task), Refusal):
+            return cost
+        is_small = exact_size(task) <= TUNING.always_differentiated
+        return cost._replace(work=0.0 if is_small else TUNING.gradient_work * cost.work)
+
     def differentiable(
         self, task: Task, structure: Model, end: Ansatz, warm_start: object
     ) -> DifferentiableEquations:

@@ -21,6 +21,10 @@ class ExactTuning:
     """The errors of the time steps add up to at most this, however large `tol` is."""
     gradient_step_error: float = 1e-9
     """The error of one time step of a differentiable function."""
+    gradient_work: float = 3.0
+    """Its run takes this many times a plain one, for those steps and its separate matrices."""
+    always_differentiated: int = 4096
+    """Up to this many equations "auto" takes exact gradients, which no truncation can spoil."""
     work_per_call: float = 2e-5
     """The work of calling for a velocity, in the unit of `numerics.budget`."""
     work_per_entry: float = 1.2e-9

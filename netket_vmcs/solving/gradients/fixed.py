@@ -12,9 +12,9 @@ from netket_vmcs.dynamics.monitor import cut_off_warning
 from netket_vmcs.errors import AccuracyWarning, NonFiniteError, ParameterDivergenceError
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Differentiates
-from netket_vmcs.methods.interface import STEADY_STATE, TIME_STEPS, Approximation, combined
+from netket_vmcs.methods.interface import STEADY_STATE, TIME_STEPS, Approximation, Task, combined
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.solving.outcome import Outcome, solve_problem
+from netket_vmcs.solving.outcome import Assessments, Outcome, solve_problem
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.report import Report
 from netket_vmcs.solving.results import Result
@@ -52,14 +52,17 @@ class FixedProblem:
         self._task, self._tolerances = nudged.task(effort)
         self.observables = self._task.observables
 
-        methods = registry.able_to(Differentiates, effort.ansatz)
-        outcome = solve_problem(nudged, effort, budget, methods=methods)
+        def assess(task: Task) -> Assessments:
+            methods = registry.able_to(Differentiates, effort.ansatz)
+            return [(method, method.assess_gradients(task)) for method in methods]
+
+        outcome = solve_problem(nudged, effort, budget, assess=assess)
         self.report, verdict = outcome.report, self._keep_ansatz(outcome, typical, table)
         if self.report.result.converged and verdict.excess > 1:
             # The ansatz that serves the nudged model can just miss `tol` at the parameters.
             reached = self._excess(self.report.result)
             tighter = replace(effort, tol=effort.tol * reached * max(0.7 / verdict.excess, 0.1))
-            again = solve_problem(nudged, tighter, budget, methods=[self._method])
+            again = solve_problem(nudged, replace(tighter, ansatz=self._method.name), budget)
             if self._excess(again.report.result) < reached:
                 verdict = self._keep_ansatz(again, typical, table)
             if verdict.excess > 1:

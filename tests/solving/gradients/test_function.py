@@ -258,6 +258,15 @@ def test_a_new_function_meets_its_tolerance_where_it_was_made():
     assert g.check(0.1).converged
 
 
+@pytest.mark.parametrize(("n", "ansatz"), [(6, "exact"), (8, "cumulants")])
+def test_auto_weighs_the_cost_of_many_calls(n, ansatz):
+    """`solve` takes the exact solution for both."""
+    lind = ising(n)
+    fields = sum((1 + i / 10) * sigmaz(space(lind), i) for i in range(n))
+    g = vmcs.differentiable([lind, (fields, lambda t, p: p)], [1, 0, 0], TIMES, params=0.2)
+    assert g.ansatz == ansatz
+
+
 def test_a_divergence_is_an_error():
     free, coupling = (
         ising(16, g=0.0, V=0.0, gamma=0.05),
