@@ -48,11 +48,13 @@ class Equations(ABC):
         transient: For how long after `start` the parameters move much faster than the state.
         drift_limit: The `Monitor.drift` at which errors reach about 0.01, and a driver warns.
         remedy: How a user can make the ansatz larger, for that warning.
+        backend: What evaluates them, if the user can choose that.
     """
 
     max_step_error = drift_limit = np.inf
     transient = 0.0
     remedy = "Use another `ansatz`"
+    backend: str | None = None
 
     def __init__(self, model: Model, start: Ansatz) -> None:
         self.model, self.start = model, start

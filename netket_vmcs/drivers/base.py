@@ -21,10 +21,11 @@ from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.operators import read_operator
-from netket_vmcs.operators.types import MetricName, NamedOperators
+from netket_vmcs.operators.types import BackendName, MetricName, NamedOperators
 from netket_vmcs.state.core import drivable, warn_if_long
 from netket_vmcs.state.vmcs_state import VMCSState, exact_stats
 
+from .bulk_log import BulkLog
 from .callbacks import AtOutputs, Finish, Progress
 
 Logger: TypeAlias = nk.logging.AbstractLog | AbstractCallback
@@ -56,7 +57,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
 
     def __init__(
         self, model: Model, state: VMCSState, t: float, stepping: Stepping, monitor: Monitor,
-        metric: MetricName | None, diag_shift: float | None,
+        metric: MetricName | None, diag_shift: float | None, backend: BackendName | None,
     ) -> None:  # fmt: skip
         checks.require_float64()
         if not isinstance(state, VMCSState):
@@ -71,6 +72,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         self._options = FitOptions(
             state.metric if metric is None else check_metric(metric),
             None if diag_shift is None else checks.positive_number(diag_shift, "diag_shift"),
+            state.core.backend if backend is None else checks.check_backend(backend),
         )
         state.core, equations = state.core.bound(model, self._options)
         self._evolution = Evolution(equations, t, stepping, monitor)
@@ -88,6 +90,11 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     def dt(self) -> float:
         """The size of the next step."""
         return self._evolution.dt
+
+    @property
+    def backend(self) -> str | None:
+        """Whether "jax" or "numba" evaluates the components. For another ansatz it is None."""
+        return self._evolution.equations.backend
 
     @property
     def n_evaluations(self) -> int:
@@ -212,6 +219,10 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         # A callback may act on the loss, which must then be that of this very step.
         self._hooks_read_loss = any(not isinstance(hook, Progress) for hook in hooks)
         self._functions_read_loss = bool(functions)
+        loggers = list(loggers)
+        are_plain = all(type(logger) is nk.logging.RuntimeLog for logger in loggers)
+        if are_plain and not (self._hooks_read_loss or functions):
+            loggers = [*map(BulkLog, loggers)]
         inner = super()._default_callbacks(functions, loggers=loggers, **options)
         at_outputs = AtOutputs(inner, self._log_index, lambda: self._at_output)
         hooks += [at_outputs, Finish(lambda: self._finished)]

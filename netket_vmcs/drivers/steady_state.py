@@ -19,7 +19,7 @@ from netket_vmcs.methods.capabilities import TrialRun
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.absorbing import farthest_state
 from netket_vmcs.operators.reading.netket_models import as_model
-from netket_vmcs.operators.types import Generator, MetricName, NamedOperators
+from netket_vmcs.operators.types import BackendName, Generator, MetricName, NamedOperators
 from netket_vmcs.state.core import drivable
 from netket_vmcs.state.vmcs_state import VMCSState
 
@@ -41,7 +41,7 @@ class SteadyState(EvolutionDriver):
         tol: Stop when observables are expected to change by less than this. The error of the
             ansatz comes on top; `steadystate` estimates it.
         metric: Overrides the state's `metric`.
-        diag_shift: As for `TDVP`.
+        diag_shift: As for `TDVP`, and `backend` likewise.
     """
 
     _tol: float = struct.field(pytree_node=False, serialize=False)
@@ -60,11 +60,12 @@ class SteadyState(EvolutionDriver):
         tol: float = 5e-4,
         metric: MetricName | None = None,
         diag_shift: float | None = None,
+        backend: BackendName | None = None,
     ) -> None:
         model, tol = as_model(lindbladian), checks.positive_number(tol, "tol")
         model.require_constant()
-        monitor = Monitor(warn=False)
-        super().__init__(model, variational_state, 0.0, Stepping(), monitor, metric, diag_shift)
+        options = (metric, diag_shift, backend)
+        super().__init__(model, variational_state, 0.0, Stepping(), Monitor(warn=False), *options)
         self._tol, self._observables = tol, Observables([], self._evolution.ansatz.group)
         self._relaxation = _relaxation(self._evolution, tol, self._observables)
 

@@ -17,7 +17,13 @@ from netket_vmcs.dynamics.netket_stepper import ErrorNorm
 from netket_vmcs.methods.capabilities import TrialRun
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.reading.netket_models import as_model
-from netket_vmcs.operators.types import LiouvillianLike, MetricName, NamedOperators, Times
+from netket_vmcs.operators.types import (
+    BackendName,
+    LiouvillianLike,
+    MetricName,
+    NamedOperators,
+    Times,
+)
 from netket_vmcs.state.core import drivable
 from netket_vmcs.state.vmcs_state import VMCSState
 
@@ -56,6 +62,7 @@ class TDVP(EvolutionDriver):
         error_norm: For an adaptive `ode_solver`, as in NetKet. "qgt" measures on the state.
         qgt: Gets a warning, as does `linear_solver`, since the package has its own. They and
             `linear_solver_restart` are accepted so that a call to NetKet's driver can stay.
+        backend: Overrides the state's `backend`.
         max_step: The longest time step. See `solve`.
         operator: NetKet's name for `lindbladian`, as `variational_state` is for `state`.
     """
@@ -82,6 +89,7 @@ class TDVP(EvolutionDriver):
         qgt: object = None,
         linear_solver: object = None,
         linear_solver_restart: bool = False,
+        backend: BackendName | None = None,
         max_step: float | None = None,
         operator: LiouvillianLike | None = None,
         variational_state: VMCSState | None = None,
@@ -100,7 +108,7 @@ class TDVP(EvolutionDriver):
         step_tol = checks.positive_number(step_tol, "step_tol")
         stepping = Stepping(step_tol, _TOTAL_ERROR * step_tol, every, ode_solver, error_norm)
         model = as_model(lindbladian, t0).with_max_step(max_step)
-        super().__init__(model, state, t0, stepping, Monitor(), metric, diag_shift)
+        super().__init__(model, state, t0, stepping, Monitor(), metric, diag_shift, backend)
         self._t0 = t0
         if qgt is not None or linear_solver is not None:
             warnings.warn(

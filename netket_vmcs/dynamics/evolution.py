@@ -7,7 +7,7 @@ import numpy as np
 from netket.experimental.dynamics import AbstractSolver
 
 from netket_vmcs.ansatz.equations import Equations, Residuals
-from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Stepper
+from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Outlook, Stepper
 from netket_vmcs.operators.types import Times
 
 from .monitor import Monitor
@@ -113,8 +113,10 @@ class Evolution:
         """
         stepper = self._stepper = self._stepper or self._new_stepper()
         if stepper.t <= self.t:
-            before = stepper.t
-            stepper.advance(self._limit(stepper, stop, end))
+            before, outlook = stepper.t, self._outlook(stepper, stop, end)
+            if isinstance(stepper, AdaptiveStepper):
+                stepper.expect(outlook)
+            stepper.advance(float(outlook.limit_from(before)))
             self.step_error *= np.exp(-self._damping * (stepper.t - before))
             self.step_error += stepper.last_error
             self.equations.accept(stepper.t, stepper.y)
@@ -163,19 +165,14 @@ class Evolution:
         """Return ‖Lρ‖/‖ρ‖ of the present state."""
         return self.equations.change(self.t, self.ansatz.flat())
 
-    def _limit(self, stepper: Stepper, stop: float, end: float) -> float:
-        """Return the latest end of the next step. It passes no stop or peak of a driven model."""
+    def _outlook(self, stepper: Stepper, stop: float, end: float) -> Outlook:
+        """Return what limits the next steps. They pass no stop or peak of a driven model."""
         model = self.equations.model
         limit = end if stepper.interpolates and model.is_constant else stop
         if stepper.interpolates:
             soon = stepper.t + 1e-6 * min(stepper.dt, self._max_step)
             limit = min(limit, self._peak_times[np.searchsorted(self._peak_times, soon, "right")])
-        longest = self._max_step if stepper.interpolates else model.max_step
-        return (
-            limit
-            if limit - stepper.t <= longest * (1 + 1e-9)
-            else stepper.t + min(longest, (limit - stepper.t) / 2)
-        )
+        return Outlook(limit, self._max_step if stepper.interpolates else model.max_step, stop)
 
     def _new_stepper(self) -> Stepper:
         equations, stepping, t, flat = self.equations, self.stepping, self.t, self.ansatz.flat()

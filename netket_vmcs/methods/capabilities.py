@@ -19,7 +19,7 @@ from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes
 from netket_vmcs.operators.symmetry.group import Group
-from netket_vmcs.operators.types import MetricName, PatchSize
+from netket_vmcs.operators.types import BackendName, MetricName, PatchSize
 
 from .interface import Approximation, Approximations, Cost, Method, Refusal, Task
 
@@ -96,6 +96,7 @@ class StateOptions:
     metric: MetricName = "auto"
     patch_size: PatchSize = "auto"
     n_strings: int | None = None
+    backend: BackendName = "auto"
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,12 @@ class FitOptions:
 
     metric: MetricName = "auto"
     diag_shift: float | None = None
+    backend: BackendName = "auto"
 
 
 MIXED_OPTIONS = Refusal(
-    "`n_components`, `metric` and `patch_size` go with ansatz='coherent', and `n_strings` with "
-    "ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
+    "`n_components`, `metric`, `patch_size` and `backend` go with ansatz='coherent', and "
+    "`n_strings` with ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
 )
 
 

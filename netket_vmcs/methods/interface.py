@@ -21,6 +21,7 @@ from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes
 from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.types import BackendName
 
 TRUNCATION = "truncation"
 """The error of holding the state in an ansatz of finite size."""
@@ -88,6 +89,7 @@ class Task:
         state_by_others: Has the other methods solve the task, and returns their last state and its
             error in a Bloch vector.
         sharing: Lets other processes that solve the same task take over named parts of the work.
+        backend: The user's argument, for the paper's ansatz.
     """
 
     model: Model
@@ -107,6 +109,7 @@ class Task:
     rough_steady_state: Callable[[Budget], tuple[Ansatz, float] | None] = lambda budget: None
     state_by_others: Callable[[], tuple[Ansatz, float]] | None = None
     sharing: Sharing = unshared
+    backend: BackendName = "auto"
 
     @property
     def probes(self) -> Probes | None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -56,7 +56,19 @@ def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return list(_pool(os.getpid()).map(function, items))
 
 
+def side_by_side(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Call `first` in another thread while `second` runs. It may itself use `in_threads`."""
+    if N_THREADS == 1:
+        return first(), second()
+    job = _pool(os.getpid(), "vmcs-beside").submit(first)
+    try:
+        found = second()
+    finally:
+        wait([job])
+    return job.result(), found
+
+
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Return the thread pool of a process id, since a forked process needs its own."""
-    return ThreadPoolExecutor(N_THREADS, "vmcs")
+def _pool(process: int, name: str = "vmcs") -> ThreadPoolExecutor:
+    """Return a thread pool of a process id, since a forked process needs its own."""
+    return ThreadPoolExecutor(N_THREADS, name)

@@ -61,6 +61,16 @@ class Panels:
                         )
         return cls(np.array(edges))
 
+    @staticmethod
+    def series(table: np.ndarray) -> np.ndarray:
+        """Return the Chebyshev series (…, terms, K) of the values (…, nodes, K)."""
+        return _TO_SERIES @ table
+
+    @staticmethod
+    def constant_series(values: np.ndarray) -> np.ndarray:
+        """Return the series (1, terms, K) of K constants."""
+        return np.eye(_DEGREE + 1)[None, :, :1] * values
+
     @cached_property
     def nodes(self) -> np.ndarray:
         """The times (n, nodes) of a table's values."""

@@ -5,7 +5,7 @@ that norm instead, since an error in redundant parameters does not change the st
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -92,6 +92,26 @@ class Accuracy(NamedTuple):
         return self.total * (self.decay_rate * step + 1e-6)
 
 
+class Outlook(NamedTuple):
+    """What limits the steps to come.
+
+    Attributes:
+        limit: A time that no step may pass.
+        longest: The longest step.
+        stop: The next time at which the state is wanted. Steps may pass it.
+    """
+
+    limit: float
+    longest: float
+    stop: float
+
+    def limit_from(self, t: Any, xp: Any = np) -> Any:
+        """Return the latest end of a step from `t`, which leaves no very short step to `limit`."""
+        left = self.limit - t
+        is_last = left <= self.longest * (1 + 1e-9)
+        return xp.where(is_last, self.limit, t + xp.minimum(self.longest, left / 2))
+
+
 class Stiffness(NamedTuple):
     """What implicit steps need to know.
 
@@ -108,6 +128,8 @@ class _SciPyStepper:
     """What turns one of SciPy's solvers with dense output into a `Stepper`."""
 
     interpolates, last_error = True, 0.0
+    outlook: Outlook | None = None
+    """That of the run, for a subclass that takes its steps ahead."""
     t: float
     y: np.ndarray
     f: np.ndarray
@@ -149,6 +171,7 @@ class RungeKutta(_SciPyStepper):
     C: np.ndarray
     E: np.ndarray
     order: int
+    n_stages: int
     order_gain = 1.0
 
     def __init__(self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy) -> None:
@@ -162,10 +185,7 @@ class RungeKutta(_SciPyStepper):
             error = step * self.error_rate(slopes)
             norm = ode.error_norm(self.y, error) / min(accuracy.each, ode.max_step_error)
             if accuracy.total < np.inf and norm < 1:
-                speed = np.linalg.norm(slopes[0]) or 1e-300
-                change = np.linalg.norm(slopes[-1] - slopes[0]) / speed
-                share = _TRUE_OVER_ESTIMATED * min(1, self.order_gain * change)
-                self.last_error = share * ode.observable_error(self.y, error)
+                self.last_error = self.true_share(slopes) * ode.observable_error(self.y, error)
                 norm = max(norm, self.last_error / accuracy.share_of(step))
         return norm if np.isfinite(norm) else np.inf
 
@@ -173,6 +193,18 @@ class RungeKutta(_SciPyStepper):
     def error_rate(cls, slopes: np.ndarray) -> np.ndarray:
         """Estimate a step's error over its length, from the slopes at its stages and its end."""
         return cls.E @ slopes
+
+    @classmethod
+    def true_share(cls, slopes: Any) -> Any:
+        """Return about how much of that estimate the true error is, in NumPy or in JAX."""
+        first, change = slopes[0], slopes[-1] - slopes[0]
+        relative = (change @ change / (first @ first + 1e-300)) ** 0.5
+        share = slopes.__array_namespace__().minimum(1, cls.order_gain * relative)
+        return _TRUE_OVER_ESTIMATED * share
+
+
+ExplicitSolver: TypeAlias = Callable[[Any, float, np.ndarray, float, Accuracy], RungeKutta]
+"""Makes a `RungeKutta`, as its subclasses do."""
 
 
 class ThirdOrder(RungeKutta, RK23):
@@ -230,10 +262,11 @@ class AdaptiveStepper:
 
     def __init__(
         self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
-        explicit: type[RungeKutta], stiffness: Stiffness | None = None,
+        explicit: ExplicitSolver, stiffness: Stiffness | None = None,
     ) -> None:  # fmt: skip
         self._ode, self.t, self.y, self.last_error = ode, t, y, 0.0
         self._explicit, self._stiffness = explicit, stiffness
+        self._outlook: Outlook | None = None
         self._solver: RungeKutta | _Implicit = explicit(ode, t, y, dt, accuracy)
         self._since, self._n_steps, self._wait, self._explicit_step = t, 0, 3 * _TRIAL_STEPS, 0.0
 
@@ -245,11 +278,16 @@ class AdaptiveStepper:
         """Change `Accuracy.each` for the steps to come."""
         self._solver.accuracy = self._solver.accuracy._replace(each=each)
 
+    def expect(self, outlook: Outlook) -> None:
+        """Learn what limits the steps to come."""
+        self._outlook = outlook
+
     def advance(self, limit: float) -> None:
         is_due = self._n_steps == (_TRIAL_STEPS if self._explicit_step else self._wait)
         if is_due and self._stiffness is not None:
             self._choose_solver(self._stiffness, (self.t - self._since) / self._n_steps)
         solver = self._solver
+        solver.outlook = self._outlook
         solver.advance(limit)
         self.t, self.y, self.last_error = solver.t, solver.y, solver.last_error
         self._n_steps += 1

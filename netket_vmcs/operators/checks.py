@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import get_args
 
 import jax
 import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .types import Hilbert, MetricName, Seed, Times
+from .types import BackendName, Hilbert, MetricName, Seed, Times
 
 
 def require_float64() -> None:
@@ -136,6 +137,13 @@ def read_seed(seed: Seed) -> int:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"`seed` must be a whole number from 0 up, a JAX key or None: {seed!r}.")
     return int(seed)
+
+
+def check_backend(backend: BackendName) -> BackendName:
+    """Return `backend`, checking that it is one of the three names."""
+    if not isinstance(backend, str) or backend not in get_args(BackendName):
+        raise ValueError(f"`backend` must be 'auto', 'jax' or 'numba', got {backend!r}.")
+    return backend
 
 
 def check_metric(metric: MetricName) -> MetricName:

@@ -54,5 +54,6 @@ Symmetries: TypeAlias = nk.utils.group.PermutationGroup | ArrayLike | None
 
 Seed: TypeAlias = int | jax.Array | None
 AnsatzName: TypeAlias = Literal["auto", "closure", "coherent", "cumulants", "exact", "trajectories"]
+BackendName: TypeAlias = Literal["auto", "jax", "numba"]
 MetricName: TypeAlias = Literal["auto", "husimi"] | float
 PatchSize: TypeAlias = int | Literal["auto"] | None

@@ -107,7 +107,8 @@ def cross_validate(
             return steadystate(lindbladian, obs, initial_state=initial_state, **options)  # type: ignore[misc]
         return solve(lindbladian, initial_state, times, obs, **options)
 
-    if solver in registry.CROSS_CHECKS and ansatz == "auto":
+    is_open = ansatz == "auto" and settings.get("backend", "auto") == "auto"
+    if solver in registry.CROSS_CHECKS and is_open:
         settings["ansatz"] = _other_than(solver)
     result = run(settings)
     if solver not in exact:
@@ -115,7 +116,7 @@ def cross_validate(
         tol = settings.get("tol", TOL)
         finer: Settings = {"tol": tol * registry.CROSS_CHECKS[other], "max_parameters": None}
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            second = run(settings | finer | {"ansatz": other})
+            second = run(settings | finer | {"ansatz": other, "backend": "auto"})
         return Comparison(result, _as_reference(second, tol))
     if times is None:
         return Comparison(

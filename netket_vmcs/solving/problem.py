@@ -20,6 +20,7 @@ from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_mode
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
+    BackendName,
     LiouvillianLike,
     Name,
     NamedOperators,
@@ -44,6 +45,7 @@ class Settings(TypedDict, total=False):
 
     tol: float
     ansatz: AnsatzName
+    backend: BackendName
     symmetries: SymmetryChoice
     max_parameters: int | None
     max_seconds: float
@@ -61,6 +63,7 @@ class Effort:
     max_seconds: float
     seed: int
     ansatz: str
+    backend: BackendName = "auto"
 
     @classmethod
     def read(
@@ -70,6 +73,7 @@ class Effort:
         max_seconds: float = MAX_SECONDS,
         seed: Seed = 0,
         ansatz: AnsatzName = "auto",
+        backend: BackendName = "auto",
     ) -> "Effort":
         """Check a user's arguments."""
         checks.require_float64()
@@ -78,9 +82,15 @@ class Effort:
         if max_seconds != np.inf:
             max_seconds = checks.positive_number(max_seconds, "max_seconds")
         tol = checks.positive_number(tol, "tol")
-        return cls(
-            tol, max_parameters, max_seconds, checks.read_seed(seed), registry.checked_name(ansatz)
-        )
+        name = registry.checked_name(ansatz)
+        if checks.check_backend(backend) != "auto":
+            if name not in ("auto", registry.PAPER):
+                raise ValueError(
+                    f"`backend` goes with ansatz={registry.PAPER!r}, and {name!r} has only one. "
+                    "Leave it out."
+                )
+            name = registry.PAPER
+        return cls(tol, max_parameters, max_seconds, checks.read_seed(seed), name, backend)
 
     def tolerances(self, sizes: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
         """Return the tolerance of observables of these `sizes`.
@@ -182,6 +192,7 @@ class Problem:
             origin=self.origin,
             period=self.period,
             keeps_states=self.keeps_states,
+            backend=effort.backend,
             is_group_given=self.given_group is not None,
         )
         return task, tolerances

@@ -24,7 +24,9 @@ from netket_vmcs.numerics.memory import TooLargeError
 
 _NEXT_OVER_LAST = 2
 """The next approximation is expected to take this many times the work and the time of the last."""
-_RECORD = dict.fromkeys(["n_components", "patch_size", "seed", "weight_factor", "diag_shift"])
+_RECORD = dict.fromkeys(
+    ["n_components", "patch_size", "seed", "weight_factor", "diag_shift", "backend"]
+)
 """The settings that every entry of `Result.runs` has, whichever method made it."""
 
 

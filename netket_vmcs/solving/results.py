@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import qutip
@@ -67,6 +68,11 @@ class Result:
     def __setstate__(self, state: dict[str, object]) -> None:
         """A result that was pickled before errors had parts gets none."""
         vars(self).update({"error_parts": {}} | state)
+
+    @property
+    def backend(self) -> str | None:
+        """For the paper's ansatz, whether "jax" or "numba" gave `expect`. For any other, None."""
+        return cast(str | None, self.runs[-1].get("backend")) if self.runs else None
 
     @property
     def largest_error(self) -> float:

@@ -12,6 +12,7 @@ from netket_vmcs.operators.checks import increasing_times, positive_number
 from netket_vmcs.operators.reading.qutip_models import is_from_qutip
 from netket_vmcs.operators.types import (
     AnsatzName,
+    BackendName,
     LiouvillianLike,
     NamedOperators,
     QobjEvoLike,
@@ -39,6 +40,7 @@ def solve(
     tol: float = TOL,
     *,
     ansatz: AnsatzName = "auto",
+    backend: BackendName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -64,6 +66,8 @@ def solve(
             system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
             the equations of the observables close. "auto" tries them from the cheapest on.
             `Result.choice` says what it did, and why.
+        backend: What evaluates the paper's ansatz, which naming one selects: "jax" on any device,
+            or "numba" on a CPU. "auto" takes Numba there if it can. `Result.backend` tells which.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. By default 2500 for components, whose time
             grows like its cube, and for cumulants what time and memory allow.
@@ -74,7 +78,7 @@ def solve(
         seed: The seed of the trajectories, and of the first run with components.
         show_progress: Show a progress bar for each run.
     """
-    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     times = increasing_times(times, "times")
     problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step)
@@ -104,6 +108,7 @@ def steadystate(
     times: Times | None = None,
     c_ops: QobjEvoLike | None = None,
     ansatz: AnsatzName = "auto",
+    backend: BackendName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -124,7 +129,7 @@ def steadystate(
             in, `cycle` is a `Result` over one period, and `state` is at its end.
         times: Those of `cycle`, from 0 to `period`. By default they are evenly spaced.
     """
-    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     if period is None and (times is not None or max_step is not None):
         raise ValueError(

@@ -18,6 +18,7 @@ from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import (
     AnsatzName,
+    BackendName,
     LiouvillianLike,
     Name,
     NamedOperators,
@@ -70,6 +71,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     warm_start: bool = True,
     ansatz: AnsatzName = "auto",
+    backend: BackendName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
     max_seconds: float = MAX_SECONDS,
@@ -93,7 +95,7 @@ def sweep(
             model, that follows one branch. Cumulants also start from that point's strings.
     """
     axes = _read_grid(model, grid)
-    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz)
+    effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     stops = read_times(times)
     shape = tuple(map(len, axes.values()))
     path = _snake(shape)

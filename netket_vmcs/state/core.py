@@ -26,7 +26,7 @@ from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.types import Hilbert, MetricName
+from netket_vmcs.operators.types import BackendName, Hilbert, MetricName
 
 from . import files
 
@@ -45,6 +45,7 @@ class Core:
         convertible: Whether components may be fitted to a state of another method.
         couplings: Those of the model that the ansatz has evolved under, to lay components out by.
         error: The error in a Bloch vector that the `solve` which made it has estimated.
+        backend: The `backend` of the `VMCSState`. It depends on the machine, and is not saved.
     """
 
     hilbert: Hilbert
@@ -54,6 +55,7 @@ class Core:
     convertible: bool = False
     couplings: sparse.csr_array | None = None
     error: float = 0.0
+    backend: BackendName = "auto"
 
     @cached_property
     def coherent(self) -> Coherent:

@@ -23,6 +23,7 @@ from netket_vmcs.operators.reading.operators import read_operator
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
+    BackendName,
     Generator,
     Hilbert,
     MetricName,
@@ -72,6 +73,8 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             default is "coherent", and cumulants for sites of unequal dimension.
         n_strings: The most means and cumulants to follow. By default 2000, and 100 more for
             each mean that symmetry does not fix.
+        backend: What drivers evaluate components with: "jax" on any device, or "numba" on a CPU.
+            "auto" takes Numba there if it can. It is not saved with the state.
 
     Attributes:
         time: The time up to which `TDVP` has evolved the state. It is saved with it.
@@ -90,6 +93,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         patch_size: PatchSize = "auto",
         ansatz: AnsatzName | None = None,
         n_strings: int | None = None,
+        backend: BackendName = "auto",
     ) -> None:
         checks.require_float64()
         dims = checks.site_dimensions(hilbert)
@@ -105,12 +109,15 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         start, are_equal = read_initial_state(initial_state, hilbert), len(set(dims)) == 1
         require_symmetric(*start, group.generators)
         name = (registry.PAPER if are_equal else "auto") if ansatz is None else ansatz
-        options = StateOptions(n_components, metric, patch_size, n_strings)
+        options = StateOptions(
+            n_components, metric, patch_size, n_strings, checks.check_backend(backend)
+        )
         refusal = Refusal(f"A state of ansatz={name!r} can only be the result of vmcs.solve.")
         for method in registry.able_to(Drivable, registry.checked_name(name)):
             state = method.initial_state(start, group, dims, seed, options)
             if not isinstance(state, Refusal):
-                self._hold(Core(hilbert, state, metric, seed, are_equal and name == "auto"))
+                convertible = are_equal and name == "auto"
+                self._hold(Core(hilbert, state, metric, seed, convertible, backend=backend))
                 return
             refusal = state
         raise ValueError(refusal.reason)

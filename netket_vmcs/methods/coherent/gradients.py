@@ -60,7 +60,7 @@ def geometric_tensor(
     """Return ⟨∂ρ, ∂ρ⟩/‖ρ‖² of the normalised state, in the order of the flattened parameters."""
     layout = _full_layout(components)
     layout.require_memory(components.count, components.dim)
-    images = lattice_images(layout)
+    images = lattice_images(layout.group)
     matrix = _tensor(layout.as_parameters(components), images, _metric(components, metric))
     return DenseOperator(matrix=matrix, diag_shift=diag_shift)
 

@@ -30,8 +30,8 @@ from netket_vmcs.operators.symmetry.group import Group
 
 from .ansatz import UNEQUAL_SITES, Coherent
 from .equations.dispatch import component_equations
-from .equations.ordered import OrderedEquations
 from .layouts.find_constraints import fits_order
+from .layouts.ordered import Ordered
 from .levels import Level, Levels
 from .steady import component_relaxation
 from .tuning import TUNING
@@ -78,16 +78,18 @@ class CoherentMethod:
         runs = Runs(task, budget, partial(component_relaxation, accepts_scatter=True))
         while not runs.is_unsettled:
             level, state = levels.next()
-            key, options = (level, levels.layout.total(1)), FitOptions(diag_shift=level.diag_shift)
+            key = (level, levels.layout.total(1))
+            options = FitOptions(diag_shift=level.diag_shift, backend=task.backend)
             state = settled.get(key, state)
             equations = component_equations(state, task.model, options, level.weight_factor)
-            is_ordered = isinstance(equations, OrderedEquations)
+            is_ordered = isinstance(equations.template.layout, Ordered)
+            settings = level._asdict() | {"backend": equations.backend}
             try:
                 run = runs.integrate(equations, _stepping(task, levels.drifts, is_ordered))
             except NonFiniteError:
                 if not levels.drifts:
                     raise
-                yield Divergence(level._asdict())
+                yield Divergence(settings)
                 continue
             del equations  # Its matrices must go before those of the next level are made.
             levels.drifts.append(float(run.drift.max()))
@@ -101,7 +103,7 @@ class CoherentMethod:
                     left_out, _distance(task, run.states[-1], guess[0]) + guess[1]
                 )
             weights = (factor, factor * TUNING.earlier_level)
-            found = runs.approximation(run, level._asdict(), left_out, weights)
+            found = runs.approximation(run, settings, left_out, weights)
             yield replace(found, warm_start=settled)
 
     def initial_state(

@@ -4,6 +4,8 @@ The residual keeps pushing the parameters that T hardly fixes, which moves the o
 fro for ever, by about the error of the ansatz.
 """
 
+from typing import cast
+
 import numpy as np
 
 from netket_vmcs.ansatz.observables import Observables
@@ -12,7 +14,7 @@ from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
 from netket_vmcs.numerics.averaging import Average
 
 from .equations.base import ComponentEquations
-from .equations.ordered import OrderedEquations
+from .layouts.ordered import Ordered
 from .tuning import TUNING
 
 _SAMPLES, _FEWEST_WINDOWS = 4, 7
@@ -55,7 +57,7 @@ class AveragedRelaxation(Relaxation):
             scatter is then left in `remaining`, for an error estimate.
     """
 
-    equations: OrderedEquations
+    equations: ComponentEquations
 
     def __init__(
         self, evolution: Evolution, tol: float, observables: Observables,
@@ -75,7 +77,9 @@ class AveragedRelaxation(Relaxation):
             noise = TUNING.noise_over_drift * evolution.monitor.drift
             self.noise = max(noise, 1.5 * scatter * self._accepts_scatter)
         if self.converged:
-            flat, distance = average.most_typical(self.equations.adjustments())
+            components = self.equations.template
+            adjustments = cast(Ordered, components.layout).adjustments(components.count)
+            flat, distance = average.most_typical(adjustments)
             evolution.follow([(evolution.t, flat)])
             self.remaining, self.noise = max(self.remaining, distance), max(self.noise, distance)
 
@@ -90,6 +94,6 @@ def component_relaxation(
     accepts_scatter: bool = False,
 ) -> Relaxation:  # fmt: skip
     """Choose the relaxation that suits the layout."""
-    if isinstance(evolution.equations, OrderedEquations):
+    if isinstance(cast(ComponentEquations, evolution.equations).template.layout, Ordered):
         return AveragedRelaxation(evolution, tol, observables, slowest_rate, accepts_scatter)
     return DampedRelaxation(evolution, tol, observables, slowest_rate)

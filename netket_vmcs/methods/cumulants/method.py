@@ -102,8 +102,9 @@ class CumulantMethod:
     def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
         if options != FitOptions():
             raise ValueError(
-                "`metric` and `diag_shift` belong to the fit of components, and cumulants need no "
-                "fit. Leave them out, or build the state with ansatz='coherent'."
+                "`metric`, `diag_shift` and `backend` belong to the fit of components, and "
+                "cumulants need no fit. Leave them out, or build the state with "
+                "ansatz='coherent'."
             )
         return CumulantEquations(model, cast(Cumulants, state))
 

@@ -22,9 +22,10 @@ from netket.operator.spin import sigmam, sigmax, sigmaz
 import netket_vmcs as vmcs
 from netket_vmcs.methods.coherent.equations.by_jax import lattice_images
 from netket_vmcs.methods.coherent.equations.tables import TermTables
-from netket_vmcs.methods.coherent.integrals import full_lattice
+from netket_vmcs.methods.coherent.integrals import constrained, full_lattice
 from netket_vmcs.methods.coherent.integrals.overlaps import Metric, without_nudge
 from netket_vmcs.methods.coherent.integrals.residual import squared_norm_of_change
+from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.methods.coherent.layouts.full_lattice import FullLattice
 from netket_vmcs.operators.algebra.basis import husimi_weights, site_basis
 from netket_vmcs.operators.reading.netket_models import as_model
@@ -35,13 +36,16 @@ def integrals(lind, weights, vectors, group, metric):
     """T, F and ‖Lρ‖² from the package."""
     layout, terms = FullLattice.of(Group.of(group, group.shape[1])), as_model(lind).pieces[0]
     tables = TermTables(terms, layout, space(lind).shape[0])
-    batches, images = tables.batches(tables.matrices(terms)), lattice_images(layout)
+    batches, images = tables.batches(tables.matrices(terms)), lattice_images(group)
     subsets, offsets = tables.subsets(), vectors - metric.centre
+
+    rows = np.column_stack([weights, vectors.reshape(len(weights), -1)])
+    lattice = constrained.Lattice(Constraints.none(*vectors.shape[1:]), None, group, None, None)
 
     def all_three(m):
         return (
             full_lattice.geometric_tensor(weights, vectors, images, m),
-            full_lattice.force(weights, vectors, group, batches, m),
+            constrained.force(rows, lattice, batches, m),
             squared_norm_of_change(weights, offsets, group, batches, subsets, m),
         )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import netket as nk
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from netket_vmcs.methods.capabilities import FitOptions
 from netket_vmcs.methods.coherent.equations.by_jax import JaxEquations
 from netket_vmcs.methods.coherent.equations.by_numba import NumbaEquations
 from netket_vmcs.methods.coherent.equations.dispatch import component_equations
+from netket_vmcs.methods.coherent.integrals import constrained
 from netket_vmcs.methods.coherent.layouts.find_constraints import constrained_layout
 from netket_vmcs.methods.coherent.layouts.full_lattice import FullLattice
 from netket_vmcs.operators.reading.netket_models import as_model
@@ -70,3 +72,57 @@ def test_constraints_give_the_integrals_of_the_whole_mixture(staggered):
     constrained, fit = equations.residuals(0, flat), unconstrained.residuals(0, flat)
     assert constrained.change == pytest.approx(fit.change, rel=1e-8)
     assert fit.residual < constrained.residual < 0.7 * fit.change
+
+
+def constrained_state(kind):
+    """A mixture away from its start, with rotations that may permute the sites or be fourfold."""
+    graph = nk.graph.Grid([4, 2], pbc=[True, False])
+    couplings = {"staggered": (-0.9, -1.2), "fourfold": (0.3, 0.3)}
+    lind, vectors = xyz(graph, *couplings.get(kind, (0.1, 0.2))), np.tile([0.0, 0, -1], (1, 8, 1))
+    group = np.asarray(graph.translation_group().to_array())
+    vectors[..., 2] *= -0.5 if kind == "fourfold" else 1
+    if kind == "permuting":
+        vectors[0, :, 0] = 0.6 * (-1) ** graph.positions.sum(axis=1).round()
+        vectors[0, :, 2], group = (
+            -0.8,
+            group[(vectors[0, group, 0] == vectors[0, :, 0]).all(axis=1)],
+        )
+    model, start = as_model(lind), Products(np.ones(1), vectors)
+    layout = constrained_layout(model, Group.of(group, 8), start)
+    state = vmcs.VMCSState(model.hilbert).core.ansatz.laid_out(layout, start, 3, model, 0)
+    equations = component_equations(state, model, FitOptions())
+    flat = equations.start.flat()
+    for _ in range(20):
+        flat = flat + 1e-3 * equations.velocity(0, flat)
+    return model, equations.start.with_flat(flat)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "n_copies", "has_uniform"),
+    [
+        ("staggered", 2, True),
+        ("permuting", 2, False),
+        pytest.param("fourfold", 4, False, marks=pytest.mark.long),
+    ],
+)
+def test_both_backends_give_the_same_tensor_force_and_velocity(kind, n_copies, has_uniform):
+    model, state = constrained_state(kind)
+    constraints, flat = state.components.layout.constraints, state.flat()
+    assert (constraints.n_copies, constraints.n_uniform > 0) == (n_copies, has_uniform)
+    assert (constraints.rotations.permutations != np.arange(8)).any() == (kind == "permuting")
+    loops, arrays = both_ways(state, model)
+    np.testing.assert_allclose(loops.velocity(0, flat), arrays.velocity(0, flat), 1e-6, 1e-7)
+    np.testing.assert_allclose(loops.residuals(0, flat), arrays.residuals(0, flat), 1e-6)
+
+    @jax.jit
+    def by_jax(flat, lattice, terms, settings):
+        rows, _, metric = constrained._unpack(flat, lattice, settings)
+        tensor, _ = constrained.geometric_tensor(rows, lattice, metric)
+        return tensor, constrained.force(rows, lattice, terms, metric)
+
+    tensor, force = by_jax(flat, arrays._layout_tables, arrays._terms, arrays._settings)
+    vectors = loops._motion(flat)[1]
+    loops._tensor.update(vectors)
+    np.testing.assert_allclose(np.triu(loops._tensor._matrix), np.triu(tensor), atol=1e-10)
+    np.testing.assert_allclose(loops._force(vectors, *loops._matrices()), force, atol=1e-10)

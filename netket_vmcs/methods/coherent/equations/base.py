@@ -11,16 +11,23 @@ from netket_vmcs.ansatz.equations import Equations, Residuals
 from netket_vmcs.methods.coherent.ansatz import Coherent
 from netket_vmcs.methods.coherent.integrals.overlaps import TermBatch
 from netket_vmcs.methods.coherent.integrals.projection import Settings
-from netket_vmcs.methods.coherent.moments import pair_moments
-from netket_vmcs.methods.coherent.tuning import TUNING
+from netket_vmcs.methods.coherent.layouts.ordered import Ordered
 from netket_vmcs.numerics.budget import dense_work
-from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Stepper, Stiffness, ThirdOrder
+from netket_vmcs.numerics.steppers import (
+    Accuracy,
+    AdaptiveStepper,
+    ExplicitSolver,
+    Stepper,
+    Stiffness,
+    ThirdOrder,
+)
 from netket_vmcs.numerics.threads import with_one_blas_thread
 from netket_vmcs.operators.algebra.strings import Sites
 from netket_vmcs.operators.algebra.terms import Terms, site_rates
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
 
+from .step_errors import StepErrors
 from .tables import TermTables
 
 Tree = TypeVar("Tree")
@@ -46,10 +53,12 @@ class ComponentEquations(Equations):
     Attributes:
         template: The components of `start`, which give the flat parameters their shape.
         damping: A factor on the shift, which a steady state raises to damp redundant parameters.
+        strictness: A factor on the errors of the time steps.
     """
 
     drift_limit = 0.12
     remedy = "Raise `n_components` or `patch_size`"
+    strictness = 1.0
 
     def __init__(
         self, model: Model, start: Coherent, metric: tuple[np.ndarray, bool], shift: float
@@ -68,14 +77,27 @@ class ComponentEquations(Equations):
         self._settings = self._placed(Settings(metric[0], float(metric[1]), shift, 0.0, home))
         self._loaded: bytes | None = None
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
-        self._pair = np.argsort(model.distances[0], kind="stable")[None, :2]
+        pair = np.argsort(model.distances[0], kind="stable")[:2]
+        self._errors = StepErrors.of(components, pair, self.strictness)
+        constraints = layout.constraints_for(start.dim)
+        n_free = components.count // constraints.n_copies - constraints.n_uniform
+        self._n_unknowns = layout.n_parameters(n_free, start.dim)
+        self._work_per_call = _WORK_PER_CALL + dense_work(self._n_unknowns)
+        if isinstance(layout, Ordered):
+            # The state keeps fluctuating about the steady one, by about its own error.
+            self.drift_limit = 0.3
+            self.remedy = "Raise `max_parameters` in vmcs.steadystate or vmcs.solve"
         self._lay_out(model.supports)
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
         self._load(t)
-        self.evaluations += 1
-        self.work += _WORK_PER_CALL + dense_work(self._n_unknowns)
+        self.count_evaluations(1)
         return self._with_few_threads(lambda: self._velocity(flat))
+
+    def count_evaluations(self, count: int) -> None:
+        """Add to `evaluations` and to `work`."""
+        self.evaluations += count
+        self.work += count * self._work_per_call
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         self._load(t)
@@ -87,37 +109,21 @@ class ComponentEquations(Equations):
         """Make a third-order integrator: the velocity is not smooth enough for higher orders."""
         is_small = len(flat) <= _NUMERICAL_JACOBIAN
         stiffness = Stiffness(self.model.fastest_rate, None) if is_small else None
-        return AdaptiveStepper(self, t, flat, dt, accuracy, ThirdOrder, stiffness)
+        return AdaptiveStepper(self, t, flat, dt, accuracy, self._explicit, stiffness)
 
     def set_damping(self, damping: float) -> None:
         """Multiply the shift ε by `damping` and divide v₀ by it, so that ε v₀ stays the same."""
         self.damping, self._loaded = damping, None
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
-        """Return the size of a step's `error` in the means and, more loosely, in the parameters."""
-        state, wrong = self.template.with_flat(flat), self.template.with_flat(error)
-        share, n_orbits = state.layout.share, len(state.layout.symmetry.first)
-        importance = (share * state.weights) ** 2 + (TUNING.typical_weight / 3) ** 2
-        parameters = np.sum((share * wrong.weights) ** 2) + np.einsum(
-            "pk,pkia,pkia->", importance, wrong.vectors, wrong.vectors
-        )
-        means = self.template.with_flat(flat + error).orbit_means() - state.orbit_means()
-        return float(
-            np.sqrt((parameters / TUNING.parameter_slack**2 + np.sum(means**2)) / n_orbits)
-        )
+        return float(self._errors.norm(flat, error))
 
     def observable_error(self, flat: np.ndarray, error: np.ndarray) -> float:
-        """Return the largest error in the means and, without patches, in one pair's moments."""
-        right, wrong = self.template.with_flat(flat), self.template.with_flat(flat + error)
-        changes = [wrong.orbit_means() - right.orbit_means()]
-        if right.layout.covers_lattice and right.layout.n_sites > 1:
-            changes.append(pair_moments(wrong, self._pair) - pair_moments(right, self._pair))
-        return max(float(np.abs(change).max()) for change in changes)
+        return float(self._errors.in_observables(flat, error))
 
     @property
-    def _n_unknowns(self) -> int:
-        """The number of rows of T."""
-        return self.template.count * self.template.layout.n_free(self.template.dim)
+    def _explicit(self) -> ExplicitSolver:
+        return ThirdOrder
 
     def _with_few_threads(self, function: Callable[[], Tree]) -> Tree:
         """Limit BLAS to one thread unless T is large, since its idle threads slow XLA's down."""
@@ -158,6 +164,7 @@ class ComponentEquations(Equations):
         self._terms: list[TermBatch] = self._placed(self._tables.batches(matrices))
         shift, rate = self._placed([self._shift * self.damping, float(rate / self.damping)])
         self._settings = self._settings._replace(shift=shift, rate=rate)
+        self._factors = factors if self.model.function is None else np.ones(1)
         self._time, self._loaded = t, factors.tobytes()
 
     @abstractmethod

@@ -2,44 +2,56 @@
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from math import ceil
 
 import jax
 import numpy as np
 
-from netket_vmcs.methods.coherent.integrals import full_lattice
+from netket_vmcs.methods.coherent.integrals import constrained
 from netket_vmcs.methods.coherent.integrals.overlaps import Images
-from netket_vmcs.methods.coherent.layouts.base import Layout
 from netket_vmcs.methods.coherent.layouts.windows import window_images
 from netket_vmcs.operators.algebra.strings import Sites
 
-from .base import ComponentEquations
+from .compiled import CompiledEquations, LayoutSystem
+from .penalty import penalty_of
 
 
-def lattice_images(layout: Layout) -> Images:
-    """Return the `Images` of a layout that covers the lattice, without the axes of patches."""
-    tables = window_images(layout.group, layout.patches, layout.patches)
-    return jax.device_put(Images(**{name: table[0, 0] for name, table in tables.items()}))
+def lattice_images(permutations: np.ndarray) -> Images:
+    """Return the `Images` of the whole lattice under `permutations`, without axes of patches."""
+    sites = np.arange(permutations.shape[1])[None]
+    tables = window_images(permutations, sites, sites)
+    return Images(**{name: table[0, 0] for name, table in tables.items()})
 
 
-class JaxEquations(ComponentEquations):
-    """The equations of `integrals.full_lattice`, for terms on any number of sites."""
+class JaxEquations(CompiledEquations):
+    """The equations of `integrals.constrained`, for terms on any number of sites."""
+
+    system = LayoutSystem(constrained.motion)
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
-        self._images, self._subsets = lattice_images(self.template.layout), self._tables.subsets()
-
-    def _velocity(self, flat: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            full_lattice.motion(flat, self._images, self._terms, self._settings).velocity
+        layout, dim = self.template.layout, self.template.dim
+        constraints, group = layout.constraints_for(dim), layout.group
+        # T is built for each copy in turn, and its memory is quadratic in the count.
+        n_free = self.template.count // constraints.n_copies - constraints.n_uniform
+        count = ceil(n_free * constraints.n_copies**0.5)
+        layout.unconstrained().require_memory(count, dim, self._tables.supports)
+        images = [lattice_images(own[group]) for own in constraints.rotations.permutations]
+        stacked = jax.tree.map(lambda *tables: np.stack(tables), *images)
+        penalty, few = (
+            penalty_of(layout, constraints, self._settings),
+            constraints.few_images(group),
         )
+        self._layout_tables = jax.device_put(
+            constrained.Lattice(constraints, penalty, group, few, stacked)  # type: ignore[arg-type]
+        )
+        self._subsets = self._tables.subsets()
 
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
-        group, settings = self._images.source, self._settings
+        arrays = (self._layout_tables, self._terms, self._subsets, self._settings)
         # The first call compiles both functions, which two threads do side by side.
         with ThreadPoolExecutor(1) as pool:
-            job = pool.submit(
-                full_lattice.squared_change, flat, group, self._terms, self._subsets, settings
-            )
-            _, captured, norm = full_lattice.motion(flat, self._images, self._terms, settings)
-            change = float(job.result())
-        return (change - float(captured)) / float(norm), change / float(norm), group.shape[1]
+            job = pool.submit(constrained.squared_change, flat, *arrays)
+            motion, change = self._motion(flat), float(job.result())
+        n_sites = self.template.layout.n_sites
+        return (change - motion.captured) / motion.norm, change / motion.norm, n_sites

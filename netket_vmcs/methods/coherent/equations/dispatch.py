@@ -10,20 +10,18 @@ from netket_vmcs.methods.coherent.ansatz import Coherent
 from netket_vmcs.methods.coherent.layouts.arrangement import arrange
 from netket_vmcs.methods.coherent.layouts.base import Layout
 from netket_vmcs.methods.coherent.layouts.collective import Collective
-from netket_vmcs.methods.coherent.layouts.constrained import Constrained
 from netket_vmcs.methods.coherent.layouts.constraints import has_pair_terms
 from netket_vmcs.methods.coherent.layouts.find_constraints import constrained_layout, takes_order
-from netket_vmcs.methods.coherent.layouts.ordered import Ordered
 from netket_vmcs.methods.coherent.layouts.patches import Patches
 from netket_vmcs.methods.coherent.metric import site_weights
 from netket_vmcs.methods.coherent.tuning import TUNING
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.types import BackendName
 
 from .base import ComponentEquations
 from .by_jax import JaxEquations
 from .by_numba import NumbaEquations
 from .collective import CollectiveEquations
-from .ordered import OrderedEquations
 from .patches import PatchEquations
 
 
@@ -47,7 +45,7 @@ def component_equations(
     layout.require_memory(components.count, state.dim, model.supports)
     start = replace(state, components=components, n_idle=n_idle)
     metric, shift = (weights * weight_factor, is_centred), options.diag_shift or TUNING.shift
-    return _equations_type(layout, model)(model, start, metric, shift)
+    return _equations_type(layout, model, options.backend)(model, start, metric, shift)
 
 
 def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> bool:
@@ -57,18 +55,17 @@ def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> boo
     return bool(is_open and takes_order(model, TUNING.driver_parameters))
 
 
-def _equations_type(layout: Layout, model: Model) -> type[ComponentEquations]:
-    match layout:
-        case Patches():
-            return PatchEquations
-        case Collective():
-            return CollectiveEquations
-        case Ordered():
-            return OrderedEquations
-        case Constrained():
-            return NumbaEquations
-    return NumbaEquations if has_pair_terms(model) and _is_on_a_cpu() else JaxEquations
-
-
-def _is_on_a_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def _equations_type(layout: Layout, model: Model, backend: BackendName) -> type[ComponentEquations]:
+    """Choose the equations. "auto" takes Numba's loops on a CPU, wherever they serve."""
+    in_jax: type[ComponentEquations] = JaxEquations
+    obstacle = None
+    if isinstance(layout, Patches):
+        in_jax, obstacle = PatchEquations, "the components are confined to patches"
+    elif isinstance(layout, Collective):
+        in_jax, obstacle = CollectiveEquations, "all sites interact alike"
+    elif not has_pair_terms(model):
+        obstacle = "the Liouvillian is a function of time, or has terms on more than two sites"
+    if backend == "numba" and obstacle:
+        raise ValueError(f"backend='numba' cannot serve, since {obstacle}. Use 'auto' or 'jax'.")
+    takes_loops = backend == "numba" or (backend == "auto" and jax.default_backend() == "cpu")
+    return NumbaEquations if takes_loops and not obstacle else in_jax

@@ -12,22 +12,22 @@ from netket_vmcs.methods.coherent.layouts.windows import nearest_sites, window_i
 from netket_vmcs.methods.coherent.tuning import TUNING
 from netket_vmcs.operators.algebra.strings import Sites
 
-from .base import ComponentEquations
+from .compiled import CompiledEquations, LayoutSystem
 from .tables import TermTables
 
 
-class PatchEquations(ComponentEquations):
+class PatchEquations(CompiledEquations):
     """The equations of `integrals.patched`.
 
     The residual covers twice a patch's sites, so that it includes what the patches cut off.
     """
 
-    drift_limit = 0.1
+    system, drift_limit = LayoutSystem(patched.motion), 0.1
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
         layout, dim = self.template.layout, self.template.dim
-        self._windows = _windows(self._tables, layout)
+        self._layout_tables = _windows(self._tables, layout)
         self._n_probed = min(2 * layout.patches.shape[1], layout.n_sites)
         cores = []
         for patch in layout.patches:
@@ -38,9 +38,6 @@ class PatchEquations(ComponentEquations):
         shape = (TUNING.patch_test_functions, self._wide_windows.orbit.shape[1], dim**2 - 1)
         self._probes = np.random.default_rng(0).choice([-1.0, 1.0], size=shape)
         self._probes[:, self._n_probed :] = 0
-
-    def _velocity(self, flat: np.ndarray) -> np.ndarray:
-        return np.asarray(patched.velocity(flat, self._windows, self._terms, self._settings))
 
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         if self._loaded and self._wide_loaded != self._loaded:

@@ -4,7 +4,7 @@ Components that are alike on all sites then stay so. Each has a weight and one B
 and overlaps are powers, so that many components cost little at any N.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import comb
 
@@ -13,23 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from netket_vmcs.methods.coherent.tuning import TUNING
-from netket_vmcs.numerics.threads import unless_forked
 
-from .overlaps import with_unit
+from .overlaps import TermBatch, with_unit
 from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted, weight_mask
 
 
-@unless_forked
-@partial(jax.jit, static_argnames="n")
-def motion(
-    rows: Array, one_site: Array, two_sites: Array, settings: Settings, n: int
-) -> tuple[Motion, Array]:
-    """Return the motion of `rows` (K, D), each a weight and a Bloch vector on n sites, and ‖Lρ‖².
-
-    Args:
-        one_site: The matrix of the term on each site, (D, D).
-        two_sites: The matrix of the term on each pair, (D², D²).
-    """
+@jax.jit
+def motion(flat: Array, tables: None, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+    """Return the motion of the first site, copied to all others, with ‖Lρ‖². It needs no tables."""
+    size, whole = len(settings.weights) + 1, flat.reshape(settings.home.shape[1:])
+    rows, n = whole[:, :size], (whole.shape[1] - 1) // (size - 1)
+    one_site, two_sites = (batch.matrices[0] for batch in terms)
+    settings = settings._replace(home=settings.home[..., :size])
     mean = rows[:, 0] @ rows[:, 1:]
     root, centre = jnp.sqrt(settings.weights), settings.centred * mean
     # In this frame the metric is Euclidean, and the mean's own overlap is 1.
@@ -71,12 +66,9 @@ def motion(
     shift, v0 = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
     shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
     norm = all_pairs(overlap).sum()
-    solve = partial(solve_shifted, tensor)
-    fitted = keep_trace(
-        solve,
-        force,
-        TUNING.collective_shift * shift * norm,
-        TUNING.collective_pull * v0,
-        weight_mask(rows),
-    )
-    return Motion(*fitted, norm), all_pairs(squared_element).sum()
+    shift, v0 = TUNING.collective_shift * shift * norm, TUNING.collective_pull * v0
+    solve = partial(solve_shifted, tensor, shift)
+    velocity, captured = keep_trace(solve, force, shift, v0, weight_mask(rows))
+    velocity = velocity.reshape(rows.shape)
+    velocity = jnp.column_stack([velocity[:, 0], jnp.tile(velocity[:, 1:], n)]).ravel()
+    return Motion(velocity, captured, norm, all_pairs(squared_element).sum())

@@ -19,7 +19,7 @@ from netket_vmcs.numerics.threads import unless_forked
 
 from .force import force_blocks
 from .overlaps import Images, Metric, TermBatch, product_overlaps, take, with_outside, with_unit
-from .projection import Settings, regulariser, row_factors, solve_shifted
+from .projection import Motion, Settings, regulariser, row_factors, solve_shifted
 from .tensor import tensor_blocks
 
 
@@ -31,12 +31,9 @@ class Windows(NamedTuple):
     place: Array  # (O, 2) a patch that holds a site of each orbit, and the site's place in it
 
 
-@unless_forked
 @jax.jit
-def velocity(
-    flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: Settings
-) -> Array:
-    """Return θ̇. The background follows the mean Bloch vectors, and Dirac-Frenkel fits the rest."""
+def motion(flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+    """Find θ̇. The background follows the mean Bloch vectors, and Dirac-Frenkel fits the rest."""
     rows, offsets, background = _unpack(flat, settings)
     image_weights, images = _reduced_states(flat, windows, settings)
     centres = take(background, windows.orbit)
@@ -80,7 +77,7 @@ def velocity(
     tensor = tensor.transpose(0, 2, 3, 1, 4, 5).reshape(rows.size, -1) * factors * factors[:, None]
     shift, pull = regulariser(rows, jnp.ones(()), settings)
     fitted = solve_shifted(tensor, shift, force.ravel() * factors + shift * pull)
-    return jnp.concatenate([fitted, mean_rates.ravel()])
+    return Motion(jnp.concatenate([fitted, mean_rates.ravel()]), None, None)
 
 
 @unless_forked

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.methods.coherent.tuning import TUNING
 
 from .overlaps import EitherArray
@@ -28,6 +29,29 @@ class Motion(NamedTuple):
     velocity: EitherArray  # θ̇, the rate of change of the parameters
     captured: EitherArray  # ‖Lρ‖² − ‖Lρ − ∂t ρ‖²
     norm: EitherArray  # ‖ρ‖²
+    change: EitherArray = None  # ‖Lρ‖², if the layout gives it at little cost
+
+
+class Penalty(NamedTuple):
+    """The `regulariser` of the free parameters of `Constraints`, for a shift and a rate of 1."""
+
+    pull: EitherArray  # (K, NA + 1) v₀ of the first copy is this − `rates` × the offsets
+    rates: EitherArray  # (K, NA + 1)
+    shift: EitherArray  # ε of each free parameter
+    is_weight: EitherArray  # 1 for each of them that is a weight
+    n_tied: EitherArray  # how many entries of the first copy each of them sets
+
+    def fit(
+        self, solve: Callable[[EitherArray], EitherArray], force: EitherArray,
+        shift: EitherArray, rows: EitherArray, mean: EitherArray, constraints: Constraints,
+        settings: Settings,
+    ) -> tuple[EitherArray, EitherArray]:  # fmt: skip
+        """Do `keep_trace` for the state with these `rows` and `mean`, and return all of θ̇."""
+        xp = rows.__array_namespace__()
+        offsets = constraints.first_copy(rows) - xp.concatenate([xp.zeros(1), mean.ravel()])
+        v0 = settings.rate * constraints.summed(self.pull - self.rates * offsets) / self.n_tied
+        free, captured = keep_trace(solve, force, shift, v0, self.is_weight)
+        return constraints.all_copies(constraints.spread(free)).ravel(), captured
 
 
 def row_factors(weights: Array, n_columns: int) -> Array:
@@ -72,7 +96,7 @@ def weight_mask(rows: Array) -> Array:
 
 
 def keep_trace(
-    solve: Callable[[EitherArray, EitherArray], EitherArray],
+    solve: Callable[[EitherArray], EitherArray],
     force: EitherArray,
     shift: EitherArray,
     v0: EitherArray,
@@ -80,10 +104,10 @@ def keep_trace(
 ) -> tuple[EitherArray, EitherArray]:
     """Solve (T + ε) θ̇ = F + ε v₀ under Σċ = 0, and return θ̇ and `Motion.captured`.
 
-    `solve(ε, b)` must return (T + ε)⁻¹ b. A Lagrange multiplier keeps the sum.
+    `solve(b)` must return (T + ε)⁻¹ b. A Lagrange multiplier keeps the sum.
     """
     target = force + shift * v0
-    free, along = solve(shift, force.__array_namespace__().column_stack([target, is_weight])).T
+    free, along = solve(force.__array_namespace__().asarray([target, is_weight]).T).T
     velocity = free - along * (is_weight @ free) / (is_weight @ along)
     # The equations themselves give θ̇ᵀTθ̇, without another pass over T.
     return velocity, velocity @ (2 * force - target + shift * velocity)

@@ -40,6 +40,16 @@ def squared_norm_of_change(
     metric: Metric,
 ) -> Array:
     """Return ‖Lρ‖², for weights (K,) and offsets (K, N, A) from the metric's centre."""
+    images = take(offsets, group, axis=1).reshape(-1, *offsets.shape[1:])
+    right = jnp.repeat(weights, len(group)) / len(group), images
+    return overlap_of_changes((weights, offsets), right, terms, tables, metric)
+
+
+def overlap_of_changes(
+    bra: tuple[Array, Array], ket: tuple[Array, Array], terms: Sequence[TermBatch],
+    tables: Sequence[tuple[Array, Array]], metric: Metric,
+) -> Array:  # fmt: skip
+    """Return ⟨L bra, L ket⟩ of two mixtures, each as its weights and offsets from the centre."""
     # Coordinates in which the metric is Euclidean, so that both sides are treated alike.
     root = jnp.sqrt(metric.weights)
     frames = jnp.eye(len(root) + 1).at[1:, 1:].set(jnp.diag(root))
@@ -58,8 +68,7 @@ def squared_norm_of_change(
             applied.append(tensor.reshape(len(sites), *(len(root) + 1,) * sites.shape[1], -1))
         return frames @ vectors, applied
 
-    images = take(offsets, group, axis=1).reshape(-1, *offsets.shape[1:])
-    right, right_applied = prepare(images)
+    right, right_applied = prepare(ket[1])
 
     def one_component(left: Array, left_applied: list[Array]) -> Array:
         # The split needs overlaps that are true to the vectors, so the nudge goes to a vector.
@@ -72,10 +81,10 @@ def squared_norm_of_change(
         total = u[0] * v[0]
         for a, b, (subsets, _) in zip(u[1:], v[1:], tables, strict=True):
             total += jnp.sum(jnp.sum(a * b, axis=1) * take(inverse, subsets).prod(axis=1), axis=0)
-        return jnp.dot(total * jnp.prod(overlaps, axis=0), jnp.repeat(weights, len(group)))
+        return jnp.dot(total * jnp.prod(overlaps, axis=0), ket[0])
 
-    lefts = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], prepare(offsets))
-    return weights @ jax.lax.map(lambda left: one_component(*left), lefts) / len(group)
+    lefts = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], prepare(bra[1]))
+    return bra[0] @ jax.lax.map(lambda left: one_component(*left), lefts)
 
 
 def _choices(sites: np.ndarray | Array, size: int) -> list[tuple[int, ...]]:

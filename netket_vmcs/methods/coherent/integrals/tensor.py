@@ -61,3 +61,31 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
     correction = once * (weights[:, None] * axis_of) - twice * crossed
     correction = correction.reshape(n_components, n_components, n_sites * n_axes, -1)
     return (blocks + jnp.pad(correction, [(0, 0), (0, 0), (1, 0), (0, 0)])).swapaxes(1, 2)
+
+
+def tied_blocks(
+    left: Array, right: Array, source: Array, rows: Array, columns: Array, metric: Metric
+) -> Array:
+    """Return the same blocks (K, RA + 1, L, CA + 1), if the vectors of some sites move together.
+
+    Args:
+        left: The offsets from the metric's centre, (K, N, A).
+        right: Those of the other side, (L, N, A).
+        source: The right site that each of a few images puts on each left site, (G, N).
+        rows: 1 where a left site has one of R shared vectors, (N, R).
+        columns: The same for the right side, (N, C).
+    """
+    weights, images = metric.weights / metric.scale, take(right, source, axis=1)
+    overlaps = 1 / metric.scale + jnp.einsum("kia,lgia->klgi", left * weights, images)
+    overlaps += nudges(overlaps, metric)
+    product, landing = jnp.prod(overlaps, axis=-1) / len(source), take(columns, source)
+    by_left = images * weights / overlaps[..., None]  # ∂ ln o, (K, L, G, N, A)
+    by_right = left[:, None, None] * weights / overlaps[..., None]
+    u = with_unit(jnp.einsum("klgia,ir->klgra", by_left, rows).reshape(*product.shape, -1))
+    v = with_unit(jnp.einsum("klgia,gic->klgca", by_right, landing).reshape(*product.shape, -1))
+    second = jnp.diag(weights) / overlaps[..., None, None]
+    second -= by_left[..., None] * by_right[..., None, :]
+    correction = jnp.einsum("klg,klgiab,gic,ir->kralcb", product, second, landing, rows)
+    correction = correction.reshape(len(left), u.shape[-1] - 1, len(right), -1)
+    blocks = jnp.einsum("klg,klgx,klgy->kxly", product, u, v)
+    return blocks + jnp.pad(correction, [(0, 0), (1, 0), (0, 0), (1, 0)])

@@ -1,14 +1,19 @@
 """The constraints that say which of a mixture's parameters are free, and how the others follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.spin_rotations import SpinRotations
 
+A = TypeVar("A", np.ndarray, jax.Array)
 
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constraints:
     """Linear constraints on the components, from spin rotations and from uniformity.
@@ -17,15 +22,23 @@ class Constraints:
     last `n_uniform` are uniform: they are alike on all sites with the same label.
 
     A row is a weight and N Bloch vectors. The free parameters are the rows of the first copy, with
-    the weights of all copies, and with one vector for each label in the uniform ones.
+    the weights of all copies, and with one vector for each label in the uniform ones. The methods
+    that go between the two take JAX's arrays too.
 
     Attributes:
         labels: The sublattice of each site, (N,). All symmetries permute the sublattices.
+        spreading: Its transpose takes the free parameters of a uniform component to its row.
     """
 
     rotations: SpinRotations
     labels: np.ndarray
-    n_uniform: int = 0
+    n_uniform: int = field(default=0, metadata={"static": True})
+    spreading: Any = None
+
+    def __post_init__(self) -> None:
+        if self.spreading is None and isinstance(self.labels, np.ndarray):
+            columns = self.uniform_columns
+            object.__setattr__(self, "spreading", np.eye(columns.max() + 1)[columns])
 
     @classmethod
     def none(cls, n_sites: int, n_axes: int) -> "Constraints":
@@ -56,38 +69,37 @@ class Constraints:
         """Tell for each component of `vectors` (K, N, A) whether it is constant on sublattices."""
         return np.abs(vectors - self.smoothed(vectors)).max(axis=(1, 2)) < 1e-10
 
-    def first_copy(self, rows: np.ndarray) -> np.ndarray:
+    def first_copy(self, rows: A) -> A:
         """Return the first K of the HK `rows`, with the summed weights of all copies."""
-        first = rows[: len(rows) // self.n_copies].copy()
-        first[:, 0] *= self.n_copies
-        return first
+        if self.n_copies == 1:
+            return rows
+        factors = np.where(np.arange(rows.shape[1]) == 0, self.n_copies, 1.0)
+        return rows[: len(rows) // self.n_copies] * factors
 
-    def all_copies(self, first: np.ndarray) -> np.ndarray:
+    def all_copies(self, first: A) -> A:
         """Return the HK rows of all copies from the K rows of `first_copy`."""
         if self.n_copies == 1:
             return first
-        vectors = self.rotations.applied(first[:, 1:].reshape(len(first), len(self.labels), -1))
-        weights = np.tile(first[:, 0] / self.n_copies, self.n_copies)
-        return np.column_stack([weights, vectors.reshape(len(weights), -1)])
+        xp, vectors = first.__array_namespace__(), first[:, 1:]
+        copies = self.rotations.applied(xp.reshape(vectors, (len(first), len(self.labels), -1)))
+        weights = xp.concatenate([first[:, :1] / self.n_copies] * self.n_copies)
+        return xp.concatenate([weights, copies.reshape(len(weights), -1)], axis=1)
 
-    def summed(self, first: np.ndarray) -> np.ndarray:
+    def summed(self, first: A) -> A:
         """Sum, for each free parameter, the entries of the first copy's K rows that it sets."""
-        n_free = len(first) - self.n_uniform
         if not self.n_uniform:
             return first.ravel()
-        return np.append(first[:n_free], first[n_free:] @ self._spreading)
+        free, uniform = first[: -self.n_uniform], first[-self.n_uniform :] @ self.spreading
+        return first.__array_namespace__().concatenate([free.ravel(), uniform.ravel()])
 
-    def spread(self, free: np.ndarray) -> np.ndarray:
+    def spread(self, free: A) -> A:
         """Return the first copy's K rows from the free parameters. `summed` is its transpose."""
-        columns, n_shared = self.uniform_columns, self.n_uniform * self._spreading.shape[1]
-        rows = free[: len(free) - n_shared].reshape(-1, len(columns))
+        size, n_shared = len(self.spreading), self.n_uniform * self.spreading.shape[1]
+        rows = free[: len(free) - n_shared].reshape(-1, size)
         if not self.n_uniform:
             return rows
-        return np.concatenate([rows, free[-n_shared:].reshape(self.n_uniform, -1)[:, columns]])
-
-    @cached_property
-    def _spreading(self) -> np.ndarray:
-        return np.eye(self.uniform_columns.max() + 1)[self.uniform_columns]
+        uniform = free[-n_shared:].reshape(self.n_uniform, -1) @ self.spreading.T
+        return free.__array_namespace__().concatenate([rows, uniform])
 
 
 def has_pair_terms(model: Model) -> bool:

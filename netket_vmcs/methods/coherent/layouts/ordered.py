@@ -44,6 +44,16 @@ class Ordered(Constrained):
         share = np.clip(drift / TUNING.rough_drift, 0.01, 1) if level else 1
         return float(2 ** min(np.round(1.5 * np.log2(share)), -level))
 
+    def adjustments(self, count: int) -> np.ndarray:
+        """Return the directions that move weight from all uniform components to each of them.
+
+        They are flat parameters of a state with `count` components in all.
+        """
+        constraints, n = self.constraints, self.constraints.n_uniform
+        moves = np.zeros((n, count // constraints.n_copies, self.branch.size + 1))
+        moves[:, -n:, 0] = np.eye(n) - 1 / n
+        return np.array([constraints.all_copies(move).ravel() for move in moves])
+
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Draw offsets at random from a ball. The first uniform component is at its centre."""
         constraints, rng = self.constraints, np.random.default_rng([seed, 1])

@@ -1,5 +1,10 @@
-"""A BLAS matrix product for compiled loops, which lack the reference counts that `np.dot` needs."""
+"""BLAS and LAPACK by address.
 
+Compiled loops lack the reference counts that `np.dot` needs, and SciPy's own wrapper of the
+Cholesky factorisation keeps Python's other threads waiting.
+"""
+
+import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +18,9 @@ from netket_vmcs.numerics.compiling import inner
 add_symbol("vmcs_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 _dgemm: Any = types.ExternalFunction("vmcs_dgemm", types.void(*[types.uintp] * 13))
 """The BLAS routine for real matrix products, which takes its 13 arguments by address."""
+_dpotrf = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
+)
 
 
 class Product(NamedTuple):
@@ -46,3 +54,10 @@ def set_product(product: Product) -> None:
         letters.ctypes.data, letters[1:].ctypes.data, n, m, depth, factors.ctypes.data,
         right.ctypes.data, n, left.ctypes.data, m, factors[1:].ctypes.data, out.ctypes.data, n,
     )  # fmt: skip
+
+
+def factorise(matrix: np.ndarray) -> bool:
+    """Overwrite the upper half of a C-ordered `matrix` = Uᵀ U with U, and tell if that worked."""
+    size, status = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
+    _dpotrf(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
+    return not status.value

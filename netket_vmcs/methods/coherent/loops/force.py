@@ -11,7 +11,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.numerics.compiling import compiled, in_threads
@@ -52,7 +51,6 @@ class Force:
         n_sites = group.shape[1]
         self._constraints, self._bonds = constraints, bonds.astype(np.uint32)
         self._sources = np.concatenate([few, group]).astype(np.uint32)
-        self._to_sites = sparse.eye_array(n_sites, format="csr")[:, bonds.T.ravel()]
         size = constraints.rotations.matrices.shape[-1] + 1
         self._shares: list[list[_Batch]] = [[] for _ in range(n_threads)]
         for first, end, n_with_all in ((0, n_free, n_free), (n_free, count, 0)):
@@ -93,15 +91,23 @@ class Force:
         gradient += singles @ one_site.mT
         flat = pairs.reshape(*pairs.shape[:2], two_sites.shape[-1])
         pairs = (flat @ two_sites.mT).reshape(pairs.shape)
-        first, second = by_site[bonds.T]
-        legs = np.concatenate(
-            [np.einsum("tkab,tkb->tka", pairs, second), np.einsum("tkab,tka->tkb", pairs, first)]
-        )
-        gradient += (self._to_sites @ legs.reshape(-1, gradient[0].size)).reshape(gradient.shape)
+        _add_legs(bonds, pairs, by_site, gradient)
         along_vectors = (gradient @ sites.frames.mT)[..., 1:]
         along_vectors *= sites.weights[:, None] * sites.slopes
         rows = along_vectors.swapaxes(0, 1).reshape(len(along_weights), -1)
         return self._constraints.summed(np.column_stack([along_weights, rows]))
+
+
+@compiled
+def _add_legs(bonds: np.ndarray, pairs: np.ndarray, bras: np.ndarray, gradient: np.ndarray) -> None:
+    """Contract each of `pairs` (T, K, D, D) with one site's bra, and add that to the other site."""
+    for t in range(len(bonds)):
+        i, j = bonds[t, 0], bonds[t, 1]
+        for k in range(pairs.shape[1]):
+            for a in range(pairs.shape[2]):
+                for b in range(pairs.shape[3]):
+                    gradient[i, k, a] += pairs[t, k, a, b] * bras[j, k, b]
+                    gradient[j, k, b] += pairs[t, k, a, b] * bras[i, k, a]
 
 
 @cache

@@ -12,12 +12,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.blas import dtrsv
 
 from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.numerics.compiling import compiled, in_threads
 
-from .blas import Product, set_product
+from .blas import Product, factorise, set_product
 from .images import NUDGE, Pairs, Vectors
 
 
@@ -72,6 +72,9 @@ class Tensor:
         )
         self.weight_rows = (np.cumsum(sizes) - sizes).astype(np.uint32)
         self._matrix = np.zeros((sizes.sum(), sizes.sum()))
+        self._diagonal, self._has_factor = np.einsum("ii->i", self._matrix), False
+        self._overlaps = np.ix_(*[self.weight_rows.astype(int)] * 2)
+        self._counts = 2 * np.triu(np.ones((count, count))) - np.eye(count)
         self._shares = [[_Batch.of(pairs, constraints) for pairs in share] for share in shares]
 
     def update(self, sites: Vectors) -> float:
@@ -90,15 +93,20 @@ class Tensor:
                 loop(weights, sites.vectors, *derivatives, rows, *batch, self._matrix)
 
         in_threads(fill, self._shares)
-        overlaps = np.triu(self._matrix[rows[:, None], rows])
-        return float(2 * weights @ overlaps @ weights - weights**2 @ overlaps.diagonal())
+        return float(weights @ (self._matrix[self._overlaps] * self._counts) @ weights)
 
-    def solve(self, shift: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
-        """Return (T + ε)⁻¹ `right_sides`, or NaN if Cholesky fails. This overwrites T."""
-        diagonal = np.einsum("ii->i", self._matrix)
-        diagonal += shift + 1e-12 * diagonal
-        factor, failed = lapack.dpotrf(self._matrix.T, lower=True, clean=False, overwrite_a=True)
-        return np.nan * right_sides if failed else lapack.dpotrs(factor, right_sides, lower=True)[0]
+    def factorise(self, shift: np.ndarray) -> None:
+        """Overwrite T with the Cholesky factor of T + ε."""
+        self._diagonal += shift + 1e-12 * self._diagonal
+        self._has_factor = factorise(self._matrix)
+
+    def solve(self, right_sides: np.ndarray) -> np.ndarray:
+        """Return (T + ε)⁻¹ `right_sides`, or NaN if the factorisation has failed."""
+        if not self._has_factor:
+            return np.nan * right_sides
+        # For two columns, this takes half the time of LAPACK's solver.
+        halfway = (dtrsv(self._matrix.T, column, lower=True) for column in right_sides.T)
+        return np.array([dtrsv(self._matrix.T, x, lower=True, trans=True) for x in halfway]).T
 
 
 @cache

@@ -1,0 +1,120 @@
+"""The base class of the equations that JAX evaluates, and steps through, on any device."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from netket_vmcs.methods.coherent.integrals.overlaps import TermBatch
+from netket_vmcs.methods.coherent.integrals.projection import Motion, Settings
+from netket_vmcs.numerics.compiled_steps import (
+    MOST_STEPS,
+    CompiledSteps,
+    Drive,
+    Path,
+    Point,
+    take_steps,
+)
+from netket_vmcs.numerics.steppers import Accuracy, ExplicitSolver, Outlook, ThirdOrder
+from netket_vmcs.numerics.threads import require_unforked
+
+from .base import ComponentEquations
+from .step_errors import StepErrors
+
+_MOST_NUMBERS, _MOST_WORK = 1_000_000, 3.0
+"""One call returns states with up to this many parameters in all, and does about this much work."""
+
+
+class _Arrays(NamedTuple):
+    """All that the equations depend on, so that new values of any of it compile nothing.
+
+    Attributes:
+        tables: Those of the layout.
+        pieces: The terms, with a leading axis for the pieces of the Liouvillian.
+        rates: What each piece adds to `Settings.rate`.
+    """
+
+    tables: Any
+    pieces: Sequence[TermBatch]
+    rates: Array
+    settings: Settings
+    errors: StepErrors
+
+
+@dataclass(frozen=True)
+class LayoutSystem:
+    """The `System` of one kind of layout, whose `function` is its `motion` in `integrals`."""
+
+    function: Callable[[Array, Any, Sequence[TermBatch], Settings], Motion]
+
+    def motion(self, y: Array, factors: Array, arrays: _Arrays) -> Motion:
+        terms = [TermBatch(sites, jnp.tensordot(factors, m, 1)) for sites, m in arrays.pieces]
+        settings = arrays.settings._replace(rate=jnp.abs(factors) @ arrays.rates)
+        return self.function(y, arrays.tables, terms, settings)
+
+    def errors(self, y: Array, error: Array, arrays: _Arrays) -> tuple[Array, Array]:
+        return arrays.errors.norm(y, error), arrays.errors.in_observables(y, error)
+
+
+class CompiledEquations(ComponentEquations):
+    """One compiled function both evaluates the velocity and takes whole runs of steps.
+
+    A subclass names its `system`, and sets `_layout_tables` in `_lay_out`.
+    """
+
+    backend = "jax"
+    system: ClassVar[LayoutSystem]
+    _layout_tables: Any = None
+    _arrays: tuple[object, _Arrays] | None = None
+
+    @property
+    def _explicit(self) -> ExplicitSolver:
+        """A Liouvillian that is any function of time has to be read anew at each evaluation."""
+        if self.model.function is not None:
+            return ThirdOrder
+        return partial(CompiledSteps, self.model.factors, self.model.rates.sum(axis=1).max(axis=1))
+
+    def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
+        """Be `CompiledODE.steps`."""
+        count = int(_MOST_WORK / (ThirdOrder.n_stages * self._work_per_call))
+        return self._with_few_threads(
+            lambda: self._call(drive, start, accuracy, outlook, count + 1)
+        )
+
+    def _velocity(self, flat: np.ndarray) -> np.ndarray:
+        return self._motion(flat).velocity
+
+    def _motion(self, flat: np.ndarray) -> Motion:
+        """Evaluate the equations at the time that has been loaded."""
+        start, limits = Point(0.0, flat, 0 * flat, 0.0), (Accuracy(1.0), Outlook(1.0, 1.0, 1.0))
+        return self._call(Drive.constant(self._factors), start, *limits, 0).motion
+
+    def _call(
+        self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook, n_steps: int
+    ) -> Path:
+        require_unforked()
+        capacity = min(_MOST_NUMBERS // len(start.y) + 1, MOST_STEPS)
+        fixed = (self.system, capacity, self._on_device(), drive)
+        path = take_steps(*fixed, start, accuracy, outlook, min(n_steps, capacity))
+        return jax.tree.map(np.asarray, path)
+
+    def _on_device(self) -> _Arrays:
+        """Return the `_Arrays`. They change with the damping, and with time only for a function."""
+        is_function = self.model.function is not None
+        key = (self.damping, self._loaded if is_function else None)
+        if self._arrays is None or self._arrays[0] != key:
+            if is_function:
+                pieces = [TermBatch(sites, matrices[None]) for sites, matrices in self._terms]
+                rates = np.array([self._settings.rate])
+            else:
+                pieces = self._tables.batches([*map(np.array, zip(*self._pieces, strict=True))])
+                rates = self._rates / self.damping
+            settings = self._settings._replace(shift=self._shift * self.damping, rate=0.0)
+            arrays = _Arrays(self._layout_tables, pieces, jnp.array(rates), settings, self._errors)
+            self._arrays = key, jax.device_put(arrays)
+        return self._arrays[1]

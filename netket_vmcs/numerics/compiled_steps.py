@@ -1,0 +1,226 @@
+"""Take the steps of `ThirdOrder` in one compiled call of JAX, from one output time to the next.
+
+The call returns every step that it has accepted, and `CompiledSteps` hands those out one at a time.
+So logs, callbacks and budgets see the same steps as with any other stepper.
+
+The loop is written here because Diffrax's step controllers pass their norm only the scaled error.
+The norm of a redundant parametrisation needs the state too, and the summed error needs the slopes.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from math import ceil
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from netket_vmcs.errors import NonFiniteError
+
+from .panels import Panels
+from .steppers import ODE, Accuracy, Outlook, ThirdOrder
+
+MOST_STEPS = 64
+"""One call takes at most this many steps, so that Ctrl-C and the budget can end a run."""
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10.0
+"""The factors on the next step, which are SciPy's."""
+_DRIVE_SHARE = 1e-3
+"""A polynomial stands in for a drive if its error is below this share of that of a step."""
+_STAGES = np.vstack([np.pad(ThirdOrder.A, [(0, 0), (0, 1)]), np.append(ThirdOrder.B, 0)])
+_FRACTIONS = np.append(ThirdOrder.C, 1)
+
+
+class System(Protocol):
+    """The equation ẏ = F(c, y) as JAX functions. It must be hashable, and `arrays` is a pytree."""
+
+    def motion(self, y: Array, factors: Array, arrays: Any) -> Any:
+        """Return a tuple that begins with F, for the Liouvillian's `factors` c."""
+
+    def errors(self, y: Array, error: Array, arrays: Any) -> tuple[Array, Array]:
+        """Return `ODE.error_norm` and `ODE.observable_error`."""
+
+
+class Drive(NamedTuple):
+    """The K factors as Chebyshev `series` on `count` panels of one `width`, from `start` on."""
+
+    start: Any
+    width: Any
+    count: Any
+    series: Any  # (MOST_STEPS, terms, K)
+
+    @classmethod
+    def of(cls, start: float, width: float, series: np.ndarray) -> "Drive":
+        """Pad the `series`, so that any number of panels shares the compiled code."""
+        padded = np.zeros((MOST_STEPS, *series.shape[1:]))
+        padded[: len(series)] = series
+        return cls(float(start), float(width), len(series), padded)
+
+    @classmethod
+    def constant(cls, factors: np.ndarray) -> "Drive":
+        """Hold the same `factors` at all times."""
+        return cls.of(0, 1, Panels.constant_series(factors))
+
+    def at(self, t: Array) -> Array:
+        """Return the factors (K,)."""
+        place = (t - self.start) / self.width
+        panel = jnp.clip(jnp.floor(place), 0, self.count - 1)
+        angle = jnp.arccos(jnp.clip(2 * (place - panel) - 1, -1, 1))
+        return jnp.cos(angle * np.arange(self.series.shape[1])) @ self.series[panel.astype(int)]
+
+
+class Point(NamedTuple):
+    """The start of a run of steps, or the end of one of them.
+
+    Attributes:
+        dt: The size of the next step.
+        error: The step's `Stepper.last_error`.
+        attempts: How often it was tried.
+    """
+
+    t: Any
+    y: Any
+    slope: Any
+    dt: Any
+    error: Any = 0.0
+    attempts: Any = 0
+
+
+class Path(NamedTuple):
+    """The first `count` of the stacked `points` were reached. `motion` is the last evaluation."""
+
+    count: Any
+    points: Point
+    motion: Any
+
+
+@partial(jax.jit, static_argnames=("system", "capacity"))
+def take_steps(
+    system: System, capacity: int, arrays: Any, drive: Drive, start: Point, accuracy: Accuracy,
+    outlook: Outlook, n_steps: int,
+) -> Path:  # fmt: skip
+    """Take up to `n_steps` steps, until `outlook.stop` is reached or no step is short enough.
+
+    With no steps it only evaluates the motion at the start. That takes no second compilation.
+    """
+
+    def attempt(carry: tuple[Point, Path, Array]) -> tuple[Point, Path, Array]:
+        here, path, _ = carry
+        end = jnp.minimum(here.t + here.dt, outlook.limit_from(here.t, jnp))
+        step = end - here.t
+
+        def stage(i: Array, found: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            y = here.y + step * (jnp.asarray(_STAGES)[i] @ found[0])
+            motion = system.motion(y, drive.at(here.t + step * jnp.asarray(_FRACTIONS)[i]), arrays)
+            return found[0].at[i].set(motion[0]), y, motion
+
+        slopes = jnp.zeros((len(_STAGES), len(here.y))).at[0].set(here.slope)
+        first, last = jnp.where(n_steps > 0, jnp.array([1, len(_STAGES)]), jnp.arange(2))
+        slopes, y, motion = jax.lax.fori_loop(first, last, stage, (slopes, here.y, path.motion))
+
+        norm, seen = system.errors(here.y, step * (ThirdOrder.E @ slopes), arrays)
+        error = ThirdOrder.true_share(slopes) * seen * (accuracy.total < np.inf)
+        norm /= accuracy.each
+        norm = jnp.where(norm < 1, jnp.maximum(norm, error / accuracy.share_of(step)), norm)
+        is_accepted = (norm < 1) & (n_steps > 0)
+        factor = jnp.nan_to_num(_SAFETY * norm ** (-1 / ThirdOrder.order), nan=0, posinf=np.inf)
+        dt = step * jnp.clip(factor, _LEAST_FACTOR, jnp.where(here.attempts, 1, _MOST_FACTOR))
+
+        reached = Point(end, y, slopes[-1], dt, error, here.attempts + 1)
+        points = jax.tree.map(lambda rows, row: rows.at[path.count].set(row), path.points, reached)
+        choices = reached._replace(attempts=0), here._replace(dt=dt, attempts=here.attempts + 1)
+        here = jax.tree.map(partial(jnp.where, is_accepted), *choices)
+        # The gap between two times can be a subnormal number, which XLA takes for zero.
+        count, shortest = path.count + is_accepted, 2e-15 * jnp.abs(here.t) + 1e-300
+        can_go_on = (dt > shortest) & jnp.isfinite(here.slope).all()
+        goes_on = (count < n_steps) & (here.t < outlook.stop) & can_go_on
+        return here, Path(count, points, motion), goes_on
+
+    start = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), start)
+    shapes = jax.eval_shape(system.motion, start.y, drive.series[0, 0], arrays)
+    points = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), start)
+    empty = Path(jnp.zeros((), int), points, jax.tree.map(jnp.zeros_like, shapes))
+    return jax.lax.while_loop(lambda carry: carry[2], attempt, (start, empty, jnp.array(True)))[1]
+
+
+class CompiledODE(ODE, Protocol):
+    """An equation whose steps `take_steps` can take."""
+
+    def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
+        """Call `take_steps`, and return its arrays on the host."""
+
+    def count_evaluations(self, count: int) -> None:
+        """Note that so many evaluations have been made for a step."""
+
+
+class CompiledSteps(ThirdOrder):
+    """The same stepper, which takes its steps ahead in JAX.
+
+    Args:
+        factors: Gives the Liouvillian's factors (K,) at a time. It may be any Python function,
+            since polynomials stand in for it. A step across a jump or a kink is SciPy's.
+        rates: How fast each of its pieces changes the state, (K,).
+    """
+
+    def __init__(
+        self, factors: Callable[[float], np.ndarray], rates: np.ndarray, ode: CompiledODE,
+        t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
+    ) -> None:  # fmt: skip
+        super().__init__(ode, t, y, dt, accuracy)
+        self._factors, self._rates, self._compiled = factors, rates, ode
+        self._ahead, self._taken_for = deque[Point](), accuracy
+
+    def advance(self, limit: float) -> None:
+        is_stale = self._ahead and (self._ahead[0].t > limit or self._taken_for != self.accuracy)
+        if is_stale or not self._ahead:
+            self._ahead, self._taken_for = deque(self._steps_ahead(limit)), self.accuracy
+        if not self._ahead:
+            return super().advance(limit)
+        point = self._ahead.popleft()
+        self._between = partial(_hermite, Point(self.t, self.y, self.f, self.dt), point)
+        self.t, self.y, self.f, self.h_abs = float(point.t), point.y, point.slope, point.dt
+        self.last_error = float(point.error)
+        self._compiled.count_evaluations(int(point.attempts) * self.n_stages)
+
+    def _steps_ahead(self, limit: float) -> list[Point]:
+        """Return the next steps, or none if no polynomial resolves the drive."""
+        outlook = self.outlook or Outlook(limit, np.inf, limit)
+        if len(self._rates) == 1:
+            drive = Drive.constant(np.ones(1))
+        else:
+            drive, end = self._drive(outlook)
+            if not drive.count:
+                return []
+            outlook = outlook._replace(limit=end)
+        outlook = Outlook(*map(float, outlook._replace(stop=min(outlook.stop, outlook.limit))))
+        start = Point(float(self.t), self.y, self.f, self.dt)
+        path = self._compiled.steps(drive, start, Accuracy(*map(float, self.accuracy)), outlook)
+        if not path.count:
+            raise NonFiniteError(self.t)
+        return [*map(Point, *(rows[: path.count].copy() for rows in path.points))]
+
+    def _drive(self, outlook: Outlook) -> tuple[Drive, float]:
+        """Sample the factors on panels no longer than a step, and return where the last ends."""
+        span = outlook.limit - self.t
+        count = max(ceil(span / outlook.longest * (1 - 1e-9)), 1)
+        edges = self.t + span / count * np.arange(min(count, MOST_STEPS) + 1)
+        edges[-1] = outlook.limit if count <= MOST_STEPS else edges[-1]
+        found = []
+        for nodes in Panels(edges).nodes.tolist():
+            series = Panels.series(np.array([*map(self._factors, nodes)]))
+            error = span / count * np.abs(series[-2:]).sum(axis=0) @ self._rates
+            if not error < _DRIVE_SHARE * self.accuracy.each:
+                break
+            found.append(series)
+        series = np.reshape(found, (-1, *series.shape))
+        return Drive.of(self.t, span / count, series), edges[len(found)]
+
+
+def _hermite(before: Point, after: Point, times: np.ndarray) -> np.ndarray:
+    """Return the cubic (P, T) through both ends of a step, which is SciPy's dense output too."""
+    step = after.t - before.t
+    x, ends = (times - before.t) / step, np.array([before.y, after.y, before.slope, after.slope])
+    rising = x**2 * (3 - 2 * x)
+    return ends.T @ [1 - rising, rising, step * x * (1 - x) ** 2, step * x**2 * (x - 1)]
