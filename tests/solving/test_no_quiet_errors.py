@@ -221,8 +221,8 @@ def test_max_seconds_binds_and_the_result_holds_what_was_reached(ansatz):
     began = time.monotonic()
     with pytest.warns(vmcs.AccuracyWarning, match="holds the times up to there"):
         result = vmcs.solve(lind, None, np.arange(3e4), max_seconds=4, **options)
-    # A loose bound: without the limit this takes a quarter of an hour.
-    assert time.monotonic() - began < 60
+    # The bound leaves room for a busy machine. Without the limit this takes a quarter of an hour.
+    assert time.monotonic() - began < 16
     assert not result.converged
     assert result.state.time == result.times[-1] < 29999
     assert np.isfinite(result.error["z"]).all()
