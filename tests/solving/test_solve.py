@@ -28,7 +28,7 @@ def test_solve_meets_its_tolerance_and_knows_its_error(ansatz):
     assert (len(result.state.symmetries), result.state.time) == (2 * space(lind).size, 4)
     assert result.ansatz == result.state.ansatz == ansatz
     assert ansatz in repr(result)
-    settings = {"n_components", "patch_size", "seed", "weight_factor", "diag_shift"}
+    settings = {"n_components", "patch_size", "seed", "weight_factor", "diag_shift", "backend"}
     assert result.runs[-1].keys() == {"ansatz", "n_parameters", "error", "seconds", *settings}
     assert result.state.expect(obs["x"]).mean == pytest.approx(result.expect["x"][-1])
 
