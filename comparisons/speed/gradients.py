@@ -195,6 +195,7 @@ def ring_by_dynamiqs(n: int, rtol: float) -> dict[str, Any]:
 def example(name: str, side: int, folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Run a tutorial's script, and return its variables, and its time and warnings."""
     script, began = str(HERE.parent / "examples" / f"{name}.py"), time.perf_counter()
+    folder.mkdir(parents=True, exist_ok=True)
     with (
         mock.patch.object(sys, "argv", [script, str(side)]),
         contextlib.chdir(folder),

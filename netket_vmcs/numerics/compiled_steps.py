@@ -210,7 +210,7 @@ class CompiledSteps(ThirdOrder):
         found = []
         for nodes in Panels(edges).nodes.tolist():
             series = Panels.series(np.array([*map(self._factors, nodes)]))
-            error = span / count * np.abs(series[-2:]).sum(axis=0) @ self._rates
+            error = span / count * Panels.series_error(series) @ self._rates
             if not error < _DRIVE_SHARE * self.accuracy.each:
                 break
             found.append(series)

@@ -67,6 +67,11 @@ class Panels:
         return _TO_SERIES @ table
 
     @staticmethod
+    def series_error(series: np.ndarray) -> np.ndarray:
+        """Estimate the errors (…, K) of Chebyshev `series` from their last two terms."""
+        return np.abs(series[..., -2:, :]).sum(axis=-2)
+
+    @staticmethod
     def constant_series(values: np.ndarray) -> np.ndarray:
         """Return the series (1, terms, K) of K constants."""
         return np.eye(_DEGREE + 1)[None, :, :1] * values
@@ -102,5 +107,5 @@ class Panels:
         return sparse.csr_array(sparse.block_diag([*map(self.weights, count(), within)]))
 
     def _tails(self, table: np.ndarray) -> np.ndarray:
-        """Integrate the last two terms of each Chebyshev series, which estimate its error."""
-        return np.diff(self.edges) @ np.abs(_TO_SERIES[-2:] @ table).sum(axis=1)
+        """Integrate the `series_error` of each function over the panels."""
+        return np.diff(self.edges) @ self.series_error(self.series(table))

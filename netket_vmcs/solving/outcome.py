@@ -108,9 +108,9 @@ def solve_problem(
         if problem.given_group is not None or broken.t is None:
             raise
         # The group was found from a few times, and this one has to be among them.
-        return solve_problem(
-            replace(problem, model=problem.model.also_at(broken.t)), effort, budget
-        )
+        # Warm starts and shared trajectories belong to the old group, so they are left behind.
+        problem = replace(problem, model=problem.model.also_at(broken.t))
+        return solve_problem(problem, effort, budget, assess=assess)
     best, names, sizes = choice.attempts[0], list(problem.obs), task.observables.sizes
     found = best.found
     times = None if problem.times is None else problem.times[: found.values.shape[1]]

@@ -11,7 +11,6 @@ from netket_vmcs.ansatz.equations import Equations, Residuals
 from netket_vmcs.methods.coherent.ansatz import Coherent
 from netket_vmcs.methods.coherent.integrals.overlaps import TermBatch
 from netket_vmcs.methods.coherent.integrals.projection import Settings
-from netket_vmcs.methods.coherent.layouts.ordered import Ordered
 from netket_vmcs.numerics.budget import dense_work
 from netket_vmcs.numerics.steppers import (
     Accuracy,
@@ -56,8 +55,6 @@ class ComponentEquations(Equations):
         strictness: A factor on the errors of the time steps.
     """
 
-    drift_limit = 0.12
-    remedy = "Raise `n_components` or `patch_size`"
     strictness = 1.0
 
     def __init__(
@@ -79,14 +76,10 @@ class ComponentEquations(Equations):
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
         pair = np.argsort(model.distances[0], kind="stable")[:2]
         self._errors = StepErrors.of(components, pair, self.strictness)
-        constraints = layout.constraints_for(start.dim)
-        n_free = components.count // constraints.n_copies - constraints.n_uniform
+        n_free = layout.constraints_for(start.dim).n_free_components(components.count)
         self._n_unknowns = layout.n_parameters(n_free, start.dim)
         self._work_per_call = _WORK_PER_CALL + dense_work(self._n_unknowns)
-        if isinstance(layout, Ordered):
-            # The state keeps fluctuating about the steady one, by about its own error.
-            self.drift_limit = 0.3
-            self.remedy = "Raise `max_parameters` in vmcs.steadystate or vmcs.solve"
+        self.drift_limit, self.remedy = layout.drift_limit, layout.remedy
         self._lay_out(model.supports)
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:

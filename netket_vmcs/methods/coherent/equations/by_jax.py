@@ -33,7 +33,7 @@ class JaxEquations(CompiledEquations):
         layout, dim = self.template.layout, self.template.dim
         constraints, group = layout.constraints_for(dim), layout.group
         # T is built for each copy in turn, and its memory is quadratic in the count.
-        n_free = self.template.count // constraints.n_copies - constraints.n_uniform
+        n_free = constraints.n_free_components(self.template.count)
         count = ceil(n_free * constraints.n_copies**0.5)
         layout.unconstrained().require_memory(count, dim, self._tables.supports)
         images = [lattice_images(own[group]) for own in constraints.rotations.permutations]

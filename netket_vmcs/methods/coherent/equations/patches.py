@@ -22,7 +22,7 @@ class PatchEquations(CompiledEquations):
     The residual covers twice a patch's sites, so that it includes what the patches cut off.
     """
 
-    system, drift_limit = LayoutSystem(patched.motion), 0.1
+    system = LayoutSystem(patched.motion)
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)

@@ -40,6 +40,9 @@ class Layout(ABC):
     covers_lattice: ClassVar[bool]
     shrinking: ClassVar[str]
     """The advice, for an error message, on how to save memory other than by fewer components."""
+    drift_limit: ClassVar[float] = 0.12
+    """The `Equations.drift_limit` in this layout, and `remedy` likewise."""
+    remedy: ClassVar[str] = "Raise `n_components` or `patch_size`"
 
     @property
     def group(self) -> np.ndarray:

@@ -60,7 +60,7 @@ class Constrained(FullLattice):
 
     def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
         constraints, each = self.constraints, self.n_free(dim)
-        size = self.n_parameters(count // constraints.n_copies - constraints.n_uniform, dim)
+        size = self.n_parameters(constraints.n_free_components(count), dim)
         applied = 6 * count * len(supports) * dim**4
         return RUNTIME_BYTES + 8.0 * (size**2 + applied + 8 * each * (each + self.n_images))
 

@@ -56,6 +56,10 @@ class Constraints:
         n_axes = self.rotations.matrices.shape[-1]
         return np.append(0, 1 + n_axes * self.labels[:, None] + np.arange(n_axes))
 
+    def n_free_components(self, count: int) -> int:
+        """Return how many of one copy's components are not uniform, of `count` in all copies."""
+        return count // self.n_copies - self.n_uniform
+
     def few_images(self, group: np.ndarray) -> np.ndarray:
         """Return one element of `group` for each way in which it permutes the sublattices."""
         return group[np.sort(np.unique(self.labels[group], axis=0, return_index=True)[1])]

@@ -27,6 +27,9 @@ class Ordered(Constrained):
 
     branch: np.ndarray
 
+    drift_limit = 0.3
+    remedy = "Raise `max_parameters` in vmcs.steadystate or vmcs.solve"
+
     @property
     def metric_weight(self) -> float:
         """The default w falls only like 1/√N, so that it tells the uniform components apart."""

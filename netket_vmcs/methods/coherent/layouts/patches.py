@@ -15,6 +15,7 @@ class Patches(Layout):
     """The layout ρ = B + Σ_g Σ_k c_k (g ρ_k − B), where ρ_k is the product B but for one patch."""
 
     covers_lattice = False
+    drift_limit = 0.1
     shrinking = "lower `patch_size`"
 
     @property
