@@ -28,7 +28,7 @@ def ordered(Jy: float) -> solvable.Spins:
     """The steady state of the XYZ model on 4×4, which one long trajectory gives to about 3e-3."""
     couplings = {"xx": 0.9, "yy": Jy, "zz": 1.0}
     terms = [(J, word, bond) for word, J in couplings.items() for bond in solvable.edges([4, 4])]
-    z, xx, _ = plaquettes.steady_values("XYZ", Jy)[0]
+    z, xx, _ = plaquettes.steady_values(4, "XYZ", Jy)[0]
     jumps = solvable.each_site(16, decay=1)
     return solvable.Spins(16, terms, jumps, None, None, answer=lambda: {"z0": z, "xx": xx})
 
@@ -91,7 +91,11 @@ OFF: dict[str, dict[str, Any]] = {
         "uniform_pulls": (1.0, 1.0),
         "branch_radius": 1.0,
         "true_order": 1.0,
+        "ordered_offset": 3.0,
+        "steady_shift": 0.1,
+        "pulled_sites": 1.0,
         "noise_over_drift": 0.0,
+        "mean_over_scatter": 0.0,
     },
 }
 """For each suite, the value of each field of its tuning that switches the heuristic off."""

@@ -60,6 +60,7 @@ class Relaxation:
         self.is_dissipative = bool(model.dissipation.max() > 1e-15 * model.fastest_rate)
         self.remaining, self.noise = np.inf, 0.0
         self._observables, self._slowest_rate = observables, slowest_rate
+        self._units = observables.sizes
         self._window, self._slowest = model.settling_time, np.inf
         self._changes: list[np.ndarray] = []
         evolution.set_step_tol(evolution.stepping.step_tol)
@@ -130,9 +131,9 @@ class Relaxation:
         self.evolution.set_step_tol(min(self.evolution.stepping.step_tol, needed))
 
     def _watched(self, state: Ansatz) -> np.ndarray:
-        """Return all the numbers that must settle, each in units of a Bloch vector."""
-        values = state.measure(self._observables) / np.maximum(self._observables.sizes, 1e-300)
-        parts = [state.site_means()[state.group.first], values.real, values.imag]
+        """Return the numbers that must settle, the observables first, in a Bloch vector's units."""
+        values = state.measure(self._observables) / np.maximum(self._units, 1e-300)
+        parts = [values.real, values.imag, state.site_means()[state.group.first]]
         if len(pairs := self.evolution.monitor.pairs):
             parts.append(state.pair_moments(pairs))
         return np.concatenate([part.ravel() for part in parts])

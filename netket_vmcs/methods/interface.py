@@ -34,7 +34,7 @@ STEADY_STATE = "steady state"
 QUADRATURE = "quadrature"
 """The error of an integral over sampled times: a spectrum, or the average over a cycle."""
 SAMPLING = "sampling"
-"""The statistical error of an average over random trajectories."""
+"""The statistical error of an average over trajectories, or over runs with random components."""
 PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE, SAMPLING)
 
 _SHORT_RANGE = 5.0
@@ -45,7 +45,7 @@ def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return `Result.error`: for each observable and time, the largest of the named parts.
 
     Each part is a cautious estimate by itself, and one of them usually dominates. The calibration
-    in docs/accuracy.md measures how well their maximum covers the true error.
+    in docs/errors.md measures how well their maximum covers the true error.
     """
     return np.max(list(errors.values()), axis=0)
 
@@ -209,7 +209,8 @@ class Approximation:
         top_level: The largest probability of a boson's highest level during the run.
         remark: What a user should know of the values, as a sentence for `Result.choice`.
         looks_ahead: Whether the error at a time includes what shows only at later ones.
-        is_incremental: Whether the next approximation gains even if it is cut short.
+        next_work: The next approximation is expected to take this many times the work and the time
+            of this one. It is 0 if that gains even when it is cut short.
     """
 
     values: np.ndarray
@@ -222,7 +223,7 @@ class Approximation:
     top_level: float = 0.0
     remark: str = ""
     looks_ahead: bool = False
-    is_incremental: bool = False
+    next_work: float = 2.0
 
     @property
     def error(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The time average of a state that fluctuates about the steady one."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,21 @@ _RIDGE = 1e-3
 """This Tikhonov regularisation keeps the least-squares adjustment of a state small."""
 
 
+class Summary(NamedTuple):
+    """What a time average has found for each of W watched numbers.
+
+    Attributes:
+        scatter: The standard deviation in time.
+        trend: The change of the mean from the first half of the time to the second.
+    """
+
+    mean: np.ndarray
+    scatter: np.ndarray
+    trend: np.ndarray
+
+
 class Average:
-    """A time average of `watched(parameters)`, from evenly spaced samples after a transient."""
+    """A time average of `watched(parameters)`. The first third of the samples is a transient."""
 
     def __init__(self, watched: Callable[[np.ndarray], np.ndarray]) -> None:
         self._watched = watched
@@ -21,30 +35,25 @@ class Average:
         self._values.append(self._watched(flat))
         self._states.append(flat)
 
-    def trend(self) -> float:
-        """Return the largest change of a mean from the second third of the samples to the last."""
-        _, middle, last = np.array_split(self._values, 3)
-        return float(np.abs(last.mean(axis=0) - middle.mean(axis=0)).max())
+    def summary(self) -> Summary:
+        """Describe the samples after the transient."""
+        late = np.array(self._values[len(self._values) // 3 :])
+        first, second = (half.mean(axis=0) for half in np.array_split(late, 2))
+        return Summary(late.mean(axis=0), late.std(axis=0), second - first)
 
-    def scatter(self) -> float:
-        """Return the largest standard deviation in the second half of the samples."""
-        return float(np.std(self._values[len(self._values) // 2 :], axis=0).max())
-
-    def most_typical(self, adjustments: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the parameters closest to the second half's average, and the largest misfit.
+    def closest_to(self, target: np.ndarray, adjustments: np.ndarray) -> np.ndarray:
+        """Return parameters whose watched numbers are close to `target`.
 
         They are a sample plus the combination of `adjustments` (any number, P) that fits best.
         """
-        half = len(self._values) // 2
-        misfits = np.mean(self._values[half:], axis=0) - self._values[half:]
+        skipped = len(self._values) // 3
+        misfits = target - self._values[skipped:]
         # The adjustments act nearly alike on all those states.
         slopes = self._slopes(self._states[-1], adjustments)
         leftovers = misfits - _ridge(slopes, misfits) @ slopes
         best = int(np.abs(leftovers).max(axis=1).argmin())
-        flat = self._states[half + best]
-        slopes = self._slopes(flat, adjustments)
-        amounts = _ridge(slopes, misfits[best])
-        return flat + amounts @ adjustments, float(np.abs(misfits[best] - amounts @ slopes).max())
+        flat = self._states[skipped + best]
+        return flat + _ridge(self._slopes(flat, adjustments), misfits[best]) @ adjustments
 
     def _slopes(self, flat: np.ndarray, adjustments: np.ndarray) -> np.ndarray:
         return np.array([self._watched(flat + step) for step in adjustments]) - self._watched(flat)

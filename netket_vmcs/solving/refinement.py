@@ -22,8 +22,6 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import TooLargeError
 
-_NEXT_OVER_LAST = 2
-"""The next approximation is expected to take this many times the work and the time of the last."""
 _RECORD = dict.fromkeys(
     ["n_components", "patch_size", "seed", "weight_factor", "diag_shift", "backend"]
 )
@@ -166,9 +164,7 @@ def _take(
         if attempt.best is None:
             continue
         # The first run may have paid for compiling, and forecasts nothing.
-        factor = _NEXT_OVER_LAST * (
-            attempt.previous is not None and not attempt.best.is_incremental
-        )
+        factor = attempt.best.next_work * (attempt.previous is not None)
         forecast = work + factor * last_work
         if patience and attempt.excess > patience.close and forecast > patience.work:
             return "it made way because it was still far from the tolerance"

@@ -9,6 +9,8 @@ from helpers import TIMES, evolve, ising, largest_difference, xyz
 from netket.operator.spin import sigmax, sigmaz
 
 import netket_vmcs as vmcs
+from comparisons.common import stored
+from netket_vmcs.methods.coherent.tuning import TUNING
 
 QUIET = {"show_progress": False}
 PRISM = nk.graph.Grid([3, 2], pbc=[True, False])
@@ -23,17 +25,58 @@ def order_parameters(lind, far):
 def ordered():
     lind = xyz(PRISM, 0.9, 1.3)
     obs = order_parameters(lind, 3)
-    return lind, obs, vmcs.steadystate(lind, obs, 2e-2, ansatz="coherent", **QUIET)
+    return lind, obs, vmcs.steadystate(lind, obs, 5e-3, ansatz="coherent", **QUIET)
+
+
+def is_within_its_bands(result, exact):
+    return all(abs(result.expect[name] - exact[name]) <= result.error[name] for name in exact)
 
 
 @pytest.mark.slow
 def test_an_ordered_steady_state_matches_qutip_and_keeps_its_symmetry(ordered):
     lind, obs, result = ordered
     assert result.converged and abs(result.expect["x"]) < 1e-12
-    error = largest_difference(result.expect, vmcs.reference.steadystate(lind, obs).expect)
-    assert error < min(1e-2, 3 * max(result.error.values()))
+    exact = vmcs.reference.steadystate(lind, obs).expect
+    assert is_within_its_bands(result, exact) and largest_difference(result.expect, exact) < 2e-3
     assert result.state.expect(obs["xx"]).mean == pytest.approx(result.expect["xx"])
     assert result.state.n_parameters > 2 * result.runs[-1]["n_parameters"]
+
+
+@pytest.mark.slow
+def test_the_structure_factor_has_the_band_of_its_terms_and_a_limit_is_named():
+    lind = xyz(nk.graph.Square(3), 0.9, 1.5)
+    obs, hi = order_parameters(lind, 4), lind.hilbert.physical
+    obs["S"] = sum(sigmax(hi, 0) @ sigmax(hi, j) for j in range(1, 9)) / 8
+    options = {"ansatz": "coherent", "max_parameters": 250, "max_seconds": np.inf, **QUIET}
+    with pytest.warns(vmcs.AccuracyWarning, match="'truncation'.*max_parameters"):
+        result = vmcs.steadystate(lind, obs, 2e-3, **options)
+    _, near, far = stored("plaquettes", "by_qutip duration=10 model=XYZ value=1.5")[0]["means"]
+    assert is_within_its_bands(result, {"xx": far, "S": (near + far) / 2})
+    assert 0 < result.error_parts["sampling"]["S"] <= result.error["S"] < 1.5e-2
+
+
+@pytest.mark.slow
+def test_runs_of_one_size_are_repeated_with_other_seeds_until_their_noise_is_small(
+    ordered, monkeypatch
+):
+    monkeypatch.setitem(vars(TUNING), "mean_over_scatter", 15.0)
+    lind, obs, plain = ordered
+    result = vmcs.steadystate(lind, obs, 5e-3, ansatz="coherent", **QUIET)
+    first, *others = result.runs
+    assert result.converged and len(others) > 1 and others[0]["error"] > 5e-3
+    assert first["n_parameters"] < others[0]["n_parameters"] == others[-1]["n_parameters"]
+    assert len({run["seed"] for run in result.runs}) == len(result.runs)
+    assert largest_difference(result.expect, plain.expect) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_driver_finds_an_ordered_steady_state_without_a_warning(ordered):
+    lind, obs, result = ordered
+    state = vmcs.VMCSState(lind.hilbert.physical, symmetries=vmcs.find_symmetries(lind))
+    with warnings.catch_warnings(action="error", category=vmcs.AccuracyWarning):
+        vmcs.SteadyState(lind, variational_state=state).run(obs=obs, **QUIET)
+    values = {name: state.expect(o).mean for name, o in obs.items()}
+    assert largest_difference(values, result.expect) < 4e-3
 
 
 @pytest.mark.slow
@@ -50,6 +93,7 @@ def test_a_constrained_state_runs_on_from_its_file_whether_or_not_the_rotation_i
     assert largest_difference(evolve(after, state, times, obs), exact) < 5e-3
 
 
+@pytest.mark.slow
 def test_a_constrained_state_takes_more_components(ordered):
     state = copy(ordered[2].state)
     state.add_components()
@@ -60,11 +104,15 @@ def test_a_constrained_state_takes_more_components(ordered):
 @pytest.mark.slow
 def test_a_driver_holds_the_order_of_a_large_lattice():
     """Patches would leave no correlation between the farthest sites."""
-    graph = nk.graph.Square(5)
+    graph, times = nk.graph.Grid([5, 4], pbc=True), np.array([0, 8.0])
     lind = xyz(graph, 0.9, 1.2)
-    state = vmcs.VMCSState(lind.hilbert.physical, symmetries=graph.translation_group())
-    values = evolve(lind, state, np.array([0, 3.0]), order_parameters(lind, 12))
-    assert state.patches is None and 0.2 < values["xx"][-1] < 0.35
+    state = vmcs.VMCSState(lind.hilbert.physical, symmetries=vmcs.find_symmetries(lind))
+    values = evolve(lind, state, times, order_parameters(lind, 10))
+    z, _, far = stored("plaquettes", "trajectory rows=5 model=XYZ value=1.2 ")[0]["means"]
+    assert state.patches is None
+    assert (
+        largest_difference({name: v[-1] for name, v in values.items()}, {"z": z, "xx": far}) < 0.02
+    )
 
 
 @pytest.mark.long
@@ -75,8 +123,8 @@ def test_auto_turns_to_components_when_the_correlations_grow_long():
     result = vmcs.steadystate(lind, order_parameters(lind, 10), 5e-2, **limits, **QUIET)
     assert result.converged and result.ansatz == "coherent"
     assert 0 < max(r["n_parameters"] for r in result.runs if r["ansatz"] == "cumulants") < 5000
-    # From a long trajectory, by comparisons/plaquettes.py.
-    assert largest_difference(result.expect, {"z": -0.491, "xx": 0.240}) < 0.025
+    z, _, far = stored("plaquettes", "trajectory rows=4 model=XYZ value=1.2 ")[0]["means"]
+    assert largest_difference(result.expect, {"z": z, "xx": far}) < 0.01
 
 
 @pytest.mark.slow
@@ -109,7 +157,7 @@ def test_cumulants_do_not_vouch_for_the_weights_of_coexisting_branches():
     lind = ising(nk.graph.Square(4), 6, 10)
     with pytest.warns(vmcs.AccuracyWarning):
         result = vmcs.steadystate(lind, tol=3e-2, ansatz="cumulants", max_parameters=1800, **QUIET)
-    assert abs(result.expect["z"] + 0.228) < 3 * result.error["z"] and not result.converged
+    assert abs(result.expect["z"] + 0.228) < 2 * result.error["z"] < 0.1 and not result.converged
 
 
 @pytest.mark.parametrize("Jy", [1.1, 1.2])
@@ -120,4 +168,5 @@ def test_small_sets_do_not_agree_on_a_structure_factor_of_zero(Jy):
     obs = {"S": sum(sigmax(hi, 0) @ sigmax(hi, j) for j in range(1, 36)) / 35}
     with pytest.warns(vmcs.AccuracyWarning):
         result = vmcs.steadystate(lind, obs, 5e-2, ansatz="cumulants", max_parameters=600, **QUIET)
-    assert abs(result.expect["S"] - 0.2) < 3 * result.error["S"] and not result.converged
+    value, error = result.expect["S"], result.error["S"]
+    assert 0.1 < value < 0.25 < value + error and not result.converged

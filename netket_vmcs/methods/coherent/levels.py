@@ -11,6 +11,7 @@ from .ansatz import Coherent
 from .layouts.arrangement import choose_layout
 from .layouts.find_constraints import constrained_layout, ordered_start, takes_order
 from .layouts.full_lattice import FullLattice
+from .layouts.ordered import Ordered
 from .layouts.patches import Patches
 from .tuning import TUNING
 
@@ -18,7 +19,8 @@ from .tuning import TUNING
 class Level(NamedTuple):
     """The settings of one run, as `Result.runs` lists them.
 
-    Successive levels differ in all of these, so that they do not share the error of any one.
+    Successive levels differ in all of these, so that they do not share the error of any one. The
+    runs of a `Pool` share the weight factor, and one that repeats a size has only a new seed.
     """
 
     n_components: int
@@ -34,7 +36,7 @@ class Levels:
 
     Attributes:
         layout: That of the latest level.
-        drifts: The largest `Monitor.drift` of each level so far. The caller appends to it.
+        drifts: The largest `Monitor.drift` of each run so far. The caller appends to it.
     """
 
     def __init__(self, task: Task) -> None:
@@ -47,6 +49,7 @@ class Levels:
             self.layout = constrained_layout(task.model, task.group, task.start)
         self.drifts: list[float] = []
         self._planned: list[Level] = []
+        self._counts: list[int] = []
 
     @property
     def misses_order(self) -> bool:
@@ -54,10 +57,14 @@ class Levels:
         is_ordered = self._task.times is None and self._task.model.order is not None
         return is_ordered and not self.layout.covers_lattice
 
+    @property
+    def _is_pooled(self) -> bool:
+        return isinstance(self.layout, Ordered) and self._task.times is None
+
     def next(self) -> tuple[Level, Coherent]:
         """Return the next level and the state that it starts from, or raise `LimitReached`."""
         task = self._task
-        index = len(self._planned)
+        index = len(self._counts)
         limit = f"`max_parameters` (now {self._limit})"
         if index and self.misses_order:
             raise LimitReached(
@@ -75,10 +82,23 @@ class Levels:
                 raise LimitReached("the memory")
         patch_size = None if layout.covers_lattice else layout.patches.shape[1]
         drift = self.drifts[-1] if self.drifts else 0.0
-        shift = TUNING.shift * layout.shift_factor(index, drift, task.tol)
-        factor = TUNING.weight_factors[index % 2]
-        self._planned.append(Level(total, patch_size, size, task.seed + index, factor, shift))
-        return self._planned[-1], self._first_state(count, task.seed + index)
+        # An ordered steady state weakens the pull, and needs no smaller shift than any other state.
+        plain = layout.unconstrained() if self._is_pooled else layout
+        shift = TUNING.shift * plain.shift_factor(index, drift, task.tol)
+        self._counts.append(count)
+        return self._plan(Level(total, patch_size, size, 0, 1.0, shift))
+
+    def again(self) -> tuple[Level, Coherent]:
+        """Return the latest level once more, and another random state to start from."""
+        return self._plan(self._planned[-1])
+
+    def _plan(self, level: Level) -> tuple[Level, Coherent]:
+        """Give `level` the seed and the weight factor of the next run."""
+        seed, turn = self._task.seed + len(self._planned), len(self._planned) % 2
+        # The runs of a pool are weighted by their drifts, which compare only in one metric.
+        factor = 1.0 if self._is_pooled else TUNING.weight_factors[turn]
+        self._planned.append(level._replace(seed=seed, weight_factor=factor))
+        return self._planned[-1], self._first_state(self._counts[-1], seed)
 
     def _free_components(self, index: int, dim: int) -> int:
         """Return K for the level number `index`."""
@@ -88,6 +108,8 @@ class Levels:
         # Patches grow wider on every second level, and more numerous on the others.
         growth = TUNING.growth ** (index if layout.covers_lattice else index // 2 + 1.3)
         wanted = ceil(TUNING.first_fraction * growth * layout.component_count(dim))
+        if self._is_pooled:
+            wanted = max(wanted, TUNING.fewest_free + index)
         affordable = (self._limit - layout.n_parameters(0, dim)) // layout.n_free(dim)
         if index == 0:
             # Leave room for a second level, without which there is no estimate of the error.

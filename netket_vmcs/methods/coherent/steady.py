@@ -15,10 +15,11 @@ from netket_vmcs.numerics.averaging import Average
 
 from .equations.base import ComponentEquations
 from .layouts.ordered import Ordered
+from .pooling import Pool
 from .tuning import TUNING
 
-_SAMPLES, _FEWEST_WINDOWS = 4, 7
-"""A time average takes this many samples in each window, and at least this many windows."""
+_SAMPLES = 4
+"""A time average takes this many samples in each window."""
 
 
 class DampedRelaxation(Relaxation):
@@ -30,12 +31,13 @@ class DampedRelaxation(Relaxation):
         self, evolution: Evolution, tol: float, observables: Observables, slowest_rate: SlowestRate
     ) -> None:
         super().__init__(evolution, tol, observables, slowest_rate)
+        self._damping = np.nan
         self._set_damping(1.0)
 
     def iterate(self) -> None:
         super().iterate()
-        if self.equations.damping > 1 or self._only_fluctuates():
-            self._set_damping(min(6 * self.equations.damping, TUNING.strongest_damping))
+        if self._damping > 1 or self._only_fluctuates():
+            self._set_damping(min(6 * self._damping, TUNING.strongest_damping))
 
     def _only_fluctuates(self) -> bool:
         """Tell whether the changes are within the ansatz's error, and neither fall nor drift."""
@@ -44,44 +46,64 @@ class DampedRelaxation(Relaxation):
         return bool(recent < np.inf and ratio > 0.5 and is_small and self._cosine() < 0.9)
 
     def _set_damping(self, damping: float) -> None:
-        if damping != self.equations.damping:
-            self.equations.set_damping(damping)
+        if damping != self._damping:
+            self._damping = damping
+            self.equations.scale_regularisation(damping, 1 / damping)
             self.evolution.restart(self.evolution.dt)
 
 
 class AveragedRelaxation(Relaxation):
     """In an ordered phase, waits for the time average to be steady, and moves the state to it.
 
+    The pull ε v₀ biases the order, but a small shift ε makes the equations stiff. A steady state
+    depends only on their product, so it takes a large shift with a weak pull. The order weighs N²
+    times more in T than the shift, so a larger lattice can afford the stronger pull that it needs.
+
     Args:
-        accepts_scatter: Whether to stop although the state scatters by more than `tol`. The
-            scatter is then left in `remaining`, for an error estimate.
+        pool: If it is given, the run joins it however much it scatters, and the state is moved to
+            the average of the pool.
     """
 
     equations: ComponentEquations
 
     def __init__(
         self, evolution: Evolution, tol: float, observables: Observables,
-        slowest_rate: SlowestRate, accepts_scatter: bool = False,
+        slowest_rate: SlowestRate, pool: Pool | None = None,
     ) -> None:  # fmt: skip
         super().__init__(evolution, tol, observables, slowest_rate)
+        # In an ordered phase, all strings of a sum fluctuate together.
+        self._units, self._pool = observables.bounds, pool
         self._average = Average(lambda flat: self._watched(evolution.ansatz.with_flat(flat)))
-        self._accepts_scatter = accepts_scatter
+        self._drifts: list[float] = []
+        pull = (evolution.ansatz.group.n_sites / TUNING.pulled_sites) ** 2
+        self.equations.scale_regularisation(TUNING.steady_shift, min(pull, 1 / TUNING.steady_shift))
+        evolution.restart(evolution.dt)
 
     def iterate(self) -> None:
-        evolution, average = self.evolution, self._average
         self._advance_window()
+        self._drifts.append(self.evolution.monitor.drift)
         self.remaining = np.inf
-        if len(self._changes) >= _FEWEST_WINDOWS:
-            scatter = TUNING.scatter * average.scatter()
-            self.remaining = max(average.trend(), scatter)
-            noise = TUNING.noise_over_drift * evolution.monitor.drift
-            self.noise = max(noise, 1.5 * scatter * self._accepts_scatter)
+        if len(self._changes) < TUNING.fewest_windows:
+            return
+        summary = self._average.summary()
+        drift = float(np.mean(self._drifts[len(self._drifts) // 3 :]))
+        trend, scatter = float(np.abs(summary.trend).max()), float(summary.scatter.max())
+        self.remaining, self.noise = trend, TUNING.noise_over_drift * drift
+        if self._pool is None:
+            self.remaining = max(trend, TUNING.mean_over_scatter * scatter)
+        else:
+            # A state that drifts at a constant rate has a trend of √3 times its scatter.
+            self.noise = max(self.noise, scatter)
+        if self.converged and self._pool is not None:
+            self._pool.add(summary, drift)
         if self.converged:
-            components = self.equations.template
-            adjustments = cast(Ordered, components.layout).adjustments(components.count)
-            flat, distance = average.most_typical(adjustments)
-            evolution.follow([(evolution.t, flat)])
-            self.remaining, self.noise = max(self.remaining, distance), max(self.noise, distance)
+            self._move_to(summary.mean if self._pool is None else self._pool.mean)
+
+    def _move_to(self, target: np.ndarray) -> None:
+        """Give the state the watched numbers `target`, by changing the uniform weights."""
+        evolution, components = self.evolution, self.equations.template
+        adjustments = cast(Ordered, components.layout).adjustments(components.count)
+        evolution.follow([(evolution.t, self._average.closest_to(target, adjustments))])
 
     def _advance(self, duration: float) -> None:
         for _ in range(_SAMPLES):
@@ -91,9 +113,9 @@ class AveragedRelaxation(Relaxation):
 
 def component_relaxation(
     evolution: Evolution, tol: float, observables: Observables, slowest_rate: SlowestRate,
-    accepts_scatter: bool = False,
+    pool: Pool | None = None,
 ) -> Relaxation:  # fmt: skip
     """Choose the relaxation that suits the layout."""
     if isinstance(cast(ComponentEquations, evolution.equations).template.layout, Ordered):
-        return AveragedRelaxation(evolution, tol, observables, slowest_rate, accepts_scatter)
+        return AveragedRelaxation(evolution, tol, observables, slowest_rate, pool)
     return DampedRelaxation(evolution, tol, observables, slowest_rate)

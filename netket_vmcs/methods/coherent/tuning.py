@@ -86,6 +86,8 @@ class CoherentTuning:
     """The free components lie within this share of that radius."""
     branch_radius: float = 0.2
     """The same share around a branch of the mean field, if that breaks a symmetry."""
+    ordered_offset: float = 1.3
+    """This takes the place of `longest_offset`. Long vectors all end up with negative weights."""
     true_order: float = 0.85
     """The order parameter is about this share of that of the mean field."""
     free_shifts: tuple[float, float] = (3.0, 3.0)
@@ -100,10 +102,28 @@ class CoherentTuning:
     """Below this drift, the shift of the next level falls with the drift."""
     ordered_error_over_drift: float = 0.06
     """This takes the place of `error_over_drift`."""
-    scatter: float = 0.7
-    """A steady state's time average errs by this share of its standard deviation."""
-    noise_over_drift: float = 0.025
-    """A trend in that average below this share of the drift is noise."""
+
+    # Ordered steady states: `ordered.py`, on its named models and its draws from 0 to 19.
+    steady_shift: float = 2.0
+    """A factor on the shift."""
+    pulled_sites: float = 128.0
+    """The factor on the pull is (N/this)², and at most 1/`steady_shift`."""
+    fewest_free: int = 5
+    """The first level has at least this many free components, and each later one another."""
+    steady_step_error: float = 3e-3
+    """The errors of the time steps add up to at most this, since more would stir the state."""
+    fewest_windows: int = 16
+    """A run lasts at least this many dissipation times."""
+    noise_over_drift: float = 0.04
+    """A trend in its time average below this share of the drift is noise."""
+    mean_over_scatter: float = 0.5
+    """That average has a standard error of at least this share of the standard deviation."""
+    confidence: float = 2.5
+    """The sampling error is this many standard errors."""
+    related_error_over_drift: float = 0.05
+    """The mean of many runs errs by this share of the drift, if symmetry relates the branches."""
+    other_error_over_drift: float = 0.12
+    """The same for other branches, whose weights depend on rare passages between them."""
 
 
 TUNING = CoherentTuning()

@@ -199,7 +199,7 @@ class Average(ABC):
         caveats = [_TOO_FEW] * (self.is_random and self.count < TUNING.fewest)
         settings = {**size, "n_trajectories": self.count, "seed": self.setup.task.seed}
         return Approximation(
-            values, errors, states, settings, caveats, top_level=top_level, is_incremental=True
+            values, errors, states, settings, caveats, top_level=top_level, next_work=0
         )
 
     def _excess(self, error: np.ndarray) -> float:

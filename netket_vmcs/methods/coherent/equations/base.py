@@ -51,7 +51,6 @@ class ComponentEquations(Equations):
 
     Attributes:
         template: The components of `start`, which give the flat parameters their shape.
-        damping: A factor on the shift, which a steady state raises to damp redundant parameters.
         strictness: A factor on the errors of the time steps.
     """
 
@@ -62,7 +61,7 @@ class ComponentEquations(Equations):
     ) -> None:
         super().__init__(model, start)
         components = self.template = start.components
-        self._shift, self.damping = shift, 1.0
+        self._shift, self._shift_factor, self._pull_factor = shift, 1.0, 1.0
         # Components that have just been given weight move very fast.
         self.transient = 2 / model.fastest_rate if start.n_idle else 0.0
         self._weight = float(metric[0].max())
@@ -104,9 +103,9 @@ class ComponentEquations(Equations):
         stiffness = Stiffness(self.model.fastest_rate, None) if is_small else None
         return AdaptiveStepper(self, t, flat, dt, accuracy, self._explicit, stiffness)
 
-    def set_damping(self, damping: float) -> None:
-        """Multiply the shift ε by `damping` and divide v₀ by it, so that ε v₀ stays the same."""
-        self.damping, self._loaded = damping, None
+    def scale_regularisation(self, shift: float, pull: float) -> None:
+        """Set factors on the shift ε and on the velocity v₀. Only ε v₀ moves a steady state."""
+        self._shift_factor, self._pull_factor, self._loaded = shift, pull, None
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         return float(self._errors.norm(flat, error))
@@ -155,7 +154,8 @@ class ComponentEquations(Equations):
                 self._lay_out([*self._tables.supports, *terms])
             rate, matrices = self._rate(terms), self._tables.matrices(terms)
         self._terms: list[TermBatch] = self._placed(self._tables.batches(matrices))
-        shift, rate = self._placed([self._shift * self.damping, float(rate / self.damping)])
+        shift, rate = self._shift * self._shift_factor, float(rate * self._pull_factor)
+        shift, rate = self._placed([shift, rate])
         self._settings = self._settings._replace(shift=shift, rate=rate)
         self._factors = factors if self.model.function is None else np.ones(1)
         self._time, self._loaded = t, factors.tobytes()

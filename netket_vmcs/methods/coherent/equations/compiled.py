@@ -104,17 +104,17 @@ class CompiledEquations(ComponentEquations):
         return jax.tree.map(np.asarray, path)
 
     def _on_device(self) -> _Arrays:
-        """Return the `_Arrays`. They change with the damping, and with time only for a function."""
+        """Return the `_Arrays`. They depend on the regularisation, and on time for a function."""
         is_function = self.model.function is not None
-        key = (self.damping, self._loaded if is_function else None)
+        key = (self._shift_factor, self._pull_factor, self._loaded if is_function else None)
         if self._arrays is None or self._arrays[0] != key:
             if is_function:
                 pieces = [TermBatch(sites, matrices[None]) for sites, matrices in self._terms]
                 rates = np.array([self._settings.rate])
             else:
                 pieces = self._tables.batches([*map(np.array, zip(*self._pieces, strict=True))])
-                rates = self._rates / self.damping
-            settings = self._settings._replace(shift=self._shift * self.damping, rate=0.0)
+                rates = self._rates * self._pull_factor
+            settings = self._settings._replace(shift=self._shift * self._shift_factor, rate=0.0)
             arrays = _Arrays(self._layout_tables, pieces, jnp.array(rates), settings, self._errors)
             self._arrays = key, jax.device_put(arrays)
         return self._arrays[1]

@@ -163,10 +163,14 @@ class Layout(ABC):
         offsets *= np.sqrt(dim - 1) / np.linalg.norm(offsets, axis=-1, keepdims=True)
         return offsets.swapaxes(0, 1)
 
+    @property
+    def _longest_offset(self) -> float:
+        return TUNING.longest_offset
+
     def _envelope(self, reach: np.ndarray) -> np.ndarray:
         """Return the length of an idle offset at the distance `reach` from its central site."""
         # Long vectors with small weights reach correlations among more sites than short ones.
-        length = min(TUNING.idle_amplitude / np.sqrt(self.metric_weight), TUNING.longest_offset)
+        length = min(TUNING.idle_amplitude / np.sqrt(self.metric_weight), self._longest_offset)
         return length * np.exp(-((reach[..., None] / TUNING.idle_range) ** 2))
 
 

@@ -57,6 +57,10 @@ class Ordered(Constrained):
         moves[:, -n:, 0] = np.eye(n) - 1 / n
         return np.array([constraints.all_copies(move).ravel() for move in moves])
 
+    @property
+    def _longest_offset(self) -> float:
+        return TUNING.ordered_offset
+
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Draw offsets at random from a ball. The first uniform component is at its centre."""
         constraints, rng = self.constraints, np.random.default_rng([seed, 1])

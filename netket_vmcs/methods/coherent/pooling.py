@@ -1,0 +1,67 @@
+"""The average of independent runs for an ordered steady state, and its errors.
+
+Each run wanders about the steady state, and the random places of its components displace it. Both
+are in proportion to its drift D, and average out over seeds. So the runs get the weights 1/D². A
+bias remains, also in proportion to D, which only more components lower.
+"""
+
+import numpy as np
+
+from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE
+from netket_vmcs.numerics.averaging import Summary
+
+from .tuning import TUNING
+
+_LEAST_DRIFT = 1e-12
+"""A run that leaves nothing out is given this drift, so that its weight is finite."""
+
+
+class Pool:
+    """The time averages of the runs so far, each of W watched numbers."""
+
+    def __init__(self) -> None:
+        self._summaries, self._drifts = list[Summary](), list[float]()
+
+    def __len__(self) -> int:
+        return len(self._drifts)
+
+    def add(self, summary: Summary, drift: float) -> None:
+        """Add a run with its mean `drift`."""
+        self._summaries.append(summary)
+        self._drifts.append(max(drift, _LEAST_DRIFT))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The average of the watched numbers, (W,)."""
+        return self._averaged([summary.mean for summary in self._summaries])
+
+    @property
+    def drift(self) -> float:
+        """The average of the drifts."""
+        return float(self._averaged(self._drifts))
+
+    def errors(self, observables: Observables, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the named errors (M, 1) of the `values` (M,) of a state that was moved to `mean`.
+
+        The watched numbers begin with the observables' real and imaginary parts, over their bounds.
+        """
+
+        def of_observables(watched: np.ndarray) -> np.ndarray:
+            real, imaginary = watched[: 2 * len(values)].reshape(2, -1) * observables.bounds
+            return (real + 1j * imaginary)[:, None]
+
+        means, scatters, trends = np.swapaxes(self._summaries, 0, 1)
+        # A few runs can agree by chance, so the scatter within each gives a least error.
+        scatter = np.sqrt(self._averaged(scatters**2) / len(self))
+        between = np.sqrt(self._averaged((means - self.mean) ** 2) / max(len(self) - 1, 1))
+        standard_error = np.maximum(between, TUNING.mean_over_scatter * scatter)
+        misfit = np.abs(values[:, None] - of_observables(self.mean))
+        trend = np.maximum(np.abs(self._averaged(trends)) - scatter, 0)
+        return {
+            SAMPLING: TUNING.confidence * np.abs(of_observables(standard_error)),
+            STEADY_STATE: np.abs(of_observables(trend)) + misfit,
+        }
+
+    def _averaged(self, by_run: np.ndarray | list) -> np.ndarray:
+        return np.average(by_run, axis=0, weights=np.power(self._drifts, -2.0))
