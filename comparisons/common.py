@@ -110,8 +110,11 @@ class Study:
 
 def _with_peak_memory(function: Measurement, settings: dict[str, Any]) -> Point:
     result = function(**settings)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return {**result, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    if sys.platform != "linux":
+        return {**result, "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9}
+    # On Linux, `ru_maxrss` of a new process starts at the peak of its parent.
+    status = Path("/proc/self/status").read_text()
+    return {**result, "peak_gb": int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9}
 
 
 def largest_error(values: dict[str, Any], exact: dict[str, Any], length: int = 0) -> float:
