@@ -118,6 +118,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert output(process) == "[True, True, 'refused']"
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_ctrl_c_ends_a_sweep_on_two_devices_and_blas_gets_its_threads_back():
     script = """

@@ -49,7 +49,9 @@ def test_a_lattice_too_large_for_qutip_is_refused_before_anything_runs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("times", [TIMES, None], ids=["dynamics", "steady"])
+@pytest.mark.parametrize(
+    "times", [pytest.param(TIMES, marks=pytest.mark.long), None], ids=["dynamics", "steady"]
+)
 def test_beyond_qutip_the_cumulants_check_the_components(times):
     comparison = vmcs.cross_validate(ising(24), [1, 0, 0], times, tol=5e-3, **QUIET)
     assert (comparison.result.ansatz, comparison.reference.solver) == ("coherent", "cumulants")

@@ -100,6 +100,7 @@ def parity_ring(n):
     return system(n, terms_on(ring(n), "zz", 1), jumps).lindbladian()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_slowest_mode_may_be_wide():
     """The product of all σx commutes with everything but the weak jumps."""

@@ -230,6 +230,7 @@ def test_max_seconds_binds_and_the_result_holds_what_was_reached(ansatz):
     assert largest_difference({k: v[:5] for k, v in result.expect.items()}, exact) < 1e-2
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_an_energy_in_radians_per_second_gets_a_relative_tolerance():
     lind = ising(20, 2e9, 2e9, 1e9)

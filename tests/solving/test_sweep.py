@@ -169,7 +169,9 @@ def test_mistakes_that_hold_for_every_point_are_raised_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("processes", [2, 1], ids=["two processes", "two devices"])
+@pytest.mark.parametrize(
+    "processes", [2, pytest.param(1, marks=pytest.mark.long)], ids=["two processes", "two devices"]
+)
 def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

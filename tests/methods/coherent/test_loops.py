@@ -102,7 +102,7 @@ def constrained_state(kind):
     ("kind", "n_copies", "has_uniform"),
     [
         ("staggered", 2, True),
-        ("permuting", 2, False),
+        pytest.param("permuting", 2, False, marks=pytest.mark.long),
         pytest.param("fourfold", 4, False, marks=pytest.mark.long),
     ],
 )
