@@ -1,4 +1,20 @@
-"""Open spin lattices by the variational multi-coherent-state (vMCS) method, for NetKet."""
+"""Open spin lattices by the variational multi-coherent-state (vMCS) method, for NetKet.
+
+Examples:
+    The example of each function continues this one: three driven, decaying spins on a ring.
+
+    >>> import netket as nk
+    >>> import numpy as np
+    >>> import qutip
+    >>> from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
+    >>> import netket_vmcs as vmcs
+    >>> graph = nk.graph.Chain(3)
+    >>> hilbert = nk.hilbert.Spin(1 / 2, graph.n_nodes)
+    >>> hamiltonian = nk.operator.Ising(hilbert, graph, h=-1.0, J=0.5)
+    >>> jumps = [sigmam(hilbert, i) for i in graph.nodes()]
+    >>> lind = nk.operator.LocalLiouvillian(hamiltonian, jumps)
+    >>> times = np.linspace(0, 2, 5)
+"""
 
 from importlib import metadata as _metadata
 

@@ -40,6 +40,10 @@ def dynamics(
     Args:
         result: From `solve`, `mesolve`, `correlation` or `cross_validate`, or a `Result.cycle`.
         reference: A result with the same observables, drawn as points.
+
+    Examples:
+        >>> ax = vmcs.plot.dynamics(vmcs.solve(lind, [1, 0, 0], times))
+        >>> ax.figure.savefig("dynamics.png")
     """
     if isinstance(result, Comparison):
         return dynamics(result.result, result.reference, ax=ax)
@@ -66,7 +70,12 @@ def dynamics(
 
 
 def spectrum(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the result of `vmcs.spectrum` as curves with error bands, or as a map if over six."""
+    """Plot the result of `vmcs.spectrum` as curves with error bands, or as a map if over six.
+
+    Examples:
+        >>> light = sigmap(hilbert, 0), sigmam(hilbert, 0)
+        >>> ax = vmcs.plot.spectrum(vmcs.spectrum(lind, np.linspace(-5, 5, 51), *light))
+    """
     if getattr(result, "omegas", None) is None:
         raise TypeError("`result` must hold spectra: pass what vmcs.spectrum returns.")
     ax, spectra = ax or _new_axes(), by_name(result.expect)
@@ -99,6 +108,9 @@ def lattice(
     Args:
         values: A real number for each site; or a state or result, whose ⟨σ⟩ along `axis` is drawn.
         graph: A NetKet lattice, or the sites' positions.
+
+    Examples:
+        >>> ax = vmcs.plot.lattice(vmcs.steadystate(lind), graph, axis="x")
     """
     state, label = values.state if isinstance(values, Result) else values, ""
     if isinstance(state, VMCSState):
@@ -125,6 +137,10 @@ def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -
     Args:
         result: The result of `vmcs.sweep`. For dynamics, the last time is drawn.
         name: The observable. By default all of them as curves, or the first as a map.
+
+    Examples:
+        >>> result = vmcs.sweep(lambda J: vmcs.Lindbladian(J * hamiltonian, jumps), [1, 2])
+        >>> ax = vmcs.plot.sweep(result, "z")
     """
     if len(result.grid) > 2:
         raise ValueError("Only sweeps over one or two parameters can be drawn. Slice `expect`.")
@@ -158,7 +174,11 @@ def correlations(
     connected: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot ⟨σᵢ σⱼ⟩ for i ≠ j as a matrix, or around `site` on a plane lattice `graph`."""
+    """Plot ⟨σᵢ σⱼ⟩ for i ≠ j as a matrix, or around `site` on a plane lattice `graph`.
+
+    Examples:
+        >>> ax = vmcs.plot.correlations(vmcs.steadystate(lind).state, axis="x")
+    """
     a = axis_index(axis)
     matrix = state.correlations(connected)[:, :, a, a]
     np.fill_diagonal(matrix, np.nan)
@@ -183,7 +203,11 @@ def correlations(
 
 
 def husimi(state: VMCSState, site: int = 0, *, ax: "Axes3D | None" = None) -> "Axes3D":
-    """Plot the Husimi function of one site on its sphere. `ax` must have the projection "3d"."""
+    """Plot the Husimi function of one site on its sphere. `ax` must have the projection "3d".
+
+    Examples:
+        >>> ax = vmcs.plot.husimi(vmcs.steadystate(lind).state, site=0)
+    """
     theta, phi = np.meshgrid(np.linspace(0, np.pi, 61), np.linspace(0, 2 * np.pi, 121))
     q = state.husimi(theta, phi, site)
     ax = ax or _new_axes(projection="3d")

@@ -42,6 +42,13 @@ class SteadyState(EvolutionDriver):
             ansatz comes on top; `steadystate` estimates it.
         metric: Overrides the state's `metric`.
         diag_shift: As for `TDVP`, and `backend` likewise.
+
+    Examples:
+        >>> state = vmcs.VMCSState(hilbert, 8, symmetries=graph.translation_group())
+        >>> driver = vmcs.SteadyState(lind, variational_state=state)
+        >>> _ = driver.run()
+        >>> print(driver.converged, state.magnetization()[0].round(2))
+        True [ 0.23  0.37 -0.25]
     """
 
     _tol: float = struct.field(pytree_node=False, serialize=False)

@@ -65,6 +65,13 @@ class TDVP(EvolutionDriver):
         backend: Overrides the state's `backend`.
         max_step: The longest time step. See `solve`.
         operator: NetKet's name for `lindbladian`, as `variational_state` is for `state`.
+
+    Examples:
+        >>> state = vmcs.VMCSState(hilbert, 8, [1, 0, 0], graph.translation_group())
+        >>> log, obs = nk.logging.RuntimeLog(), {"z": sigmaz(hilbert, 0)}
+        >>> _ = vmcs.TDVP(lind, state).run(T=2.0, out=log, obs=obs, tstops=times)
+        >>> print(log.data["z"]["Mean"].real.round(2))
+        [ 0.   -0.38 -0.52 -0.48 -0.37]
     """
 
     _stops: list[float] | None = struct.field(pytree_node=False, serialize=False, default=None)

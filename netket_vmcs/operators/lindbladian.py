@@ -25,6 +25,15 @@ class Lindbladian:
     Attributes:
         hilbert: The doubled space, as in NetKet. `hilbert.physical` is that of the operators.
         rates: A vector or a matrix, as it was given.
+
+    Examples:
+        Atoms that share their light decay faster than atoms on their own.
+
+        >>> for rates in (np.eye(3), np.ones((3, 3))):
+        ...     result = vmcs.solve(vmcs.Lindbladian(None, jumps, rates), [0, 0, 1], [0, 1])
+        ...     print(result.expect["z"].round(2))
+        [ 1.   -0.26]
+        [ 1.   -0.63]
     """
 
     def __init__(

@@ -89,6 +89,11 @@ def cross_validate(
             without a drive. Cumulants aim at `tol`/10.
         ntraj: The number of trajectories for "mcsolve".
         **settings: Passed on to `solve` or `steadystate`. Here `ansatz` is "coherent" by default.
+
+    Examples:
+        >>> comparison = vmcs.cross_validate(lind, [1, 0, 0], times, ansatz="cumulants")
+        >>> print(comparison.reference.solver, comparison.max_difference < 1e-3)
+        mesolve True
     """
     ansatz = registry.checked_name(settings.setdefault("ansatz", cast(AnsatzName, registry.PAPER)))
     model = read_model(lindbladian, read_times(times))

@@ -63,7 +63,13 @@ class Reference:
 
 
 def to_qutip(lindbladian: Generator) -> tuple[qutip.Qobj, list[qutip.Qobj]]:
-    """Return the Hamiltonian and collapse operators as sparse `Qobj`s, diagonalising the rates."""
+    """Return the Hamiltonian and collapse operators as sparse `Qobj`s, diagonalising the rates.
+
+    Examples:
+        >>> H, c_ops = vmcs.reference.to_qutip(lind)
+        >>> print(H.shape, len(c_ops))
+        (8, 8) 3
+    """
     hilbert = physical_space(lindbladian)
     require_small(hilbert, "mcsolve")
     jumps = [_qobj(jump, hilbert) for jump in lindbladian.jump_operators]
@@ -81,7 +87,12 @@ def mesolve(
     obs: NamedOperators | None = None,
     **options: object,
 ) -> Reference:
-    """Run `qutip.mesolve` on the arguments of `vmcs.solve`. `options` are QuTiP's."""
+    """Run `qutip.mesolve` on the arguments of `vmcs.solve`. `options` are QuTiP's.
+
+    Examples:
+        >>> print(vmcs.reference.mesolve(lind, [1, 0, 0], times).expect["z"].round(2))
+        [ 0.   -0.38 -0.52 -0.48 -0.37]
+    """
     times = increasing_times(times, "times")
     model = as_model(lindbladian, times[0])
     require_small(model.hilbert, "mesolve")
@@ -111,6 +122,10 @@ def steadystate(
 
     With `options` it calls `qutip.steadystate`, which is right only if the steady state is unique.
     Without, it applies four implicit Euler steps (1 − LΔt)⁻¹ to the start, with a very long Δt.
+
+    Examples:
+        >>> print(round(vmcs.reference.steadystate(lind).expect["x"], 2))
+        0.23
     """
     model = as_model(lindbladian)
     model.require_constant()
@@ -136,7 +151,13 @@ def mcsolve(
     seed: int = 0,
     **options: object,
 ) -> Reference:
-    """Run `qutip.mcsolve` on the arguments of `vmcs.solve`. `options` are QuTiP's."""
+    """Run `qutip.mcsolve` on the arguments of `vmcs.solve`. `options` are QuTiP's.
+
+    Examples:
+        >>> found = vmcs.reference.mcsolve(lind, [1, 0, 0], times, ntraj=20)
+        >>> print(found.expect["z"].shape, found.error["z"].max() < 0.2)
+        (5,) True
+    """
     if positive_integer(ntraj, "ntraj") < 2:
         raise ValueError("A standard error needs `ntraj` of at least 2.")
     times = increasing_times(times, "times")

@@ -57,7 +57,7 @@ def mesolve(
     options: Mapping[str, object] | None = None,
     **settings: Unpack[Settings],
 ) -> MESolveResult:
-    """Solve the master equation as `qutip.mesolve` does, by vMCS.
+    """Solve ∂t ρ = −i[H, ρ] + Σ (C ρ C† − ½{C†C, ρ}) with the arguments of `qutip.mesolve`.
 
     The local terms are found from the sparse matrices, which is practical up to about 20 spins,
     or 10 for a superoperator. States are density matrices where they fit, and else `VMCSState`s.
@@ -79,6 +79,12 @@ def mesolve(
     Returns:
         A `Result` whose `expect` and `error` are lists in the order of `e_ops`, as in QuTiP.
         `e_data` holds the same values by key. It also has `states` and `stats`.
+
+    Examples:
+        >>> H, up = qutip.sigmax(), qutip.basis(2, 0)
+        >>> result = vmcs.mesolve(H, up, times, [qutip.sigmam()], e_ops=[qutip.sigmaz()])
+        >>> print(result.expect[0].round(2))
+        [ 1.   -0.03 -0.58 -0.5  -0.18]
     """
     began, times, named = time.monotonic(), increasing_times(tlist, "tlist"), _by_key(e_ops)
     if unknown := sorted(settings.keys() - Settings.__annotations__):

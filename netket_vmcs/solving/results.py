@@ -18,13 +18,15 @@ from netket_vmcs.operators.types import Name, Values
 from netket_vmcs.state.measurements import MAX_MATRIX_DIMENSION
 from netket_vmcs.state.vmcs_state import VMCSState
 
+from .tables import html_table, last_values
+
 _SMALL_MATRIX = 1100
 """Density matrices with fewer elements are built together."""
 
 
 @dataclass
 class Result:
-    """Expectation values with their estimated errors.
+    """Expectation values with their estimated errors. In a notebook it shows as a table.
 
     Attributes:
         times: The output times, or None for a steady state.
@@ -44,10 +46,15 @@ class Result:
         cycle: From `steadystate` with a `period`, the values over that period.
         error_parts: The sources of the error, each in the form of `error`: "truncation" of the
             ansatz, "time steps", an inexact "start", the distance from the "steady state", the
-            "quadrature" of a spectrum or of a cycle's average, and the "sampling" of trajectories.
+            "quadrature" of a spectrum or of a cycle's average, and the "sampling" of random runs.
         choice: Why `ansatz` was chosen, with a line for each ansatz that was considered.
         converged_until: In dynamics, the last of `times` up to which every error is estimated to be
             within `tol`. It is None if there is no such time.
+
+    Examples:
+        >>> result = vmcs.solve(lind, [1, 0, 0], times)
+        >>> print(result.ansatz, list(result.expect), result.largest_error < 1e-3)
+        exact ['x', 'y', 'z'] True
     """
 
     times: np.ndarray | None
@@ -97,6 +104,19 @@ class Result:
             f"Result(converged={self.converged}, ansatz={self.ansatz!r}, "
             f"largest errors {{{errors}}}, state={self.state})"
         )
+
+    def _repr_html_(self) -> str:
+        caption = f"{'Converged' if self.converged else 'Not converged'}, by {self.ansatz!r}."
+        if not self.converged and self.converged_until is not None:
+            caption += f" It is within tol up to t = {self.converged_until:g}."
+        where = "value"
+        for symbol, axis in (("t", self.times), ("ω", self.omegas)):
+            where += f" at {symbol} = {axis[-1]:g}" if axis is not None and len(axis) else ""
+        parts = {part: by_name(errors) for part, errors in self.error_parts.items()}
+        rows = last_values(by_name(self.expect), by_name(self.error), parts)
+        if isinstance(self.e_data, dict):
+            rows = [[key, *row[1:]] for key, row in zip(self.e_data, rows, strict=True)]
+        return html_table(caption, ["observable", where, "largest error", "its source"], rows)
 
 
 def by_name(values: Values) -> dict[Name, np.ndarray]:

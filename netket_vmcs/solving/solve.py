@@ -75,8 +75,14 @@ def solve(
             then, the result ends earlier.
         max_step: The longest time step. Give it for a pulse that is shorter than a thousandth
             of the run, or in a function of time shorter than a fiftieth.
-        seed: The seed of the trajectories, and of the first run with components.
+        seed: The seed of the trajectories, and of the first run with components. Later runs
+            take the numbers after it.
         show_progress: Show a progress bar for each run.
+
+    Examples:
+        >>> result = vmcs.solve(lind, [1, 0, 0], times, {"z": sigmaz(hilbert, 0)}, tol=1e-3)
+        >>> print(result.converged, result.expect["z"].round(2))
+        True [ 0.   -0.38 -0.52 -0.48 -0.37]
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
@@ -128,6 +134,11 @@ def steadystate(
         period: That of a drive. `expect` is then the average over the cycle that the state ends
             in, `cycle` is a `Result` over one period, and `state` is at its end.
         times: Those of `cycle`, from 0 to `period`. By default they are evenly spaced.
+
+    Examples:
+        >>> result = vmcs.steadystate(lind, {"x": sigmax(hilbert, 0)})
+        >>> print(result.converged, round(result.expect["x"], 2))
+        True 0.23
     """
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)

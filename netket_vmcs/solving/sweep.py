@@ -31,6 +31,7 @@ from .outcome import solve_problem
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model, read_times
 from .sweeps.parallel import gather, map_over_devices, own_share, until_all_are_done
 from .sweeps.points import Point, PointStore, keys_of
+from .tables import html_table, with_error
 
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
@@ -58,6 +59,17 @@ class SweepResult:
     error: dict[Name, np.ndarray]
     converged: np.ndarray
     failures: dict[tuple[int, ...], str]
+
+    def _repr_html_(self) -> str:
+        last, rows = (() if self.times is None else (-1,)), []
+        for index in np.ndindex(self.converged.shape):
+            at = (*index, *last)
+            point = [axis[k] for axis, k in zip(self.grid.values(), index, strict=True)]
+            values = [with_error(x[at].item(), self.error[o][at]) for o, x in self.expect.items()]
+            rows.append([*point, *values, self.failures.get(index, self.converged[index])])
+        caption = f"{self.converged.sum()} of {self.converged.size} points have converged."
+        caption += "" if self.times is None else f" The values are at t = {self.times[-1]:g}."
+        return html_table(caption, [*self.grid, *self.expect, "converged"], rows)
 
 
 def sweep(
@@ -93,6 +105,13 @@ def sweep(
             points there does not solve them again.
         warm_start: Start each steady state from the one at the point before. In a bistable
             model, that follows one branch. Cumulants also start from that point's strings.
+
+    Examples:
+        >>> def model(rate):
+        ...     return vmcs.Lindbladian(hamiltonian, jumps, [rate] * 3)
+        >>> result = vmcs.sweep(model, {"rate": [1, 2, 4]})
+        >>> print(result.converged, result.expect["z"].round(2))
+        [ True  True  True] [-0.25 -0.52 -0.76]
     """
     axes = _read_grid(model, grid)
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)

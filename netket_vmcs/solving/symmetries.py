@@ -25,6 +25,11 @@ def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = Non
 
     Returns:
         An array (|G|, N), to be passed as `symmetries`.
+
+    Examples:
+        >>> print(vmcs.find_symmetries(lind, [[0, 0, 1], [0, 0, -1], [0, 0, -1]]))
+        [[0 1 2]
+         [0 2 1]]
     """
     model = as_model(lindbladian)
     start, origin = read_start(initial_state, model.hilbert)

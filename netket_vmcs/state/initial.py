@@ -36,6 +36,11 @@ class Mixture:
 
     Attributes:
         parts: Pairs (pᵢ, ρᵢ), with each state in any form that `initial_state` takes.
+
+    Examples:
+        >>> start = vmcs.Mixture([(0.75, [0, 0, 1]), (0.25, [0, 0, -1])])
+        >>> print(vmcs.solve(lind, start, times).expect["z"][0].round(2))
+        0.5
     """
 
     parts: Iterable[tuple[float, StateLike]]

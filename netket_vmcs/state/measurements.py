@@ -38,7 +38,14 @@ class Measurements:
     core: Core
 
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
-        """Return the density matrix of `sites` in the order given, the first varying slowest."""
+        """Return the density matrix of `sites` in the order given, the first varying slowest.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(state.reduced_density_matrix(0).real)
+            [[0.5 0.5]
+             [0.5 0.5]]
+        """
         chosen = self._check_sites(sites)
         if (
             size := dimension(self.core.ansatz.dims[site] for site in chosen)
@@ -61,6 +68,12 @@ class Measurements:
 
         Returns:
             An array (`n_samples`, N) of the Hilbert space's local states, such as ±1 for spins.
+
+        Examples:
+            >>> state = vmcs.solve(lind, [0, 0, -1], times).state
+            >>> shots = state.sample(n_samples=100, seed=0)
+            >>> print(shots.shape, np.unique(shots))
+            (100, 3) [-1  1]
         """
         count, hilbert = checks.positive_integer(n_samples, "n_samples"), self.core.hilbert
         levels = self.core.ansatz.sample(np.random.default_rng(checks.read_seed(seed)), count)
@@ -68,7 +81,13 @@ class Measurements:
         return np.transpose(columns)
 
     def magnetization(self) -> np.ndarray:
-        """Return ⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3)."""
+        """Return ⟨σx⟩, ⟨σy⟩, ⟨σz⟩ of each site, of shape (N, 3).
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(state.magnetization()[0])
+            [1. 0. 0.]
+        """
         return self.core.ansatz.site_means()[:, :3] * self._spin_scales()[:, None]
 
     def correlations(self, connected: bool = False) -> np.ndarray:
@@ -78,6 +97,11 @@ class Measurements:
 
         Args:
             connected: Subtract ⟨σᵢᵃ⟩⟨σⱼᵇ⟩.
+
+        Examples:
+            >>> state = vmcs.steadystate(lind).state
+            >>> print(state.correlations(connected=True)[0, 1].diagonal().round(2))
+            [ 0.05 -0.02  0.07]
         """
         result = np.empty((self.core.hilbert.size,) * 2 + (3, 3))
         for rows, block in self._rows(connected):
@@ -98,6 +122,11 @@ class Measurements:
             positions: The sites' positions (N, dimensions), or a NetKet lattice.
             axis: "x", "y" or "z".
             connected: Subtract ⟨σᵢ⟩⟨σⱼ⟩.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(state.structure_factor([[0], [2 * np.pi / 3]], graph, axis="x").round(2))
+            [3. 0.]
         """
         points = np.asarray(getattr(positions, "positions", positions), dtype=float)
         waves, n_sites = np.atleast_1d(wavevectors), self.core.hilbert.size
@@ -111,7 +140,13 @@ class Measurements:
         return np.sum(weighted * phases.conj(), axis=-1).real / n_sites
 
     def purity(self, sites: int | Sequence[int] | None = None) -> float:
-        """Return Tr ρ² of `sites`, or of all sites. Warn if they are too many to be reliable."""
+        """Return Tr ρ² of `sites`, or of all sites. Warn if they are too many to be reliable.
+
+        Examples:
+            >>> state = vmcs.steadystate(lind).state
+            >>> print(round(state.purity([0, 1]), 2))
+            0.42
+        """
         n_sites = self.core.hilbert.size if sites is None else len(self._check_sites(sites))
         ansatz = self.core.able_to_measure(n_sites)
         if n_sites > ansatz.reliable_sites:
@@ -126,7 +161,13 @@ class Measurements:
         return float(np.sum(np.abs(self.reduced_density_matrix(sites)) ** 2))
 
     def spin_squeezing(self) -> float:
-        """Return Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state."""
+        """Return Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(round(state.spin_squeezing(), 2))
+            1.0
+        """
         total = self.magnetization().sum(axis=0)
         n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
@@ -143,6 +184,11 @@ class Measurements:
             theta: Polar angles, of shape (…, N), or of any shape if `site` is given.
             phi: Azimuths, likewise.
             site: Return the marginal of this site.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print((2 * np.pi * state.husimi([0, np.pi / 2], [0, 0], site=0)).round(2))
+            [0.5 1. ]
         """
         dims, (theta, phi) = self.core.ansatz.dims, np.broadcast_arrays(theta, phi)
         if site is not None:

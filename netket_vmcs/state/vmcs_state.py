@@ -79,6 +79,11 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     Attributes:
         time: The time up to which `TDVP` has evolved the state. It is saved with it.
         core: Internal.
+
+    Examples:
+        >>> state = vmcs.VMCSState(hilbert, 4, [1, 0, 0], graph.translation_group())
+        >>> print(state.n_parameters, state.parameters["bloch_vectors"].shape)
+        40 (4, 3, 3)
     """
 
     def __init__(
@@ -186,7 +191,14 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         return self.core.metric
 
     def add_components(self, count: int = 1) -> None:
-        """Add `count` components without weight, which leaves the density matrix as it is."""
+        """Add `count` components without weight, which leaves the density matrix as it is.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> state.add_components(3)
+            >>> state.n_components
+            5
+        """
         grown = self.core.coherent.extended(checks.positive_integer(count, "count"))
         self.core = self.core.holding(replace(grown, n_components=grown.components.count))
 
@@ -196,6 +208,11 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         `error_of_mean` is the standard error over the kets of a state of trajectories, and
         otherwise 0. It says nothing of the error of the ansatz, which `solve` estimates. The other
         statistics are NaN.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(state.expect(sigmax(hilbert, 0)).mean.real)
+            1.0
         """
         if _is_squared_liouvillian(operator):
             return self.expect_and_grad(operator)[0]
@@ -208,7 +225,14 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     def expect_and_grad(
         self, operator: OperatorLike, **sampling_options: object
     ) -> tuple[nk.stats.Stats, dict[str, jax.Array]]:
-        """`expect`, and its gradient with respect to `parameters`."""
+        """`expect`, and its gradient with respect to `parameters`.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> value, gradient = state.expect_and_grad(sigmaz(hilbert, 0))
+            >>> print(gradient["bloch_vectors"][0, 0])
+            [0. 0. 1.]
+        """
         checks.require_float64()
         if unknown := sorted(sampling_options.keys() - _SAMPLING_OPTIONS):
             raise TypeError(f"`expect_and_grad` has no arguments {unknown}. Leave them out.")
@@ -230,6 +254,11 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         Like L†L, it is in the Hilbert-Schmidt product unless `metric` names another. Use it
         as `nk.optimizer.SR(qgt=VMCSState.quantum_geometric_tensor)`. NetKet's own constructors
         work on samples, so `qgt_T` is not used.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> state.quantum_geometric_tensor().to_dense().shape
+            (20, 20)
         """
         checks.require_float64()
         if diag_scale is not None:
@@ -237,21 +266,44 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         return self.core.geometric_tensor(diag_shift)
 
     def to_matrix(self, normalize: bool = True) -> jax.Array:
-        """The density matrix, for up to 4096 basis states. Its trace is always 1."""
+        """The density matrix, for up to 4096 basis states. Its trace is always 1.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> print(state.to_matrix().shape, state.to_matrix()[0, 7].real)
+            (8, 8) 0.125
+        """
         return jnp.asarray(self.reduced_density_matrix(range(self.hilbert_physical.size)))
 
     def to_array(self, normalize: bool = True) -> jax.Array:
-        """The density matrix as a vector, by default of unit length as in NetKet."""
+        """The density matrix as a vector, by default of unit length as in NetKet.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> state.to_array().shape
+            (64,)
+        """
         vector = self.to_matrix().ravel()
         return vector / jnp.linalg.norm(vector) if normalize else vector
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that `load` needs to `path`, replacing any old file atomically."""
+        """Write all that `load` needs to `path`, replacing any old file atomically.
+
+        Examples:
+            >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
+            >>> state.save("state.vmcs")
+        """
         files.write_record(path, "state", self.core.to_record(self.time))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "VMCSState":
-        """Read a file that `save` wrote."""
+        """Read a file that `save` wrote.
+
+        Examples:
+            >>> vmcs.VMCSState(hilbert, 2, [1, 0, 0]).save("state.vmcs")
+            >>> vmcs.VMCSState.load("state.vmcs").n_components
+            2
+        """
         return cls.from_core(*Core.from_record(files.read_record(path, "state"), str(path)))
 
     def __copy__(self) -> "VMCSState":

@@ -55,6 +55,13 @@ def differentiable(
         ansatz: "exact" or "cumulants". "auto" takes the cheaper.
         symmetries: By default those permutations that keep every part by itself.
         max_seconds: The time for choosing the ansatz, and for each `check`.
+
+    Examples:
+        >>> import jax
+        >>> model = [lind, (sigmax(hilbert, 0), lambda t, p: p)]
+        >>> f = vmcs.differentiable(model, [1, 0, 0], times, params=0.5)
+        >>> print(f"{jax.grad(lambda p: f(p)['z'][-1].real)(0.5):.2f}")
+        0.13
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     if not registry.able_to(Differentiates, effort.ansatz):
@@ -81,6 +88,12 @@ class Differentiable:
         params: The parameters at which the ansatz was chosen.
         ansatz: Its name.
         n_parameters: Its size.
+
+    Examples:
+        >>> model = [lind, (sigmax(hilbert, 0), lambda t, p: p)]
+        >>> f = vmcs.differentiable(model, [1, 0, 0], times, params=0.5)
+        >>> print(f.check(0.7).converged, f.refined(2.0).params)
+        True 2.0
     """
 
     def __init__(

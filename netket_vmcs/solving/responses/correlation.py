@@ -52,6 +52,11 @@ def correlation(
     Returns:
         A `Result` whose `expect` is a complex array over `taus`, or a list or a dictionary of
         them. Its `state` is ρ.
+
+    Examples:
+        >>> result = vmcs.correlation(lind, [0, 1], sigmap(hilbert, 0), sigmam(hilbert, 0))
+        >>> print(result.expect.round(2))
+        [0.37+0.j 0.09+0.j]
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     budget = Budget.starting_now(effort.max_seconds, show_progress)

@@ -39,7 +39,7 @@ def gap(
     max_seconds: float = MAX_SECONDS,
     show_progress: bool = True,
 ) -> Result:
-    """−Re λ of the Liouvillian's slowest mode, in any sector of its symmetries.
+    """The gap −Re λ of the slowest mode with Lρ = λρ, in any sector of the symmetries.
 
     It is 0 if there is a second steady state. The arguments that are not listed are those of
     `steadystate`. `ansatz` cannot be "coherent". Cumulants search only the modes on a few sites at
@@ -52,6 +52,10 @@ def gap(
     Returns:
         A `Result` whose `expect` is the gap, as is `float(result)`, with `eigenvalues` if they
         were asked for. Its `state` is the steady state.
+
+    Examples:
+        >>> print(round(float(vmcs.gap(lind)), 2))
+        0.53
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     budget = Budget.starting_now(effort.max_seconds, show_progress)

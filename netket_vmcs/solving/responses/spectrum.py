@@ -70,8 +70,18 @@ def spectrum(
     The elastic peak 2π⟨a⟩⟨b⟩δ(ω) is left out. The other arguments are those of `correlation`,
     except that `initial_state` is the start that relaxes, as in `steadystate`.
 
+    Args:
+        omegas: The angular frequencies ω.
+        a: An operator, or a list or a dictionary of them, and `b` likewise. With σ⁺ and σ⁻, S is
+            the spectrum of the emitted light.
+
     Returns:
         A `Result` whose `expect` is an array over `omegas`, or a list or a dictionary of them.
+
+    Examples:
+        >>> result = vmcs.spectrum(lind, [-2, 0, 2], sigmap(hilbert, 0), sigmam(hilbert, 0))
+        >>> print(result.expect.round(2))
+        [0.28 0.5  0.28]
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
