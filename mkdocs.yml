@@ -1,5 +1,11 @@
 site_name: netket-vmcs
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
+hooks: [docs/hooks/formulas.py, docs/hooks/notebooks.py, docs/hooks/sources.py]
+exclude_docs: hooks/
 nav:
   - index.md
   - Tutorials:
@@ -14,32 +20,41 @@ nav:
       - tutorials/light.md
       - tutorials/fit.md
       - tutorials/squeezing.md
-  - Manual:
+  - Using it:
       - ansatz.md
-      - solving.md
+      - errors.md
+      - conventions.md
       - responses.md
       - gradients.md
+      - sweeps.md
+      - files.md
+      - limits.md
+      - api.md
+  - Methods:
+      - notation.md
       - method.md
       - cumulants.md
       - trajectories.md
       - closure.md
-      - conventions.md
-      - limits.md
-      - sweeps.md
-      - files.md
-      - api.md
-      - architecture.md
+      - solving.md
   - Measurements:
       - accuracy.md
       - benchmarks.md
       - peers.md
       - paper.md
+  - architecture.md
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - tables
-  - fenced_code
+  - toc:
+      permalink: true
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight:
+      anchor_linenums: true
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocstrings:
@@ -50,6 +65,9 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            separate_signature: true
+            docstring_section_style: list
+            merge_init_into_class: true
             filters: ["!^_", "!^(compute_loss_and_update|update_parameters|from_core|core|samples|n_samples|sampler)$"]
             inherited_members: true
             members_order: source

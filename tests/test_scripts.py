@@ -5,10 +5,12 @@ import re
 import runpy
 import subprocess
 import sys
+import tomllib
 import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbformat
 import numpy as np
 import pytest
 import qutip
@@ -19,6 +21,7 @@ import netket_vmcs as vmcs
 
 ROOT = Path(__file__).parents[1]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+NOTEBOOKS = runpy.run_path(ROOT / "docs" / "hooks" / "notebooks.py")
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 COMPARISONS = [
     f"{path.parent.name}.{path.stem}"
@@ -27,7 +30,8 @@ COMPARISONS = [
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
 SMALLER |= {"fit": ["2"], "squeezing": ["3"]}
-LIGHT = ("accuracy.calibration", "speed.regimes", "speed.trajectories", "speed.transport")
+LIGHT = ("accuracy.ordered", "speed.regimes", "speed.transport")
+HEAVY = ("large_lattice", "light", "squeezing", "superradiance")
 
 
 def long_unless(is_light, value):
@@ -35,12 +39,10 @@ def long_unless(is_light, value):
 
 
 def code_of(page):
-    """A page's Python blocks, and its diffs as they read once applied."""
-    blocks = []
-    for kind, text in re.findall(r"^```(python|diff)\n(.*?)^```", page.read_text(), re.M | re.S):
-        applied = "\n".join(line[1:] for line in text.splitlines() if not line.startswith("-"))
-        blocks.append(text if kind == "python" else applied + "\n")
-    return "\n".join(blocks)
+    """The code of the notebook that is made from a page."""
+    made = nbformat.reads(NOTEBOOKS["notebook"](page.read_text()), 4)
+    nbformat.validate(made)
+    return "\n".join(cell.source for cell in made.cells if cell.cell_type == "code")
 
 
 @pytest.fixture
@@ -59,10 +61,26 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda path: path.stem)
-def test_a_tutorial_shows_exactly_its_example(page):
+def test_a_tutorial_and_its_notebook_hold_exactly_its_example(page):
     example = ast.parse((ROOT / "examples" / f"{page.stem}.py").read_text())
     del example.body[0]
+    if "sys.argv" in ast.unparse(example):
+        example.body[:0] = ast.parse("import sys; del sys.argv[1:]").body
     assert ast.unparse(ast.parse(code_of(page))) == ast.unparse(example)
+
+
+def test_writing_the_notebooks_leaves_an_edited_one_alone(run, tmp_path):
+    (tmp_path / "shots.ipynb").write_text("edited")
+    assert "there already" in run(runpy.run_path, NOTEBOOKS["__file__"], tmp_path)
+    assert (tmp_path / "shots.ipynb").read_text() == "edited"
+    assert len([*tmp_path.glob("*.ipynb")]) == len(TUTORIALS)
+    assert ".md" not in (tmp_path / "first_steps.ipynb").read_text()
+
+
+def test_the_citation_and_the_changelog_have_the_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 def test_the_index_lists_every_comparison():
@@ -111,7 +129,7 @@ def test_the_readme(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "script", [long_unless(p.stem != "large_lattice", p) for p in EXAMPLES], ids=lambda p: p.stem
+    "script", [long_unless(p.stem not in HEAVY, p) for p in EXAMPLES], ids=lambda p: p.stem
 )
 def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, tmp_path):
     with warnings.catch_warnings(record=True, action="always") as caught:
