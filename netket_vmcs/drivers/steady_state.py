@@ -1,5 +1,7 @@
 """The steady-state driver."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable
 from os import PathLike, fspath

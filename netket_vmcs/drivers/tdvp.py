@@ -1,5 +1,7 @@
 """The time-evolution driver."""
 
+from __future__ import annotations
+
 import sys
 import warnings
 from collections.abc import Iterable

@@ -1,5 +1,7 @@
 """Run vMCS beside QuTiP or beside another ansatz, and tabulate the differences."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import Any, Unpack, cast

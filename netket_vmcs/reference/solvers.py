@@ -4,6 +4,8 @@ The operators' matrices come from NetKet itself, so a reference does not depend 
 translation into local terms that it is meant to check.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce

@@ -33,7 +33,7 @@ def improve_early_times(
         if (best.found.error[:, :count] <= best.tolerances[:, None]).all():
             continue
         shorter = solve_until(count)
-        best.records[:0] = shorter.records
+        best.records[:0] = [run | {"until": float(times[count - 1])} for run in shorter.records]
         if all(caveat.is_lasting for caveat in shorter.found.caveats):
             best.best, last = _spliced(best.found, shorter.found)
             replaced = replaced if last is None else float(times[last])

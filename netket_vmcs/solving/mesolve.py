@@ -1,5 +1,7 @@
 """`solve` with QuTiP's arguments."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence

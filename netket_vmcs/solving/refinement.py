@@ -138,6 +138,8 @@ def refine(
     except OutOfBudget:
         is_late = budget.is_short_of_time
         attempt.ending = "`max_seconds` ended it" if is_late else "it used up its share of the work"
+        if is_late and budget.seconds_left > 0:
+            attempt.ending += ", since the next run would not have fitted"
     except (LimitReached, TooLargeError) as error:
         if attempt.best is None and isinstance(error, TooLargeError):
             raise
@@ -167,6 +169,8 @@ def _take(
         factor = attempt.best.next_work * (attempt.previous is not None)
         forecast = work + factor * last_work
         if patience and attempt.excess > patience.close and forecast > patience.work:
+            if not patience.close:
+                return "it made way because it converges slowly where the mean field orders"
             return "it made way because it was still far from the tolerance"
         if forecast > budget.allowance:
             raise OutOfBudget

@@ -38,7 +38,7 @@ class Result:
             are fitted to them when its `parameters` or gradients are first asked for.
         runs: For each run made, its `ansatz` and settings, its `seconds` and its largest `error`,
             which is infinite if it diverged. Settings of another ansatz are None. The runs of the
-            result's `ansatz` come last.
+            result's `ansatz` come last. One for the early times alone has their end as `until`.
         e_data: From `mesolve`, the values by key.
         ansatz: The one that gave `expect`.
         omegas: From `spectrum`, the frequencies that take the place of `times`.

@@ -1,5 +1,7 @@
 """Dynamics and steady states to a given tolerance."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import wraps

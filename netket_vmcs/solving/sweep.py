@@ -1,5 +1,7 @@
 """Solve a model on a grid of parameter values."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Mapping

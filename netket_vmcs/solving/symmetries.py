@@ -1,5 +1,7 @@
 """The symmetries that a Liouvillian and an initial state share."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz

@@ -1,5 +1,7 @@
 """The variational state."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -132,7 +134,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         self.mutable, self.core, self.time = False, core, time
 
     @classmethod
-    def from_core(cls, core: Core, time: float = 0.0) -> "VMCSState":
+    def from_core(cls, core: Core, time: float = 0.0) -> VMCSState:
         """:meta private:"""
         state = cls.__new__(cls)
         state._hold(core, time)
@@ -296,7 +298,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         files.write_record(path, "state", self.core.to_record(self.time))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "VMCSState":
+    def load(cls, path: str | os.PathLike[str]) -> VMCSState:
         """Read a file that `save` wrote.
 
         Examples:
@@ -306,11 +308,11 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         """
         return cls.from_core(*Core.from_record(files.read_record(path, "state"), str(path)))
 
-    def __copy__(self) -> "VMCSState":
+    def __copy__(self) -> VMCSState:
         """NetKet's loggers take one at every entry, so it must not go through `__reduce__`."""
         return self.from_core(self.core, self.time)
 
-    def __reduce__(self) -> tuple[Callable[..., "VMCSState"], tuple[dict[str, object]]]:
+    def __reduce__(self) -> tuple[Callable[..., VMCSState], tuple[dict[str, object]]]:
         return _unpickle, (self.core.to_record(self.time),)
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ def test_a_late_failure_leaves_the_early_times_narrow_and_says_until_when():
     exact = vmcs.solve(*problem, ansatz="exact", **QUIET)
     early = result.times <= result.converged_until
     assert 0.2 <= result.converged_until < 2 == exact.converged_until
+    assert 0 < result.runs[0]["until"] < 2 and "until" not in result.runs[-1]
     for name, band in result.error.items():
         assert band[early].max() <= 1e-2 < 0.3 < band[-1]
         assert (np.abs(result.expect[name] - exact.expect[name]) <= band + 1e-5).all()

@@ -1,5 +1,7 @@
 """Shots have the probabilities on the diagonal of QuTiP's density matrix."""
 
+import warnings
+
 import netket as nk
 import numpy as np
 import pytest
@@ -63,3 +65,13 @@ def test_cumulants_and_bad_counts_are_refused():
         state.sample(n_samples=10)
     with pytest.raises(ValueError, match="n_samples"):
         vmcs.VMCSState(nk.hilbert.Qubit(2)).sample(n_samples=0)
+
+
+def test_far_more_shots_than_kets_get_a_warning():
+    result = vmcs.solve(ising(3), [1, 0, 0], [0, 3], tol=0.3, ansatz="trajectories", **QUIET)
+    count = result.runs[-1]["n_trajectories"]
+    with warnings.catch_warnings(action="error"):
+        result.state.sample(n_samples=30 * count)
+    with pytest.warns(vmcs.AccuracyWarning, match="random kets.*smaller `tol`") as caught:
+        result.state.sample(n_samples=200 * count)
+    assert caught[0].filename == __file__

@@ -1,5 +1,6 @@
 """The state that trajectories leave: a mixture of kets, averaged over the symmetries."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
@@ -12,12 +13,16 @@ from netket_vmcs.ansatz.base import Ansatz, Arrays, Plain, checked_like
 from netket_vmcs.ansatz.kets import applied, permuted
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.shots import draw_indices
+from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators.algebra.basis import from_coefficients, to_moments
 from netket_vmcs.operators.algebra.strings import Dims, Sites
 from netket_vmcs.operators.symmetry.group import Group
 
 from .kets.measurement import Measurement, images
 from .kets.strings import as_reals
+
+_SHOTS_PER_KET = 100
+"""With more shots for each random ket, `sample` warns. Both are about equally noisy at 30."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +97,14 @@ class Ensemble(Ansatz):
         return float(np.sum(pairs * np.abs(kets.conj() @ kets.T) ** 2))
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
+        n_random = len(self.kets) - self.n_exact
+        if n_samples * np.sum(self.weights[self.n_exact :] ** 2) > _SHOTS_PER_KET:
+            warnings.warn(
+                f"These {n_samples} shots come from only {n_random} random kets, whose noise may "
+                "exceed that of the shots. Solve with a smaller `tol`, or take fewer shots.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
         pairs = zip(self.kets, rng.multinomial(n_samples, self.weights), strict=True)
         states = [draw_indices(rng, np.abs(ket) ** 2, count) for ket, count in pairs if count]
         levels = np.transpose(np.unravel_index(rng.permutation(np.concatenate(states)), self.dims))

@@ -1,5 +1,7 @@
 """`differentiable`, and the function that it returns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -39,7 +41,7 @@ def differentiable(
     max_seconds: float = MAX_SECONDS,
     max_step: float | None = None,
     show_progress: bool = True,
-) -> "Differentiable":
+) -> Differentiable:
     """Return the observables under L = L₀ + Σ cₖ(t, p) Lₖ as a function of p with a JAX gradient.
 
     The ansatz is chosen at `params`, to hold the values and their gradient, and then stays fixed.
@@ -60,7 +62,7 @@ def differentiable(
         >>> import jax
         >>> model = [lind, (sigmax(hilbert, 0), lambda t, p: p)]
         >>> f = vmcs.differentiable(model, [1, 0, 0], times, params=0.5)
-        >>> print(f"{jax.grad(lambda p: f(p)['z'][-1].real)(0.5):.2f}")
+        >>> print(f"{jax.grad(lambda p: f(p)['z'][-1])(0.5):.2f}")
         0.13
     """
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
@@ -133,7 +135,7 @@ class Differentiable:
         """Return the values at `params` with their estimated errors. Warn if `tol` is missed."""
         return self._fixed.report_at(params).issued()
 
-    def refined(self, params: Params, tol: float | None = None) -> "Differentiable":
+    def refined(self, params: Params, tol: float | None = None) -> Differentiable:
         """Return a new function whose ansatz is chosen at `params`, for this `tol` or the same."""
         effort = self._effort
         effort = effort if tol is None else replace(effort, tol=positive_number(tol, "tol"))

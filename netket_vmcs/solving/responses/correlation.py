@@ -1,5 +1,7 @@
 """Correlations in time."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from netket_vmcs.methods.capabilities import FollowsKicks

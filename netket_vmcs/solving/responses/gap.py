@@ -1,5 +1,7 @@
 """The slowest rates of relaxation."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

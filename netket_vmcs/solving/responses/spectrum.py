@@ -1,5 +1,7 @@
 """Spectra, from a resolvent or as Fourier transforms of sampled correlations."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from math import ceil
 
