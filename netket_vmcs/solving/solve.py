@@ -61,8 +61,8 @@ def solve(
             `state` of an earlier result, whose ansatz and error carry over.
         times: The increasing output times.
         obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
-        tol: The absolute error to aim for, in every observable and at every time. Divide
-            sums over the lattice by the number of sites, or scale `tol` with them. For an
+        tol: The absolute error to aim for in every observable and at every time, by default 1e-3.
+            Divide sums over the lattice by the number of sites, or scale `tol` with them. For an
             observable over 1e4 and 1e7 × `tol` in size it is relative, and a warning says so.
         ansatz: "coherent" for the paper's mixture of products, "cumulants", "exact" for a small
             system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
@@ -73,8 +73,8 @@ def solve(
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.
         max_parameters: The largest ansatz to try. By default 2500 for components, whose time
             grows like its cube, and for cumulants what time and memory allow.
-        max_seconds: Stop after about this time. If no run has got to the last of `times` by
-            then, the result ends earlier.
+        max_seconds: Stop after about this time, by default 180. If no run has got to the last of
+            `times` by then, the result ends earlier.
         max_step: The longest time step. Give it for a pulse that is shorter than a thousandth
             of the run, or in a function of time shorter than a fiftieth.
         seed: The seed of the trajectories, and of the first run with components. Later runs
