@@ -8,6 +8,7 @@ sites. Further models are drawn at random, on lattices that can be solved exactl
 import time
 import warnings
 from itertools import combinations, count
+from operator import itemgetter
 from typing import Any
 
 import netket as nk
@@ -16,7 +17,7 @@ import numpy as np
 import netket_vmcs as vmcs
 from comparisons import models
 from comparisons.accuracy import plaquettes
-from comparisons.common import Study, table
+from comparisons.common import Study, stored, table
 from netket_vmcs.operators.reading.netket_models import as_model
 
 GRAPHS = [
@@ -83,12 +84,15 @@ def summary(point: dict[str, Any]) -> list[Any]:
 
 def against_trajectories(study: Study) -> None:
     rows = []
-    for n_rows, model, value in plaquettes.DURATIONS:
-        case = {"shape": [n_rows, 4], "model": model, "value": value}
-        is_ordered = model == "XYZ" or 3 < value < 9
-        if is_ordered and (found := study.point(steady, **case, tol=1e-2 * (1 + (model != "XYZ")))):
-            means, errors = plaquettes.steady_values(n_rows, model, value)
-            distance = np.abs(found["values"] - means)
+    for other in sorted(
+        stored("plaquettes", "trajectory"), key=itemgetter("model", "rows", "value")
+    ):
+        model, value, means, errors = itemgetter("model", "value", "means", "errors")(other)
+        if other["rows"] < 4 or not (model == "XYZ" or 3 < value < 9):
+            continue
+        case = {"shape": [other["rows"], 4], "model": model, "value": value}
+        if found := study.point(steady, **case, tol=1e-2 if model == "XYZ" else 2e-2):
+            distance = np.abs(np.subtract(found["values"], means))
             worst = distance.argmax()
             rows.append([*summary(found), distance[worst], errors[worst], found["seconds"]])
     header = ["case, Jy or g", "tol", "converged", "runs", "estimate", "distance"]
