@@ -28,6 +28,8 @@ GRAPHS = [
 ]
 LARGE_SECONDS = 480
 """The `max_seconds` on 6×6 and 8×8."""
+SEEDS = range(500, 1000, 100)
+"""No constant was chosen on these. They lie apart, since each run of a call takes the next seed."""
 
 
 def measured(lind: Any, obs: Any, **options: Any) -> dict[str, Any]:
@@ -103,10 +105,7 @@ def between_seeds(study: Study) -> None:
     rows = []
     for side, value in [(6, 1.2), (6, 1.4), (8, 1.2), (8, 1.4)]:
         case = {"shape": [side] * 2, "model": "XYZ", "value": value, "tol": 2e-2}
-        # A call takes one seed after another for its runs, and no two calls should share any.
-        points = [
-            study.point(steady, **case, max_seconds=LARGE_SECONDS, seed=100 * k) for k in range(5)
-        ]
+        points = [study.point(steady, **case, max_seconds=LARGE_SECONDS, seed=k) for k in SEEDS]
         if len(points := [*filter(None, points)]) < 2:
             continue
         values, bands, seconds = (

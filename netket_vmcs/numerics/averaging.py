@@ -1,9 +1,11 @@
 """The time average of a state that fluctuates about the steady one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 _RIDGE = 1e-3
 """This Tikhonov regularisation keeps the least-squares adjustment of a state small."""
@@ -22,8 +24,13 @@ class Summary(NamedTuple):
     trend: np.ndarray
 
 
+def after_transient(samples: list[T]) -> list[T]:
+    """Drop the first third of evenly spaced `samples`, in which the state still settles."""
+    return samples[len(samples) // 3 :]
+
+
 class Average:
-    """A time average of `watched(parameters)`. The first third of the samples is a transient."""
+    """A time average of `watched(parameters)`, over the samples `after_transient`."""
 
     def __init__(self, watched: Callable[[np.ndarray], np.ndarray]) -> None:
         self._watched = watched
@@ -37,7 +44,7 @@ class Average:
 
     def summary(self) -> Summary:
         """Describe the samples after the transient."""
-        late = np.array(self._values[len(self._values) // 3 :])
+        late = np.array(after_transient(self._values))
         first, second = (half.mean(axis=0) for half in np.array_split(late, 2))
         return Summary(late.mean(axis=0), late.std(axis=0), second - first)
 
@@ -46,13 +53,12 @@ class Average:
 
         They are a sample plus the combination of `adjustments` (any number, P) that fits best.
         """
-        skipped = len(self._values) // 3
-        misfits = target - self._values[skipped:]
+        misfits = target - after_transient(self._values)
         # The adjustments act nearly alike on all those states.
         slopes = self._slopes(self._states[-1], adjustments)
         leftovers = misfits - _ridge(slopes, misfits) @ slopes
         best = int(np.abs(leftovers).max(axis=1).argmin())
-        flat = self._states[skipped + best]
+        flat = after_transient(self._states)[best]
         return flat + _ridge(self._slopes(flat, adjustments), misfits[best]) @ adjustments
 
     def _slopes(self, flat: np.ndarray, adjustments: np.ndarray) -> np.ndarray:

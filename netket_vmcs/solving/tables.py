@@ -42,7 +42,7 @@ def last_values(
     expect: Mapping[Name, np.ndarray], error: Mapping[Name, np.ndarray],
     parts: Mapping[str, Mapping[Name, np.ndarray]],
 ) -> list[list[object]]:  # fmt: skip
-    """Return for each observable its name, its last value, its largest error and that's source."""
+    """Return a row for each observable: its name, last value, largest error and largest part."""
     rows: list[list[object]] = []
     for name, values in expect.items():
         values, errors = np.atleast_1d(values), np.atleast_1d(error[name])

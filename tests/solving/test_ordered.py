@@ -9,6 +9,7 @@ from helpers import TIMES, evolve, ising, largest_difference, xyz
 from netket.operator.spin import sigmax, sigmaz
 
 import netket_vmcs as vmcs
+from comparisons.accuracy import plaquettes
 from comparisons.common import stored
 from netket_vmcs.methods.coherent.tuning import TUNING
 
@@ -108,7 +109,7 @@ def test_a_driver_holds_the_order_of_a_large_lattice():
     lind = xyz(graph, 0.9, 1.2)
     state = vmcs.VMCSState(lind.hilbert.physical, symmetries=vmcs.find_symmetries(lind))
     values = evolve(lind, state, times, order_parameters(lind, 10))
-    z, _, far = stored("plaquettes", "trajectory rows=5 model=XYZ value=1.2 ")[0]["means"]
+    z, _, far = plaquettes.steady_values(5, "XYZ", 1.2)[0]
     assert state.patches is None
     assert (
         largest_difference({name: v[-1] for name, v in values.items()}, {"z": z, "xx": far}) < 0.02
@@ -123,7 +124,7 @@ def test_auto_turns_to_components_when_the_correlations_grow_long():
     result = vmcs.steadystate(lind, order_parameters(lind, 10), 5e-2, **limits, **QUIET)
     assert result.converged and result.ansatz == "coherent"
     assert 0 < max(r["n_parameters"] for r in result.runs if r["ansatz"] == "cumulants") < 5000
-    z, _, far = stored("plaquettes", "trajectory rows=4 model=XYZ value=1.2 ")[0]["means"]
+    z, _, far = plaquettes.steady_values(4, "XYZ", 1.2)[0]
     assert largest_difference(result.expect, {"z": z, "xx": far}) < 0.01
 
 

@@ -18,10 +18,11 @@ _LEAST_DRIFT = 1e-12
 
 
 class Pool:
-    """The time averages of the runs so far, each of W watched numbers."""
+    """The time averages of the runs so far on `n_sites` sites, each of W watched numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, n_sites: int) -> None:
         self._summaries, self._drifts = list[Summary](), list[float]()
+        self._n_sites = n_sites
 
     def __len__(self) -> int:
         return len(self._drifts)
@@ -52,16 +53,23 @@ class Pool:
             return (real + 1j * imaginary)[:, None]
 
         means, scatters, trends = np.swapaxes(self._summaries, 0, 1)
-        # A few runs can agree by chance, so the scatter within each gives a least error.
+        # A few runs can agree by chance, so their scatters and drifts each give a least error.
         scatter = np.sqrt(self._averaged(scatters**2) / len(self))
         between = np.sqrt(self._averaged((means - self.mean) ** 2) / max(len(self) - 1, 1))
-        standard_error = np.maximum(between, TUNING.mean_over_scatter * scatter)
+        measured = np.abs(of_observables(np.maximum(between, TUNING.mean_over_scatter * scatter)))
+        standard_error = np.maximum(measured, self._displacement * observables.bounds[:, None])
         misfit = np.abs(values[:, None] - of_observables(self.mean))
         trend = np.maximum(np.abs(self._averaged(trends)) - scatter, 0)
         return {
-            SAMPLING: TUNING.confidence * np.abs(of_observables(standard_error)),
+            SAMPLING: TUNING.confidence * standard_error,
             STEADY_STATE: np.abs(of_observables(trend)) + misfit,
         }
+
+    @property
+    def _displacement(self) -> float:
+        """The standard error that the seeds leave in the average, which no run's scatter shows."""
+        whole_drift = np.sqrt(self._n_sites * self._averaged(np.square(self._drifts)) / len(self))
+        return TUNING.displacement_over_drift * float(whole_drift)
 
     def _averaged(self, by_run: np.ndarray | list) -> np.ndarray:
         return np.average(by_run, axis=0, weights=np.power(self._drifts, -2.0))

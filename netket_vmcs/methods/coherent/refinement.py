@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -53,7 +53,7 @@ class Refinement:
         self, task: Task, budget: Budget, settled: Settled, guess: tuple[Ansatz, float] | None
     ) -> None:
         self._task, self._settled, self._guess = task, settled, guess
-        self._levels, self._pool = Levels(task), Pool()
+        self._levels, self._pool = Levels(task), Pool(task.group.n_sites)
         self._runs = Runs(task, budget, partial(component_relaxation, pool=self._pool))
 
     def __iter__(self) -> Approximations:
@@ -131,9 +131,12 @@ class Refinement:
     @property
     def _bias(self) -> float:
         """The error in a Bloch vector that more runs of the same size would leave in the pool."""
+        return self._bias_over_drift * self._neighbour_factor * self._pool.drift
+
+    @cached_property
+    def _bias_over_drift(self) -> float:
         are_related = ordered_start(self._task.model, self._levels.layout) is not None
-        share = TUNING.related_error_over_drift if are_related else TUNING.other_error_over_drift
-        return share * self._neighbour_factor * self._pool.drift
+        return TUNING.related_error_over_drift if are_related else TUNING.other_error_over_drift
 
     @property
     def _neighbour_factor(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.dynamics.evolution import Evolution
 from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
-from netket_vmcs.numerics.averaging import Average
+from netket_vmcs.numerics.averaging import Average, after_transient
 
 from .equations.base import ComponentEquations
 from .layouts.ordered import Ordered
@@ -86,7 +86,7 @@ class AveragedRelaxation(Relaxation):
         if len(self._changes) < TUNING.fewest_windows:
             return
         summary = self._average.summary()
-        drift = float(np.mean(self._drifts[len(self._drifts) // 3 :]))
+        drift = float(np.mean(after_transient(self._drifts)))
         trend, scatter = float(np.abs(summary.trend).max()), float(summary.scatter.max())
         self.remaining, self.noise = trend, TUNING.noise_over_drift * drift
         if self._pool is None:

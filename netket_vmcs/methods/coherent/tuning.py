@@ -118,6 +118,8 @@ class CoherentTuning:
     """A trend in its time average below this share of the drift is noise."""
     mean_over_scatter: float = 0.5
     """That average has a standard error of at least this share of the standard deviation."""
+    displacement_over_drift: float = 0.006
+    """It is also at least this share of √N times the drift, from seeds below 500 at Jy = 1.2."""
     confidence: float = 2.5
     """The sampling error is this many standard errors."""
     related_error_over_drift: float = 0.05

@@ -19,9 +19,9 @@ THREE_Z = Observables(
 )
 
 
-def pooled(means, drifts, scatter=0.0, trends=0.0):
+def pooled(means, drifts, scatter=0.0, trends=0.0, n_sites=1):
     """The value of 3 σz and its errors, from runs that have these means of σz."""
-    pool = Pool()
+    pool = Pool(n_sites)
     for mean, drift, trend in np.broadcast(means, drifts, trends):
         pool.add(Summary(*np.outer([mean, scatter, trend], [1, 0])), drift)
     value = 3 * pool.mean[:1]
@@ -41,6 +41,12 @@ def test_the_sampling_error_is_two_and_a_half_standard_errors_of_unequal_runs(se
 def test_runs_that_agree_by_chance_keep_the_error_that_their_scatter_gives():
     errors = [pooled([0.5] * n, 0.1, scatter=0.01)[1]["sampling"] for n in (1, 4)]
     assert errors == pytest.approx([0.0375, 0.01875])
+
+
+def test_steady_runs_that_agree_by_chance_cover_the_spread_between_seeds_of_a_large_lattice():
+    """Two runs on 6×6 XYZ at Jy = 1.2. Ten runs with other seeds had a mean of −0.4962."""
+    value, errors = pooled([-0.5023, -0.5053], [0.148, 0.123], scatter=0.004, n_sites=36)
+    assert abs(value + 3 * 0.4962) < errors["sampling"] < 3 * 0.01
 
 
 def test_a_trend_counts_only_if_the_runs_share_it():
