@@ -59,6 +59,9 @@ class AveragedRelaxation(Relaxation):
     depends only on their product, so it takes a large shift with a weak pull. The order weighs N²
     times more in T than the shift, so a larger lattice can afford the stronger pull that it needs.
 
+    If the residual outgrows the shift, the weights run away and the steps shrink without end. The
+    shift therefore grows with N, as the squared residual does, and steeply with a large drift.
+
     Args:
         pool: If it is given, the run joins it however much it scatters, and the state is moved to
             the average of the pool.
@@ -75,9 +78,8 @@ class AveragedRelaxation(Relaxation):
         self._units, self._pool = observables.bounds, pool
         self._average = Average(lambda flat: self._watched(evolution.ansatz.with_flat(flat)))
         self._drifts: list[float] = []
-        pull = (evolution.ansatz.group.n_sites / TUNING.pulled_sites) ** 2
-        self.equations.scale_regularisation(TUNING.steady_shift, min(pull, 1 / TUNING.steady_shift))
-        evolution.restart(evolution.dt)
+        self._shift = np.nan
+        self._regularise()
 
     def iterate(self) -> None:
         self._advance_window()
@@ -109,6 +111,17 @@ class AveragedRelaxation(Relaxation):
         for _ in range(_SAMPLES):
             super()._advance(duration / _SAMPLES)
             self._average.add(self.evolution.ansatz.flat())
+            self._regularise()
+
+    def _regularise(self) -> None:
+        """Set the shift and the pull for the lattice's size and the present drift."""
+        evolution, n_sites = self.evolution, self.evolution.ansatz.group.n_sites
+        least = max(TUNING.steady_shift, n_sites / TUNING.sites_per_shift)
+        growth = min((evolution.monitor.drift / TUNING.stable_drift) ** 4, TUNING.most_shift_growth)
+        if (shift := max(least, TUNING.steady_shift * growth)) != self._shift:
+            self._shift, pull = shift, min((n_sites / TUNING.pulled_sites) ** 2, 1 / least)
+            self.equations.scale_regularisation(shift, pull)
+            evolution.restart(evolution.dt)
 
 
 def component_relaxation(

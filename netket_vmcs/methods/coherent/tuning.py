@@ -103,11 +103,18 @@ class CoherentTuning:
     ordered_error_over_drift: float = 0.06
     """This takes the place of `error_over_drift`."""
 
-    # Ordered steady states: `ordered.py`, on its named models and its draws from 0 to 19.
+    # Ordered steady states: `ordered.py`, on its named models with seeds below 500, and on its
+    # draws from 0 to 19.
     steady_shift: float = 2.0
-    """A factor on the shift."""
+    """The least factor on the shift."""
+    sites_per_shift: float = 8.0
+    """That factor is also at least N/this."""
+    stable_drift: float = 0.3
+    """It is also at least `steady_shift` times the fourth power of the drift over this."""
+    most_shift_growth: float = 10.0
+    """That power counts up to this value."""
     pulled_sites: float = 128.0
-    """The factor on the pull is (N/this)², and at most 1/`steady_shift`."""
+    """The factor on the pull is (N/this)², unless ε v₀ would then exceed its usual size."""
     fewest_free: int = 5
     """The first level has at least this many free components, and each later one another."""
     steady_step_error: float = 3e-3
@@ -119,7 +126,7 @@ class CoherentTuning:
     mean_over_scatter: float = 0.5
     """That average has a standard error of at least this share of the standard deviation."""
     displacement_over_drift: float = 0.006
-    """It is also at least this share of √N times the drift, from seeds below 500 at Jy = 1.2."""
+    """It is also at least this share of √N times the drift."""
     confidence: float = 2.5
     """The sampling error is this many standard errors."""
     related_error_over_drift: float = 0.05
