@@ -11,6 +11,7 @@ from netket.operator.spin import sigmax, sigmaz
 import netket_vmcs as vmcs
 from comparisons.accuracy import plaquettes
 from comparisons.common import stored
+from netket_vmcs.methods.coherent.equations.base import ComponentEquations
 from netket_vmcs.methods.coherent.tuning import TUNING
 
 QUIET = {"show_progress": False}
@@ -68,6 +69,33 @@ def test_runs_of_one_size_are_repeated_with_other_seeds_until_their_noise_is_sma
     assert first["n_parameters"] < others[0]["n_parameters"] == others[-1]["n_parameters"]
     assert len({run["seed"] for run in result.runs}) == len(result.runs)
     assert largest_difference(result.expect, plain.expect) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_large_drift_raises_the_shift_within_its_limit_and_keeps_the_answer(ordered, monkeypatch):
+    shifts, scale = [], ComponentEquations.scale_regularisation
+
+    def recorded(equations, shift, pull):
+        shifts.append(shift)
+        scale(equations, shift, pull)
+
+    monkeypatch.setattr(ComponentEquations, "scale_regularisation", recorded)
+    monkeypatch.setitem(vars(TUNING), "stable_drift", 0.003)
+    lind, obs, plain = ordered
+    result = vmcs.steadystate(lind, obs, 1e-2, ansatz="coherent", **QUIET)
+    assert min(shifts) == 2 and max(shifts) == 20
+    assert largest_difference(result.expect, plain.expect) < 5e-3
+
+
+@pytest.mark.long
+@pytest.mark.slow
+def test_strong_order_on_a_large_lattice_does_not_run_away():
+    """A run that does has steps ten times shorter, and ends at ⟨σx σx⟩ ≈ 0.12."""
+    lind = xyz(nk.graph.Square(8), 0.9, 1.4)
+    obs = order_parameters(lind, 36)
+    result = vmcs.steadystate(lind, obs, 0.1, ansatz="coherent", max_seconds=np.inf, **QUIET)
+    z, _, far = plaquettes.steady_values(5, "XYZ", 1.4)[0]  # These hardly depend on the size.
+    assert result.converged and largest_difference(result.expect, {"z": z, "xx": far}) < 0.03
 
 
 @pytest.mark.slow
