@@ -113,7 +113,9 @@ def test_both_backends_give_the_same_tensor_force_and_velocity(kind, n_copies, h
     assert (constraints.rotations.permutations != np.arange(8)).any() == (kind == "permuting")
     loops, arrays = both_ways(state, model)
     np.testing.assert_allclose(loops.velocity(0, flat), arrays.velocity(0, flat), 1e-6, 1e-7)
-    np.testing.assert_allclose(loops.residuals(0, flat), arrays.residuals(0, flat), 1e-6)
+    found, wanted = loops.residuals(0, flat), arrays.residuals(0, flat)
+    # A squared residual is a difference from ‖Lρ‖², and so has the rounding error of that.
+    np.testing.assert_allclose(np.square(found), np.square(wanted), 2e-6, 1e-13 * wanted.change**2)
 
     @jax.jit
     def by_jax(flat, lattice, terms, settings):
