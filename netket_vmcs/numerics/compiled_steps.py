@@ -7,8 +7,7 @@ The loop is written here because Diffrax's step controllers pass their norm only
 The norm of a redundant parametrisation needs the state too, and the summed error needs the slopes.
 """
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import ceil
 from typing import Any, NamedTuple, Protocol
@@ -24,7 +23,7 @@ from .panels import Panels
 from .steppers import ODE, Accuracy, Outlook, ThirdOrder
 
 MOST_STEPS = 64
-"""One call takes at most this many steps, so that Ctrl-C and the budget can end a run."""
+"""One call takes at most this many steps, and a drive has at most this many panels."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10.0
 """The factors on the next step, which are SciPy's."""
 _DRIVE_SHARE = 1e-3
@@ -149,7 +148,7 @@ class CompiledODE(ODE, Protocol):
     """An equation whose steps `take_steps` can take."""
 
     def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
-        """Call `take_steps`, and return its arrays on the host."""
+        """Call `take_steps` for any number of steps, and return its arrays on the host."""
 
     def count_evaluations(self, count: int) -> None:
         """Note that so many evaluations have been made for a step."""
@@ -170,36 +169,44 @@ class CompiledSteps(ThirdOrder):
     ) -> None:  # fmt: skip
         super().__init__(ode, t, y, dt, accuracy)
         self._factors, self._rates, self._compiled = factors, rates, ode
-        self._ahead, self._taken_for = deque[Point](), accuracy
+        self._ahead: Iterator[Point] = iter(())
+        self._taken_for = accuracy
 
     def advance(self, limit: float) -> None:
-        is_stale = self._ahead and (self._ahead[0].t > limit or self._taken_for != self.accuracy)
-        if is_stale or not self._ahead:
-            self._ahead, self._taken_for = deque(self._steps_ahead(limit)), self.accuracy
-        if not self._ahead:
+        point = next(self._ahead, None) if self._taken_for == self.accuracy else None
+        if point is None or point.t > limit:
+            self._ahead, self._taken_for = self._steps_ahead(limit), self.accuracy
+            point = next(self._ahead, None)
+        if point is None:
             return super().advance(limit)
-        point = self._ahead.popleft()
         self._between = partial(_hermite, Point(self.t, self.y, self.f, self.dt), point)
         self.t, self.y, self.f, self.h_abs = float(point.t), point.y, point.slope, point.dt
         self.last_error = float(point.error)
         self._compiled.count_evaluations(int(point.attempts) * self.n_stages)
 
-    def _steps_ahead(self, limit: float) -> list[Point]:
-        """Return the next steps, or none if no polynomial resolves the drive."""
+    def _steps_ahead(self, limit: float) -> Iterator[Point]:
+        """Yield the next steps, or none if no polynomial resolves the drive.
+
+        The calls share one drive, so the steps do not depend on how many each call takes.
+        """
         outlook = self.outlook or Outlook(limit, np.inf, limit)
         if len(self._rates) == 1:
             drive = Drive.constant(np.ones(1))
         else:
             drive, end = self._drive(outlook)
             if not drive.count:
-                return []
+                return
             outlook = outlook._replace(limit=end)
         outlook = Outlook(*map(float, outlook._replace(stop=min(outlook.stop, outlook.limit))))
+        accuracy = Accuracy(*map(float, self.accuracy))
         start = Point(float(self.t), self.y, self.f, self.dt)
-        path = self._compiled.steps(drive, start, Accuracy(*map(float, self.accuracy)), outlook)
-        if not path.count:
-            raise NonFiniteError(self.t)
-        return [*map(Point, *(rows[: path.count].copy() for rows in path.points))]
+        while (path := self._compiled.steps(drive, start, accuracy, outlook)).count:
+            points = [*map(Point, *(rows[: path.count].copy() for rows in path.points))]
+            yield from points
+            if (last := points[-1]).t >= outlook.stop:
+                return
+            start = Point(float(last.t), last.y, last.slope, float(last.dt))
+        raise NonFiniteError(self.t)
 
     def _drive(self, outlook: Outlook) -> tuple[Drive, float]:
         """Sample the factors on panels no longer than a step, and return where the last ends."""

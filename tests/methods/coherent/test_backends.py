@@ -1,6 +1,9 @@
 """The choice of `backend`, and the steps that JAX takes in one call."""
 
 from copy import copy
+from functools import partial
+from itertools import count
+from types import SimpleNamespace
 
 import netket as nk
 import numpy as np
@@ -55,21 +58,43 @@ def test_both_backends_take_the_same_steps(started):
     assert logs["jax", "count"] == logs["numba", "count"] > 2 * len(ours) > 20
 
 
-def test_the_stretch_between_two_output_times_is_one_call(calls, started):
+def let_each_call_take(seconds, monkeypatch):
+    clock = SimpleNamespace(perf_counter=partial(next, count(0, seconds)))
+    monkeypatch.setattr(compiled, "time", clock)
+
+
+def test_the_stretch_between_two_output_times_is_one_call(calls, started, monkeypatch):
+    let_each_call_take(1e-3, monkeypatch)
     times = np.array([0, 1.5, 3])
     values = evolve(LIND, copy(started), times, backend="jax", residual_every=1000)
-    assert len(stretches := [count for count in calls if count]) == 2 and min(stretches) > 5
+    trial, *stretches = filter(None, calls)
+    assert trial == 1 and len(stretches) == 2 and min(stretches) > 5
     # The others are for the first slope, and for the residual at both ends.
     assert calls.count(0) == 3
     between = evolve(LIND, copy(started), TIMES, backend="numba")
     assert largest_difference(values, {k: v[::6] for k, v in between.items()}) < 1e-5
 
 
+@pytest.mark.parametrize("is_driven", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_slow_steps_get_a_call_each_and_give_the_same_values(is_driven, calls, monkeypatch):
+    """Otherwise `max_seconds` and Ctrl-C would wait for many steps of any cost."""
+    model = [LIND, (sum(sigmay(HILBERT, i) for i in range(4)), np.sin)] if is_driven else LIND
+    values, longest = [], []
+    for seconds in (1e-3, 10):
+        let_each_call_take(seconds, monkeypatch)
+        calls.clear()
+        values.append(evolve(model, fresh(), np.array([0, 1.5, 3]), backend="jax"))
+        longest.append(max(calls))
+    assert longest[0] > 5 and longest[1] == 1
+    assert largest_difference(*values) == 0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "drive", [lambda t: np.sin(3 * t), lambda t: 1.0 if 0.4 < t < 1.13 else abs(t - 2.1)]
 )
-def test_a_drive_that_jax_cannot_trace_is_stepped_in_jax(drive, calls):
+def test_a_drive_that_jax_cannot_trace_is_stepped_in_jax(drive, calls, monkeypatch):
+    let_each_call_take(1e-3, monkeypatch)
     model = [LIND, (sum(sigmay(HILBERT, i) for i in range(4)), drive)]
     values = evolve(model, fresh(), backend="jax")
     x, y, z = ([on_site(2 * s, i, 4) for i in range(4)] for s in qutip.jmat(1 / 2))

@@ -1,5 +1,6 @@
 """The base class of the equations that JAX evaluates, and steps through, on any device."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -26,8 +27,10 @@ from netket_vmcs.numerics.threads import require_unforked
 from .base import ComponentEquations
 from .step_errors import StepErrors
 
-_MOST_NUMBERS, _MOST_WORK = 1_000_000, 3.0
-"""One call returns states with up to this many parameters in all, and does about this much work."""
+_MOST_NUMBERS = 1_000_000
+"""One call returns states with up to this many parameters in all."""
+_SECONDS_PER_CALL = 0.5
+"""It lasts about this long at most, or one step, since Ctrl-C and the budget cannot end it."""
 
 
 class _Arrays(NamedTuple):
@@ -71,6 +74,7 @@ class CompiledEquations(ComponentEquations):
     system: ClassVar[LayoutSystem]
     _layout_tables: Any = None
     _arrays: tuple[object, _Arrays] | None = None
+    _steps_per_call = 1
 
     @property
     def _explicit(self) -> ExplicitSolver:
@@ -80,11 +84,14 @@ class CompiledEquations(ComponentEquations):
         return partial(CompiledSteps, self.model.factors, self.model.rates.sum(axis=1).max(axis=1))
 
     def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
-        """Be `CompiledODE.steps`."""
-        count = int(_MOST_WORK / (ThirdOrder.n_stages * self._work_per_call))
-        return self._with_few_threads(
-            lambda: self._call(drive, start, accuracy, outlook, count + 1)
+        """Be `CompiledODE.steps`. The time of this call sets the number of steps in the next."""
+        began = time.perf_counter()
+        path = self._with_few_threads(
+            lambda: self._call(drive, start, accuracy, outlook, self._steps_per_call)
         )
+        seconds = max(time.perf_counter() - began, 1e-6)
+        self._steps_per_call = max(int(_SECONDS_PER_CALL / seconds * path.count), 1)
+        return path
 
     def _velocity(self, flat: np.ndarray) -> np.ndarray:
         return self._motion(flat).velocity
