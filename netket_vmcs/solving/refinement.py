@@ -51,6 +51,8 @@ class Attempt:
         records: An entry of `Result.runs` for each run.
         ending: Why the method stopped, as a phrase for `Result.choice`.
         is_final: Whether the method has declared that no other would do better.
+        is_late: Whether the clock has ended it.
+        next_seconds: If so, about how long one more run would take, at least.
     """
 
     method: Method
@@ -61,6 +63,8 @@ class Attempt:
     records: list[dict[str, Plain]] = field(default_factory=list)
     ending: str = ""
     is_final: bool = False
+    is_late: bool = False
+    next_seconds: float = 0.0
 
     @property
     def found(self) -> Approximation:
@@ -136,7 +140,7 @@ def refine(
     try:
         attempt.ending = _take(attempt, approximations, budget, patience)
     except OutOfBudget:
-        is_late = budget.is_short_of_time
+        attempt.is_late = is_late = budget.is_short_of_time
         attempt.ending = "`max_seconds` ended it" if is_late else "it used up its share of the work"
         if is_late and budget.seconds_left > 0:
             attempt.ending += ", since the next run would not have fitted"
@@ -174,6 +178,8 @@ def _take(
             return "it made way because it was still far from the tolerance"
         if forecast > budget.allowance:
             raise OutOfBudget
+        # If the next run is begun and cut short, it needs more than the time that is left.
+        attempt.next_seconds = max(factor * seconds, budget.seconds_left)
         if factor * seconds > budget.seconds_left:
             budget.run_out_of_time()
     attempt.is_final = True

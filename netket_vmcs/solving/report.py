@@ -108,6 +108,8 @@ def shortfall_of(
         remedy = _REMEDIES[part].format(limit=attempt.limit)
         if attempt.limit is None:
             remedy = f"The ansatz ended because {attempt.ending}. Try another, or raise `tol`."
+        if attempt.is_late and attempt.next_seconds >= 1 and part == TRUNCATION:
+            remedy += f" One more run would take about {attempt.next_seconds:.0f} s, or longer."
         sentences.append(f"The result is the best found. {remedy}{hint}")
     return " ".join(sentences)
 

@@ -1,5 +1,6 @@
 """How "auto" chooses, and that the clock has no say in it."""
 
+import re
 import time
 from functools import partial
 from itertools import count
@@ -57,6 +58,20 @@ def test_when_the_clock_ends_a_method_it_ends_the_call(monkeypatch):
     with pytest.warns(vmcs.AccuracyWarning, match="max_seconds"):
         result = vmcs.solve(ising(30), [1, 0, 0], TIMES, tol=1e-7, **QUIET)
     assert "`max_seconds` ended it" in result.choice and "coherent: not tried" in result.choice
+
+
+def test_the_warning_says_how_much_more_time_one_more_run_takes(monkeypatch):
+    def warning_and_runs(**limit):
+        with pytest.warns(vmcs.AccuracyWarning, match=next(iter(limit))) as caught:
+            result = vmcs.solve(ising(30), [1, 0, 0], TIMES, None, 1e-9, **limit, **options)
+        return str(caught[-1].message), [run for run in result.runs if "until" not in run]
+
+    options = {"ansatz": "cumulants", **QUIET}
+    assert "One more run" not in warning_and_runs(max_parameters=50)[0]
+    monkeypatch.setattr(time, "monotonic", partial(next, count(0, 0.1)))
+    message, runs = warning_and_runs(max_seconds=180)
+    seconds = int(re.search(r"One more run would take about (\d+) s", message)[1])
+    assert len(warning_and_runs(max_seconds=180 + seconds)[1]) > len(runs)
 
 
 @given(st.lists(st.tuples(st.floats(0, 500), st.booleans()), min_size=2, max_size=4), st.booleans())
