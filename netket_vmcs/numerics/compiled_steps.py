@@ -7,7 +7,8 @@ The loop is written here because Diffrax's step controllers pass their norm only
 The norm of a redundant parametrisation needs the state too, and the summed error needs the slopes.
 """
 
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable
 from functools import partial
 from math import ceil
 from typing import Any, NamedTuple, Protocol
@@ -169,44 +170,44 @@ class CompiledSteps(ThirdOrder):
     ) -> None:  # fmt: skip
         super().__init__(ode, t, y, dt, accuracy)
         self._factors, self._rates, self._compiled = factors, rates, ode
-        self._ahead: Iterator[Point] = iter(())
-        self._taken_for = accuracy
+        self._ahead, self._taken_for = deque[Point](), accuracy
+        # The calls for one stretch share its drive, so its steps do not depend on their number.
+        self._stretch: tuple[Drive, Outlook] | None = None
 
     def advance(self, limit: float) -> None:
-        point = next(self._ahead, None) if self._taken_for == self.accuracy else None
-        if point is None or point.t > limit:
-            self._ahead, self._taken_for = self._steps_ahead(limit), self.accuracy
-            point = next(self._ahead, None)
-        if point is None:
+        is_current = self._taken_for == self.accuracy
+        if is_current and not self._ahead and self._stretch and self.t < self._stretch[1].stop:
+            self._ahead = self._steps_ahead(*self._stretch)
+        if not (is_current and self._ahead and self._ahead[0].t <= limit):
+            self._stretch, self._taken_for = self._next_stretch(limit), self.accuracy
+            self._ahead = self._steps_ahead(*self._stretch) if self._stretch else deque()
+        if not self._ahead:
             return super().advance(limit)
+        point = self._ahead.popleft()
         self._between = partial(_hermite, Point(self.t, self.y, self.f, self.dt), point)
         self.t, self.y, self.f, self.h_abs = float(point.t), point.y, point.slope, point.dt
         self.last_error = float(point.error)
         self._compiled.count_evaluations(int(point.attempts) * self.n_stages)
 
-    def _steps_ahead(self, limit: float) -> Iterator[Point]:
-        """Yield the next steps, or none if no polynomial resolves the drive.
-
-        The calls share one drive, so the steps do not depend on how many each call takes.
-        """
+    def _next_stretch(self, limit: float) -> tuple[Drive, Outlook] | None:
+        """Return the drive from now on and how far it holds, or None if no polynomial fits it."""
         outlook = self.outlook or Outlook(limit, np.inf, limit)
         if len(self._rates) == 1:
             drive = Drive.constant(np.ones(1))
         else:
             drive, end = self._drive(outlook)
             if not drive.count:
-                return
+                return None
             outlook = outlook._replace(limit=end)
-        outlook = Outlook(*map(float, outlook._replace(stop=min(outlook.stop, outlook.limit))))
-        accuracy = Accuracy(*map(float, self.accuracy))
+        return drive, Outlook(*map(float, outlook._replace(stop=min(outlook.stop, outlook.limit))))
+
+    def _steps_ahead(self, drive: Drive, outlook: Outlook) -> deque[Point]:
+        """Return the steps of one compiled call."""
         start = Point(float(self.t), self.y, self.f, self.dt)
-        while (path := self._compiled.steps(drive, start, accuracy, outlook)).count:
-            points = [*map(Point, *(rows[: path.count].copy() for rows in path.points))]
-            yield from points
-            if (last := points[-1]).t >= outlook.stop:
-                return
-            start = Point(float(last.t), last.y, last.slope, float(last.dt))
-        raise NonFiniteError(self.t)
+        path = self._compiled.steps(drive, start, Accuracy(*map(float, self.accuracy)), outlook)
+        if not path.count:
+            raise NonFiniteError(self.t)
+        return deque(map(Point, *(rows[: path.count].copy() for rows in path.points)))
 
     def _drive(self, outlook: Outlook) -> tuple[Drive, float]:
         """Sample the factors on panels no longer than a step, and return where the last ends."""

@@ -1,6 +1,6 @@
 """The choice of `backend`, and the steps that JAX takes in one call."""
 
-from copy import copy
+from copy import copy, deepcopy
 from functools import partial
 from itertools import count
 from types import SimpleNamespace
@@ -107,6 +107,17 @@ def test_a_drive_that_jax_cannot_trace_is_stepped_in_jax(drive, calls, monkeypat
     exact = qutip.mesolve(hamiltonian, plus, TIMES, [*jumps], **options).e_data
     assert largest_difference(values, exact) < 3e-3
     assert sum(calls) > 3 * np.count_nonzero(calls) and sum(calls) > calls.count(0) / 2
+
+
+@pytest.mark.parametrize("backend", ["jax", "numba"])
+def test_a_driver_that_has_run_can_be_copied(backend, started):
+    driver = vmcs.TDVP(LIND, copy(started), backend=backend)
+    driver.run(0.3, **QUIET)
+    twin = deepcopy(driver)
+    twin.run(0.3, **QUIET)
+    assert twin.t > driver.t
+    driver.run(0.3, **QUIET)
+    np.testing.assert_allclose(twin.state.magnetization(), driver.state.magnetization(), atol=1e-4)
 
 
 def test_a_divergence_in_jax_is_an_error():
