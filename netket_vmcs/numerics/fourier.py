@@ -2,10 +2,12 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import hyp1f1
+from scipy.special import spherical_jn
 
 _CHUNK = 2**22
 """The most phases exp(−iωτ) that are held at once."""
+_IN_LEGENDRE = np.array([[15, 27, 15, 3], [20, 30, 10, 0], [30, 30, 0, 0], [60, 0, 0, 0]]) / 60
+"""The rows write u³, u², u and 1 as sums of the Legendre polynomials Pₙ(2u − 1)."""
 
 
 def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray:
@@ -14,10 +16,21 @@ def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray
         return np.full((len(values), len(omegas)), np.nan)
     taus, powers = step * np.arange(values.shape[1]), np.arange(4, 0, -1)[:, None]
     pieces = CubicSpline(taus, values.T).c
-    moments = step**powers / powers * hyp1f1(powers, powers + 1, -1j * step * omegas)
+    moments = step**powers * _power_integrals(step * omegas)
     chunks = np.array_split(omegas, len(omegas) * len(taus) // _CHUNK + 1)
     sums = np.concatenate([np.exp(-1j * np.outer(w, taus[:-1])) @ pieces for w in chunks], axis=1)
     return 2 * np.einsum("kw,kwm->mw", moments, sums).real
+
+
+def _power_integrals(phases: np.ndarray) -> np.ndarray:
+    """Return ∫ uᵏ exp(−iφu) du from 0 to 1, (4, W), for k = 3, 2, 1, 0 and the `phases` φ.
+
+    That of Pₙ(2u − 1) is exp(−iφ/2) (−i)ⁿ jₙ(φ/2), which has no cancellation at small φ. SciPy's
+    `hyp1f1` would be shorter, but its version 1.13 is inaccurate for an imaginary argument.
+    """
+    orders = np.arange(4)[:, None]
+    bessels = np.where(phases < 0, 1j, -1j) ** orders * spherical_jn(orders, np.abs(phases) / 2)
+    return np.exp(-0.5j * phases) * (_IN_LEGENDRE @ bessels)
 
 
 def sampling_error(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from helpers import TIMES, ising, qobjs, random_qobj, random_qutip_model, space
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
+from scipy.special import roots_legendre
 
 import netket_vmcs as vmcs
 from netket_vmcs.numerics.fourier import transform
@@ -142,6 +143,15 @@ def test_the_transform_of_a_decay_is_a_lorentzian_at_any_frequency(rate, frequen
     )
     lorentzian = 2 * rate / (rate**2 + (omegas - frequency) ** 2)
     np.testing.assert_allclose(transform(values[None], 1 / 25, omegas)[0], lorentzian, atol=1e-5)
+
+
+@given(omega=st.floats(-300, 300))
+def test_the_transform_of_a_cubic_is_exact(omega):
+    cubic, (nodes, weights) = np.polynomial.Polynomial([1, 2j, -3, 1 + 1j]), roots_legendre(200)
+    taus = (nodes + 1) / 2
+    exact = (weights @ (cubic(taus) * np.exp(-1j * omega * taus))).real
+    found = transform(cubic(np.linspace(0, 1, 5))[None], 1 / 4, np.array([omega]))
+    assert abs(found.item() - exact) < 1e-11
 
 
 def test_what_cannot_be_served_is_refused():

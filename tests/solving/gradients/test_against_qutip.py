@@ -73,10 +73,10 @@ def as_qobjs(*operators):
 
     def expanded(matrix, sites, dims):
         own = [dims[site] for site in sites]
-        return qutip.expand_operator(qutip.Qobj(matrix, dims=[own, own]), dims, list(sites))
+        return qutip.expand_operator(qutip.Qobj(matrix, dims=[own, own]), dims, [*map(int, sites)])
 
     return [
-        sum(map(expanded, o.operators, o.acting_on, repeat(list(o.hilbert.shape))))
+        sum(map(expanded, o.operators, o.acting_on, repeat([*map(int, o.hilbert.shape)])))
         for o in operators
     ]
 
