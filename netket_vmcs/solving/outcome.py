@@ -171,7 +171,8 @@ def _checked_choice(
     if branches and best.excess < np.inf:
         ending = _start_elsewhere(best, branches, problem, effort, task, budget)
         choice = choice.noting(
-            f"A start in another branch of the mean field was tried, and {ending}."
+            f"A rough run from another branch of the mean field was made as a check, and {ending}. "
+            'Any difference that the errors do not explain is in the part "steady state".'
         )
     untried = [pair for pair in exact if all(pair[0] is not a.method for a in choice.attempts)]
     if untried and not best.is_converged and budget.seconds_left > 0:

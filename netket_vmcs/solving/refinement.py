@@ -26,6 +26,7 @@ _RECORD = dict.fromkeys(
     ["n_components", "patch_size", "seed", "weight_factor", "diag_shift", "backend"]
 )
 """The settings that every entry of `Result.runs` has, whichever method made it."""
+_MADE_WAY = "it made way because"
 
 
 class Patience(NamedTuple):
@@ -78,6 +79,11 @@ class Attempt:
         if self.best is None:
             return np.inf
         return float((self.best.error.max(axis=1) / self.tolerances).max())
+
+    @property
+    def has_made_way(self) -> bool:
+        """Whether the method could have gone on, had no other been waiting."""
+        return self.ending.startswith(_MADE_WAY)
 
     @property
     def is_converged(self) -> bool:
@@ -166,7 +172,7 @@ def _take(
         if found is attempt.best and is_refined(attempt.found, attempt.tolerances):
             return "its errors met the tolerance"
         if patience and found.obstacle and attempt.excess > 1:
-            return f"it made way because {found.obstacle}"
+            return f"{_MADE_WAY} {found.obstacle}"
         if attempt.best is None:
             continue
         # The first run may have paid for compiling, and forecasts nothing.
@@ -174,8 +180,8 @@ def _take(
         forecast = work + factor * last_work
         if patience and attempt.excess > patience.close and forecast > patience.work:
             if not patience.close:
-                return "it made way because it converges slowly where the mean field orders"
-            return "it made way because it was still far from the tolerance"
+                return f"{_MADE_WAY} it converges slowly where the mean field orders"
+            return f"{_MADE_WAY} it was still far from the tolerance"
         if forecast > budget.allowance:
             raise OutOfBudget
         # If the next run is begun and cut short, it needs more than the time that is left.

@@ -110,6 +110,11 @@ def shortfall_of(
             remedy = f"The ansatz ended because {attempt.ending}. Try another, or raise `tol`."
         if attempt.is_late and attempt.next_seconds >= 1 and part == TRUNCATION:
             remedy += f" One more run would take about {attempt.next_seconds:.0f} s, or longer."
+        if attempt.has_made_way:
+            remedy += (
+                f' The values are from ansatz="{attempt.method.name}". Within "auto" '
+                f"{attempt.ending}, so pass that ansatz to let it go on."
+            )
         sentences.append(f"The result is the best found. {remedy}{hint}")
     return " ".join(sentences)
 

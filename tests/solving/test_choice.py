@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import netket_vmcs as vmcs
+from netket_vmcs.methods.coherent.method import CoherentMethod
 from netket_vmcs.methods.cumulants.method import CumulantMethod
 from netket_vmcs.methods.interface import Cost, Refusal
 from netket_vmcs.solving import choice
@@ -58,6 +59,18 @@ def test_when_the_clock_ends_a_method_it_ends_the_call(monkeypatch):
     with pytest.warns(vmcs.AccuracyWarning, match="max_seconds"):
         result = vmcs.solve(ising(30), [1, 0, 0], TIMES, tol=1e-7, **QUIET)
     assert "`max_seconds` ended it" in result.choice and "coherent: not tried" in result.choice
+
+
+def test_the_warning_names_the_best_ansatz_if_that_has_made_way(monkeypatch):
+    monkeypatch.setattr(choice, "TUNING", choice.ChoiceTuning(longest_wait=0.2))
+    monkeypatch.setattr(CumulantMethod, "assess", lambda self, task: Cost(0, "it is to come first"))
+    monkeypatch.setattr(CoherentMethod, "approximations", lambda self, task, budget: iter(()))
+    arguments = (ising(30, 3, 6, 0.1), [1, 0, 0], TIMES)
+    with pytest.warns(vmcs.AccuracyWarning, match='ansatz="cumulants".* made way'):
+        vmcs.solve(*arguments, max_parameters=400, **QUIET)
+    with pytest.warns(vmcs.AccuracyWarning) as caught:
+        vmcs.solve(*arguments, max_parameters=400, ansatz="cumulants", **QUIET)
+    assert "made way" not in str(caught[-1].message)
 
 
 def test_the_warning_says_how_much_more_time_one_more_run_takes(monkeypatch):
