@@ -48,7 +48,7 @@ class RandomModel:
         self.constant = [] if is_closed else [draw(1, sites=[i]) for i in range(n)]
         self.scaled, self.functions = [] if is_closed else [draw(1), draw(2)], functions
         self.obs = {"a": draw(1, is_hermitian=True), "b": draw(2), "c": draw(3, is_hermitian=True)}
-        self.start = qutip.tensor([qutip.rand_ket(d, seed=seed + i) for i, d in enumerate(dims)])
+        self.start = qutip.tensor([qutip.Qobj(random_matrix(rng, d)[0]).unit() for d in dims])
         parts = self.hamiltonians[1:] + ([] if is_closed else [vmcs.Lindbladian(None, self.scaled)])
         self.model = [vmcs.Lindbladian(self.hamiltonians[0], self.constant)]
         self.model += zip(parts, functions, strict=False)
@@ -64,7 +64,7 @@ class RandomModel:
         if times is None:
             rho = qutip.steadystate(whole(0))
             return {name: qutip.expect(operator, rho) for name, operator in obs.items()}
-        options = {"atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6}
+        options = {"method": "dop853", "atol": 1e-13, "rtol": 1e-12, "nsteps": 10**6}
         return qutip.mesolve(whole, self.start, times, e_ops=obs, options=options).e_data
 
 
