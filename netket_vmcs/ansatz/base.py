@@ -1,7 +1,7 @@
 """The base classes of the states that methods return: what can be measured and saved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -21,6 +21,8 @@ from .products import Products
 Arrays: TypeAlias = dict[str, np.ndarray]
 Plain: TypeAlias = "bool | int | float | str | list[Plain] | dict[str, Plain] | None"
 """A value that JSON can hold."""
+Measure: TypeAlias = Callable[["Ansatz"], np.ndarray]
+"""Computes some numbers from a state."""
 
 FEW_SITES = 6
 """An approximate state is trusted for correlations among up to this many sites."""
@@ -41,8 +43,8 @@ class Ansatz(ABC):
         format_version: The oldest format of file that can hold it.
         group: The permutations of the sites that leave it invariant.
         dims: The dimension of each site.
-        noise_factor: How many times the error of the values that came with it its own error is.
-            It exceeds 1 if the state holds only part of the samples behind those values.
+        noise_factor: The ratio of this state's sampling error to that of the result. It exceeds 1
+            if the state holds only some of the result's samples.
     """
 
     name: ClassVar[str]
@@ -114,6 +116,25 @@ class Ansatz(ABC):
     def has_kets(self) -> bool:
         """Whether `as_kets` is accurate and affordable."""
         return self.reliable_sites >= len(self.dims) and dimension(self.dims) <= MAX_DIAGONALISED
+
+    @property
+    def is_one_ket(self) -> bool:
+        """Whether it is held as a single ket."""
+        return False
+
+    @property
+    def largest_noise(self) -> float | None:
+        """A bound on the sampling error of any string, or None if the state is no sample."""
+        return None
+
+    @property
+    def unseen_error(self) -> float:
+        """How much events that no member of a sample has had could change a string."""
+        return 0.0
+
+    def own_error(self, measure: Measure) -> np.ndarray:
+        """Estimate the error of `measure(self)` that the members of a sample show."""
+        return np.zeros(())
 
     def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return probabilities and flat kets, whose mixture averaged over the group is ρ."""

@@ -1,6 +1,7 @@
 """Tools for states that are held as kets, whose amplitudes have the first site as slowest index."""
 
 from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 
@@ -26,6 +27,12 @@ def pure_ket(start: Products, dims: Dims) -> np.ndarray:
     for weight, vectors in zip(*start, strict=True):
         ket += weight * applied(probe, enumerate(map(site_matrices, vectors, dims)))
     return ket.ravel() / np.linalg.norm(ket)
+
+
+def density_matrix(start: Products, dims: Dims) -> np.ndarray:
+    """Write the mixture `start` out as a dense matrix."""
+    products = (reduce(np.kron, map(site_matrices, term, dims)) for term in start.vectors)
+    return sum((c * matrix for c, matrix in zip(start.weights, products, strict=True)), np.zeros(1))
 
 
 def eigenkets(matrix: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:

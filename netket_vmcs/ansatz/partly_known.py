@@ -27,10 +27,13 @@ class Rest:
 
     Attributes:
         tol: Using it is worth a warning if its error is larger.
+        max_seconds: If it is given, the state's past can do the same in this time. A file then
+            need not hold the result of `solve`.
     """
 
     solve: Callable[[], tuple[Ansatz, float]]
     tol: float
+    max_seconds: float | None = None
 
     @cached_property
     def found(self) -> tuple[Ansatz, float]:
@@ -49,6 +52,16 @@ class Rest:
                 stacklevel=2,
             )
         return state
+
+    def able_to_measure(self, n_sites: int) -> Ansatz:
+        """Return the `state`, or refuse a product over `n_sites` if that is beyond it."""
+        if n_sites > (most := self.found[0].measurable_sites):
+            raise ValueError(
+                f"The closed equations of this result do not hold this product over {n_sites} "
+                f"sites, and ansatz={self.found[0].name!r} gives products over up to {most}. Ask "
+                "about fewer sites, or pass the operator in `obs`."
+            )
+        return self.state()
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +85,8 @@ class PartlyKnown(VectorAnsatz):
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         values = self._known(as_rows(sites, letters, len(self.dims)))
         if (unknown := np.isnan(values)).any():
-            values[unknown] = self.rest.state().string_values(sites[unknown], letters[unknown])
+            rest = self.rest.able_to_measure(sites.shape[1])
+            values[unknown] = rest.string_values(sites[unknown], letters[unknown])
         return values
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -86,10 +100,10 @@ class PartlyKnown(VectorAnsatz):
         return known
 
     def purity(self) -> float:
-        return self.rest.state().purity()
+        return self.rest.able_to_measure(len(self.dims)).purity()
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        return self.rest.state().product_values(factors)
+        return self.rest.able_to_measure(len(self.dims)).product_values(factors)
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
         return self.rest.state().sample(rng, n_samples)
@@ -108,22 +122,28 @@ class PartlyKnown(VectorAnsatz):
         return replace(self, values=self.values[kept], rest=Rest(solve, self.rest.tol), **changed)
 
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
-        """Add the known moments to the saved form of the rest."""
-        (settings, arrays), error = self.rest.found[0].to_record(), self.rest.found[1]
-        known: Plain = {"is_even": self.is_even, "tol": self.rest.tol, "error_of_rest": error}
+        """Save the known moments, and the rest unless that can be solved for after loading."""
+        known: dict[str, Plain] = {"is_even": self.is_even, "tol": self.rest.tol}
+        if self.rest.max_seconds is None:
+            settings, arrays = self.rest.found[0].to_record()
+            known["error_of_rest"] = self.rest.found[1]
+        else:
+            settings, arrays = super().to_record()
+            del arrays["values"]
+            known["max_seconds"] = self.rest.max_seconds
         own = {"known_strings": self.strings, "known_values": self.values}
         return settings | {"known": known}, arrays | own
 
     @classmethod
-    def around(cls, rest: Ansatz, settings: Mapping[str, Any], arrays: Arrays) -> Self:
-        """Rebuild a saved state, whose `rest` has been read."""
-        known, strings, values = settings["known"], arrays["known_strings"], arrays["known_values"]
-        if strings.shape != (len(values), len(rest.dims)):
+    def around(
+        cls, rest: Rest, group: Group, dims: Dims, settings: Mapping[str, Any], arrays: Arrays
+    ) -> Self:
+        """Rebuild a saved state, given its `rest`."""
+        strings, values = arrays["known_strings"], arrays["known_values"]
+        if strings.shape != (len(values), len(dims)):
             raise ValueError("The known strings do not fit the space or their values.")
-        others = Rest(lambda: (rest, known["error_of_rest"]), known["tol"])
-        return cls(
-            rest.group, rest.dims, values, strings.astype(np.uint8), known["is_even"], others
-        )
+        is_even = settings["known"]["is_even"]
+        return cls(group, dims, values, strings.astype(np.uint8), is_even, rest)
 
     @classmethod
     def starting_from(cls, start: Products, group: Group, dims: Dims) -> NoReturn:

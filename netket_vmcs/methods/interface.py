@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz, Plain
+from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.relaxation import SlowestRate
@@ -37,31 +38,42 @@ SAMPLING = "sampling"
 """The statistical error of an average over trajectories, or over runs with random components."""
 PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE, SAMPLING)
 
+ADDED_PARTS = (START, SAMPLING)
+"""These parts add to the largest of the others."""
+
 _SHORT_RANGE = 5.0
 """About the radians of the couplings that cumulants follow well. No study has tuned it."""
 
 
 def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return `Result.error`: for each observable and time, the largest of the named parts.
+    """Return `Result.error`: the `ADDED_PARTS` plus the largest other part, for each value.
 
-    Each part is a cautious estimate by itself, and one of them usually dominates. The calibration
-    in docs/errors.md measures how well their maximum covers the true error.
+    Those others are cautious estimates of a run's own bias, and one of them usually dominates. Its
+    noise and the error that it has started with come on top of that bias.
     """
-    return np.max(list(errors.values()), axis=0)
+    total = np.zeros(())
+    for part in errors.keys() - ADDED_PARTS:
+        total = np.maximum(total, errors[part])
+    for part in ADDED_PARTS:
+        total = total + errors.get(part, 0.0)
+    return total
 
 
 class CorrelatedStart(NamedTuple):
-    """An initial state that is the result of an earlier call, and no short mixture of products.
+    """An initial state that is no short mixture of products, such as an earlier call's result.
 
     Attributes:
-        state: That result.
+        state: That state.
         error: Its estimated error in a Bloch vector.
         probes: If there are any, the state is kicked, and the task follows its response.
+        bias: If the state is a sample, the part of `error` that following its members does not
+            show. Otherwise None.
     """
 
     state: Ansatz
     error: float = 0.0
     probes: Probes | None = None
+    bias: float | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Task:
         slowest_rate: Estimates the slowest rate of relaxation of a model near a state.
         max_parameters: The user's limit on the size of the ansatz, if there is one.
         seed: Seeds whatever the method draws.
+        stream: Tells apart tasks with one `seed` whose samples must be independent.
         origin: The initial state in full, if it is correlated.
         period: If it is given, `times` count from when the state has come to repeat with it.
         keeps_states: Whether the state at each of `times` is wanted, and not only the last.
@@ -101,6 +114,7 @@ class Task:
     slowest_rate: SlowestRate
     max_parameters: int | None = None
     seed: int = 0
+    stream: int = 0
     origin: CorrelatedStart | None = None
     period: float | None = None
     keeps_states: bool = False
@@ -211,6 +225,8 @@ class Approximation:
         looks_ahead: Whether the error at a time includes what shows only at later ones.
         next_work: The next approximation is expected to take this many times the work and the time
             of this one. It is 0 if that gains even when it is cut short.
+        earlier_weight: The share of the difference from the run before that counts as error.
+        shown_parts: The parts of the error that `Ansatz.own_error` of the states shows anew.
     """
 
     values: np.ndarray
@@ -224,6 +240,8 @@ class Approximation:
     remark: str = ""
     looks_ahead: bool = False
     next_work: float = 2.0
+    earlier_weight: float = 1.0
+    shown_parts: Sequence[str] = ()
 
     @property
     def error(self) -> np.ndarray:
@@ -240,6 +258,17 @@ class Approximation:
         """Return a copy in which the named `part` of the error is at least `error`."""
         larger = np.maximum(self.errors.get(part, np.zeros(self.values.shape)), error)
         return replace(self, errors={**self.errors, part: larger})
+
+    def with_least_error(self, part: str, error: np.ndarray) -> Self:
+        """Return a copy whose whole error is at least `error`, by raising `part` if need be."""
+        added = sum(self.errors.get(name, 0.0) for name in ADDED_PARTS)
+        return self.with_error(part, error - np.minimum(added, error))
+
+    def without_first(self, count: int) -> Self:
+        """Return a copy that lacks the first `count` times."""
+        errors = {part: error[:, count:] for part, error in self.errors.items()}
+        states = self.states[count:] if len(self.states) > 1 else self.states
+        return replace(self, values=self.values[:, count:], errors=errors, states=states)
 
     def with_caveat(self, caveat: Caveat) -> Self:
         """Return a copy that has `caveat` as well."""
@@ -291,6 +320,11 @@ def refuse_foreign_start(task: Task, name: str) -> Refusal | None:
     """Refuse a correlated start that is held by another method than the one called `name`."""
     if task.origin is None or (held := task.origin.state.name) == name:
         return None
+    if held == GivenKets.name:
+        return Refusal(
+            f"`initial_state` is too entangled for ansatz={name!r}, which starts from a few "
+            "product states. Use ansatz='exact' or 'trajectories'."
+        )
     return Refusal(
         f"`initial_state` is held by ansatz={held!r}, and cannot go on in {name!r}. Use the same "
         "`ansatz` in both calls."

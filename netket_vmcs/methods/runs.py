@@ -5,6 +5,7 @@ estimates what it has left out. `Runs` does what is the same for all of them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -112,9 +113,9 @@ class Runs:
         caveats = [Caveat(run.failure, self.is_unsettled)] if run.failure else []
         if run.is_cut or self._times is not task.times:
             caveats = [self._cut_caveat()]
-        return Approximation(
-            run.values, errors, run.states, settings, caveats, top_level=run.top_level
-        )
+        weight = float(np.ravel(weights[0])[-1]) if len(weights) else 1.0
+        found = Approximation(run.values, errors, run.states, settings, caveats)
+        return replace(found, top_level=run.top_level, earlier_weight=weight)
 
     def _cut_caveat(self) -> Caveat:
         task = self._task

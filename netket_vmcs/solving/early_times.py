@@ -32,7 +32,10 @@ def improve_early_times(
     for count in np.unique(counts[(counts > 1) & (counts < len(times))]).tolist():
         if (best.found.error[:, :count] <= best.tolerances[:, None]).all():
             continue
-        shorter = solve_until(count)
+        try:
+            shorter = solve_until(count)
+        except ValueError:
+            break  # No run has ended in the time that is left.
         best.records[:0] = [run | {"until": float(times[count - 1])} for run in shorter.records]
         if all(caveat.is_lasting for caveat in shorter.found.caveats):
             best.best, last = _spliced(best.found, shorter.found)

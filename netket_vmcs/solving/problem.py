@@ -6,10 +6,12 @@ from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
+from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.observables import Observables, RotatingObservables
+from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.interface import CorrelatedStart, Task
+from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Task
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.frames import Frame, find_frame
@@ -17,6 +19,7 @@ from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model
 from netket_vmcs.operators.reading.operators import read_observables
 from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
+from netket_vmcs.operators.symmetry.automorphisms import find_group
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -29,7 +32,14 @@ from netket_vmcs.operators.types import (
     Symmetries,
     Times,
 )
-from netket_vmcs.state.initial import StateLike, default_state, read_start, require_symmetric
+from netket_vmcs.state.core import Core
+from netket_vmcs.state.initial import (
+    StateLike,
+    core_of,
+    default_state,
+    read_start,
+    require_symmetric,
+)
 
 from .symmetries import shared_group, symmetry_group
 
@@ -56,7 +66,7 @@ class Settings(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to try: `solve`'s arguments of the same names."""
+    """How hard to try: `solve`'s arguments of the same names, and the `Task.stream`."""
 
     tol: float
     max_parameters: int | None
@@ -64,6 +74,7 @@ class Effort:
     seed: int
     ansatz: str
     backend: BackendName = "auto"
+    stream: int = 0
 
     @classmethod
     def read(
@@ -116,6 +127,12 @@ class Problem:
         given_group: The symmetries that the user or the origin has fixed. None to search for them.
         wants_matrix: Whether all of ρ is going to be read.
         allows_frame: Whether the model may be solved in a rotating frame.
+        symmetries: The user's argument, or None for "auto".
+        source: The content of the initial state, if that is the result of an earlier call.
+        n_earlier: The number of `times` at the front that lie in that state's past. They are not
+            reported.
+        faded: The share of the error of `origin` that is left after those times.
+        doubt: A reason not to call any result converged.
     """
 
     model: Model
@@ -128,6 +145,11 @@ class Problem:
     keeps_states: bool = False
     wants_matrix: bool = False
     allows_frame: bool = True
+    symmetries: Group | None = None
+    source: Core | None = None
+    n_earlier: int = 0
+    faded: float = 1.0
+    doubt: Caveat | None = None
 
     @classmethod
     def read(
@@ -138,20 +160,52 @@ class Problem:
         obs: NamedOperators | None,
         symmetries: SymmetryChoice,
         max_step: float | None = None,
+        completes: bool = True,
     ) -> "Problem":
-        """Read and check a user's arguments. Without `times`, the problem is the steady state."""
+        """Read and check a user's arguments. Without `times`, the problem is the steady state.
+
+        Args:
+            completes: If it is False, a start that is only partly known is left to `completed`.
+        """
         times = read_times(times)
         model = read_model(lindbladian, times).with_max_step(max_step)
         operators = read_observables(obs, model.hilbert)
-        (start, origin), group = read_start(initial_state, model.hilbert), None
+        group = None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
             group = Group.of(symmetries, model.hilbert.size)
             model.require_invariant(group)
-            if origin is None:
-                require_symmetric(*start, group.generators)
-        if origin is not None:
-            group = shared_group(model, origin.state, group)
-        return cls(model, start, times, operators, group, origin)
+        source = core_of(initial_state, model.hilbert)
+        if not completes and source and source.past and isinstance(source.ansatz, PartlyKnown):
+            start = source.past.stages[0].start
+            return cls(model, start, times, operators, group, symmetries=group, source=source)
+        start, origin = read_start(initial_state, model.hilbert)
+        source = None if origin is None else source
+        problem = cls(model, start, times, operators, group, symmetries=group, source=source)
+        return problem.starting_from(start, origin)
+
+    def starting_from(self, start: Products, origin: CorrelatedStart | None) -> "Problem":
+        """Return the problem with this initial state, and with the symmetries that it has."""
+        group = self.symmetries
+        if origin is not None and isinstance(origin.state, GivenKets):
+            group = _group_of_kets(self.sampled_model, origin.state, group)
+        elif origin is not None:
+            group = shared_group(self.sampled_model, origin.state, group)
+        elif group is not None:
+            require_symmetric(*start, group.generators)
+        if self.n_earlier and self.symmetries is not None:
+            self.model.require_invariant(self.symmetries)
+        return replace(self, start=start, origin=origin, given_group=group)
+
+    def completed(self) -> "Problem":
+        """Return the problem with its whole initial state, even if that takes a run to find."""
+        if self.source is None or self.origin is not None:
+            return self
+        return self.starting_from(*self.source.as_start())
+
+    @property
+    def reported_times(self) -> np.ndarray | None:
+        """The user's output times."""
+        return None if self.times is None else self.times[self.n_earlier :]
 
     @cached_property
     def group(self) -> Group:
@@ -189,6 +243,7 @@ class Problem:
             registry.slowest_rate,
             max_parameters=effort.max_parameters,
             seed=effort.seed,
+            stream=effort.stream,
             origin=self.origin,
             period=self.period,
             keeps_states=self.keeps_states,
@@ -198,8 +253,9 @@ class Problem:
         return task, tolerances
 
     def until(self, count: int) -> "Problem":
-        """Return the problem for the first `count` of its times, in the same group and frame."""
-        shorter = replace(self, times=np.asarray(self.times)[:count], given_group=self.group)
+        """Return the problem for the first `count` reported times, in the same group and frame."""
+        times = np.asarray(self.times)[: self.n_earlier + count]
+        shorter = replace(self, times=times, given_group=self.group)
         vars(shorter)["frame"] = self.frame
         return shorter
 
@@ -212,6 +268,19 @@ class Problem:
             " ".join(f"B{a}[{site}]" for site, a in string): Strings(dims, {string: 1})
             for string in sorted(strings)
         }
+
+
+def _group_of_kets(model: Model, state: GivenKets, given: Group | None) -> Group:
+    """Find the symmetries of a model and of a user's entangled state, or check those `given`."""
+    if given is None:
+        sites = np.column_stack([state.site_means(), state.dims])
+        return find_group(model.pieces, sites, state.is_kept_by)
+    if not all(map(state.is_kept_by, given.generators)):
+        raise ValueError(
+            "The initial state is not invariant under `symmetries`. Pass the subgroup that keeps "
+            "it, or leave the argument out."
+        )
+    return given
 
 
 def read_times(times: Times | None) -> np.ndarray | None:

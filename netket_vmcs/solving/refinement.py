@@ -1,6 +1,7 @@
 """Ask one method for ever better approximations, and decide when to stop."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.estimate import band
 from netket_vmcs.methods.interface import (
+    SAMPLING,
     START,
     TRUNCATION,
     Approximation,
@@ -27,6 +29,8 @@ _RECORD = dict.fromkeys(
 )
 """The settings that every entry of `Result.runs` has, whichever method made it."""
 _MADE_WAY = "it made way because"
+_LEAST_OWN_SHARE = 0.1
+"""A run does not try to be more accurate than this share of `tol`, to make up for its start."""
 
 
 class Patience(NamedTuple):
@@ -107,27 +111,60 @@ class Attempt:
             self.previous, self.best = self.best, found
 
 
-def approximations_of(method: Method, task: Task, budget: Budget) -> Approximations:
+def approximations_of(
+    method: Method, task: Task, budget: Budget, faded: float = 1.0
+) -> Approximations:
     """Yield the method's approximations, with the errors that all methods have in common.
 
-    One is that of an inexact start. And a value that its operator cannot have is wrong by at least
-    its distance from those that it can.
+    One is that of an inexact start, of which the share `faded` counts. And a value that its
+    operator cannot have is wrong by at least its distance from those that it can.
     """
-    is_forgotten = task.times is None and task.model.damping.min() > 0
-    error = 0.0 if task.origin is None or is_forgotten else task.origin.error
+    error = faded * _inherited_error(method, task)
     for found in method.approximations(task, budget):
         if error and isinstance(found, Approximation):
             found = found.with_error(START, band(task, np.full(found.values.shape[1], error)))
         if isinstance(found, Approximation) and found.is_truncated:
-            found = found.with_error(TRUNCATION, task.observables.beyond_range(found.values))
+            found = found.with_least_error(TRUNCATION, task.observables.beyond_range(found.values))
         yield found
 
 
+def _inherited_error(method: Method, task: Task) -> float:
+    """Return the error in a string that the start brings, and that `method` does not see itself."""
+    origin = task.origin
+    if origin is None or (task.times is None and task.model.damping.min() > 0):
+        return 0.0
+    follows_members = task.is_dynamics and origin.state.name == method.name
+    return origin.bias if follows_members and origin.bias is not None else origin.error
+
+
 def is_refined(found: Approximation, tolerances: np.ndarray) -> bool:
-    """Tell whether a finer approximation is needless. None would lower the error of the start."""
+    """Tell whether a finer approximation is needless. None would lower the error of the start.
+
+    The run's own error gets what the start leaves of the tolerance. If that is hardly anything, the
+    tolerance is out of reach, and the run is only made as good as it would be from an exact start.
+    """
     own = combined({part: error for part, error in found.errors.items() if part != START})
-    is_accurate = bool((own <= tolerances[:, None]).all())
+    left = tolerances[:, None] - found.errors.get(START, 0.0)
+    is_in_reach = (left > _LEAST_OWN_SHARE * tolerances[:, None]).all()
+    is_accurate = bool((own <= (left if is_in_reach else tolerances[:, None])).all())
     return is_accurate and all(caveat.is_lasting for caveat in found.caveats)
+
+
+def with_reserve(
+    approximations: Approximations, tolerances: np.ndarray, budget: Budget
+) -> Approximations:
+    """Let a sample that has met the `tolerances` grow for as much work again.
+
+    Later calls of a loop can then go on from it for a while, before its noise is too large again.
+    """
+    for found in approximations:
+        if isinstance(found, Approximation) and SAMPLING in found.shown_parts:
+            goal = 2 * budget.work if is_refined(found, tolerances) else 0.0
+            with suppress(OutOfBudget, LimitReached):
+                while budget.work < goal and (later := next(approximations, None)):
+                    if isinstance(later, Approximation) and is_refined(later, tolerances):
+                        found = later
+        yield found
 
 
 def refine(

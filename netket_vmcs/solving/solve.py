@@ -89,7 +89,7 @@ def solve(
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     times = increasing_times(times, "times")
-    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step)
+    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step, False)
     return _solve(problem, effort, budget).issued()
 
 

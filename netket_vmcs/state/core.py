@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +13,30 @@ from netket.optimizer.linear_operator import DenseOperator
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
+from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
-from netket_vmcs.ansatz.partly_known import PartlyKnown
+from netket_vmcs.ansatz.partly_known import PartlyKnown, Rest
+from netket_vmcs.ansatz.products import Products
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, FitOptions
 from netket_vmcs.methods.coherent import fitting, gradients
 from netket_vmcs.methods.coherent.ansatz import UNEQUAL_SITES, Coherent
+from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import BackendName, Hilbert, MetricName
 
 from . import files
+from .estimate import StateEstimate
+from .past import Past
+from .records import ansatz_from_record, nested, with_prefix
+
+_ESTIMATE_NUMBERS = ("bias", "tol", "weight")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,8 @@ class Core:
         couplings: Those of the model that the ansatz has evolved under, to lay components out by.
         error: The error in a Bloch vector that the `solve` which made it has estimated.
         backend: The `backend` of the `VMCSState`. It depends on the machine, and is not saved.
+        estimate: What that call knows of the error of other quantities.
+        past: How the state came about, if that is known.
     """
 
     hilbert: Hilbert
@@ -56,6 +66,8 @@ class Core:
     couplings: sparse.csr_array | None = None
     error: float = 0.0
     backend: BackendName = "auto"
+    estimate: StateEstimate = field(default_factory=StateEstimate)
+    past: Past | None = None
 
     @cached_property
     def coherent(self) -> Coherent:
@@ -90,15 +102,31 @@ class Core:
         return self.convertible and not isinstance(self.ansatz, Coherent)
 
     def holding(self, ansatz: Ansatz) -> "Core":
-        """Return a copy with another `ansatz`."""
-        return replace(self, ansatz=ansatz)
+        """Return a copy with another `ansatz`, which inherits the `error` but has no past."""
+        estimate = StateEstimate(self.error, self.estimate.tol)
+        return replace(self, ansatz=ansatz, estimate=estimate, past=None)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the ansatz has left out no correlation, so that any model can go on with it."""
+        return self.ansatz.reliable_sites >= self.hilbert.size and self.estimate.earlier is None
+
+    def as_start(self) -> tuple[Products, CorrelatedStart]:
+        """Return the product of the sites' states, and the whole state with its error."""
+        core = self.completed()
+        state, estimate = core.ansatz, core.estimate
+        bias = estimate.bias_as_start(state, core.couplings)
+        noise = state.largest_noise
+        error = bias if noise is None else max(core.error, bias + noise)
+        origin = CorrelatedStart(state, error, bias=None if noise is None else bias)
+        return Products(np.ones(1), state.site_means()[None]), origin
 
     def completed(self) -> "Core":
         """Return a copy with an ansatz that can be evolved."""
         ansatz, error = self.ansatz.completed()
         if ansatz is self.ansatz:
             return self
-        return replace(self, ansatz=ansatz, error=max(self.error, error))
+        return replace(self, error=max(self.error, error)).holding(ansatz)
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> "Core":
         """Assign the parameters that are `shown`. Unchanged ones leave a stand-in in place."""
@@ -146,7 +174,7 @@ class Core:
 
     def evolved(self, ansatz: Ansatz, model: Model) -> "Core":
         """Return a copy with the `ansatz` that evolving under `model` has led to."""
-        return replace(self, ansatz=ansatz, couplings=model.couplings)
+        return replace(self.holding(ansatz), couplings=model.couplings)
 
     def to_record(self, time: float) -> dict[str, Any]:
         """Return the saved form, which docs/files.md describes."""
@@ -157,11 +185,19 @@ class Core:
             shared["error"] = self.error
         if self.stands_in:
             shared["convertible"] = True
-            if self.couplings is not None:
-                pairs = self.couplings.tocoo()
-                arrays |= {"coupled_sites": np.array(pairs.coords), "couplings": pairs.data}
-        text = json.dumps(shared | settings)
-        return {"version": self.ansatz.format_version, "settings": text, **arrays}
+        version, estimate = self.ansatz.format_version, self.estimate
+        if self.couplings is not None and (self.stands_in or estimate.earlier is not None):
+            pairs = self.couplings.tocoo()
+            arrays |= {"coupled_sites": np.array(pairs.coords), "couplings": pairs.data}
+        if estimate.tol < np.inf:
+            version = 4
+            shared["estimate"] = {name: getattr(estimate, name) for name in _ESTIMATE_NUMBERS}
+        for name, part in (("earlier", estimate.earlier), ("past", self.past)):
+            if part is not None:
+                version = 4
+                shared[name], own_arrays = part.to_record()
+                arrays |= with_prefix(name, own_arrays)
+        return {"version": version, "settings": json.dumps(shared | settings), **arrays}
 
     @classmethod
     def from_record(cls, record: dict[str, Any], source: str) -> tuple["Core", float]:
@@ -172,22 +208,44 @@ class Core:
             settings = json.loads(record["settings"])
             hilbert = files.build_space(settings["hilbert"])
             arrays = {name: np.asarray(value) for name, value in record.items()}
-            kind = registry.state_type(settings.get("ansatz", registry.PAPER))
             n_sites = hilbert.size
-            ansatz, couplings = kind.from_record(settings, arrays, hilbert.shape), None
-            if "known" in settings:
-                ansatz = PartlyKnown.around(ansatz, settings, arrays)
+            past = earlier = couplings = None
+            if "past" in settings:
+                past = Past.from_record(settings["past"], nested("past", arrays), hilbert)
+            if "earlier" in settings:
+                own_arrays = nested("earlier", arrays)
+                earlier = ansatz_from_record(settings["earlier"], own_arrays, hilbert.shape)
+            ansatz = _read_ansatz(settings, arrays, hilbert, past)
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))
                 couplings = sparse.csr_array(pairs, (n_sites, n_sites))
             metric, seed = check_metric(settings["metric"]), checks.read_seed(settings["seed"])
             convertible, inherited = settings.get("convertible", False), settings.get("error", 0.0)
-            core = cls(hilbert, ansatz, metric, seed, convertible, couplings, inherited)
-            return core, settings["time"]
+            numbers = settings.get("estimate", {"bias": inherited})
+            core = cls(hilbert, ansatz, metric, seed, convertible, couplings, inherited, past=past)
+            estimate = StateEstimate(**numbers, earlier=earlier)
+            return replace(core, estimate=estimate), settings["time"]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{source} is not a complete netket-vmcs state ({error!r}). Restore it from a copy."
             ) from error
+
+
+def _read_ansatz(
+    settings: Mapping[str, Any], arrays: Arrays, hilbert: Hilbert, past: Past | None
+) -> Ansatz:
+    """Rebuild the ansatz of a record. A closure's has the rest of its state, or else a `past`."""
+    dims, known = hilbert.shape, settings.get("known")
+    if known is None:
+        return ansatz_from_record(settings, arrays, dims)
+    if past is not None and "max_seconds" in known:
+        group = Group.generated_by(arrays["generators"], settings["order"], len(dims))
+        rest = past.as_rest(known["tol"], known["max_seconds"])
+    else:
+        state = ansatz_from_record(settings, arrays, dims)
+        group = state.group
+        rest = Rest(lambda: (state, known["error_of_rest"]), known["tol"])
+    return PartlyKnown.around(rest, group, dims, settings, arrays)
 
 
 def warn_if_long(observables: Observables, reliable_sites: int = FEW_SITES) -> None:

@@ -15,6 +15,10 @@ _NEGLIGIBLE = 1e-12
 """Matrix elements and weights below this are dropped from the decomposition."""
 
 
+class TooEntangled(ValueError):
+    """A state is no mixture of up to `MAX_COMPONENTS` products."""
+
+
 def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights (K,) and Bloch vectors (K, N, A) of a sparse ket or density matrix."""
     is_ket = state.shape[1] == 1
@@ -46,10 +50,11 @@ def decompose(state: Any, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     return weights / weights.sum(), full
 
 
-def _too_entangled(sites: list[int]) -> ValueError:
-    return ValueError(
+def _too_entangled(sites: list[int]) -> TooEntangled:
+    return TooEntangled(
         f"The initial state correlates the sites {sites}, and needs more than {MAX_COMPONENTS} "
-        "components. Start from a product, a few basis states, or a Mixture of such states."
+        "components. Start from a product, a few basis states, or a Mixture of such states, or "
+        "use vmcs.solve with ansatz='exact' or 'trajectories'."
     )
 
 

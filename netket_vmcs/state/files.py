@@ -13,7 +13,7 @@ import numpy as np
 
 from netket_vmcs.operators.types import Hilbert
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """This is the newest file format. A record is written in the oldest one that can hold it."""
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from netket_vmcs.ansatz.given import GivenKets
+from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
 from netket_vmcs.ansatz.products import Products, image_overlaps
 from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.operators.algebra.basis import bloch_vector, coherent_ket, filled_up
@@ -19,15 +21,17 @@ from netket_vmcs.operators.reading.operators import is_qobj, sparse_matrix
 from netket_vmcs.operators.types import Hilbert, Matrix
 
 from .core import Core
-from .entangled import decompose
+from .entangled import TooEntangled, decompose
 
 _TOLERANCE = 1e-6
 """An initial state may miss being normalised, Hermitian and positive by this much."""
+_MOST_AMPLITUDES = 2**26
+"""One of NetKet's states is written out only if it has up to this many elements."""
 
 _Plain: TypeAlias = ArrayLike | Matrix | Sequence[ArrayLike | Matrix]
-StateLike: TypeAlias = "_Plain | Mixture | nk.vqs.VariationalMixedState | None"
+StateLike: TypeAlias = "_Plain | Mixture | nk.vqs.VariationalState | None"
 """A Bloch vector, ket or density matrix: for all sites, for each, or for the whole system. Or
-the `VMCSState` of an earlier result."""
+one of NetKet's variational states, or the `VMCSState` of an earlier result."""
 
 
 @dataclass
@@ -57,15 +61,81 @@ class Mixture:
 def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, CorrelatedStart | None]:
     """Read an initial state as a mixture of products, and a correlated start if it is one.
 
-    A `VMCSState` that is no exact product gives the product of its site means and a
-    `CorrelatedStart`. For any other state, the mixture is exact and the second result is None.
+    A `VMCSState` that is no exact product, and a state that is too entangled for a short mixture,
+    give the product of their site means and a `CorrelatedStart`. For any other state, the mixture
+    is exact and the second result is None.
     """
-    core = getattr(state, "core", None)
-    if not isinstance(core, Core) or (core.ansatz.is_product and not core.error):
+    core = core_of(state, hilbert)
+    if core is not None and (core.error or not core.ansatz.is_product):
+        return core.as_start()
+    try:
         return read_initial_state(state, hilbert), None
-    _require_same_sites(core := core.completed(), hilbert.shape)
-    means = Products(np.ones(1), core.ansatz.site_means()[None])
-    return means, CorrelatedStart(core.ansatz, core.error)
+    except TooEntangled:
+        given = GivenKets.of(_kets(state, hilbert), hilbert.shape)
+        return Products(np.ones(1), given.site_means()[None]), CorrelatedStart(given)
+
+
+def core_of(state: StateLike, hilbert: Hilbert) -> Core | None:
+    """Return the content of a `VMCSState` that fits `hilbert`, or None for any other state."""
+    if not isinstance(core := getattr(state, "core", None), Core):
+        return None
+    _require_same_sites(core.hilbert, hilbert.shape)
+    return core
+
+
+def _kets(state: Any, hilbert: Hilbert) -> np.ndarray:
+    """Return rows φₖ such that the state is Σ |φₖ⟩⟨φₖ|."""
+    if isinstance(state, Mixture):
+        return np.vstack([p**0.5 * _kets(part, hilbert) for p, part in state.parts if p > 0])
+    dims = hilbert.shape
+    try:
+        products = read_initial_state(state, hilbert)
+    except TooEntangled:
+        matrix = _density_matrix(_as_array(_from_netket(state, dims)))
+    else:
+        if is_pure(products, dims):
+            return pure_ket(products, dims)[None]
+        _require_diagonalisable(dimension(dims))
+        matrix = sparse.csr_array(density_matrix(products, dims))
+    if matrix.shape[1] == 1:
+        return matrix.toarray().T
+    occupied = np.unique(matrix.nonzero()[0])
+    _require_diagonalisable(len(occupied))
+    probabilities, kets = eigenkets(matrix[occupied][:, occupied].toarray())
+    rows = np.zeros((len(kets), matrix.shape[0]), complex)
+    rows[:, occupied] = np.sqrt(probabilities)[:, None] * kets
+    return rows
+
+
+def _require_diagonalisable(size: int) -> None:
+    if size > 2 * MAX_DIAGONALISED:
+        raise ValueError(
+            f"`initial_state` is entangled, and has a mixed part on {size} basis states, which is "
+            "too large to diagonalise. Pass it as a vmcs.Mixture of kets."
+        )
+
+
+def _from_netket(state: Any, dims: Dims) -> Any:
+    """Return the ket or the density matrix of one of NetKet's states, and any other as it is."""
+    if not isinstance(state, nk.vqs.VariationalState):
+        return state
+    is_mixed = isinstance(state, nk.vqs.VariationalMixedState)
+    space = state.hilbert_physical if is_mixed else state.hilbert
+    _require_same_sites(space, dims)
+    if dimension(dims) ** (1 + is_mixed) > _MOST_AMPLITUDES:
+        raise ValueError(
+            f"`initial_state` is a NetKet state on {space}, which is too large to be written out. "
+            "Start from a product state, or use fewer sites."
+        )
+    array = np.asarray(state.to_matrix() if is_mixed else state.to_array()[:, None])
+    if not space.constrained:
+        return array
+    levels = np.asarray(space.states_to_local_indices(space.all_states()))
+    places = np.ravel_multi_index(tuple(levels.T), dims)
+    columns = places if is_mixed else np.zeros(1, int)
+    whole = np.zeros((dimension(dims), dimension(dims) if is_mixed else 1), array.dtype)
+    whole[np.ix_(places, columns)] = array
+    return whole
 
 
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
@@ -84,7 +154,7 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
         weights = np.concatenate([p * c for p, c, _ in parts])
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
     if isinstance(core := getattr(state, "core", None), Core):
-        _require_same_sites(core, dims)
+        _require_same_sites(core.hilbert, dims)
         if not core.ansatz.is_product:
             raise ValueError(
                 "A correlated VMCSState can start vmcs.solve and its relatives, but is no part of "
@@ -94,6 +164,7 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
     if state is None:
         vectors = [bloch_vector(ket @ ket.T) for ket in default_state(dims, bosons)]
         return np.ones(1), filled_up(vectors)[None]
+    state = _from_netket(state, dims)
     array, n_sites, dim, size = _as_array(state), len(dims), dims[0], dimension(dims)
     shape: tuple[int, ...] = () if array is None else array.shape
     is_boson = np.isin(range(n_sites), bosons).tolist()
@@ -115,10 +186,10 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
     return np.ones(1), filled_up([*map(_site_vector, map(_as_array, state), dims, is_boson)])[None]
 
 
-def _require_same_sites(core: Core, dims: Dims) -> None:
-    if core.hilbert.shape != dims:
+def _require_same_sites(space: Hilbert, dims: Dims) -> None:
+    if space.shape != dims:
         raise ValueError(
-            f"`initial_state` is on {core.hilbert}, which does not fit the {len(dims)} sites of "
+            f"`initial_state` is on {space}, which does not fit the {len(dims)} sites of "
             "this model. Use a state of the same space."
         )
 

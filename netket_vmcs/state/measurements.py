@@ -1,13 +1,19 @@
 """Measurements of a state other than `expect`: density matrices, correlations and the like."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
 from math import isqrt, log2
+from typing import Any, Self
 
 import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netket_vmcs.ansatz.base import Ansatz, Measure
+from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.basis import (
@@ -22,20 +28,86 @@ from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.types import Seed
 
 from .core import Core
+from .estimate import StateEstimate
 
 MAX_MATRIX_DIMENSION = 4096
 """A reduced density matrix may have at most this many rows."""
 _PAIRS = 2**18
 """Correlations are computed for about this many pairs of sites at once."""
+_LARGEST_CHECKED = 256
+"""A density matrix with up to this many rows is checked for negative eigenvalues."""
 
 
 class Measurements:
     """The measurements of `VMCSState`.
 
-    Spin operators are normalised as NetKet's `sigmax`, `sigmay` and `sigmaz` are: σ = 2S.
+    Spin operators are normalised as NetKet's `sigmax`, `sigmay` and `sigmaz` are: σ = 2S. On the
+    state of a result, each issues an `AccuracyWarning` if it estimates its own error to be over
+    twice the `tol` of that result.
     """
 
     core: Core
+
+    def error_of(self, function: Callable[[Self], ArrayLike]) -> np.ndarray:
+        """Estimate the absolute error of `function(state)`, for the state of a result.
+
+        The function is called again on the state of the run before, or on batches of the
+        trajectories. The estimate is never below the error of one entry of a Bloch vector. It is
+        0 for a state that no call of `solve` or its relatives has made.
+
+        Args:
+            function: Computes a number, or an array of them, from a `VMCSState`.
+
+        Examples:
+            >>> state = vmcs.solve(lind, [1, 0, 0], times).state
+            >>> print(state.error_of(lambda state: state.purity([0, 1])) < 1e-3)
+            True
+        """
+        core = self.core
+
+        def measure(ansatz: Ansatz) -> np.ndarray:
+            other = copy(self)
+            other.core = replace(core, ansatz=ansatz, estimate=StateEstimate(), past=None)
+            return np.asarray(function(other))
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            value = measure(core.ansatz)
+            is_completed = isinstance(core.ansatz, PartlyKnown) and bool(caught)
+            deviation = core.estimate.deviation(core.ansatz, measure, value, core.hilbert.size)
+        least = core.completed().error if is_completed else 0.0
+        return np.maximum(core.estimate.error(core.ansatz, deviation), least)[()]
+
+    def _checked(
+        self, what: str, measure: Measure, n_sites: int, size: float = 1.0,
+        norm: Callable[[np.ndarray], Any] = np.max, least: float = 0.0,
+        value: np.ndarray | None = None,
+    ) -> np.ndarray:  # fmt: skip
+        """Return `measure` of the ansatz, and warn if its estimated error is too large.
+
+        Args:
+            what: Names the measurement in the warning.
+            n_sites: The most sites of any string that it depends on.
+            size: How many times as large as one string it is.
+            norm: Makes one number of the errors of its entries.
+            least: An error that it is known to have.
+            value: Its value, if the caller has that.
+        """
+        ansatz, estimate = self.core.ansatz, self.core.estimate
+        value = measure(ansatz) if value is None else value
+        if estimate.tol == np.inf or not np.size(value):
+            return value
+        deviation = norm(estimate.deviation(ansatz, measure, value, n_sites))
+        error = max(float(estimate.error(ansatz, deviation, size)), least)
+        if estimate.is_worth_a_warning(error, size):
+            warnings.warn(
+                f"The estimated error of {what} is {error:.1e}, though the state was solved for "
+                f"with tol = {estimate.tol:.1g}. That holds only for the observables in `obs`. Add "
+                "what you need to those, or solve with a smaller `tol`.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return value
 
     def reduced_density_matrix(self, sites: int | Sequence[int]) -> np.ndarray:
         """Return the density matrix of `sites` in the order given, the first varying slowest.
@@ -47,6 +119,24 @@ class Measurements:
              [0.5 0.5]]
         """
         chosen = self._check_sites(sites)
+        size = self._matrix_size(chosen)
+        moments = self.core.ansatz.site_moments(chosen)
+        matrix, negative = from_coefficients(moments) / size, 0.0
+        if self.core.estimate.earlier is not None and size <= _LARGEST_CHECKED:
+            negative = -np.linalg.eigvalsh(matrix).clip(max=0).sum()
+        # Half the root of the moments' squared errors bounds the error of any probability.
+        self._checked(
+            f"a probability in this density matrix of {len(chosen)} sites",
+            lambda ansatz: ansatz.site_moments(chosen),
+            len(chosen),
+            norm=lambda errors: np.linalg.norm(errors) / 2,
+            least=negative,
+            value=moments,
+        )
+        return matrix
+
+    def _matrix_size(self, chosen: list[int]) -> int:
+        """Return the number of rows of a density matrix, or refuse one that is too large."""
         if (
             size := dimension(self.core.ansatz.dims[site] for site in chosen)
         ) > MAX_MATRIX_DIMENSION:
@@ -55,7 +145,7 @@ class Measurements:
                 f"limit is {MAX_MATRIX_DIMENSION}. Use `expect`, or `reduced_density_matrix` on "
                 "fewer sites."
             )
-        return from_coefficients(self.core.ansatz.site_moments(chosen)) / size
+        return size
 
     def sample(self, *, n_samples: int = 1000, seed: Seed = None) -> np.ndarray:
         """Draw configurations with the probabilities ⟨s|ρ|s⟩, as an experiment records them.
@@ -88,7 +178,8 @@ class Measurements:
             >>> print(state.magnetization()[0])
             [1. 0. 0.]
         """
-        return self.core.ansatz.site_means()[:, :3] * self._spin_scales()[:, None]
+        size = _spin_scales(self.core.ansatz).max()
+        return self._checked("the magnetization", _magnetization, 1, size)
 
     def correlations(self, connected: bool = False) -> np.ndarray:
         """Return all ⟨σᵢᵃ σⱼᵇ⟩, as an array `[i, j, a, b]` of shape (N, N, 3, 3).
@@ -104,8 +195,15 @@ class Measurements:
             [ 0.05 -0.02  0.07]
         """
         result = np.empty((self.core.hilbert.size,) * 2 + (3, 3))
-        for rows, block in self._rows(connected):
+        for rows, block in _rows(self.core.ansatz, connected):
             result[rows] = block
+        self._checked(
+            "a correlation",
+            lambda ansatz: np.array([*_first_rows(ansatz, connected)]),
+            2,
+            _spin_scales(self.core.ansatz).max() ** 2,
+            value=result[self.core.ansatz.group.first],
+        )
         return result
 
     def structure_factor(
@@ -136,8 +234,16 @@ class Measurements:
                 f"(…, dimensions), got {points.shape} and {waves.shape}."
             )
         phases, a = np.exp(1j * waves @ points.T), axis_index(axis)
-        weighted = sum(phases[..., rows] @ c[:, :, a, a] for rows, c in self._rows(connected))
-        return np.sum(weighted * phases.conj(), axis=-1).real / n_sites
+
+        def measure(ansatz: Ansatz) -> np.ndarray:
+            weighted = sum(
+                phases[..., rows] @ c[:, :, a, a] for rows, c in _rows(ansatz, connected)
+            )
+            return np.sum(weighted * phases.conj(), axis=-1).real / n_sites
+
+        # It sums a site's correlations with all others, whose errors have random signs.
+        size = n_sites**0.5 * _spin_scales(self.core.ansatz).max() ** 2
+        return self._checked("the structure factor", measure, 2, size)
 
     def purity(self, sites: int | Sequence[int] | None = None) -> float:
         """Return Tr ρ² of `sites`, or of all sites. Warn if they are too many to be reliable.
@@ -156,9 +262,13 @@ class Measurements:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        if sites is None:
+        if sites is not None:
+            chosen = self._check_sites(sites)
+            measure = partial(_purity_of_sites, chosen, self._matrix_size(chosen))
+            return float(self._checked("this purity", measure, n_sites))
+        if n_sites > ansatz.reliable_sites:
             return ansatz.purity()
-        return float(np.sum(np.abs(self.reduced_density_matrix(sites)) ** 2))
+        return float(self._checked("the purity", lambda own: np.array(own.purity()), n_sites))
 
     def spin_squeezing(self) -> float:
         """Return Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state.
@@ -168,14 +278,21 @@ class Measurements:
             >>> print(round(state.spin_squeezing(), 2))
             1.0
         """
-        total = self.magnetization().sum(axis=0)
+        total = _magnetization(self.core.ansatz).sum(axis=0)
         n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
             raise ValueError("The mean spin is 0, so ξ² is undefined. Use `correlations` instead.")
-        transverse = np.linalg.svd(total[None])[2][1:]
-        covariance = sum(block.sum(axis=(0, 1)) for _, block in self._rows(connected=True))
-        variance = np.linalg.eigvalsh(transverse @ covariance @ transverse.T)[0]
-        return float(n_halves * variance / (total @ total))
+        value = _squeezing(self.core.ansatz)
+        if value < -1e-9:
+            warnings.warn(
+                f"The state's least variance is negative, and would give ξ² = {value:.2g}. It is "
+                "too rough for squeezing. Solve with a smaller `tol`, or another `ansatz`.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        else:
+            self._checked("ξ²", _squeezing, 2, len(self.core.ansatz.dims) ** 0.5, value=value)
+        return max(float(value), 0.0)
 
     def husimi(self, theta: ArrayLike, phi: ArrayLike, site: int | None = None) -> np.ndarray:
         """Return the Husimi function Q, normalised to 1 over the spheres.
@@ -192,7 +309,8 @@ class Measurements:
         """
         dims, (theta, phi) = self.core.ansatz.dims, np.broadcast_arrays(theta, phi)
         if site is not None:
-            moments = self.core.ansatz.site_moments(self._check_sites(site)[:1])
+            chosen = self._check_sites(site)[:1]
+            moments = self._checked("this site's state", lambda own: own.site_moments(chosen), 1)
             return _symbols(isqrt(len(moments)), theta, phi) @ moments
         if theta.shape[-1:] != (n_sites := len(dims),):
             raise ValueError(
@@ -201,32 +319,18 @@ class Measurements:
             )
         angles = (np.reshape(angle, (-1, n_sites)).T for angle in (theta, phi))
         factors = filled_up([*map(_symbols, dims, *angles)]).swapaxes(0, 1)
-        values = self.core.able_to_measure(n_sites).product_values(factors)
+        ansatz = self.core.able_to_measure(n_sites)
+        values = ansatz.product_values(factors)
+        if ansatz is self.core.ansatz:
+            # Q is the probability of a product of coherent states, times this density.
+            density = np.prod(np.divide(dims, 4 * np.pi))
+            self._checked(
+                "the probability behind Q",
+                lambda own: own.product_values(factors) / density,
+                n_sites,
+                value=values / density,
+            )
         return values.reshape(theta.shape[:-1])[()]
-
-    def _spin_scales(self) -> np.ndarray:
-        return np.array([*map(spin_scale, self.core.ansatz.dims)])
-
-    def _rows(self, connected: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield `correlations` a few rows at a time, as their sites and the rows."""
-        ansatz = self.core.ansatz
-        group, means, scales = ansatz.group, ansatz.site_means(), self._spin_scales()
-        sites = np.arange(group.n_sites)
-        for orbit, first in enumerate(group.first):
-            row = np.empty((len(sites), 3, 3))
-            pairs = np.column_stack(np.broadcast_arrays(first, sites[sites != first]))
-            if len(pairs):
-                row[sites != first] = ansatz.pair_moments(pairs)[:, 1:4, 1:4]
-            dim = ansatz.dims[first]
-            spins, rho = site_basis(dim)[1:4], site_matrices(means[first], dim)
-            row[first] = np.einsum("aij,bjk,ki->ab", spins, spins, rho).real
-            if connected:
-                row -= np.einsum("a,jb->jab", means[first, :3], means[:, :3])
-            row *= scales[first] * scales[:, None, None]
-            members = np.flatnonzero(group.orbit == orbit)
-            for rows in np.array_split(members, len(members) * len(sites) // _PAIRS + 1):
-                moved = group.to_first(np.column_stack([rows, np.tile(sites, (len(rows), 1))]))
-                yield rows, row[moved[:, 1:]]
 
     def _check_sites(self, sites: int | Sequence[int]) -> list[int]:
         array, n_sites = np.atleast_1d(sites), self.core.hilbert.size
@@ -234,6 +338,56 @@ class Measurements:
         if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
             raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
         return chosen
+
+
+def _spin_scales(ansatz: Ansatz) -> np.ndarray:
+    return np.array([*map(spin_scale, ansatz.dims)])
+
+
+def _magnetization(ansatz: Ansatz) -> np.ndarray:
+    return ansatz.site_means()[:, :3] * _spin_scales(ansatz)[:, None]
+
+
+def _purity_of_sites(sites: list[int], size: int, ansatz: Ansatz) -> np.ndarray:
+    return np.sum(ansatz.site_moments(sites) ** 2) / size
+
+
+def _squeezing(ansatz: Ansatz) -> np.ndarray:
+    """Return ξ², which is negative if the state is unphysical."""
+    total = _magnetization(ansatz).sum(axis=0)
+    transverse = np.linalg.svd(total[None])[2][1:]
+    rows = zip(_first_rows(ansatz, True), np.bincount(ansatz.group.orbit), strict=True)
+    covariance = sum(count * row.sum(axis=0) for row, count in rows)
+    variance = np.linalg.eigvalsh(transverse @ covariance @ transverse.T)[0]
+    return sum(dim - 1 for dim in ansatz.dims) * variance / max(total @ total, 1e-100)
+
+
+def _first_rows(ansatz: Ansatz, connected: bool) -> Iterator[np.ndarray]:
+    """Yield the `correlations` (N, 3, 3) of the first site of each orbit."""
+    means, scales = ansatz.site_means(), _spin_scales(ansatz)
+    sites = np.arange(len(ansatz.dims))
+    for first in ansatz.group.first:
+        row = np.empty((len(sites), 3, 3))
+        pairs = np.column_stack(np.broadcast_arrays(first, sites[sites != first]))
+        if len(pairs):
+            row[sites != first] = ansatz.pair_moments(pairs)[:, 1:4, 1:4]
+        dim = ansatz.dims[first]
+        spins, rho = site_basis(dim)[1:4], site_matrices(means[first], dim)
+        row[first] = np.einsum("aij,bjk,ki->ab", spins, spins, rho).real
+        if connected:
+            row -= np.einsum("a,jb->jab", means[first, :3], means[:, :3])
+        yield row * scales[first] * scales[:, None, None]
+
+
+def _rows(ansatz: Ansatz, connected: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield `correlations` a few rows at a time, as their sites and the rows."""
+    group = ansatz.group
+    sites = np.arange(group.n_sites)
+    for orbit, row in enumerate(_first_rows(ansatz, connected)):
+        members = np.flatnonzero(group.orbit == orbit)
+        for rows in np.array_split(members, len(members) * len(sites) // _PAIRS + 1):
+            moved = group.to_first(np.column_stack([rows, np.tile(sites, (len(rows), 1))]))
+            yield rows, row[moved[:, 1:]]
 
 
 def _symbols(dim: int, theta: np.ndarray, phi: np.ndarray) -> np.ndarray:

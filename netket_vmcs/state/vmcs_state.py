@@ -208,8 +208,8 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         """Tr(ρ O), or ‖Lρ‖²/‖ρ‖² for `Squared(L)`.
 
         `error_of_mean` is the standard error over the kets of a state of trajectories, and
-        otherwise 0. It says nothing of the error of the ansatz, which `solve` estimates. The other
-        statistics are NaN.
+        otherwise 0. The other statistics are NaN. `error_of` estimates the whole error, with that
+        of the ansatz.
 
         Examples:
             >>> state = vmcs.VMCSState(hilbert, 2, [1, 0, 0])
@@ -222,6 +222,14 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         ansatz = self.core.able_to_measure(observable.longest)
         warn_if_long(observable, ansatz.reliable_sites)
         values, errors = ansatz.measure_with_error(observable)
+        if observable.longest <= ansatz.reliable_sites and ansatz is self.core.ansatz:
+            self._checked(
+                "this expectation value",
+                lambda own: own.measure(observable),
+                observable.longest,
+                float(observable.sizes[0]),
+                value=values,
+            )
         return nk.stats.Stats(observable.numbers(values)[0][()], error_of_mean=float(errors[0]))
 
     def expect_and_grad(

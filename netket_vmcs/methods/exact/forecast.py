@@ -26,7 +26,7 @@ def exact_type(task: Task) -> type[Exact] | None:
         32 < n_states <= TUNING.max_amplitudes
         and model.is_closed
         and model.function is None
-        and (is_pure(task.start, task.dims) if origin is None else isinstance(origin.state, Ket))
+        and (is_pure(task.start, task.dims) if origin is None else origin.state.is_one_ket)
     ):
         return Ket
     return Moments if n_states**2 <= TUNING.max_moments else None

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.kets import applied, pure_ket
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
@@ -35,6 +36,11 @@ class Ket(Exact):
         """Represent `start`, which must be pure."""
         return cls(group, dims, _as_real(pure_ket(start, dims)))
 
+    @classmethod
+    def of(cls, state: Ansatz, group: Group) -> Self:
+        """Convert a `state` that is one ket."""
+        return cls(group, state.dims, _as_real(state.as_kets()[1][0].astype(complex)))
+
     @property
     def amplitudes(self) -> np.ndarray:
         """The normalised complex amplitudes, with an axis for each site."""
@@ -43,6 +49,10 @@ class Ket(Exact):
 
     @property
     def has_kets(self) -> bool:
+        return True
+
+    @property
+    def is_one_ket(self) -> bool:
         return True
 
     def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:

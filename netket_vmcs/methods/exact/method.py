@@ -134,7 +134,7 @@ class ExactMethod:
             return self.start_of(task)
         if task.origin is None:
             return Ket.starting_from(task.start, task.group, task.dims)
-        return replace(cast(Ket, task.origin.state), group=task.group)
+        return Ket.of(task.origin.state, task.group)
 
     def _solve(self, task: Task, budget: Budget) -> Approximation:
         require_memory(exact_type(task), exact_size(task), task.model)

@@ -23,13 +23,13 @@ from netket_vmcs.operators.jumps import jump_form
 
 from .channels import Channels
 from .controls import Controls
-from .ensemble import Ensemble
-from .errors import StepError, standard_errors, unseen_jumps
+from .ensemble import Ensemble, Twin
+from .errors import Exposure, StepError, standard_errors, unseen_events
 from .kets.measurement import Measurement
 from .kets.splitting import Splitting
 from .sampling import Mean, Workers
 from .schedule import Schedule
-from .starts import Starts
+from .starts import FirstKet, Starts
 from .trajectory import Path, Trajectory, Unravelling
 from .tuning import TUNING
 
@@ -55,6 +55,17 @@ class Setup:
     def tolerances(self) -> np.ndarray:
         """The error (M, 1) that each observable may have at least."""
         return self.task.tol * np.maximum(self.task.observables.sizes, 1)[:, None]
+
+    @property
+    def generation(self) -> int:
+        """The number of earlier calls whose random numbers have gone into the start."""
+        earlier = self.starts.earlier
+        return 0 if earlier is None else earlier.lineage.generation + 1
+
+    def generator(self, number: int) -> np.random.Generator:
+        """Return the random numbers of one trajectory, which no earlier call has used."""
+        task = self.task
+        return np.random.default_rng([task.seed, number + 1, task.stream, self.generation])
 
     def prepared(self, real: type) -> tuple[Unravelling, list[Measurement]]:
         """Return the unravelling in a precision, and measurements of observables and top levels."""
@@ -89,6 +100,7 @@ class Sample(NamedTuple):
         counts: How often it has made each kind of jump.
         repetition: If it was repeated with longer steps: the values, and the change (T,) in the
             logarithm of its likelihood.
+        twins: What that repetition has in place of each of the `kets`.
     """
 
     values: np.ndarray
@@ -97,6 +109,7 @@ class Sample(NamedTuple):
     counts: np.ndarray
     kets: list[np.ndarray]
     repetition: tuple[np.ndarray, np.ndarray] | None
+    twins: list[Twin]
     work: float
 
 
@@ -150,29 +163,42 @@ class Average(ABC):
     @property
     def is_random(self) -> bool:
         """Whether trajectories can differ from each other."""
-        return not self.setup.starts.is_pure or bool(self._shared.channels.largest_rates.any())
+        return True
 
-    def _run(self, number: int, kept: list[int], least_survival: float = 0.0) -> Sample:
-        """Run a trajectory whose first jump comes before ‖ψ‖² falls to `least_survival`."""
-        shared, setup = self._shared, self.setup
-        rng = np.random.default_rng([setup.task.seed, number + 1])
-        ket, repetition = setup.starts.draw(rng, self.dtype), None
+    @property
+    def n_inherited(self) -> int:
+        """If it is not 0, there are exactly this many trajectories, which an earlier call began."""
+        return 0
+
+    def _run(
+        self, number: int, rng: np.random.Generator, first: FirstKet, kept: list[int],
+        least_survival: float = 0.0,
+    ) -> Sample:  # fmt: skip
+        """Run a trajectory whose first jump comes before ‖ψ‖² falls to `least_survival`.
+
+        One with a negative `number` makes no jump. The kets at the outputs `kept` are returned.
+        """
+        shared, repetition, twins = self._shared, None, []
         hazard = -np.log1p(-rng.random() * (1 - least_survival)) if number >= 0 else np.inf
         is_repeated = number < TUNING.first_batch or (
             number % 4 == 0 and number < 4 * TUNING.repeated
         )
         draws = rng.spawn(1)[0].random(len(self._times))
-        path = Trajectory(shared, ket.copy(), rng, hazard).run(self._fine, draws, kept)
+        path = Trajectory(shared, first.ket.copy(), rng, hazard).run(self._fine, draws, kept)
         work = path.work
         if is_repeated:
-            again = Trajectory(shared, ket, rng, jumps=path.jumps).run(self._coarse, draws)
-            repetition = self._measured(again)[0], again.log_likelihood - path.log_likelihood
+            ket, inherited = first.twin or (first.ket, 0.0)
+            twin = Trajectory(shared, ket.astype(self.dtype), rng, jumps=path.jumps)
+            again = twin.run(self._coarse, draws, kept)
+            change = inherited + again.log_likelihood - path.log_likelihood
+            repetition = self._measured(again)[0], change
+            twins = [*map(Twin, again.kets, change[kept].tolist())]
             work += again.work
         kinds = shared.channels.kinds[[jump.channel for jump in path.jumps]]
         counts = np.bincount(kinds, minlength=len(self._counts))
         values, tops = self._measured(path)
         return Sample(
-            values, tops.real, path.log_likelihood[-1], counts, path.kets, repetition, work
+            values, tops.real, path.log_likelihood[-1], counts, path.kets, repetition, twins, work
         )
 
     def _measured(self, path: Path) -> list[np.ndarray]:
@@ -180,13 +206,23 @@ class Average(ABC):
         values, tops = (measurement.values(strings, self._times) for measurement, strings in pairs)
         return [np.vstack([values, path.controls.T]), tops]
 
-    def _sampling_error(self, durations: np.ndarray, n_independent: float) -> np.ndarray:
-        """Return the larger of the error of the mean and the effect of unseen jumps, (M, T)."""
-        task = self.setup.task
+    def _exposures(self, durations: np.ndarray) -> dict[str, Exposure]:
+        """Return that of each kind of jump, by its name, within each of the `durations` (T,)."""
         channels = self._shared.channels
-        share = TUNING.confidence / n_independent
-        unseen = unseen_jumps(task, channels, self._counts, durations, share)
-        return np.maximum(standard_errors(self.count) * self._values.error, unseen)
+        kinds = zip(channels.names, self._counts.tolist(), channels.largest_rates, strict=True)
+        return {name: Exposure(count, rate * durations) for name, count, rate in kinds}
+
+    def _sampling_error(
+        self, exposures: dict[str, Exposure], share: float, weight: float = 1.0
+    ) -> np.ndarray:
+        """Return the larger of the error of the mean and the effect of unseen events, (M, T).
+
+        Args:
+            share: The probability that an event can have without having been seen.
+            weight: That of the random trajectories in the values.
+        """
+        unseen = unseen_events(self.setup.task, exposures.values(), share)
+        return np.maximum(weight * standard_errors(self.count) * self._values.error, unseen)
 
     def _with_errors(
         self, values: np.ndarray, sampling: np.ndarray, steps: np.ndarray, states: list[Ensemble],
@@ -214,7 +250,7 @@ class Average(ABC):
             reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
             allowed = np.maximum(allowed, reachable.max(axis=1, keepdims=True))
         ratio = (error / allowed).max()
-        limit = TUNING.bias_limit if self.count <= TUNING.fewest else 1
+        limit = TUNING.bias_limit if self.count <= TUNING.fewest else TUNING.later_bias_limit
         return float(ratio / TUNING.bias_share * (ratio > limit))
 
     def _better_step(self, found: Approximation) -> float:

@@ -25,6 +25,7 @@ class Channels:
 
     Attributes:
         kinds: The kind of each channel, (C,).
+        names: A name for each kind, which is the same in other models.
         largest_rates: For each kind, a bound on Σ ‖Jc ψ‖² over its channels, at any time.
 
     Raises:
@@ -50,6 +51,7 @@ class Channels:
             rates *= rates > 1e-12 * rates.max()
             bounds.append((rates * (norms @ np.abs(vectors)) ** 2).max(axis=0))
         self.kinds, self._bounds = np.array(kinds, int), np.concatenate(bounds)
+        self.names = [*map(repr, names)]
         self.largest_rates = np.bincount(self.kinds, self._bounds)
         self._strings = StringTable([s for block in blocks for s in block.strings], dims, real)
         self._products, self._gram = _products(blocks, dims, real)

@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.ansatz.base import Ansatz, Arrays, Plain, checked_like
+from netket_vmcs.ansatz.base import Ansatz, Arrays, Measure, Plain, checked_like
 from netket_vmcs.ansatz.kets import applied, permuted
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.shots import draw_indices
@@ -18,11 +18,40 @@ from netket_vmcs.operators.algebra.basis import from_coefficients, to_moments
 from netket_vmcs.operators.algebra.strings import Dims, Sites
 from netket_vmcs.operators.symmetry.group import Group
 
+from .errors import standard_errors, unseen_probabilities
 from .kets.measurement import Measurement, images
 from .kets.strings import as_reals
+from .tuning import TUNING
 
-_SHOTS_PER_KET = 100
-"""With more shots for each random ket, `sample` warns. Both are about equally noisy at 30."""
+_SHOTS_PER_KET = 1.5
+"""With more shots for each random ket, `sample` warns. A variance can grow by that factor."""
+_CHUNK = 2**20
+"""Kets are taken in groups whose temporary arrays have about this many numbers."""
+
+
+class Twin(NamedTuple):
+    """What a ket would be after the same jumps, with time steps twice as long.
+
+    Attributes:
+        log_ratio: The logarithm of the factor by which that changes the likelihood of its jumps.
+    """
+
+    ket: np.ndarray
+    log_ratio: float
+
+
+class Lineage(NamedTuple):
+    """What all trajectories of an `Ensemble` have been through.
+
+    Attributes:
+        generation: The number of calls before the last that have drawn random numbers for them.
+        step: The length of their time steps, in radians.
+        events: For each kind of jump, the fields of its `Exposure`.
+    """
+
+    generation: int = 0
+    step: float = np.inf
+    events: Mapping[str, tuple[int, float]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +63,8 @@ class Ensemble(Ansatz):
         weights: The wₖ, (K,).
         n_exact: The number of kets at the front that were not drawn at random.
         noise_factor: See `Ansatz`.
+        twins: Those that some of the kets have, by the ket's index.
+        lineage: What else later trajectories need to go on from these.
     """
 
     name = record_name = "trajectories"
@@ -45,6 +76,8 @@ class Ensemble(Ansatz):
     weights: np.ndarray
     n_exact: int = 0
     noise_factor: float = 1.0
+    twins: Mapping[int, Twin] = field(default_factory=dict)
+    lineage: Lineage = field(default_factory=Lineage)
     _marginals: dict[Sites, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -57,6 +90,42 @@ class Ensemble(Ansatz):
 
     def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
         return self.weights, list(self.kets)
+
+    @property
+    def is_one_ket(self) -> bool:
+        return len(self.kets) == self.n_exact == 1
+
+    @property
+    def largest_noise(self) -> float:
+        return standard_errors(self._n_random) * self._random_weight / max(self._n_random, 1) ** 0.5
+
+    @property
+    def unseen_error(self) -> float:
+        share = self._random_weight * TUNING.confidence / max(self._n_random, 1)
+        any_kind, unknown = unseen_probabilities(self.lineage.events.values(), share)
+        return 2 * float(max(unknown, any_kind / np.bincount(self.group.orbit).min()))
+
+    def own_error(self, measure: Measure) -> np.ndarray:
+        """Add the scatter of `measure` over batches of kets to its change with the time steps."""
+        error, random_rows = np.zeros(()), np.arange(self.n_exact, len(self.kets))
+        if self._random_weight and len(random_rows) < 2:
+            return error + np.inf
+        if self._random_weight:
+            batches = np.array_split(random_rows, min(len(random_rows), TUNING.fewest))
+            values = [measure(self._with_random(rows)) for rows in batches]
+            error = (
+                np.std(values, axis=0, ddof=1) * standard_errors(len(values)) / len(values) ** 0.5
+            )
+        if self.twins:
+            rows = sorted(self.twins)
+            fine = self._with_random(np.array(rows[self.n_exact :], int))
+            twins = [self.twins[row] for row in rows]
+            weights = fine.weights * np.exp([min(twin.log_ratio, 2) for twin in twins])
+            coarse = replace(
+                fine, kets=[twin.ket for twin in twins], weights=weights / weights.sum()
+            )
+            error = error + np.abs(measure(coarse) - measure(fine)) / 2
+        return error
 
     def describe(self) -> str:
         return f"ansatz={self.name!r}, {len(self.kets)} kets"
@@ -89,39 +158,50 @@ class Ensemble(Ansatz):
 
     def purity(self) -> float:
         """Leave out the overlap of each random ket with itself, which would add about 1/K."""
-        kets = np.array([*map(np.ravel, self._moved_kets())])
-        n_drawn = len(self.kets) - self.n_exact
-        pairs = np.outer(self.weights, self.weights)
-        if n_drawn > 1:
-            pairs[self.n_exact :, self.n_exact :] *= (1 - np.eye(n_drawn)) * n_drawn / (n_drawn - 1)
-        return float(np.sum(pairs * np.abs(kets.conj() @ kets.T) ** 2))
+        rows = np.array([*map(np.ravel, self._moved_kets())])
+        rows *= np.sqrt(self.weights[:, None])
+        whole, random = _squared_trace(rows), _squared_trace(rows[self.n_exact :])
+        if (count := self._n_random) < 2:
+            return whole
+        with_themselves = np.sum(self.weights[self.n_exact :] ** 2)
+        return float(whole - random + (random - with_themselves) * count / (count - 1))
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
-        n_random = len(self.kets) - self.n_exact
-        if n_samples * np.sum(self.weights[self.n_exact :] ** 2) > _SHOTS_PER_KET:
+        """Take the shots of the random part from different kets, which makes them independent."""
+        exact, n_random = self.weights[: self.n_exact], self._n_random
+        *counts, n_shots = rng.multinomial(n_samples, [*exact, self._random_weight])
+        each = n_samples * self._random_weight / max(n_random, 1)
+        if each > _SHOTS_PER_KET:
             warnings.warn(
-                f"These {n_samples} shots come from only {n_random} random kets, whose noise may "
-                "exceed that of the shots. Solve with a smaller `tol`, or take fewer shots.",
+                f"These {n_samples} shots come from only {n_random} random kets, so an average "
+                f"over them can scatter up to {each**0.5:.2g} times as much as over independent "
+                f"ones. Take {int(n_samples / each)} shots, or divide `tol` by that factor.",
                 AccuracyWarning,
                 stacklevel=3,
             )
-        pairs = zip(self.kets, rng.multinomial(n_samples, self.weights), strict=True)
+        if n_random:
+            counts += [*n_shots // n_random + (rng.permutation(n_random) < n_shots % n_random)]
+        pairs = zip(self.kets, counts, strict=True)
         states = [draw_indices(rng, np.abs(ket) ** 2, count) for ket, count in pairs if count]
         levels = np.transpose(np.unravel_index(rng.permutation(np.concatenate(states)), self.dims))
         return np.take_along_axis(levels, self.group.draw(rng, n_samples), axis=1)
 
     def rotated(self, unitaries: np.ndarray) -> Self:
         factors = [*enumerate(unitaries.astype(self.kets[0].dtype))]
-        return replace(
-            self, kets=[applied(k.reshape(self.dims), factors).ravel() for k in self.kets]
-        )
+
+        def rotate(ket: np.ndarray) -> np.ndarray:
+            return applied(ket.reshape(self.dims), factors).ravel()
+
+        twins = {row: twin._replace(ket=rotate(twin.ket)) for row, twin in self.twins.items()}
+        return replace(self, kets=[*map(rotate, self.kets)], twins=twins)
 
     def flat(self) -> np.ndarray:
         return np.concatenate([*map(as_reals, self.kets)])
 
     def with_flat(self, flat: np.ndarray) -> Self:
         real, imaginary = np.moveaxis(flat.reshape(len(self.kets), -1, 2), -1, 0)
-        return replace(self, kets=list((real + 1j * imaginary).astype(self.kets[0].dtype)))
+        kets = list((real + 1j * imaginary).astype(self.kets[0].dtype))
+        return replace(self, kets=kets, twins={})
 
     def as_parameters(self) -> Arrays:
         return {"kets": self.flat().reshape(len(self.kets), -1, 2)}
@@ -132,6 +212,12 @@ class Ensemble(Ansatz):
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
         own: dict[str, Plain] = {"n_exact": self.n_exact, "noise_factor": self.noise_factor}
         arrays = {"kets": np.array(self.kets), "weights": self.weights}
+        generation, step, events = self.lineage
+        listed: Plain = {name: [*pair] for name, pair in events.items()}
+        own["lineage"] = {"generation": generation, "step": step, "events": listed}
+        if self.twins:
+            kets, ratios = map(np.array, zip(*self.twins.values(), strict=True))
+            arrays |= {"twin_rows": np.array([*self.twins]), "twins": kets, "twin_ratios": ratios}
         settings = {"ansatz": self.record_name, "order": self.group.order, **own}
         return settings, arrays | {"generators": self.group.generators.astype(np.int32)}
 
@@ -141,7 +227,28 @@ class Ensemble(Ansatz):
         kets, weights = np.ascontiguousarray(arrays["kets"]), arrays["weights"]
         if kets.shape != (len(weights), prod(dims)) or kets.dtype.kind != "c":
             raise ValueError("The kets do not fit the space or the weights.")
-        return cls(group, dims, list(kets), weights, settings["n_exact"], settings["noise_factor"])
+        twins: dict[int, Twin] = {}
+        if "twins" in arrays:
+            own = map(Twin, arrays["twins"].reshape(-1, prod(dims)), arrays["twin_ratios"].tolist())
+            twins = dict(zip(arrays["twin_rows"].tolist(), own, strict=True))
+        numbers = (settings["n_exact"], settings["noise_factor"])
+        lineage = Lineage(**settings.get("lineage", {}))
+        return cls(group, dims, list(kets), weights, *numbers, twins, lineage)
+
+    @property
+    def _n_random(self) -> int:
+        return len(self.kets) - self.n_exact
+
+    @property
+    def _random_weight(self) -> float:
+        return float(self.weights[self.n_exact :].sum())
+
+    def _with_random(self, rows: np.ndarray) -> Self:
+        """Return the state in which the kets with these indices stand for all random ones."""
+        shares = np.full(len(rows), self._random_weight / max(len(rows), 1))
+        kets = [*self.kets[: self.n_exact], *(self.kets[row] for row in rows)]
+        weights = np.append(self.weights[: self.n_exact], shares)
+        return replace(self, kets=kets, weights=weights, twins={})
 
     def _moved_kets(self) -> list[np.ndarray]:
         """Give each ket a random symmetry, which stands in for the average over all."""
@@ -154,7 +261,7 @@ class Ensemble(Ansatz):
         """Return the moments of the kets' mixture on sorted `sites`, without the group."""
         if sites not in self._marginals:
             dims = [self.dims[site] for site in sites]
-            matrix, count = np.zeros((prod(dims),) * 2, complex), max(2**20 // prod(self.dims), 1)
+            matrix, count = np.zeros((prod(dims),) * 2, complex), max(_CHUNK // prod(self.dims), 1)
             for first in range(0, len(self.kets), count):
                 some = slice(first, first + count)
                 kets = np.array(self.kets[some])
@@ -166,3 +273,11 @@ class Ensemble(Ansatz):
                 matrix += rows @ rows.conj().T
             self._marginals[sites] = to_moments(matrix / matrix.trace(), dims).real
         return self._marginals[sites]
+
+
+def _squared_trace(rows: np.ndarray) -> float:
+    """Return Tr (Σ |φ⟩⟨φ|)² of the `rows` φ, by the smaller of their two Gram matrices."""
+    rows = rows if len(rows) <= rows.shape[1] else rows.T
+    size = max(_CHUNK // max(len(rows), 1), 1)
+    blocks = (rows @ rows[first : first + size].conj().T for first in range(0, len(rows), size))
+    return float(sum(np.sum(np.abs(block) ** 2, dtype=float) for block in blocks))

@@ -1,13 +1,25 @@
 """The errors of a mean over trajectories: from the sampling, and from the time steps."""
 
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy import stats
 
 from netket_vmcs.methods.interface import Task
 
-from .channels import Channels
 from .sampling import Mean
 from .tuning import TUNING
+
+OTHER_STARTS = "start"
+"""The name of the event that a random trajectory starts from another ket than the likeliest."""
+
+
+class Exposure(NamedTuple):
+    """How often one kind of event has happened, and a bound (T,) on its probability so far."""
+
+    n_seen: int
+    probability: np.ndarray
 
 
 def standard_errors(count: int) -> float:
@@ -28,25 +40,27 @@ def effects_of_a_jump(task: Task) -> np.ndarray:
     return effects.T
 
 
-def unseen_jumps(
-    task: Task, channels: Channels, counts: np.ndarray, durations: np.ndarray, share: float
-) -> np.ndarray:
-    """Bound the effect (M, T) of jumps that are too rare to show in the variance.
+def unseen_events(task: Task, exposures: Iterable[Exposure], share: float) -> np.ndarray:
+    """Bound the effect (M, T) of jumps and starts that are too rare to show in the variance.
 
-    A jump that no trajectory has made can have about the probability `share`, which is
-    `confidence` over their number, but no more than its rate allows in the `durations` (T,). If its
-    kind has been made on other sites, it is taken to change its own site, and else everything.
-
-    Args:
-        counts: How often each kind of jump has been made.
+    An event that no trajectory has had can have about the probability `share`, which is
+    `confidence` over their number, but no more than its exposure allows. If its kind has happened
+    on other sites, it is taken to change its own site, and else everything.
     """
-    ranges, rates = 2 * task.observables.bounds, channels.largest_rates
+    ranges = 2 * task.observables.bounds
     local = np.minimum(np.linalg.norm(effects_of_a_jump(task), axis=1), ranges)
-    unknown = rates[counts < TUNING.often_enough].sum()
-    return np.maximum(
-        np.outer(local, np.minimum(rates.sum() * durations, share)),
-        np.outer(ranges, np.minimum(unknown * durations, share)),
-    )
+    any_kind, unknown = unseen_probabilities(exposures, share)
+    return np.maximum(np.outer(local, any_kind), np.outer(ranges, unknown))
+
+
+def unseen_probabilities(
+    exposures: Iterable[tuple[int, Any]], share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how likely an unseen event is: one of any kind, and one of a kind that is unknown."""
+    pairs = list(exposures)
+    any_kind = sum((probability for _, probability in pairs), 0.0)
+    unknown = sum((own for count, own in pairs if count < TUNING.often_enough), 0 * any_kind)
+    return np.minimum(any_kind, share), np.minimum(unknown, share)
 
 
 class StepError:

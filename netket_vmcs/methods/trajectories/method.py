@@ -15,6 +15,7 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Refusal,
     Task,
+    combined,
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import fits_in_memory
@@ -69,6 +70,8 @@ class TrajectoryMethod:
                     average = better
                 elif not average.is_random:
                     return
+                elif average.count == average.n_inherited:
+                    raise LimitReached("the kets of `initial_state`", can_be_raised=False)
         except (OutOfBudget, LimitReached):
             if average is not None and average.count:
                 found = average.approximation()
@@ -86,7 +89,8 @@ def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:
     schedule = Schedule(task.model, start, end, bool(task.period), task.tol, workers.check_time)
     setup = Setup(task, workers, starts, schedule)
     if is_dynamics:
-        return Dynamics(setup, TUNING.first_step)
+        inherited = np.inf if starts.earlier is None else starts.earlier.lineage.step
+        return Dynamics(setup, min(inherited, TUNING.first_step))
     return Steady(setup, TUNING.first_step, first_duration(task))
 
 
@@ -94,9 +98,13 @@ def _next_count(average: Average, last: Approximation | None) -> int:
     """Return how many trajectories to have next: what the error asks for, up to half more."""
     if not average.is_random:
         return 0
+    if average.n_inherited:
+        return average.n_inherited
     if last is None or average.count < TUNING.fewest:
         return TUNING.fewest if average.count else TUNING.first_batch
-    excess = (last.errors[SAMPLING] / average.setup.tolerances).max()
+    noise, tolerances = last.errors[SAMPLING], average.setup.tolerances
+    bias = combined({**last.errors, SAMPLING: np.zeros(noise.shape)})
+    excess = (noise / np.maximum(tolerances - bias, tolerances / 4)).max()
     return 4 * ceil(average.count * np.clip(excess**2, 1.1, 1.5) / 4)
 
 

@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TypeAlias
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid, solve_ivp
 from scipy.interpolate import CubicHermiteSpline
-from scipy.linalg import qr
 
 from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.operators.algebra.terms import Terms, site_rates
+from netket_vmcs.operators.linear_form import Factors, with_linear_form
 from netket_vmcs.operators.model import Model
-
-Factors: TypeAlias = Callable[[float], np.ndarray]
 
 _FEWEST_KNOTS = 50
 """The factors of a driven model are integrated in at least this many steps."""
@@ -37,22 +34,23 @@ class Schedule:
         check_time: Callable[[], None],
     ) -> None:  # fmt: skip
         self._start, self._period = start, end - start if repeats or model.is_constant else None
-        while True:
-            self.pieces, factors = _linear_form(model)
-            rates = np.array([site_rates(p, model.hilbert.size).sum(axis=0) for p in self.pieces])
+
+        def integrated(pieces: list[Terms], factors: Factors) -> tuple[np.ndarray, ...]:
+            self.pieces = pieces
+            rates = np.array([site_rates(p, model.hilbert.size).sum(axis=0) for p in pieces])
             scale = _ACCURACY * tol / np.maximum(rates.max(axis=1), 1e-300)
-            try:
-                knots, integrals = _integrated(model, factors, start, end, scale, check_time)
-                break
-            except _NewTerm as new:
-                model = model.also_at(*new.args)
-        self.samples = np.array([*map(factors, knots)])
+            knots, integrals = _integrated(model, factors, start, end, scale, check_time)
+            return rates, knots, integrals, np.array([*map(factors, knots)])
+
+        rates, knots, integrals, self.samples = with_linear_form(model, integrated)
         self._integrals = CubicHermiteSpline(knots, integrals, self.samples)
         # A drive that changes quickly needs short steps even if it is weak.
         sizes = np.abs(self.samples)
         changes = np.abs(np.diff(self.samples, axis=0, prepend=self.samples[:1]))
         changes = (changes / np.maximum(sizes.max(axis=0), 1e-300)).max(axis=1)
-        fastest = np.maximum((sizes @ rates).max(axis=1), 1e-9 / (end - start))
+        # No step has over one radian, so a rate of 1/`max_step` makes that limit bind.
+        least = max(1 / model.max_step, 1e-9 / (end - start))
+        fastest = np.maximum((sizes @ rates).max(axis=1), least)
         radians = cumulative_trapezoid(fastest, knots, initial=0) + changes.cumsum()
         self._radians = knots, radians
 
@@ -93,39 +91,6 @@ class Schedule:
             return np.zeros_like(times), times
         periods, rest = np.divmod(times - self._start, self._period)
         return periods, self._start + rest
-
-
-class _NewTerm(Exception):
-    """A function of time is no combination of its samples at the time that is the argument."""
-
-
-def _linear_form(model: Model) -> tuple[list[Terms], Factors]:
-    """Return pieces and their factors. For a function of time they are a basis of its samples."""
-    if (function := model.function) is None:
-        return model.pieces, model.factors
-    shapes = {sites: tensor.shape for piece in model.pieces for sites, tensor in piece.items()}
-
-    def flat(terms: Terms) -> np.ndarray:
-        parts = (terms.get(sites, np.zeros(shape)).ravel() for sites, shape in shapes.items())
-        return np.concatenate([np.zeros(1), *parts])
-
-    samples = np.transpose([*map(flat, model.pieces)])
-    triangle, order = qr(samples, mode="r", pivoting=True)
-    sizes = np.abs(np.diagonal(triangle))
-    chosen = order[: np.count_nonzero(sizes > 1e-10 * sizes[0])]
-    basis, known = samples[:, chosen], dict[float, np.ndarray]()
-    inverse = np.linalg.pinv(basis)
-
-    def factors(t: float) -> np.ndarray:
-        if t not in known:
-            vector = flat(terms := function(t))
-            known[t] = np.append(1, inverse @ vector)
-            misfit = np.linalg.norm(basis @ known[t][1:] - vector)
-            if terms.keys() - shapes.keys() or misfit > 1e-8 * sizes[0]:
-                raise _NewTerm(t)
-        return known[t]
-
-    return [{}, *(model.pieces[k] for k in chosen)], factors
 
 
 def _integrated(

@@ -1,14 +1,21 @@
-"""Draw kets whose mixture is the initial state."""
+"""The kets that trajectories start from."""
 
+from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, eigenkets, is_pure, permuted, pure_ket
+from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
 from netket_vmcs.methods.interface import Refusal, Task
 from netket_vmcs.operators.algebra.basis import site_matrices
 from netket_vmcs.operators.algebra.strings import dimension
-from netket_vmcs.operators.symmetry.group import Group
+
+from .ensemble import Ensemble, Twin
+from .sampling import affordable_kets
+
+_MOST_CERTAIN = 8
+"""Up to this many kets of a mixed start are followed for certain, with their exact weights."""
 
 
 def refuse_start(task: Task) -> Refusal | None:
@@ -27,35 +34,92 @@ def refuse_start(task: Task) -> Refusal | None:
     return None
 
 
+class FirstKet(NamedTuple):
+    """The ket that one trajectory starts from, and its `twin` if an earlier call has left one."""
+
+    ket: np.ndarray
+    twin: Twin | None = None
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A product of mixed sites, each given by the probabilities and the kets of its eigenstates."""
+
+    sites: list[tuple[np.ndarray, list[np.ndarray]]]
+
+    @property
+    def is_pure(self) -> bool:
+        return all(len(kets) == 1 for _, kets in self.sites)
+
+    def draw(self, rng: np.random.Generator, dtype: np.dtype) -> np.ndarray:
+        sites = [kets[p.cumsum()[:-1].searchsorted(rng.random())] for p, kets in self.sites]
+        return reduce(lambda a, b: np.outer(b, a).ravel(), (s.astype(dtype) for s in sites[::-1]))
+
+
 class Starts:
-    """The initial state of a task, as a mixture of kets or of products of mixed sites.
+    """The initial state as a mixture of parts, each a ket or a product of mixed sites.
+
+    The most likely kets are `certain`. Dynamics follows each of those, and draws from the others.
 
     Attributes:
-        is_pure: Whether every draw gives the same ket.
+        certain: The indices of those parts, and `weights` the probabilities of all.
+        rest: The probability of all other parts.
+        earlier: The state that earlier trajectories have left, if that is the start.
     """
 
     def __init__(self, task: Task) -> None:
-        (self._weights, vectors), dims, self._kets = task.start, task.dims, list[np.ndarray]()
-        self._dims, self._group = dims, Group.of(None, len(dims))
-        if task.origin is not None:
-            self._weights, self._kets = task.origin.state.as_kets()
-            self._group = task.origin.state.group
-        elif self._weights.min() >= 0:
-            matrices = (map(site_matrices, term, dims) for term in vectors)
-            self._sites = [[*map(eigenkets, term)] for term in matrices]
-        elif is_pure(task.start, dims):
-            self._weights, self._kets = np.ones(1), [pure_ket(task.start, dims)]
+        state = task.origin.state if task.origin else None
+        self.earlier = state if isinstance(state, Ensemble) else None
+        self.weights, self._parts = _parts_of(task)
+        if self.earlier is not None:
+            self.certain = [*range(self.earlier.n_exact)]
         else:
-            products = (reduce(np.kron, map(site_matrices, term, dims)) for term in vectors)
-            terms = (c * matrix for c, matrix in zip(self._weights, products, strict=True))
-            self._weights, self._kets = eigenkets(sum(terms, np.zeros(1)))
-        are_sites_pure = bool(self._kets) or all(len(p) == 1 for p, _ in self._sites[0])
-        self.is_pure = len(self._weights) == 1 and are_sites_pure
+            most = min(_MOST_CERTAIN, max(affordable_kets(task, np.dtype(complex)) // 4, 1))
+            likeliest = np.argsort(-self.weights.round(12), kind="stable").tolist()
+            self.certain = [k for k in likeliest if self._is_one_ket(k)][:most]
+        self._others = np.setdiff1d(np.arange(len(self.weights)), self.certain)
+        self.rest = float(self.weights[self._others].sum())
+
+    @property
+    def n_inherited(self) -> int:
+        """The number of random kets that earlier trajectories have left."""
+        return len(self._others) if self.earlier is not None and self.rest else 0
+
+    def part(self, index: int, rng: np.random.Generator, dtype: np.dtype) -> FirstKet:
+        """Return a new array with a ket of one part."""
+        if isinstance(part := self._parts[index], _Product):
+            return FirstKet(part.draw(rng, dtype))
+        twins = {} if self.earlier is None else self.earlier.twins
+        return FirstKet(part.astype(dtype), twins.get(index))
 
     def draw(self, rng: np.random.Generator, dtype: np.dtype) -> np.ndarray:
-        """Return a new array with one ket."""
-        term = rng.choice(len(self._weights), p=self._weights)
-        if self._kets:
-            return permuted(self._kets[term], self._dims, self._group.draw(rng, 1)[0]).astype(dtype)
-        sites = [kets[p.cumsum()[:-1].searchsorted(rng.random())] for p, kets in self._sites[term]]
-        return reduce(lambda a, b: np.outer(b, a).ravel(), (s.astype(dtype) for s in sites[::-1]))
+        """Return a new array with a ket from any part."""
+        return self.part(_drawn(rng, self.weights), rng, dtype).ket
+
+    def other_part(self, number: int, rng: np.random.Generator) -> int:
+        """Pick a part that is not certain, for the trajectory with this `number`.
+
+        Each inherited ket goes on in one trajectory only, so that those stay independent.
+        """
+        index = number if self.n_inherited else _drawn(rng, self.weights[self._others])
+        return int(self._others[index])
+
+    def _is_one_ket(self, index: int) -> bool:
+        return not isinstance(part := self._parts[index], _Product) or part.is_pure
+
+
+def _drawn(rng: np.random.Generator, weights: np.ndarray) -> int:
+    return int(rng.choice(len(weights), p=weights / weights.sum()))
+
+
+def _parts_of(task: Task) -> tuple[np.ndarray, list[np.ndarray] | list[_Product]]:
+    """Return the probabilities and the parts of the initial state."""
+    start, dims = task.start, task.dims
+    if task.origin is not None:
+        return task.origin.state.as_kets()
+    if start.weights.min() >= 0:
+        matrices = (map(site_matrices, term, dims) for term in start.vectors)
+        return start.weights, [_Product([*map(eigenkets, term)]) for term in matrices]
+    if is_pure(start, dims):
+        return np.ones(1), [pure_ket(start, dims)]
+    return eigenkets(density_matrix(start, dims))

@@ -11,13 +11,14 @@ from math import ceil
 import numpy as np
 from scipy.special import exprel
 
-from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Task
+from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE, Approximation, Task
 
 from .average import Average, Sample, Setup
 from .controls import Correction
-from .ensemble import Ensemble
+from .ensemble import Ensemble, Lineage
 from .errors import StepError, standard_errors
 from .sampling import Mean, affordable_kets
+from .starts import FirstKet
 from .tuning import TUNING
 
 _MEMORY = 4.0
@@ -60,7 +61,10 @@ class Steady(Average):
         self._n_values, self._stretches = len(task.observables.sizes), list[np.ndarray]()
 
     def sample(self, number: int) -> Sample:
-        return self._run(number, self._kept if number < self._n_kept else [])
+        rng = self.setup.generator(number)
+        first = FirstKet(self.setup.starts.draw(rng, self.dtype))
+        kept = self._kept if number < self._n_kept else []
+        return self._run(number, rng, first, kept)._replace(twins=[])
 
     def add(self, sample: Sample) -> None:
         series = self._by_phase(sample.values)
@@ -88,16 +92,23 @@ class Steady(Average):
             self._quarter * np.clip(_MEMORY / measured, 0.2, 1), slopes
         )
         n_independent = self.count * max(1.5 * decays, 1)
-        state = replace(state, noise_factor=gain * max(n_independent / len(weights), 1) ** 0.5)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
-        sampling = self._sampling_error(memory, n_independent)
+        exposures = self._exposures(memory)
+        sampling = self._sampling_error(exposures, TUNING.confidence / n_independent)
+        events = {name: (count, float(own[-1])) for name, (count, own) in exposures.items()}
+        state = replace(
+            state,
+            noise_factor=gain * max(n_independent / len(weights), 1) ** 0.5,
+            lineage=Lineage(self.setup.generation, self.step, events),
+        )
         steps = self._step_error.estimate(values)
         found = self._with_errors(
             values, sampling, steps, [state], float(self._top_levels.mean.max())
         )
         # The start's deviation falls like exp(−decays) in each quarter, and three are averaged.
         left = task.observables.bounds[:, None] * np.exp(-decays) * exprel(-3 * decays)
-        found = replace(found, settings={**found.settings, "duration": 4 * self._quarter})
+        settings = {**found.settings, "duration": 4 * self._quarter}
+        found = replace(found, settings=settings, shown_parts=(SAMPLING,))
         return found.with_error(STEADY_STATE, np.maximum(left, self._change()))
 
     def restarted(self, found: Approximation) -> Average | None:

@@ -18,9 +18,11 @@ class TrajectoryTuning:
     """A kind of jump that has been made fewer times may still have any effect."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
-    bias_limit: float = 0.7
+    bias_limit: float = 0.4
     """Early trajectories are given up if steps or start bias them by this share of `tol`."""
-    bias_share: float = 0.3
+    later_bias_limit: float = 0.7
+    """Many trajectories are given up only at this share. Their noise gets what is left of `tol`."""
+    bias_share: float = 0.2
     """Those that replace them aim at this share."""
     repeated: int = 32
     """Up to this many trajectories are repeated with steps twice as long."""

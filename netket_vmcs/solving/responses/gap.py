@@ -12,7 +12,6 @@ from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from netket_vmcs.solving.choice import make_plan, try_in_turn
-from netket_vmcs.solving.outcome import states_of_run
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
     Effort,
@@ -22,6 +21,7 @@ from netket_vmcs.solving.problem import (
 )
 from netket_vmcs.solving.report import Report, notes_on, result_of, shortfall_of
 from netket_vmcs.solving.results import Result
+from netket_vmcs.solving.states import plain_state
 
 from .kicks import methods_for
 
@@ -80,7 +80,7 @@ def gap(
     best, names = choice.attempts[0], ["the gap"]
     (eigenvalues,), found = best.found.values, best.found
     in_means = found.errors.get(STEADY_STATE, np.zeros(1)).max() / scale
-    (state,) = states_of_run(problem, found.states[-1:], 0, np.zeros(1), np.array([in_means]))
+    state = plain_state(problem, found.states[-1], in_means)
     rate = float(np.maximum(-eigenvalues[0].real, 0))
     result = result_of(choice, state, rate, lambda errors: float(errors.max()))
     result.eigenvalues = None if n_eigenvalues is None else eigenvalues

@@ -23,10 +23,11 @@ from netket_vmcs.operators.probes import kick_terms
 from netket_vmcs.operators.reading.operators import read_operator
 from netket_vmcs.operators.types import Name, NamedOperators, OperatorLike, Values
 from netket_vmcs.solving.choice import make_plan, try_in_turn
-from netket_vmcs.solving.outcome import solve_problem, states_of_run
+from netket_vmcs.solving.outcome import solve_problem
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.report import Report, notes_on, result_of, shortfall_of
 from netket_vmcs.solving.results import Result
+from netket_vmcs.solving.states import plain_state
 from netket_vmcs.state.vmcs_state import VMCSState
 
 Operators: TypeAlias = OperatorLike | Sequence[OperatorLike] | NamedOperators
@@ -108,7 +109,7 @@ class Response:
         """Represent the user's initial state for `method`."""
         error = self.task.origin.error if self.task.origin else 0.0
         start = method.start_of(self.task)
-        (state,) = states_of_run(self._problem, [start], 0, np.zeros(1), np.array([error]))
+        state = plain_state(self._problem, start, error)
         self._sources[method.name] = Report(Result(None, {}, {}, True, state), None, [])
         return state
 
