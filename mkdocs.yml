@@ -23,6 +23,7 @@ nav:
   - Using it:
       - ansatz.md
       - errors.md
+      - continuing.md
       - conventions.md
       - responses.md
       - gradients.md

@@ -129,11 +129,11 @@ def draw(seed: int) -> Case:
         if kind == "clusters":
             sizes, copies = (2, 3), int(rng.integers(4, 9))
         system = family(rng, pick(rng, *sizes))
-        operators = _strings(rng, system.n, "xyz")
+        operators = draw_strings(rng, system.n, "xyz")
     elif kind == "ising":
         family, solver, call = families.ising, Ising, pick(rng, "solve", "solve", "sweep")
         system = family(rng, int(rng.integers(12, 41)))
-        operators = _strings(rng, 6, "xyz")
+        operators = draw_strings(rng, 6, "xyz")
     elif kind == "fermions":
         family, solver = families.free_fermions, FreeFermions
         system, duration = family(rng, int(rng.integers(10, 25))), 2 * duration
@@ -148,12 +148,12 @@ def draw(seed: int) -> Case:
         family, solver = families.classical, Classical
         system = family(rng, int(rng.integers(8, 11)))
         call = pick(rng, "solve", "steadystate", "steadystate")
-        operators = _strings(rng, system.n, "z")
+        operators = draw_strings(rng, system.n, "z")
     else:
         family = families.collective
         solver = Collective
         call = pick(rng, "solve", "solve", "steadystate")
-        system, operators = family(rng, int(rng.integers(10, 25))), _strings(rng, 2, "xyz")
+        system, operators = family(rng, int(rng.integers(10, 25))), draw_strings(rng, 2, "xyz")
 
     if "correlation" in call or call == "spectrum":
         a, b = ("z", "z") if kind == "fermions" else pick(rng, "+-", "+-", "zz", "xx", "zx")
@@ -230,7 +230,7 @@ def _rows(values: Any, is_sweep: bool) -> np.ndarray:
     return np.array([np.ravel(row[-1] if is_sweep else row) for row in rows])
 
 
-def _strings(rng: np.random.Generator, n: int, letters: str) -> list[Operator]:
+def draw_strings(rng: np.random.Generator, n: int, letters: str) -> list[Operator]:
     """Return means and correlations, and in a third of the draws a product over all n sites."""
     strings = [(a, (site,)) for a, site in zip(letters, (0, n // 2, n - 1), strict=False)]
     strings += [(a + a, (0, other)) for a, other in zip(letters, (1, 1, n - 1), strict=False)]

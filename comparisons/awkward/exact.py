@@ -40,7 +40,7 @@ class Linear:
         raise NotImplementedError
 
     def dynamics(self, operators: list[Operator], times: np.ndarray) -> np.ndarray:
-        return self._rows(operators) @ self._evolved(self.first, times).T
+        return self._rows(operators) @ self.evolved(self.first, times).T
 
     def steady(self, operators: list[Operator]) -> np.ndarray:
         return self._rows(operators) @ self._steady_state
@@ -48,12 +48,12 @@ class Linear:
     def cycle(self, operators: list[Operator], times: np.ndarray) -> np.ndarray:
         """The last of `times` is the period."""
         identity = np.eye(len(self.first), dtype=complex)
-        maps = self._evolved(identity, times)
+        maps = self.evolved(identity, times)
         return self._rows(operators) @ (maps @ self._limit(maps[-1] - identity, 1e-11)).T
 
     def correlation(self, a: Operator, b: Operator, taus: np.ndarray, steady: bool) -> np.ndarray:
         kicked = self.times_state(b, self._steady_state if steady else self.first)
-        return self._rows([a]) @ self._evolved(kicked, taus).T
+        return self._rows([a]) @ self.evolved(kicked, taus).T
 
     def spectrum(self, a: Operator, b: Operator, omegas: np.ndarray) -> np.ndarray:
         """A peak without width lies at ω = 0 or a generic frequency, which `omegas` avoid."""
@@ -85,7 +85,7 @@ class Linear:
             y = shift * lu_solve(factors, y)
         return y / (self.row([(1, "", ())]) @ y)
 
-    def _evolved(self, y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def evolved(self, y: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Follow y, or the columns of a matrix, through the evenly spaced `times` from 0."""
         drives = list(zip(self.system.drives, self.driven, strict=True))
         if drives:

@@ -40,6 +40,11 @@ class Rest:
         """The result of `solve`, which is called only once."""
         return self.solve()
 
+    @property
+    def is_found(self) -> bool:
+        """Whether anything has needed it so far."""
+        return "found" in vars(self)
+
     def state(self) -> Ansatz:
         """Return the state, with a warning if it is inaccurate."""
         state, error = self.found

@@ -185,6 +185,10 @@ class Unsuited(ValueError):
     """A refusal whose reason has shown only once the method had begun."""
 
 
+class NoResult(ValueError):
+    """No method has given any values: all have refused, diverged or run out of time."""
+
+
 class Caveat(NamedTuple):
     """A reason not to call an approximation converged, however small its errors are.
 

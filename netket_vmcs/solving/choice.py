@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_vmcs.ansatz.base import Plain
-from netket_vmcs.methods.interface import Approximations, Cost, Method, Refusal, Task, Unsuited
+from netket_vmcs.methods.interface import (
+    Approximations,
+    Cost,
+    Method,
+    NoResult,
+    Refusal,
+    Task,
+    Unsuited,
+)
 from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget
 from netket_vmcs.numerics.memory import TooLargeError
 
@@ -92,7 +100,7 @@ def make_plan(
     """Order the methods that take a task by their cost. With `wants_exact`, exact ones come first.
 
     Raises:
-        ValueError: Every method refuses.
+        NoResult: Every method refuses.
     """
     answers = list(assessments)
     refusals = {m.name: answer.reason for m, answer in answers if isinstance(answer, Refusal)}
@@ -100,7 +108,7 @@ def make_plan(
     if not costs:
         reasons = "\n".join(f"{name}: {reason}" for name, reason in refusals.items())
         several = f"No ansatz takes this problem.\n{reasons}"
-        raise ValueError(several if len(refusals) > 1 else next(iter(refusals.values())))
+        raise NoResult(several if len(refusals) > 1 else next(iter(refusals.values())))
     cheapest = min(cost.work for _, cost in costs)
     costs.sort(key=lambda pair: _place(pair[1], max_seconds, wants_exact))
     plan = Plan([], {name: _refused(text) for name, text in refusals.items()})
@@ -166,9 +174,9 @@ def try_in_turn(
             break
     ranked = sorted((attempt for attempt in attempts if attempt.best is not None), key=_rank)
     if not ranked and own.is_short_of_time:
-        raise ValueError(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
+        raise NoResult(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
     if not ranked:
-        raise ValueError("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
+        raise NoResult("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
     unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}
     others = [attempt for attempt in attempts if attempt.best is None]
     return Choice(ranked, others, unneeded | endings | plan.excluded)

@@ -10,15 +10,16 @@ docs/continuing.md has the rules.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from netket_vmcs.ansatz.partly_known import PartlyKnown
-from netket_vmcs.errors import BrokenSymmetryError, NonFiniteError
-from netket_vmcs.methods.interface import Caveat
+from netket_vmcs.methods.interface import Caveat, NoResult, Unsuited
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators.legs import Leg, joined
+from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.state.past import Past, Stage
 
 from .problem import Effort, Problem
@@ -27,17 +28,21 @@ from .report import Report
 _FORGOTTEN = 1.5
 """A run is long enough to be judged by itself if an error fades by e to this power within it."""
 _START_SHARE = 0.5
-"""A later stage of the past serves as the start if its error has faded to this share of `tol`."""
+"""A state that need not be the start serves as that if its error is below this share of `tol`."""
 _DIRECT_SHARE = 0.2
 """This share of the time is kept for going on directly, in case the past takes too long."""
+_STEADY_SHARE = 0.4
+"""A steady state that is found again gets this share of the time."""
+_DRIVE_SHARE, _DRIVE_ERROR = 0.2, 1e-8
+"""A drive is sampled within this share of the time, and kept to this many radians or better."""
 _EARLIER_TIMES = 8
 """The past is measured at this many times, so that an error there goes on counting."""
-_DRIVE_ERROR = 1e-8
-"""A drive is kept to about this many radians, or to a thousandth of `tol` if that is less."""
+_FAILURES = (NoResult, Unsuited, TooLargeError)
+"""These say that no ansatz has given values, which one may still do from another start."""
 _UNCHECKED = Caveat(
-    "`initial_state` holds only the correlations that its own call needed, and there was no time "
-    "to solve for it again together with these times. The errors may therefore be too small. "
-    "Raise `max_seconds`.",
+    "`initial_state` holds only the correlations that its own call needed, and it could not be "
+    "solved for again together with these times. The errors may therefore be too small. Raise "
+    "`max_seconds`, or solve for all times in one call.",
     is_lasting=True,
 )
 
@@ -52,112 +57,147 @@ class Solved(Protocol):
 S = TypeVar("S", bound=Solved)
 
 
-def leg_of(problem: Problem, effort: Effort, budget: Budget) -> Leg | None:
+class Continuation(Generic[S]):
+    """One call, which is solved from the point of its start's past that serves it best.
+
+    Args:
+        solve: Solves one problem. It is also given the past up to the last of the times, if that
+            is known.
+    """
+
+    def __init__(
+        self, problem: Problem, effort: Effort, budget: Budget,
+        solve: Callable[[Problem, Effort, Budget, Past | None], S],
+    ) -> None:  # fmt: skip
+        self._problem, self._effort, self._budget, self._solve = problem, effort, budget, solve
+        self._leg = _leg_of(problem, effort.tol, budget)
+
+    def solved(self) -> S:
+        """Return the best result that the budget allows."""
+        problem, source = self._problem, self._problem.source
+        if source is None or problem.times is None or problem.period:
+            return self._directly(problem, self._budget)
+        past = None if source.past is None else source.past.compacted()
+        if past is not None and past.is_steady:
+            return self._after_steady_state(past)
+        if self._leg is None and not source.is_complete:
+            is_long = problem.model.damping.min() / 2 * np.ptp(problem.times) >= _FORGOTTEN
+            problem = problem if is_long else replace(problem, doubt=_UNCHECKED)
+        if past is None or self._leg is None:
+            return self._directly(problem, self._budget)
+        if source.is_complete:
+            return self._after_complete_state(past)
+        return self._after_truncated_state(past, self._leg)
+
+    def _directly(self, problem: Problem, budget: Budget, past: Past | None = None) -> S:
+        """Go on from the initial state itself. Without a `past`, a new one begins with that."""
+        problem = problem.completed()
+        past = past or Past((Stage(problem.start, problem.origin),))
+        whole = None if self._leg is None else past.followed_by(self._leg)
+        return self._solve(problem, self._effort, budget, whole)
+
+    def _from_stage(self, past: Past, stage: int, budget: Budget) -> S:
+        """Solve from the beginning of a `stage` of the past to the last of the times."""
+        problem, earlier = self._problem, past.legs_since(stage)
+        assert problem.times is not None and self._leg is not None
+        first, duration = problem.times[0], sum(leg.duration for leg in earlier)
+        before = np.linspace(first - duration, first, _EARLIER_TIMES, endpoint=False)
+        before = np.unique(before[before < first])
+        start, origin, _ = past.stages[stage]
+        longer = replace(
+            problem,
+            model=joined([*earlier, self._leg], first - duration),
+            times=np.append(before, problem.times),
+            n_earlier=len(before),
+            faded=float(np.exp(-_fading(earlier))) if origin and origin.error else 1.0,
+        )
+        longer = longer.starting_from(start, origin)
+        return self._solve(longer, self._effort, budget, past.followed_by(self._leg))
+
+    def _after_steady_state(self, past: Past) -> S:
+        """Find the steady state again if its error is too large, or another ansatz is asked for."""
+        problem, effort, budget = self._problem, self._effort, self._budget
+        origin, allowed = problem.origin, _START_SHARE * effort.tol
+        if origin is not None and (origin.error if origin.bias is None else origin.bias) <= allowed:
+            with suppress(NoResult):
+                return self._directly(problem, budget)
+        steady = problem_of(past, problem.symmetries)
+        steady = replace(steady, obs=replace(steady, obs=problem.obs).watched_strings())
+        with suppress(*_FAILURES):
+            finer = replace(effort, tol=allowed / 2)
+            again = self._solve(steady, finer, budget.part(_STEADY_SHARE), past)
+            core = again.report.result.state.core
+            start, better = core.as_start()
+            is_same_kind = origin is not None and effort.ansatz in ("auto", origin.state.name)
+            if origin is None or not is_same_kind or better.error < origin.error:
+                problem = replace(problem, source=core).starting_from(start, better)
+        return self._directly(problem, budget)
+
+    def _after_complete_state(self, past: Past) -> S:
+        """Go on from the state. If that does not converge, solve from the first state."""
+        try:
+            direct = self._directly(self._problem, self._budget, past)
+        except _FAILURES:
+            if self._budget.seconds_left <= 0:
+                raise
+            return self._from_stage(past, 0, self._budget)
+        if not direct.report.result.converged and self._budget.seconds_left > 0:
+            with suppress(*_FAILURES):
+                return min(direct, self._from_stage(past, 0, self._budget), key=_rank)
+        return direct
+
+    def _after_truncated_state(self, past: Past, leg: Leg) -> S:
+        """Solve from the latest stage that can be believed. If that fails, go on from the state."""
+        problem, budget = self._problem, self._budget
+        if problem.origin is not None and _fading(past.legs_since(-1)) >= _FORGOTTEN:
+            is_whole = not isinstance(getattr(problem.source, "ansatz", None), PartlyKnown)
+            past = past.with_stage(Stage(problem.start, problem.origin)) if is_whole else past
+        found: list[S] = []
+        failure: Exception | None = None
+        own_budget = budget.part(1 - _DIRECT_SHARE)
+        for stage in _possible_starts(past, leg, self._effort.tol):
+            try:
+                if not past.legs_since(stage):
+                    return self._from_stage(past, stage, budget)
+                found.append(self._from_stage(past, stage, own_budget))
+                break
+            except _FAILURES as error:
+                failure = error
+        if found and _n_times(found[0]) == np.size(problem.times):
+            return found[0]
+        is_sound = not past.legs_since(-1) and _fading([leg]) >= _FORGOTTEN
+        unchecked = replace(problem, doubt=None if is_sound else _UNCHECKED)
+        with suppress(*_FAILURES):
+            found.append(self._directly(unchecked, budget.extended(_DIRECT_SHARE), past))
+        if not found:
+            raise failure or NoResult
+        return min(found, key=_rank)
+
+
+def problem_of(past: Past, symmetries: Group | None = None) -> Problem:
+    """Return the problem that leads through all of `past`, without any observables."""
+    legs = past.legs_since(0)
+    if past.is_steady:
+        model, times = legs[-1].model, None
+    else:
+        model, times = joined(legs, 0.0), np.unique([0, sum(leg.duration for leg in legs)])
+    start, origin, _ = past.stages[0]
+    return Problem(model, start, times, {}, None, symmetries=symmetries).starting_from(
+        start, origin
+    )
+
+
+def _leg_of(problem: Problem, tol: float, budget: Budget) -> Leg | None:
     """Keep the model of `problem` over its times. Return None if that cannot be done."""
     if problem.times is None:
         return Leg(problem.model, np.inf)
     if problem.period:
         return None
-    radians = min(_DRIVE_ERROR, effort.tol / 1000)
     start, end = problem.times[[0, -1]].tolist()
+    radians, check_time = min(_DRIVE_ERROR, tol / 1000), budget.part(_DRIVE_SHARE).check
     with suppress(OutOfBudget):
-        return Leg.of(problem.sampled_model, start, end, radians, budget.part(0.2).check)
+        return Leg.of(problem.sampled_model, start, end, radians, check_time)
     return None
-
-
-def solve_after_past(
-    problem: Problem, effort: Effort, budget: Budget,
-    solve: Callable[[Problem, Budget, Past | None], S],
-) -> S:  # fmt: skip
-    """Solve `problem` from the point of its start's past that serves it best.
-
-    Args:
-        solve: Solves one problem. It is also given the past up to the last of the times.
-    """
-    source, leg = problem.source, leg_of(problem, effort, budget)
-    past = None if source is None else source.past
-    if source is None or past is None or past.is_steady or leg is None or problem.times is None:
-        return _directly(problem, budget, leg, None, solve)
-    if not np.ptp(problem.times) and not isinstance(source.ansatz, PartlyKnown):
-        with suppress(ValueError):
-            return _directly(problem, budget, leg, past, solve)
-    past = past.compacted()
-    if source.is_complete:
-        return _directly_or_again(problem, budget, leg, past, solve)
-    if _fading(past.legs_since(-1)) >= _FORGOTTEN and not isinstance(source.ansatz, PartlyKnown):
-        past = replace(past, stages=(*past.stages, Stage(problem.start, problem.origin)))
-    whole, found = past.followed_by(leg), None
-    own_budget = budget.part(1 - _DIRECT_SHARE)
-    for stage in _possible_starts(past, leg, effort.tol):
-        is_direct = not past.legs_since(stage)
-        try:
-            again = problem if is_direct else _from_stage(problem, whole, stage)
-            found = solve(again, budget if is_direct else own_budget, whole)
-        except (BrokenSymmetryError, NonFiniteError):
-            raise
-        except ValueError:
-            # A later stage may be held by an ansatz that does not take this problem.
-            if stage == 0 and own_budget.seconds_left > 0 and not own_budget.is_short_of_time:
-                with suppress(ValueError):
-                    return _unchecked(problem, budget, past, leg, solve)
-                raise
-            continue
-        if is_direct or _n_times(found) == len(problem.times):
-            return found
-        break
-    try:
-        direct = _unchecked(problem, budget.extended(_DIRECT_SHARE), past, leg, solve)
-    except ValueError as error:
-        if found is None:
-            raise ValueError(
-                f"`max_seconds` (now {budget.max_seconds:g}) did not suffice to solve for "
-                "`initial_state` again with this ansatz. Raise it, or use the same `ansatz` in "
-                "both calls."
-            ) from error
-        return found
-    return direct if found is None else min(found, direct, key=_rank)
-
-
-def _directly(
-    problem: Problem, budget: Budget, leg: Leg | None, past: Past | None,
-    solve: Callable[[Problem, Budget, Past | None], S],
-) -> S:  # fmt: skip
-    """Go on from the initial state itself. Without a `past`, a new one begins with that state."""
-    problem = problem.completed()
-    past = past or Past((Stage(problem.start, problem.origin),))
-    return solve(problem, budget, None if leg is None else past.followed_by(leg))
-
-
-def _directly_or_again(
-    problem: Problem, budget: Budget, leg: Leg, past: Past,
-    solve: Callable[[Problem, Budget, Past | None], S],
-) -> S:  # fmt: skip
-    """Go on from a complete state. If that does not converge, start with the first one."""
-    whole = past.followed_by(leg)
-    try:
-        direct = solve(problem, budget, whole)
-    except (BrokenSymmetryError, NonFiniteError):
-        raise
-    except ValueError:
-        if budget.seconds_left <= 0:
-            raise
-        return solve(_from_stage(problem, whole, 0), budget, whole)
-    if direct.report.result.converged or budget.seconds_left <= 0:
-        return direct
-    with suppress(ValueError):
-        return min(direct, solve(_from_stage(problem, whole, 0), budget, whole), key=_rank)
-    return direct
-
-
-def _unchecked(
-    problem: Problem, budget: Budget, past: Past, leg: Leg,
-    solve: Callable[[Problem, Budget, Past | None], S],
-) -> S:  # fmt: skip
-    """Go on from a truncated state itself, with a caveat unless both runs are long."""
-    is_sound = not past.legs_since(-1) and _fading([leg]) >= _FORGOTTEN
-    return _directly(
-        replace(problem, doubt=None if is_sound else _UNCHECKED), budget, leg, past, solve
-    )
 
 
 def _possible_starts(past: Past, leg: Leg, tol: float) -> Iterator[int]:
@@ -175,24 +215,6 @@ def _fading(legs: list[Leg]) -> float:
     return sum(leg.forgetting_rate * leg.duration for leg in legs)
 
 
-def _from_stage(problem: Problem, whole: Past, stage: int) -> Problem:
-    """Return the problem that begins with a `stage` of the past, and ends with its own times."""
-    assert problem.times is not None
-    *earlier, leg = whole.legs_since(stage)
-    first, duration = problem.times[0], sum(each.duration for each in earlier)
-    before = np.linspace(first - duration, first, _EARLIER_TIMES, endpoint=False)
-    before = np.unique(before[before < first])
-    start, origin, _ = whole.stages[stage]
-    longer = replace(
-        problem,
-        model=joined([*earlier, leg], first - duration),
-        times=np.append(before, problem.times),
-        n_earlier=len(before),
-        faded=float(np.exp(-_fading(earlier))) if origin and origin.error else 1.0,
-    )
-    return longer.starting_from(start, origin)
-
-
 def _n_times(found: Solved) -> int:
     return len(np.asarray(found.report.result.times))
 
@@ -202,14 +224,3 @@ def _rank(found: Solved) -> tuple[bool, bool, int, float]:
     result = found.report.result
     error = result.largest_error
     return not result.converged, error == np.inf, -_n_times(found), error
-
-
-def problem_of(past: Past) -> Problem:
-    """Return the problem that leads through all of `past`, without any observables."""
-    legs = past.legs_since(0)
-    if past.is_steady:
-        model, times = legs[-1].model, None
-    else:
-        model, times = joined(legs, 0.0), np.unique([0, sum(leg.duration for leg in legs)])
-    start, origin, _ = past.stages[0]
-    return Problem(model, start, times, {}, None).starting_from(start, origin)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from netket_vmcs.methods.interface import Approximation
+from netket_vmcs.methods.interface import Approximation, NoResult
 
 from .refinement import Attempt
 
@@ -34,7 +34,7 @@ def improve_early_times(
             continue
         try:
             shorter = solve_until(count)
-        except ValueError:
+        except NoResult:
             break  # No run has ended in the time that is left.
         best.records[:0] = [run | {"until": float(times[count - 1])} for run in shorter.records]
         if all(caveat.is_lasting for caveat in shorter.found.caveats):

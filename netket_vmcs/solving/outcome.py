@@ -33,7 +33,7 @@ from netket_vmcs.state.vmcs_state import VMCSState
 
 from .branches import Branches, with_absorbing_state, with_other_branch
 from .choice import Choice, Plan, make_plan, try_in_turn
-from .continuing import problem_of, solve_after_past
+from .continuing import Continuation, problem_of
 from .early_times import improve_early_times
 from .problem import Effort, Problem
 from .refinement import Attempt, approximations_of, with_reserve
@@ -111,17 +111,17 @@ def solve_problem(
         # The caller has fixed the ansatz for this very problem, and keeps no state.
         return _solve(problem.completed(), effort, budget, None, hints)
 
-    def solve(own: Problem, own_budget: Budget, past: Past | None) -> Outcome:
+    def solve(own: Problem, own_effort: Effort, own_budget: Budget, past: Past | None) -> Outcome:
         def shared(
             name: str, job: Callable[[], R], check_time: Callable[[], None]
         ) -> Callable[[], R]:
             # Trajectories that begin in the past must not pass for those that begin later.
-            since = f"since {own.times[0]:.12g}/" if own.times is not None and own.n_earlier else ""
+            since = "" if own.times is None else f"since {own.times[0]:.12g}/"
             return sharing(since + name, job, check_time)
 
-        return _solve(own, effort, own_budget, past, hints._replace(sharing=shared))
+        return _solve(own, own_effort, own_budget, past, hints._replace(sharing=shared))
 
-    return solve_after_past(problem, effort, budget, solve)
+    return Continuation(problem, effort, budget, solve).solved()
 
 
 def _solve(

@@ -32,7 +32,7 @@ class Result:
         times: The output times, or None for a steady state.
         expect: For each observable, its values at `times`, or its steady value.
         error: Likewise, an estimate of the absolute error. It is not a bound. For each observable
-            and time it is the largest of the `error_parts`.
+            and time it is "start" plus "sampling" plus the largest other of the `error_parts`.
         converged: Whether every error is estimated to be within `tol`.
         state: The final state of the run that gave `expect`. If it holds cumulants, components
             are fitted to them when its `parameters` or gradients are first asked for.

@@ -57,8 +57,9 @@ def solve(
 
     Args:
         lindbladian: In any form that `TDVP` takes.
-        initial_state: The state at `times[0]`, in any form that `VMCSState` takes. Or the
-            `state` of an earlier result, whose ansatz and error carry over.
+        initial_state: The state at `times[0]`, in any form that `VMCSState` takes. "exact" and
+            "trajectories" take any ket or density matrix, and NetKet's variational states. With
+            the `state` of an earlier result, `tol` and `error` are for both calls together.
         times: The increasing output times.
         obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
         tol: The absolute error to aim for in every observable and at every time, by default 1e-3.

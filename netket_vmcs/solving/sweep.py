@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from threading import Event
 from typing import Any, TypeAlias
+from zlib import crc32
 
 import jax
 import numpy as np
@@ -148,7 +149,8 @@ def sweep(
                     [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
                 )
                 if (point := store.load(keys)) is None:
-                    report, _, neighbour = solve_problem(problem, effort, budget, previous)
+                    own = replace(effort, stream=crc32(repr((index, parameters(index))).encode()))
+                    report, _, neighbour = solve_problem(problem, own, budget, previous)
                     point, previous = Point.of(report.result), neighbour if warm_start else None
                     store.save(keys, point, report.result.state)
                     notes.extend(report.notes)

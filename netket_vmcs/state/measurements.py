@@ -36,6 +36,8 @@ _PAIRS = 2**18
 """Correlations are computed for about this many pairs of sites at once."""
 _LARGEST_CHECKED = 256
 """A density matrix with up to this many rows is checked for negative eigenvalues."""
+_OVER_NEGATIVE = 3.0
+"""Making a matrix positive removes only part of its error. The whole is taken as this multiple."""
 
 
 class Measurements:
@@ -47,6 +49,7 @@ class Measurements:
     """
 
     core: Core
+    _makes_positive = False
 
     def error_of(self, function: Callable[[Self], ArrayLike]) -> np.ndarray:
         """Estimate the absolute error of `function(state)`, for the state of a result.
@@ -65,18 +68,22 @@ class Measurements:
         """
         core = self.core
 
-        def measure(ansatz: Ansatz) -> np.ndarray:
+        def measure(ansatz: Ansatz, makes_positive: bool = False) -> np.ndarray:
             other = copy(self)
             other.core = replace(core, ansatz=ansatz, estimate=StateEstimate(), past=None)
+            other._makes_positive = makes_positive
             return np.asarray(function(other))
 
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             value = measure(core.ansatz)
-            is_completed = isinstance(core.ansatz, PartlyKnown) and bool(caught)
             deviation = core.estimate.deviation(core.ansatz, measure, value, core.hilbert.size)
-        least = core.completed().error if is_completed else 0.0
-        return np.maximum(core.estimate.error(core.ansatz, deviation), least)[()]
+            if core.estimate.earlier is not None:
+                # Two runs can be unphysical alike, which a function such as a negativity feels.
+                unphysical = _OVER_NEGATIVE * np.abs(value - measure(core.ansatz, True))
+                deviation = np.maximum(deviation, unphysical)
+        if isinstance(core.ansatz, PartlyKnown) and core.ansatz.rest.is_found:
+            deviation = np.maximum(deviation, core.completed().error)
+        return core.estimate.error(core.ansatz, deviation)[()]
 
     def _checked(
         self, what: str, measure: Measure, n_sites: int, size: float = 1.0,
@@ -122,6 +129,8 @@ class Measurements:
         size = self._matrix_size(chosen)
         moments = self.core.ansatz.site_moments(chosen)
         matrix, negative = from_coefficients(moments) / size, 0.0
+        if self._makes_positive and size <= _LARGEST_CHECKED:
+            return _nearest_state(matrix)
         if self.core.estimate.earlier is not None and size <= _LARGEST_CHECKED:
             negative = -np.linalg.eigvalsh(matrix).clip(max=0).sum()
         # Half the root of the moments' squared errors bounds the error of any probability.
@@ -291,7 +300,10 @@ class Measurements:
                 stacklevel=2,
             )
         else:
-            self._checked("ξ²", _squeezing, 2, len(self.core.ansatz.dims) ** 0.5, value=value)
+            # ξ² is a sum over all partners of a site, divided by the squared length of a mean.
+            length, root = np.linalg.norm(total) / n_halves, len(self.core.ansatz.dims) ** 0.5
+            least = self.core.estimate.bias * (root / length + 2 * value) / length
+            self._checked("ξ²", _squeezing, 2, root * max(value, 1), least=least / 2, value=value)
         return max(float(value), 0.0)
 
     def husimi(self, theta: ArrayLike, phi: ArrayLike, site: int | None = None) -> np.ndarray:
@@ -338,6 +350,13 @@ class Measurements:
         if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
             raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
         return chosen
+
+
+def _nearest_state(matrix: np.ndarray) -> np.ndarray:
+    """Lower all eigenvalues alike, but none below 0, until they sum to 1."""
+    values, vectors = np.linalg.eigh(matrix)
+    shift = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1))
+    return vectors * (values - shift).clip(0) @ vectors.conj().T
 
 
 def _spin_scales(ansatz: Ansatz) -> np.ndarray:

@@ -59,6 +59,10 @@ class Past:
         *earlier, last = self.stages
         return Past((*earlier, last._replace(legs=(*last.legs, leg))), self.n_calls + 1)
 
+    def with_stage(self, stage: Stage) -> "Past":
+        """Return the same past, which also holds the state at its end as a new `stage`."""
+        return replace(self, stages=(*self.stages, stage))
+
     def shortened(self, duration: float) -> "Past":
         """Return the past of the state that the last leg leads to after a `duration`."""
         *earlier, last = self.stages

@@ -13,7 +13,8 @@ def ansatz_from_record(settings: Mapping[str, Any], arrays: Arrays, dims: Dims) 
     """Rebuild what `Ansatz.to_record` has returned."""
     name = settings.get("ansatz", registry.PAPER)
     kind = GivenKets if name == GivenKets.record_name else registry.state_type(name)
-    return kind.from_record(settings, arrays, dims)
+    # A state within another's record has no seed of its own, and no later call draws from it.
+    return kind.from_record({"seed": 0, **settings}, arrays, dims)
 
 
 def with_prefix(prefix: str, arrays: Arrays) -> Arrays:

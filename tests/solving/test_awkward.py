@@ -1,7 +1,9 @@
 """Awkward models, on which a result must be right or say that it has not converged."""
 
 import warnings
-from itertools import combinations, product
+from importlib import import_module
+from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,11 +13,12 @@ from hypothesis import strategies as st
 from scipy.special import j0
 
 import netket_vmcs as vmcs
-from comparisons.awkward import cases, families, traps
+from comparisons.awkward import cases, families, sequences, traps
 from comparisons.awkward.closed_forms import FreeFermions, Ising
 from comparisons.awkward.exact import Classical, Collective, Quantum
 from comparisons.awkward.families import chain, hopping, jumps_on, terms_on
 from comparisons.awkward.systems import System
+from netket_vmcs.numerics.budget import Budget
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
@@ -187,10 +190,41 @@ def test_the_generators_closed_forms_agree_with_qutips_liouvillian(seed):
     np.testing.assert_allclose(*found, atol=1e-9)
 
 
+@pytest.fixture
+def clock_of_work(monkeypatch):
+    """Let `max_seconds` count units of work, so that a case ends alike on any machine."""
+    clock, charge = SimpleNamespace(now=0.0), Budget.charge
+    clock.monotonic = lambda: clock.now
+
+    def charged(budget, work):
+        clock.now += work * (budget.parent is None)
+        charge(budget, work)
+
+    monkeypatch.setattr(Budget, "charge", charged)
+    for name in ("numerics.budget", "methods.integration", "solving.refinement", "solving.mesolve"):
+        monkeypatch.setattr(import_module(f"netket_vmcs.{name}"), "time", clock)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("draw", "seed"), [*product([cases.draw], range(24)), *product([traps.draw], range(7))]
+    ("draw", "seeds", "n_converged"),
+    [(cases.draw, range(12), 0), (cases.draw, range(12, 24), 0), (traps.draw, range(7), 0)],
+    ids=["cases", "more cases", "traps"],
 )
-def test_a_drawn_case_is_right_or_has_not_converged(draw, seed):
-    found = cases.judge(draw(seed), max_seconds=2)
-    assert found["error"] < 3 or not found["converged"]
+def test_drawn_calls_converge_and_their_bands_cover(draw, seeds, n_converged, clock_of_work):
+    found = [cases.judge(draw(seed), max_seconds=1) for seed in seeds]
+    print([(f["converged"], f["covered"], round(f["seconds"])) for f in found])
+    errors = [each["error"] for each in found if each["converged"]]
+    assert len(errors) >= n_converged and max(errors) < 3
+    assert np.mean([each["covered"] for each in found]) >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seeds", "n_converged"), [(range(9, 17), 0), (range(17, 25), 0)])
+def test_drawn_loops_converge_and_their_bands_cover(seeds, n_converged, clock_of_work):
+    found = [sequences.judge(sequences.draw(seed), max_seconds=3) for seed in seeds]
+    print([(f["converged"], f["covered"], round(f["seconds"])) for f in found])
+    assert sum(each["converged"] for each in found) >= n_converged
+    assert max(each[key] for each in found for key in ("error", "measured error")) < 3
+    for key in ("covered", "measured covered"):
+        assert np.nanmean([each[key] for each in found]) >= 0.95

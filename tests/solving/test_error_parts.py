@@ -45,7 +45,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_the_error_is_the_largest_part(name):
+def test_start_and_noise_add_to_the_largest_other_part(name):
     call, largest = CALLS[name]
     result = call()
     for each in [result, *([result.cycle] if result.cycle else [])]:
@@ -59,9 +59,9 @@ def test_the_error_is_the_largest_part(name):
             "sampling",
         ]
         assert all(type(errors) is type(each.error) for errors in each.error_parts.values())
-        np.testing.assert_array_equal(
-            np.max([*parts.values()], axis=0), [*by_name(each.error).values()]
-        )
+        biases = [errors for part, errors in parts.items() if part not in ("start", "sampling")]
+        total = np.max(biases, axis=0) + parts["start"] + parts["sampling"]
+        np.testing.assert_allclose(total, [*by_name(each.error).values()], rtol=1e-14)
         assert max(parts, key=lambda part: np.max(parts[part])) == largest
 
 
@@ -79,7 +79,7 @@ def test_a_warning_names_the_largest_part_and_its_remedy_at_the_users_line():
     with pytest.warns(vmcs.AccuracyWarning, match="'start'.*state that it starts from") as caught:
         later = vmcs.correlation(RING, [0, 0.5], UP, DOWN, initial_state=rough.state, **QUIET)
     assert caught[0].filename == __file__
-    assert later.error_parts["start"][0] == later.error[0] > 1e-3
+    assert later.error[0] > later.error_parts["start"][0] > 0.99 * later.error[0] > 1e-3
     undamped = nk.operator.LocalLiouvillian(sigmax(space(SMALL), 1), [sigmam(space(SMALL), 0)])
     with pytest.warns(vmcs.AccuracyWarning, match="limit cycle.*'steady state'"):
         vmcs.steadystate(undamped, **QUIET)

@@ -22,7 +22,7 @@ def p_value(state, diagonal, count=2000):
 
 @pytest.mark.parametrize(
     ("ansatz", "gamma", "tol"),
-    [("exact", 1, 1e-3), ("exact", 0, 1e-3), ("trajectories", 0.3, 2e-2), ("coherent", 1, 3e-3)],
+    [("exact", 1, 1e-3), ("exact", 0, 1e-3), ("trajectories", 0.3, 6e-3), ("coherent", 1, 3e-3)],
 )
 def test_shots_follow_qutips_diagonal(ansatz, gamma, tol):
     n = 4 if gamma else 6
@@ -67,11 +67,11 @@ def test_cumulants_and_bad_counts_are_refused():
         vmcs.VMCSState(nk.hilbert.Qubit(2)).sample(n_samples=0)
 
 
-def test_far_more_shots_than_kets_get_a_warning():
+def test_more_shots_than_kets_get_a_warning():
     result = vmcs.solve(ising(3), [1, 0, 0], [0, 3], tol=0.3, ansatz="trajectories", **QUIET)
     count = result.runs[-1]["n_trajectories"]
     with warnings.catch_warnings(action="error"):
-        result.state.sample(n_samples=30 * count)
-    with pytest.warns(vmcs.AccuracyWarning, match="random kets.*smaller `tol`") as caught:
-        result.state.sample(n_samples=200 * count)
+        result.state.sample(n_samples=count)
+    with pytest.warns(vmcs.AccuracyWarning, match="random kets.*divide `tol`") as caught:
+        result.state.sample(n_samples=2 * count)
     assert caught[0].filename == __file__

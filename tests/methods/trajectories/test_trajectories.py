@@ -209,7 +209,7 @@ def test_the_state_measures_saves_and_goes_on(tmp_path):
         assert copy.expect(obs["zz"]).mean == stats.mean and copy.time == 1
     for ansatz in ("trajectories", "exact"):
         later = vmcs.solve(lind, state, [1, 2], obs, 5e-2, ansatz=ansatz, **QUIET)
-        assert later.error_parts["start"]["zz"][1] > 0.01
+        assert later.error["zz"][0] > 0.99 * result.error["zz"][1]
         assert all(abs(later.expect[name][1] - exact.expect[name][2]) < 5e-2 for name in obs)
 
 
@@ -252,3 +252,12 @@ def test_auto_takes_them_first_for_a_noisy_sweep_and_they_can_be_the_reference()
 def test_a_drawn_case_is_right_or_has_not_converged(seed):
     found = cases.judge(cases.draw_for("trajectories", seed), max_seconds=2)
     assert found["error"] < 3 or not found["converged"]
+
+
+def test_max_step_binds():
+    options = {"tol": 0.2, "ansatz": "trajectories", "show_progress": False}
+    free, bound = (
+        vmcs.solve(ising(2), [1, 0, 0], [0, 1], max_step=limit, **options).runs[-1]["n_steps"]
+        for limit in (None, 0.01)
+    )
+    assert free < 20 and 100 <= bound <= 102
