@@ -127,16 +127,23 @@ def increasing_times(times: Times, name: str) -> np.ndarray:
 
 
 def read_seed(seed: Seed) -> int:
-    """Return an integer seed from an integer or a JAX key, or a random one for None."""
-    if isinstance(seed, jax.Array) and (
-        seed.ndim == 1 or not jax.numpy.isdtype(seed.dtype, "integral")
-    ):
-        return int(jax.random.bits(seed, dtype=jax.numpy.uint32))
+    """Return an integer seed from an integer or a JAX key, or a random one for None.
+
+    The keys `jax.random.key(n)` and `jax.random.PRNGKey(n)` give the same seed.
+    """
     if seed is None:
         return int(np.random.default_rng().integers(2**32))
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ValueError(f"`seed` must be a whole number from 0 up, a JAX key or None: {seed!r}.")
-    return int(seed)
+    number: object = seed
+    if isinstance(seed, jax.Array | np.ndarray):
+        is_typed_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        is_raw_key = seed.dtype == np.uint32 and seed.ndim == 1
+        if is_raw_key or (is_typed_key and seed.ndim == 0):
+            return int(jax.random.bits(seed, dtype=np.uint32))
+        if seed.ndim == 0:
+            number = seed.item()
+    if not isinstance(number, int | np.integer) or number < 0:
+        raise ValueError(f"`seed` must be a whole number from 0 up, one JAX key or None: {seed!r}.")
+    return int(number)
 
 
 def check_backend(backend: BackendName) -> BackendName:
