@@ -3,21 +3,31 @@
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 import psutil
+
+from .devices import own_device
 
 RUNTIME_BYTES = 1.0e9
 """Python, NetKet and the compilers take about this much memory before a run allocates any."""
 
 
 def available_bytes() -> float:
-    """Return the total memory of the device or machine, unless VMCS_MEMORY_GB overrides it."""
+    """Return the memory of the machine or its control group, unless VMCS_MEMORY_GB overrides it.
+
+    This is the limit for whatever NumPy, SciPy and Numba hold, also on a machine with a GPU.
+    """
     if override := os.environ.get("VMCS_MEMORY_GB"):
         return float(override) * 1e9
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return float(limit)
     return min(cgroup_limit(Path("/")), psutil.virtual_memory().total)
+
+
+def device_bytes() -> float:
+    """Return the memory for JAX's arrays: an accelerator's, or else the `available_bytes`."""
+    if os.environ.get("VMCS_MEMORY_GB"):
+        return available_bytes()
+    limit = (own_device().memory_stats() or {}).get("bytes_limit")
+    return float(limit) if limit else available_bytes()
 
 
 def cgroup_limit(root: Path) -> float:
@@ -42,13 +52,17 @@ def _read(path: Path) -> str:
 
 
 def fits_in_memory(n_bytes: float) -> bool:
-    """Tell whether arrays of `n_bytes` fit beside the runtime."""
+    """Tell whether arrays of `n_bytes` fit on the host, beside the runtime."""
     return RUNTIME_BYTES + n_bytes <= available_bytes()
 
 
-def require_bytes(needed: float, advice: str) -> None:
-    """Raise a TooLargeError that ends with `advice` if `needed` bytes exceed the memory."""
-    if needed > (available := available_bytes()):
+def require_bytes(needed: float, advice: str, on_device: bool = False) -> None:
+    """Raise a TooLargeError that ends with `advice` if `needed` bytes exceed the memory.
+
+    That is the memory of the host, unless the arrays are `on_device`.
+    """
+    available = device_bytes() if on_device else available_bytes()
+    if needed > available:
         raise TooLargeError(
             f"This problem needs about {needed / 1e9:,.1f} GB of memory, and there are "
             f"{available / 1e9:,.1f} GB. {advice}"

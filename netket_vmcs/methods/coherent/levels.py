@@ -5,7 +5,7 @@ from math import ceil
 from typing import NamedTuple, cast
 
 from netket_vmcs.methods.interface import LimitReached, Task
-from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.numerics.memory import available_bytes, device_bytes
 
 from .ansatz import Coherent
 from .layouts.arrangement import choose_layout
@@ -78,7 +78,8 @@ class Levels:
         if index:
             if not 1.15 * self._planned[-1].n_parameters < size <= self._limit:
                 raise LimitReached(limit)
-            if layout.peak_bytes(total, dim, task.model.supports) > available_bytes():
+            memory = available_bytes() if task.backend == "numba" else device_bytes()
+            if layout.peak_bytes(total, dim, task.model.supports) > memory:
                 raise LimitReached("the memory")
         patch_size = None if layout.covers_lattice else layout.patches.shape[1]
         drift = self.drifts[-1] if self.drifts else 0.0

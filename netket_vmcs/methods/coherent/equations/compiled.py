@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from netket_vmcs.methods.coherent.integrals.overlaps import TermBatch
+from netket_vmcs.methods.coherent.integrals.overlaps import EitherArray, TermBatch
 from netket_vmcs.methods.coherent.integrals.projection import Motion, Settings
 from netket_vmcs.numerics.compiled_steps import (
     MOST_STEPS,
@@ -21,6 +21,7 @@ from netket_vmcs.numerics.compiled_steps import (
     Point,
     take_steps,
 )
+from netket_vmcs.numerics.devices import on_own_device
 from netket_vmcs.numerics.steppers import Accuracy, ExplicitSolver, Outlook, ThirdOrder
 from netket_vmcs.numerics.threads import require_unforked
 
@@ -44,7 +45,7 @@ class _Arrays(NamedTuple):
 
     tables: Any
     pieces: Sequence[TermBatch]
-    rates: Array
+    rates: EitherArray
     settings: Settings
     errors: StepErrors
 
@@ -106,8 +107,9 @@ class CompiledEquations(ComponentEquations):
     ) -> Path:
         require_unforked()
         capacity = min(_MOST_NUMBERS // len(start.y) + 1, MOST_STEPS)
-        fixed = (self.system, capacity, self._on_device(), drive)
-        path = take_steps(*fixed, start, accuracy, outlook, min(n_steps, capacity))
+        with on_own_device():
+            fixed = (self.system, capacity, self._on_device(), drive)
+            path = take_steps(*fixed, start, accuracy, outlook, min(n_steps, capacity))
         return jax.tree.map(np.asarray, path)
 
     def _on_device(self) -> _Arrays:
@@ -122,6 +124,6 @@ class CompiledEquations(ComponentEquations):
                 pieces = self._tables.batches([*map(np.array, zip(*self._pieces, strict=True))])
                 rates = self._rates * self._pull_factor
             settings = self._settings._replace(shift=self._shift * self._shift_factor, rate=0.0)
-            arrays = _Arrays(self._layout_tables, pieces, jnp.array(rates), settings, self._errors)
+            arrays = _Arrays(self._layout_tables, pieces, rates, settings, self._errors)
             self._arrays = key, jax.device_put(arrays)
         return self._arrays[1]

@@ -42,10 +42,12 @@ def component_equations(
     )
     components, layout = arranged.with_idle(n_idle, model.distances, state.seed), arranged.layout
     weights, is_centred = site_weights(options.metric, layout, state.dim)
-    layout.require_memory(components.count, state.dim, model.supports)
+    equations_type = _equations_type(layout, model, options.backend)
+    on_device = equations_type is not NumbaEquations
+    layout.require_memory(components.count, state.dim, model.supports, on_device)
     start = replace(state, components=components, n_idle=n_idle)
     metric, shift = (weights * weight_factor, is_centred), options.diag_shift or TUNING.shift
-    return _equations_type(layout, model, options.backend)(model, start, metric, shift)
+    return equations_type(model, start, metric, shift)
 
 
 def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> bool:

@@ -10,6 +10,7 @@ from netket_vmcs.methods.coherent.integrals.overlaps import Images
 from netket_vmcs.methods.coherent.layouts.base import Layout
 from netket_vmcs.methods.coherent.layouts.windows import nearest_sites, window_images
 from netket_vmcs.methods.coherent.tuning import TUNING
+from netket_vmcs.numerics.devices import on_own_device
 from netket_vmcs.operators.algebra.strings import Sites
 
 from .compiled import CompiledEquations, LayoutSystem
@@ -45,7 +46,8 @@ class PatchEquations(CompiledEquations):
             self._wide_terms = self._placed(self._wide.batches(matrices))
             self._wide_loaded = self._loaded
         arrays = (self._wide_windows, self._wide_terms, self._probes, self._settings)
-        residual, change = patched.probed_norms(flat, self._velocity(flat), *arrays)
+        with on_own_device():
+            residual, change = patched.probed_norms(flat, self._velocity(flat), *arrays)
         return float(residual), float(change), self._n_probed / TUNING.linked_share**2
 
 

@@ -135,14 +135,20 @@ class Layout(ABC):
         each = derivatives + force + products + matrices
         return RUNTIME_BYTES + 8.0 * (tensor + n_patches * each)
 
-    def require_memory(self, count: int, dim: int, supports: Collection[Sites] = ()) -> None:
-        """Raise an error with advice if a run with `count` components would not fit in memory."""
+    def require_memory(
+        self, count: int, dim: int, supports: Collection[Sites] = (), on_device: bool = True
+    ) -> None:
+        """Raise an error with advice if a run with `count` components would not fit in memory.
+
+        JAX's arrays are `on_device`, and those of Numba's loops are not.
+        """
         n_patches, size = self.patches.shape
         require_bytes(
             self.peak_bytes(count, dim, supports),
             f"It has {n_patches} × {count} components on {size} sites, and {self.symmetry.order} "
             f"symmetries. Lower `n_components`, {self.shrinking}, pass the translations as "
             "`symmetries`, or use ansatz='cumulants'.",
+            on_device,
         )
 
     @cached_property
