@@ -61,7 +61,8 @@ class ReversibleRun:
     ) -> Tape:  # fmt: skip
         """Take the steps between `edges`, and split those that err by more than is `allowed`.
 
-        `visit` is called with the time and the state at the start, and after each step.
+        `visit` is called with the time and the state at the start, and after each step. It may
+        raise to end the run.
 
         Raises:
             NonFiniteError: The state has diverged.

@@ -19,10 +19,15 @@ _NEAR_RADIANS, _NEAR_VALUES, _REMEMBERED = 0.3, 0.1, 30
 
 
 class Verdict(NamedTuple):
-    """The largest ratio of an error to its tolerance, and any warning about a boson's cut-off."""
+    """What an estimate of the errors has found.
+
+    Attributes:
+        excess: The largest ratio of an error to its tolerance.
+        warning: One that is due anyway: of a boson's cut-off, or that the time has run out.
+    """
 
     excess: float
-    cut_off: str | None = None
+    warning: str | None = None
 
 
 class _Point(NamedTuple):

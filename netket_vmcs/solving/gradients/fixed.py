@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import cast
 
@@ -20,9 +20,11 @@ from netket_vmcs.solving.report import Report
 from netket_vmcs.solving.results import Result
 
 from .drift import WELL_PAST, DriftWatch, Verdict
-from .parts import Params, Parts
+from .parts import Parts
 from .passes import Dynamics, Solution, Solver, SteadyState
 from .sampling import Sampling
+from .smoothness import Evidence, Smoothness
+from .variation import Params, continuous_leaves
 
 _GO_ON = "An optimiser would exploit that error. Go on with f.refined(p)."
 _DRIFTED = "At these parameters the estimated error is {:.2g} × tol. " + _GO_ON
@@ -30,6 +32,12 @@ _MISSED = (
     "At `params` the estimated error is {:.2g} × tol. Raise `max_seconds`, `max_parameters` or "
     "`tol`."
 )
+_UNJUDGED = (
+    "`max_seconds` (now {:g}) ran out before the error at these parameters had been estimated. "
+    "Raise it."
+)
+_OVERTIME = 0.5
+"""What must follow the refinement of the ansatz gets at least this share of `max_seconds`."""
 
 
 class FixedProblem:
@@ -37,17 +45,21 @@ class FixedProblem:
 
     Attributes:
         report: That of the run from which the ansatz was chosen.
+        smoothness: Tests the coefficients wherever a gradient is taken.
     """
 
     def __init__(
-        self, parts: Parts, problem: Problem, effort: Effort, params: Params, show_progress: bool
+        self, parts: Parts, problem: Problem, effort: Effort, params: Params, budget: Budget
     ) -> None:
-        budget = Budget.starting_now(effort.max_seconds, show_progress)
         # The symmetries are those of every piece, and a frame would depend on the parameters.
         self._problem = replace(problem, given_group=problem.group, allows_frame=False)
-        self._parts, self._effort, self._show_progress = parts, effort, show_progress
-        self.sampling = self._sampling_at(params)
+        self._parts, self._effort = parts, effort
+        with _in_time(budget, "the coefficients had been resolved in time"):
+            self.sampling = self._sampling_at(params, budget)
+        self.smoothness = Smoothness(self.sampling)
         table, typical = np.asarray(self.sampling.table(params)), self.sampling.nudged(params)
+        if len(parts.driven):
+            self.smoothness.misfit(self.smoothness.evidence(params, continuous_leaves(params)))
         nudged = self._at(self.sampling, typical)
         self._task, self._tolerances = nudged.task(effort)
         self.observables = self._task.observables
@@ -57,36 +69,62 @@ class FixedProblem:
             return [(method, method.assess_gradients(task)) for method in methods]
 
         outcome = solve_problem(nudged, effort, budget, assess=assess)
-        self.report, verdict = outcome.report, self._keep_ansatz(outcome, typical, table)
+        self.report = outcome.report
+        overtime = budget.extended(_OVERTIME)
+        with _in_time(overtime, "the time steps had been chosen"):
+            self._keep_ansatz(outcome, typical, overtime)
+        verdict = self._first_verdict(outcome, table, overtime)
         if self.report.result.converged and verdict.excess > 1:
             # The ansatz that serves the nudged model can just miss `tol` at the parameters.
             reached = self._excess(self.report.result)
             tighter = replace(effort, tol=effort.tol * reached * max(0.7 / verdict.excess, 0.1))
-            again = solve_problem(nudged, replace(tighter, ansatz=self._method.name), budget)
-            if self._excess(again.report.result) < reached:
-                verdict = self._keep_ansatz(again, typical, table)
+            tighter = replace(tighter, ansatz=self._method.name)
+            with suppress(OutOfBudget):
+                budget.check()
+                again = solve_problem(nudged, tighter, budget)
+                if self._is_better(again, reached):
+                    self._keep_ansatz(again, typical, overtime)
+                    verdict = self._first_verdict(again, table, overtime)
             if verdict.excess > 1:
                 self.report = self.report._replace(shortfall=_MISSED.format(verdict.excess))
         memory = self.sampling.memory(table)
         self._watch = DriftWatch(self.sampling, self._estimate, self.observables.sizes, memory)
-        self._watch.note(table, self._solution(table).values, verdict)
+        # Without the time for this, the first call solves the problem and estimates its error.
+        with suppress(OutOfBudget):
+            values = self._solution(table, overtime).values
+            if not overtime.is_short_of_time:
+                self._watch.note(table, values, verdict)
 
-    def _keep_ansatz(self, outcome: Outcome, typical: np.ndarray, table: np.ndarray) -> Verdict:
-        """Take the ansatz of the run with the table `typical`, and judge it on another `table`."""
+    def _keep_ansatz(self, outcome: Outcome, typical: np.ndarray, budget: Budget) -> None:
+        """Take the ansatz of the run with the table `typical`. If this raises, nothing changes."""
         result, task = outcome.report.result, self._task
         assert outcome.neighbour is not None
-        self._method = cast(Differentiates, registry.METHODS[result.ansatz])
-        self.equations = self._method.differentiable(
+        method = cast(Differentiates, registry.METHODS[result.ansatz])
+        equations = method.differentiable(
             task, self._parts.structure, result.state.core.ansatz, outcome.neighbour.warm_start
         )
-        self._is_watched = self.equations.warm_start is not None or bool(task.model.bosons)
-        self._solver: Solver = SteadyState(self.equations, task, self.sampling)
-        self._last: dict[bytes, Solution] = {}
+        solver: Solver = SteadyState(equations, task, self.sampling)
         if task.times is not None:
             with _as_divergence():
-                self._solver = Dynamics(self.equations, task, self.sampling, typical)
-        is_judged = self._is_watched and result.converged
-        return self._estimate(table) if is_judged else Verdict(self._excess(result))
+                solver = Dynamics(equations, task, self.sampling, typical, budget)
+        self._method = method
+        self.equations = equations
+        self._solver = solver
+        self._is_watched = equations.warm_start is not None or bool(task.model.bosons)
+        self._last: dict[bytes, Solution] = {}
+
+    def _first_verdict(self, outcome: Outcome, table: np.ndarray, budget: Budget) -> Verdict:
+        """Judge the ansatz that was kept from `outcome` on the `table` of the user's parameters."""
+        result = outcome.report.result
+        if self._is_watched and result.converged:
+            return self._estimate(table, budget)
+        return Verdict(self._excess(result))
+
+    def _is_better(self, outcome: Outcome, excess: float) -> bool:
+        """Tell whether a run has reached all times, and with less than this `excess`."""
+        result, times = outcome.report.result, self._problem.times
+        is_whole = times is None or len(np.asarray(result.times)) == len(times)
+        return is_whole and self._excess(result) < excess
 
     def _excess(self, result: Result) -> float:
         """Return the largest ratio of an estimated error to its tolerance."""
@@ -101,11 +139,11 @@ class FixedProblem:
                 f"about {misfit:.0e} radians, where tol = {tol:g}. {_GO_ON}"
             )
         if self._is_watched:
-            excess, cut_off = self._watch.verdict(table, values)
+            excess, warning = self._watch.verdict(table, values)
             if excess > WELL_PAST:
                 _warn(_DRIFTED.format(excess))
-            if cut_off:
-                _warn(cut_off)
+            if warning:
+                _warn(warning)
         return values
 
     def gradient(self, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -119,13 +157,22 @@ class FixedProblem:
             raise ParameterDivergenceError(self.sampling.times[-1])
         return gradient
 
-    def report_at(self, params: Params) -> Report:
+    def judge_gradient(self, *evidence: np.ndarray) -> None:
+        """Raise a ValueError, or warn, if the gradient misses a part of the parameters' effect."""
+        if (share := self.smoothness.misfit(Evidence(*evidence))) > WELL_PAST * self._task.tol:
+            _warn(
+                "The coefficients' derivatives have changed their shape in time, and the gradient "
+                f"may miss {share:.0e} of them, where tol = {self._task.tol:g}. {_GO_ON}"
+            )
+
+    def report_at(self, params: Params, budget: Budget) -> Report:
         """Estimate the error of `values` at `params`, by a run with fresh time steps."""
-        values = self._solution(np.asarray(self.sampling.table(params))).values
-        sampling = self._sampling_at(params)
+        with _in_time(budget, "the values had been computed"):
+            values = self._solution(np.asarray(self.sampling.table(params)), budget).values
+            sampling = self._sampling_at(params, budget)
         effort = replace(self._effort, ansatz=self._method.name)
         problem = self._at(sampling, np.asarray(sampling.table(params)))
-        budget = Budget.starting_now(effort.max_seconds, self._show_progress)
+        budget = budget.extended(_OVERTIME)
         report = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start).report
         result, is_steady = report.result, problem.times is None
         own_part = result.error_parts[STEADY_STATE if is_steady else TIME_STEPS]
@@ -140,35 +187,53 @@ class FixedProblem:
             result.converged, result.converged_until = False, None
         return report._replace(shortfall=_DRIFTED.format(excess))
 
-    def _sampling_at(self, params: Params) -> Sampling:
+    def _sampling_at(self, params: Params, budget: Budget) -> Sampling:
         times, max_step = self._problem.times, self._problem.model.max_step
-        return Sampling.resolving(self._parts, params, times, self._effort.tol, max_step)
+        tol = self._effort.tol
+        return Sampling.resolving(self._parts, params, times, tol, max_step, budget.check)
 
     def _at(self, sampling: Sampling, table: np.ndarray) -> Problem:
         model = sampling.model(table).with_max_step(self._problem.model.max_step)
         return replace(self._problem, model=model)
 
-    def _solution(self, table: np.ndarray) -> Solution:
+    def _solution(self, table: np.ndarray, budget: Budget | None = None) -> Solution:
         """Solve for a table. The last solution is kept, since its gradient usually comes next."""
         if (solution := self._last.get(key := table.tobytes())) is None:
             self.sampling.require_valid(table)
             self._last = {}
             with _as_divergence():
-                solution = self._solver(table)
+                solution = self._solver(table, budget or Budget.starting_now(np.inf))
             self._last = {key: solution}
         return solution
 
-    def _estimate(self, table: np.ndarray) -> Verdict:
+    def _estimate(self, table: np.ndarray, budget: Budget | None = None) -> Verdict:
+        """Estimate the errors for a table, within the `budget` or else within `max_seconds`."""
+        budget = budget or Budget.starting_now(self._effort.max_seconds)
         model = self._at(self.sampling, table).model
         task = replace(self._task, model=model, warm_start=self.equations.warm_start)
-        try:
-            found = next(self._method.approximations(task, Budget.starting_now(np.inf)))
-        except (NonFiniteError, OutOfBudget):
-            return Verdict(np.inf)
+        found = None
+        with suppress(NonFiniteError, OutOfBudget):
+            found = next(self._method.approximations(task, budget))
+        n_times = 1 if task.times is None else len(task.times)
+        is_cut = isinstance(found, Approximation) and found.values.shape[1] < n_times
+        if is_cut or budget.is_short_of_time:
+            return Verdict(0.0, _UNJUDGED.format(budget.max_seconds))
         if not isinstance(found, Approximation):
             return Verdict(np.inf)
         excess = float((found.error.max(axis=1) / self._tolerances).max())
         return Verdict(excess, cut_off_warning(found.top_level))
+
+
+@contextmanager
+def _in_time(budget: Budget, goal: str) -> Iterator[None]:
+    """Raise a ValueError if the time runs out before a `goal` without which there is no result."""
+    try:
+        yield
+    except OutOfBudget:
+        raise ValueError(
+            f"`max_seconds` (now {budget.max_seconds:g}) ran out before {goal}. Raise it. A long "
+            "duration, fast oscillations and stiff rates all take many steps."
+        ) from None
 
 
 @contextmanager

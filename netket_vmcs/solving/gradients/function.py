@@ -9,7 +9,10 @@ import jax
 
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Differentiates
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.threads import require_unforked
 from netket_vmcs.operators.checks import positive_number, require_float64
+from netket_vmcs.operators.reading.qutip_models import is_from_qutip
 from netket_vmcs.operators.types import AnsatzName, Name, NamedOperators, Times
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
@@ -20,11 +23,12 @@ from netket_vmcs.solving.problem import (
     read_times,
 )
 from netket_vmcs.solving.results import Result
-from netket_vmcs.state.initial import StateLike
+from netket_vmcs.state.initial import StateLike, default_state
 
 from .fixed import FixedProblem
-from .parts import Params, Parts
-from .transform import with_gradient
+from .parts import Parts
+from .transform import with_gradient, with_test_of_gradient
+from .variation import Params
 
 
 def differentiable(
@@ -50,13 +54,15 @@ def differentiable(
 
     Args:
         model: A list such as `[L0, (H1, c1), (L2, c2)]`. Each part is a Hamiltonian or a
-            Liouvillian, and each cₖ(t, p) a real function that is written with `jax.numpy`.
+            Liouvillian, of NetKet's or as a `Qobj`, and each cₖ(t, p) a real function that is
+            written with `jax.numpy`.
         initial_state: The state at `times[0]`. For a steady state it may be None.
         times: The output times, or None for the steady state.
-        params: Typical parameters, as any pytree.
+        params: Typical parameters, as any pytree. It may also hold integers and JAX's keys.
         ansatz: "exact" or "cumulants". "auto" takes the cheaper.
         symmetries: By default those permutations that keep every part by itself.
-        max_seconds: The time for choosing the ansatz, and for each `check`.
+        max_seconds: The time for choosing the ansatz, and for each later estimate of the error.
+            The values and the gradient of a call take as long as they need.
 
     Examples:
         >>> import jax
@@ -65,18 +71,23 @@ def differentiable(
         >>> print(f"{jax.grad(lambda p: f(p)['z'][-1])(0.5):.2f}")
         0.13
     """
+    _require_untransformed(params)
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
+    budget = Budget.starting_now(effort.max_seconds, show_progress)
     if not registry.able_to(Differentiates, effort.ansatz):
         names = " or ".join(repr(method.name) for method in registry.able_to(Differentiates))
         reason = getattr(registry.METHODS[ansatz], "why_no_gradients", "it has no adjoint")
         raise ValueError(f"ansatz={ansatz!r} gives no gradients, since {reason}. Use {names}.")
     parts, times = Parts(model, params), read_times(times)
+    if initial_state is None and parts.structure.bosons and is_from_qutip(model):
+        # The space alone does not know which of QuTiP's subsystems have a vacuum.
+        initial_state = default_state(parts.structure.hilbert.shape, parts.structure.bosons)
     # The problem is read as dynamics, since its parts do not yet tell whether they are constant.
     stops = [0.0] if times is None else times
     problem = Problem.read(parts.structure, initial_state, stops, obs, symmetries, max_step)
     if times is None and max_step is not None:
         raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
-    function = Differentiable(parts, replace(problem, times=times), effort, params, show_progress)
+    function = Differentiable(parts, replace(problem, times=times), effort, params, budget)
     function._fixed.report.issued()
     return function
 
@@ -99,16 +110,11 @@ class Differentiable:
     """
 
     def __init__(
-        self, parts: Parts, problem: Problem, effort: Effort, params: Params, show_progress: bool
+        self, parts: Parts, problem: Problem, effort: Effort, params: Params, budget: Budget
     ) -> None:
         self._parts, self._problem, self._effort = parts, problem, effort
-        self._show_progress, self.params = show_progress, params
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-            raise TypeError(
-                "The ansatz cannot be chosen under a JAX transformation. Call vmcs.differentiable "
-                "and `refined` outside of jax.jit, jax.grad and jax.vmap."
-            )
-        self._fixed = fixed = FixedProblem(parts, problem, effort, params, show_progress)
+        self._show_progress, self.params = budget.show_progress, params
+        self._fixed = fixed = FixedProblem(parts, problem, effort, params, budget)
         self.ansatz = fixed.report.result.ansatz
         self.n_parameters = fixed.equations.start.flat().size
         shape = (len(problem.obs), 1 if problem.times is None else len(problem.times))
@@ -120,28 +126,49 @@ class Differentiable:
         It issues an `AccuracyWarning` where their estimated error is over three times `tol`.
 
         Raises:
-            ValueError: A coefficient is not finite, or makes a rate negative.
+            ValueError: A coefficient is not finite, or makes a rate negative. Or the gradient is
+                taken by a parameter that moves a jump in time.
             NonFiniteError: The cumulants diverge. Under `jax.jit` and `jax.vmap`, JAX raises an
                 error of its own in place of these, which holds the same message.
         """
+        require_unforked()
         require_float64()
-        sampling = self._fixed.sampling
-        values = self._function(sampling.table(params), sampling.scan(params))
+        fixed, sampling = self._fixed, self._fixed.sampling
+        table = sampling.table(params)
+        if len(self._parts.driven):
+            table = with_test_of_gradient(
+                table, params, fixed.smoothness.evidence, fixed.judge_gradient
+            )
+        values = self._function(table, sampling.scan(params))
         values = values[:, 0] if self._problem.times is None else values
         rows = zip(self._problem.obs, values, self._fixed.observables.is_hermitian, strict=True)
         return {name: row.real if is_real else row for name, row, is_real in rows}
 
     def check(self, params: Params) -> Result:
         """Return the values at `params` with their estimated errors. Warn if `tol` is missed."""
-        return self._fixed.report_at(params).issued()
+        _require_untransformed(params)
+        budget = Budget.starting_now(self._effort.max_seconds, self._show_progress)
+        return self._fixed.report_at(params, budget).issued()
 
     def refined(self, params: Params, tol: float | None = None) -> Differentiable:
         """Return a new function whose ansatz is chosen at `params`, for this `tol` or the same."""
+        _require_untransformed(params)
         effort = self._effort
         effort = effort if tol is None else replace(effort, tol=positive_number(tol, "tol"))
-        function = Differentiable(self._parts, self._problem, effort, params, self._show_progress)
+        budget = Budget.starting_now(effort.max_seconds, self._show_progress)
+        function = Differentiable(self._parts, self._problem, effort, params, budget)
         function._fixed.report.issued()
         return function
 
     def __repr__(self) -> str:
         return f"Differentiable(ansatz={self.ansatz!r}, n_parameters={self.n_parameters})"
+
+
+def _require_untransformed(params: Params) -> None:
+    """Raise an error unless JAX can evaluate the coefficients at `params` here and now."""
+    require_unforked()
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+        raise TypeError(
+            "The ansatz cannot be chosen or checked under a JAX transformation. Call "
+            "vmcs.differentiable, `refined` and `check` outside of jax.jit, jax.grad and jax.vmap."
+        )

@@ -1,20 +1,22 @@
 """A Liouvillian L₀ + Σ cₖ(t, p) Lₖ whose coefficients are JAX functions of parameters p."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import netket as nk
 import numpy as np
+import qutip
 
 from netket_vmcs.operators.algebra.terms import Terms, combine
 from netket_vmcs.operators.jumps import RateBlock, jump_form
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.reading.netket_models import as_model, list_entries
+from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
+from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
 
-Params: TypeAlias = Any
-"""Any pytree."""
+from .variation import Params, Variation, continuous_leaves
 
 _ROUNDING = 1e-12
 
@@ -26,6 +28,9 @@ class Parts:
         structure: A model with all the pieces, for what holds at every p, such as its symmetries.
         factors: Gives the factors (T, K) at T times for some parameters. JAX can trace it.
         rates: How fast each piece changes each site, for a factor of 1: (K, N).
+        driven: The numbers (D,) of the pieces whose coefficients make any use of the time.
+        driven_factors: Gives the factors (T, D) of those pieces alone.
+        is_reverse_only: Whether JAX can differentiate some coefficient only in reverse mode.
     """
 
     def __init__(self, entries: Sequence[object], params: Params) -> None:
@@ -36,16 +41,43 @@ class Parts:
                 "`model` must be a list in which some part has a coefficient, such as "
                 "[lind, (drive, lambda t, p: p['g'] * jnp.sin(t))]."
             )
-        for entry, function in self._functions.items():
-            _require_traceable(function, params, entry)
-        self.structure = as_model([op if f is None else (op, float) for op, f in pairs])
+        uses_time = [_checked_use_of_time(f, params, k) for k, f in self._functions.items()]
+        self.structure = _structure_of(pairs)
         self.rates = self.structure.rates.sum(axis=1)
         self.is_dissipative = self.structure.rates[:, 2].max(axis=1) > _ROUNDING * self.rates.max(1)
-        self.factors = jax.jit(jax.vmap(self._factors_at, in_axes=(0, None)))
+        functions = [lambda t, p: 1.0, *self._functions.values()]
+        self.factors = _stacked(functions)
+        self.driven = 1 + np.flatnonzero(uses_time)
+        self.driven_factors = _stacked([functions[piece] for piece in self.driven])
+        self._with_tangents = jax.jit(self._factors_and_tangents, static_argnums=2)
+        self.is_reverse_only = self._needs_reverse_mode(params)
 
-    def _factors_at(self, t: jax.Array, params: Params) -> jax.Array:
-        values = (jnp.asarray(f(t, params), float) for f in self._functions.values())
-        return jnp.stack([jnp.ones(()), *values])
+    def with_tangents(self, times: np.ndarray, params: Params) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors (T, K), and their derivatives along the `Variation` of `params`."""
+        values, tangents = self._with_tangents(times, params, self.is_reverse_only)
+        return np.asarray(values), np.asarray(tangents)
+
+    def _factors_and_tangents(
+        self, times: jax.Array, params: Params, in_reverse: bool
+    ) -> tuple[jax.Array, jax.Array]:
+        variation = Variation(params, continuous_leaves(params))
+        return variation.value_and_tangent(partial(self.factors, times), in_reverse)
+
+    def _needs_reverse_mode(self, params: Params) -> bool:
+        """Try out the forward mode, and then the reverse one. Raise a TypeError if both fail."""
+        errors = []
+        for in_reverse in (False, True):
+            try:
+                self._with_tangents.lower(np.zeros(1), params, in_reverse)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                errors.append(error)
+            else:
+                return in_reverse
+        raise TypeError(
+            "JAX cannot differentiate the coefficients. Give a callback a jax.custom_jvp, or a "
+            "jax.custom_vjp whose backward rule multiplies by the cotangent in jax.numpy. "
+            f"The error was: {str(errors[-1]).splitlines()[0]}"
+        ) from errors[-1]
 
     def name(self, piece: int) -> str:
         """Say which entry of the user's list a piece with a coefficient is."""
@@ -57,6 +89,14 @@ class Parts:
             raise ValueError(
                 f"The {what}coefficient of {self.name(piece)} is {factors[row, piece]} at "
                 f"t = {times[row]:g}. Check the parameters, and that function."
+            )
+
+    def require_constant(self, varying: np.ndarray) -> None:
+        """Raise a ValueError for a steady state, if any pieces are listed as `varying` in time."""
+        for piece in varying[:1]:
+            raise ValueError(
+                f"A steady state needs a constant Liouvillian, and {self.name(piece)} depends on "
+                "time. Pass `times` and an `initial_state`."
             )
 
     def require_physical(self, times: np.ndarray, factors: np.ndarray) -> None:
@@ -109,18 +149,69 @@ def varies_in_time(samples: np.ndarray) -> np.ndarray:
     return np.ptp(samples, axis=0) > _ROUNDING * np.abs(samples).max(axis=0)
 
 
-def _require_traceable(function: Callable[..., object], params: Params, entry: int) -> None:
+def _stacked(functions: Sequence[Callable[..., Any]]) -> Callable[[Any, Params], jax.Array]:
+    """Return a compiled function that gives the values (T, K) of K `functions` at T times."""
+
+    def values_at(t: jax.Array, params: Params) -> jax.Array:
+        return jnp.stack([jnp.asarray(function(t, params), float) for function in functions])
+
+    return jax.jit(jax.vmap(values_at, in_axes=(0, None)))
+
+
+def _structure_of(pairs: Sequence[tuple[Any, object]]) -> Model:
+    """Return a model with the constant parts as one piece, and one for each part that is left."""
+    operators = [operator for operator, _ in pairs]
+    if not any(map(is_from_qutip, operators)):
+        return as_model([op if f is None else (op, float) for op, f in pairs])
+    if any(isinstance(operator, qutip.QobjEvo) for operator in operators):
+        raise TypeError(
+            "A part of `model` is a QobjEvo, whose coefficients JAX cannot differentiate. Give "
+            "each of its operators as a pair (Qobj, function of (t, p))."
+        )
+    if not all(isinstance(operator, qutip.Qobj) for operator in operators):
+        return _structure_on_netkets_space(pairs)
+
+    def read(parts: list[qutip.Qobj]) -> Model:
+        hamiltonians = [part for part in parts if not part.issuper]
+        supers = [part for part in parts if part.issuper]
+        return qutip_model(hamiltonians or supers.pop(), supers, np.zeros(1), None)
+
+    whole = read(operators)
+    constant = [operator for operator, f in pairs if f is None]
+    driven = [read([operator]).pieces[0] for operator, f in pairs if f is not None]
+    pieces = [read(constant).pieces[0] if constant else {}, *driven]
+    return Model(whole.hilbert, pieces, [float] * len(driven), bosons=whole.bosons)
+
+
+def _structure_on_netkets_space(pairs: Sequence[tuple[Any, object]]) -> Model:
+    """Read parts of which some are Hamiltonians of QuTiP's, and the others define the space."""
+    if any(getattr(operator, "issuper", False) for operator, _ in pairs):
+        raise TypeError(
+            "`model` mixes a superoperator of QuTiP's with NetKet's operators. Give all parts as "
+            "Qobjs, or write that one as vmcs.Lindbladian(None, jumps)."
+        )
+    hilbert = physical_space(next(op for op, _ in pairs if not is_from_qutip(op)))
+    entries = [op if f is None else (op, float) for op, f in pairs]
+    return as_model([nk.operator.LocalOperator(hilbert), *entries])
+
+
+def _checked_use_of_time(function: Callable[..., object], params: Params, entry: int) -> bool:
+    """Check that JAX can trace a coefficient, and tell whether it makes any use of the time."""
     try:
-        found = jax.eval_shape(lambda t, p: jnp.asarray(function(t, p)), 0.0, params)
+        traced = jax.make_jaxpr(lambda t, p: jnp.asarray(function(t, p)))(0.0, params)
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the coefficient of model[{entry}]. It must take (t, p), and use "
             "jax.numpy in place of NumPy, SciPy and `math`, and jnp.where in place of `if`. "
             f"The error was: {str(error).splitlines()[0]}"
         ) from error
+    (found,) = traced.out_avals
     if found.shape or jnp.issubdtype(found.dtype, jnp.complexfloating):
         raise TypeError(
             f"The coefficient of model[{entry}] must be one real number, and is {found.dtype} of "
             f"the shape {found.shape}. Give each operator a part of its own, and write a complex "
             "drive as two Hermitian operators."
         )
+    program = traced.jaxpr
+    used = [*program.outvars, *(operand for step in program.eqns for operand in step.invars)]
+    return any(operand is program.invars[0] for operand in used)

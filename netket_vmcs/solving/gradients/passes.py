@@ -14,6 +14,7 @@ from netket_vmcs.dynamics.relaxation import NewtonRelaxation
 from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.methods.interface import Task
 from netket_vmcs.numerics.adjoint import ReversibleRun
+from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.newton import FixedPointSearch, ShiftedSolver
 from netket_vmcs.operators.model import Model
 
@@ -37,7 +38,8 @@ class Solution(NamedTuple):
     pull_back: Callable[[np.ndarray], np.ndarray]
 
 
-Solver: TypeAlias = Callable[[np.ndarray], Solution]
+Solver: TypeAlias = Callable[[np.ndarray, Budget], Solution]
+"""Solves for a table, and raises `OutOfBudget` if that takes too long."""
 
 
 class Dynamics:
@@ -48,21 +50,24 @@ class Dynamics:
 
     def __init__(
         self, equations: DifferentiableEquations, task: Task, sampling: Sampling,
-        typical: np.ndarray,
+        typical: np.ndarray, budget: Budget,
     ) -> None:  # fmt: skip
         assert sampling.panels is not None and task.times is not None
         self._equations, self._observables = equations, task.observables
         self._panels = sampling.panels
         self._columns = {t: column for column, t in enumerate(task.times.tolist())}
         run, start = ReversibleRun(equations, self._panels, typical), equations.start.flat()
-        tape = run.forwards(start, self._panels.edges, equations.step_error, lambda t, y: None)
+        tape = run.forwards(
+            start, self._panels.edges, equations.step_error, lambda t, y: budget.check()
+        )
         self._edges = np.array(tape.edges)
 
-    def __call__(self, table: np.ndarray) -> Solution:
+    def __call__(self, table: np.ndarray, budget: Budget) -> Solution:
         equations, observables, values = self._equations, self._observables, []
         run, start = ReversibleRun(equations, self._panels, table), equations.start
 
         def measure(t: float, flat: np.ndarray) -> None:
+            budget.check()
             if t in self._columns:
                 values.append(start.with_flat(flat).measure(observables))
 
@@ -90,11 +95,11 @@ class SteadyState:
     def __init__(self, equations: DifferentiableEquations, task: Task, sampling: Sampling) -> None:
         self._equations, self._task, self._sampling = equations, task, sampling
 
-    def __call__(self, table: np.ndarray) -> Solution:
+    def __call__(self, table: np.ndarray, budget: Budget) -> Solution:
         equations, observables, factors = self._equations, self._task.observables, table[0, 0]
         (model := self._sampling.model(table)).require_damped("the steady state")
         fixed = _AtFactors(model, equations, factors)
-        flat = self._fixed_point(fixed)
+        flat = self._fixed_point(fixed, budget)
         adjoint = _Adjoint(fixed, flat)
         if model.damping.min() < _SLOWEST * model.fastest_rate:
             # Any source has a finite response, unless something is conserved.
@@ -108,15 +113,16 @@ class SteadyState:
 
         return Solution(equations.start.with_flat(flat).measure(observables)[:, None], pull_back)
 
-    def _fixed_point(self, fixed: "_AtFactors") -> np.ndarray:
+    def _fixed_point(self, fixed: "_AtFactors", budget: Budget) -> np.ndarray:
         """Evolve first, since Newton's method alone could end at a state that is unstable."""
         task, model = self._task, fixed.model
         stepping = Stepping(min(task.tol / 20, 1e-5), residual_every=np.inf)
         evolution = Evolution(fixed, 0.0, stepping, Monitor(warn=False))
+        evolution.after_step, evolution.before_work = budget.check, budget.check_overtime
         relaxation = NewtonRelaxation(evolution, task.tol / 2, task.observables, task.slowest_rate)
         relaxation.run()
         rates = model.fastest_rate, model.damping.min()
-        search = FixedPointSearch(fixed, _STEADY_TOL, *rates, lambda: None, lambda work: None)
+        search = FixedPointSearch(fixed, _STEADY_TOL, *rates, budget.check, budget.check_overtime)
         if relaxation.converged and search.run(0, evolution.ansatz.flat(), model.settling_time) < 1:
             return search.path[-1][1]
         raise ValueError(

@@ -4,17 +4,17 @@ JAX evaluates the coefficients into a table, at times that stay fixed. The solve
 table, and returns the derivative by it. JAX then takes that on to the parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from netket_vmcs.numerics.panels import Panels
 from netket_vmcs.operators.model import Model
 
-from .parts import Params, Parts, varies_in_time
+from .parts import Parts, varies_in_time
+from .variation import Params
 
 _FEWEST_PANELS = 16
 """The times are divided into at least this many panels, so that a pulse has room to move."""
@@ -35,19 +35,24 @@ class Sampling:
 
     @classmethod
     def resolving(
-        cls, parts: Parts, params: Params, times: np.ndarray | None, tol: float, max_step: float
-    ) -> "Sampling":
-        """Resolve the coefficients at `params`, and also their derivative by the parameters."""
+        cls, parts: Parts, params: Params, times: np.ndarray | None, tol: float, max_step: float,
+        check_time: Callable[[], None],
+    ) -> "Sampling":  # fmt: skip
+        """Resolve the coefficients at `params`, and also their derivative by the parameters.
+
+        `check_time` is called all along, and may raise.
+        """
         if times is None:
             return cls(parts, None)
         times = times if len(times) > 1 else times[0] + np.arange(2) * 1e-6 * max(abs(times[0]), 1)
-        span, direction = float(np.ptp(times)), _direction(params)
-        both = jax.jit(partial(_with_tangent, parts, params, direction))
-        sizes = np.abs(both(np.linspace(times[0], times[-1], 2048))[1]).max(axis=0)
+        span = float(np.ptp(times))
+        _, tangents = parts.with_tangents(np.linspace(times[0], times[-1], 2048), params)
+        sizes = np.abs(tangents).max(axis=0)
         scales = np.append(parts.rates.max(axis=1), 1 / np.where(sizes > 0, span * sizes, np.inf))
 
         def in_radians(t: np.ndarray) -> np.ndarray:
-            values, tangents = map(np.asarray, both(t))
+            check_time()
+            values, tangents = parts.with_tangents(t, params)
             parts.require_finite(t, values)
             parts.require_finite(t, tangents, "derivative of the ")
             return np.hstack([values, tangents]) * scales
@@ -114,15 +119,13 @@ class Sampling:
         that is switched off at `params`. A coefficient moves both as the parameters would move it,
         which may be in resonance with the system, and by a constant.
         """
-        parts, direction, rng = self.parts, _direction(params), np.random.default_rng(0)
-        values, tangents = map(np.asarray, _with_tangent(parts, params, direction, self.times))
+        parts, rng = self.parts, np.random.default_rng(0)
+        values, tangents = parts.with_tangents(self.times, params)
         self.require_valid(table := self._as_table(values))
         parts.require_finite(self.times, tangents, "derivative of the ")
         if self.panels is None:
             self.model(table).require_damped("the steady state")
             self._require_constant(tangents)
-        else:
-            self._require_smooth(params, direction, values, tangents)
         sizes, signs = np.sqrt(np.mean(tangents**2, axis=0)), rng.choice([-1, 1], len(parts.rates))
         shapes = tangents / np.where(sizes > 0, sizes, 1) * varies_in_time(tangents)
         offsets = np.where(parts.is_dissipative, 0.5 - shapes.min(axis=0), 0.5 * signs)
@@ -137,47 +140,4 @@ class Sampling:
         return rows.reshape(1 if self.panels is None else len(self.panels.nodes), -1, rows.shape[1])
 
     def _require_constant(self, samples: np.ndarray) -> None:
-        for piece in np.flatnonzero(varies_in_time(samples))[:1]:
-            raise ValueError(
-                f"A steady state needs a constant Liouvillian, and {self.parts.name(piece)} "
-                "depends on time. Pass `times` and an `initial_state`."
-            )
-
-    def _require_smooth(
-        self, params: Params, direction: Params, values: np.ndarray, tangents: np.ndarray
-    ) -> None:
-        """Refuse a jump that a parameter moves. There are nodes just before it and just after."""
-        scales = np.abs(values).max(axis=0) + np.abs(tangents).max(axis=0)
-        for step in (1e-6, -1e-6):
-            moved = jax.tree.map(partial(_moved, step), params, direction)
-            excess = np.abs(self.parts.factors(self.times, moved) - values - step * tangents)
-            for row, piece in np.argwhere(excess > 1e-3 * scales + 1e-9)[:1]:
-                raise ValueError(
-                    f"The coefficient of {self.parts.name(piece)} jumps near t = "
-                    f"{self.times[row]:g} when the parameters change, and the gradient would miss "
-                    "that. Smooth the edge, for example with jax.nn.sigmoid."
-                )
-
-
-def _direction(params: Params) -> Params:
-    """Return a random change of each parameter, of about its own size or else of 1."""
-    rng = np.random.default_rng(0)
-
-    def draw(leaf: Params) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
-        real, imaginary = rng.normal(size=(2, *leaf.shape)) * (np.abs(leaf).max(initial=0) or 1)
-        return np.asarray(real + 1j * imaginary if np.iscomplexobj(leaf) else real, leaf.dtype)
-
-    return jax.tree.map(draw, params)
-
-
-def _moved(step: float, leaf: Params, change: np.ndarray) -> Params:
-    return leaf if change.dtype == jax.dtypes.float0 else leaf + step * change
-
-
-def _with_tangent(
-    parts: Parts, params: Params, direction: Params, times: np.ndarray
-) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(partial(parts.factors, times), (params,), (direction,))
+        self.parts.require_constant(np.flatnonzero(varies_in_time(samples)))

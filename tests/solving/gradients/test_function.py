@@ -1,5 +1,8 @@
 """How a differentiable function behaves: under transformations, far from home, on bad input."""
 
+from itertools import count
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import netket as nk
@@ -12,6 +15,7 @@ from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 from scipy.optimize import minimize
 
 import netket_vmcs as vmcs
+from netket_vmcs.numerics import budget
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 TIMES, ONE = np.linspace(0, 2, 5), nk.hilbert.Spin(1 / 2, 1)
@@ -265,6 +269,32 @@ def test_auto_weighs_the_cost_of_many_calls(n, ansatz):
     fields = sum((1 + i / 10) * sigmaz(space(lind), i) for i in range(n))
     g = vmcs.differentiable([lind, (fields, lambda t, p: p)], [1, 0, 0], TIMES, params=0.2)
     assert g.ansatz == ansatz
+
+
+@pytest.fixture
+def ticks(monkeypatch):
+    """Lets a millisecond pass whenever a budget looks at the clock, and counts those times."""
+    ticks = count()
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 1000))
+    return ticks
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "goal"),
+    [(lambda t, p: p * jnp.sin(t), "resolved in time"), (lambda t, p: p + 1e-3 * t, "time steps")],
+)
+def test_max_seconds_ends_the_preparation_of_a_long_drive(coefficient, goal, ticks):
+    with pytest.raises(ValueError, match=f"`max_seconds` .* {goal}"):
+        precessing(5.0, [(sigmaz(ONE, 0), coefficient)], [0, 1000], max_seconds=0.2)
+    assert next(ticks) < 2 * 200
+
+
+def test_an_estimate_that_runs_out_of_time_says_so(monkeypatch):
+    model, obs, _ = bonds_model(nk.graph.Chain(4))
+    g = vmcs.differentiable(model, [1, 0, 0], TIMES, obs, params=np.zeros(4), ansatz="cumulants")
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=count(step=100).__next__))
+    with pytest.warns(vmcs.AccuracyWarning, match="ran out before the error"):
+        g(np.ones(4))
 
 
 def test_a_divergence_is_an_error():
