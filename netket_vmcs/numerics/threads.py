@@ -17,26 +17,29 @@ class _BlasLimit:
 
     The limit belongs to the whole process. If each thread restored the number that it had found,
     the last to finish could restore another's limit. Nor can the last restore it for the first,
-    since threadpoolctl may ignore all threads but one.
+    since threadpoolctl may ignore all threads but the one that has first set a limit. That thread
+    gives up its control only on leaving a context of threadpoolctl's, so the limit is held in one.
     """
 
     def __init__(self) -> None:
-        self._lock, self._owner, self._usual = threading.Lock(), 0, list[int]()
+        self._lock = threading.Lock()
+        self._owner = 0
+        self._context: Any = None
 
     def hold(self) -> None:
         with self._lock:
             if not self._owner:
-                self._usual = [library.num_threads for library in _blas_libraries()]
+                # This context sets no limit, and only notes the numbers that it is to restore.
+                self._context = _blas().limit(limits=None).__enter__()
                 self._owner = threading.get_ident()
-                for library in _blas_libraries():
+                for library in _blas().lib_controllers:
                     library.set_num_threads(1)
 
     def release(self) -> None:
         """It may be called again if it was interrupted."""
         with self._lock:
             if self._owner == threading.get_ident():
-                for library, count in zip(_blas_libraries(), self._usual, strict=True):
-                    library.set_num_threads(count)
+                self._context.__exit__(None, None, None)
                 self._owner = 0
 
 
@@ -79,6 +82,6 @@ def unless_forked(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas() -> ThreadpoolController:
     """Find the controllers of the BLAS libraries, which takes too long to do at every step."""
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")

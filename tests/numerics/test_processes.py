@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -104,18 +105,20 @@ small, large = ising(3), ising(20)
 def work(ansatz):
     lind = small if ansatz == "exact" else large
     try:
+        if ansatz == "gradients":
+            vmcs.differentiable([(small, lambda t, p: p)], None, [0, 1], params=1.0)
         return vmcs.solve(lind, None, [0, 0.2], ansatz=ansatz, show_progress=False).converged
     except RuntimeError as error:
         return "spawn" in str(error) and "refused"
 
 work("cumulants")
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    print(pool.map(work, ["exact", "cumulants", "coherent"]))
+    print(pool.map(work, ["exact", "cumulants", "coherent", "gradients"]))
 """
     process = subprocess.Popen(
         [sys.executable, "-c", MODEL + script], stdout=subprocess.PIPE, text=True
     )
-    assert output(process) == "[True, True, 'refused']"
+    assert output(process) == "[True, True, 'refused', 'refused']"
 
 
 @pytest.mark.long
@@ -152,10 +155,21 @@ except KeyboardInterrupt:
             process.kill()
 
 
-def test_blas_gets_its_threads_back_after_two_overlapping_limits():
-    def counts():
-        return {entry["num_threads"] for entry in threadpool_info() if entry["user_api"] == "blas"}
+def counts():
+    return {entry["num_threads"] for entry in threadpool_info() if entry["user_api"] == "blas"}
 
+
+def test_another_thread_can_limit_blas_afterwards():
+    def limited_to_two():
+        with threadpool_limits(2, "blas"):
+            return counts(), with_one_blas_thread(counts)
+
+    with_one_blas_thread(counts)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited_to_two).result() == ({2}, {1})
+
+
+def test_blas_gets_its_threads_back_after_two_overlapping_limits():
     entered, may_leave = threading.Event(), threading.Event()
     other = threading.Thread(
         target=with_one_blas_thread, args=[lambda: (entered.set(), may_leave.wait(60))]
