@@ -33,7 +33,7 @@ from netket_vmcs.state.initial import StateLike
 from .outcome import solve_problem
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model, read_times
 from .sweeps.parallel import gather, map_over_devices, own_share, until_all_are_done
-from .sweeps.points import Point, PointStore, keys_of
+from .sweeps.points import Point, PointStore, UnwritableFolder, keys_of
 from .tables import html_table, with_error
 
 Grid: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -105,7 +105,8 @@ def sweep(
         grid: A list of values for the model's one argument, or a dictionary of such lists for
             its keyword arguments, of which every combination is solved.
         out: A folder in which each point is saved when it is done. A sweep that finds its
-            points there does not solve them again.
+            points there does not solve them again. An OSError says at once if the folder cannot be
+            written. If that fails only later, the sweep goes on and warns.
         warm_start: Start each steady state from the one at the point before. In a bistable
             model, that follows one branch. Cumulants also start from that point's strings.
 
@@ -149,11 +150,14 @@ def sweep(
                     [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
                 )
                 if (point := store.load(keys)) is None:
+                    store.require_writable()
                     own = replace(effort, stream=crc32(repr((index, parameters(index))).encode()))
                     report, _, neighbour = solve_problem(problem, own, budget, previous)
                     point, previous = Point.of(report.result), neighbour if warm_start else None
                     store.save(keys, point, report.result.state)
                     notes.extend(report.notes)
+            except UnwritableFolder:
+                raise
             except Exception as error:
                 point, previous = Point.failed(f"{type(error).__name__}: {error}"), None
             points[index] = point
@@ -170,7 +174,7 @@ def sweep(
     found = gather(
         [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
     )
-    for note in notes:
+    for note in [*notes, *store.notes()]:
         warnings.warn(note, stacklevel=2)
     points = {tuple(index): Point.from_plain(plain) for index, plain in found}
     return _assemble(points, axes, template, effort.tol)

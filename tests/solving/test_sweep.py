@@ -1,3 +1,4 @@
+import errno
 import os
 import shutil
 import socket
@@ -11,6 +12,7 @@ import pytest
 from helpers import TIMES, ising
 
 import netket_vmcs as vmcs
+from netket_vmcs.solving.sweeps import points
 
 DATA = Path(__file__).parents[1] / "data"
 FIELDS = [0.5, 1.0, 1.5, 2.0]
@@ -40,6 +42,16 @@ sync_global_devices("compiled")
 shared = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, **options)
 found = {"z": shared.expect["z"], "share": len(numbers) / shared.runs[-1]["n_trajectories"]}
 found |= {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
+own = vmcs.solve(ising(3, 1 + rank), None, [0, 0.3], tol=0.1, backend="jax", show_progress=False)
+import netket as nk
+field = nk.operator.spin.sigmaz(nk.hilbert.Spin(1 / 2), 0) / 2
+f = vmcs.differentiable([(field, lambda t, p: 2 * p * t)], [1, 0, 0], [0, 1], params=1.0)
+found["turned"] = jax.jit(jax.value_and_grad(lambda p: f(p)["x"][-1]))(1.0 + rank)
+found["by_jax"] = own.expect["z"]
+sync_global_devices("finished")
+from jax._src.distributed import global_state
+keys = global_state.client.key_value_dir_get_bytes("netket-vmcs") if port != "none" else []
+found["n_calls_kept"] = len({key.split("netket-vmcs/")[1].split("/")[0] for key, _ in keys})
 np.savez(f"{folder}/rank{rank}", devices=jax.device_count(), **found)
 """
 
@@ -89,6 +101,40 @@ def test_a_killed_sweep_resumes_and_a_changed_model_does_not(serial, tmp_path):
     np.testing.assert_allclose(result.expect["x"], serial.expect["x"], atol=1e-3)
     changed = vmcs.sweep(lambda g: model(g, V=1.0), FIELDS[:1], out=tmp_path, **QUIET)
     assert abs(changed.expect["x"][0] - result.expect["x"][0]) > 0.01
+
+
+@pytest.mark.parametrize("share_left", [0, 0.5])
+def test_a_damaged_point_is_solved_again_and_mended(share_left, serial, tmp_path, recwarn):
+    vmcs.sweep(model, FIELDS[:1], out=tmp_path, **QUIET)
+    (path,) = tmp_path.glob("*.point")
+    os.truncate(path, int(share_left * path.stat().st_size))
+    for _ in range(2):
+        result = vmcs.sweep(model, FIELDS[:1], out=tmp_path, **QUIET)
+        assert result.expect["x"] == pytest.approx(serial.expect["x"][:1])
+    assert sum(path.name in str(warning.message) for warning in recwarn) == 1
+
+
+def full_disk(*arguments, **options):
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_points_that_cannot_be_saved_are_kept(serial, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.warns(UserWarning, match="could not be written.*No space"):
+        result = vmcs.sweep(model, FIELDS, out=tmp_path, **QUIET)
+    assert result.converged.all() and not result.failures
+    np.testing.assert_allclose(result.expect["x"], serial.expect["x"])
+
+
+def test_an_unwritable_folder_can_be_read_but_is_refused_before_any_work(tmp_path, monkeypatch):
+    vmcs.sweep(model, FIELDS[:1], out=tmp_path, **QUIET)
+    monkeypatch.setattr(sys.modules[vmcs.sweep.__module__], "solve_problem", None)
+    with pytest.raises(OSError, match="cannot be saved"):
+        vmcs.sweep(model, FIELDS, out=next(tmp_path.glob("*.point")) / "within a file", **QUIET)
+    monkeypatch.setattr(points.tempfile, "TemporaryFile", full_disk)
+    assert vmcs.sweep(model, FIELDS[:1], out=tmp_path, **QUIET).converged.all()
+    with pytest.raises(OSError, match="cannot be saved"):
+        vmcs.sweep(model, FIELDS, out=tmp_path, **QUIET)
 
 
 def test_a_folder_of_the_first_release_resumes(serial, tmp_path):
@@ -177,7 +223,7 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1]) if processes == 2 else "none"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment["PYTHONPATH"] = str(Path(__file__).parents[1])
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     environment["JAX_NUM_CPU_DEVICES"] = str(2 // processes)
     commands = ([sys.executable, "-c", WORKER, tmp_path, str(r), port] for r in range(processes))
     workers = [subprocess.Popen(command, env=environment) for command in commands]
@@ -188,7 +234,12 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
             worker.kill()
     results = [np.load(tmp_path / f"rank{rank}.npz") for rank in range(processes)]
     alone = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, ansatz="trajectories", **QUIET)
-    for result in results:
+    for rank, result in enumerate(results):
+        exact = vmcs.reference.mesolve(ising(3, 1 + rank), None, [0, 0.3]).expect["z"]
+        np.testing.assert_allclose(result["by_jax"], exact, atol=0.02)
+        np.testing.assert_allclose(result["turned"], [np.cos(1 + rank), -np.sin(1 + rank)], 1e-6)
+        # Each process has made two calls that the other has not, and only those are still there.
+        assert result["n_calls_kept"] == 4 * (processes - 1)
         assert (result["z"] == alone.expect["z"]).all() and (result["share"] < 0.95) == (
             processes == 2
         )

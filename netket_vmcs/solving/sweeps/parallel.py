@@ -1,12 +1,12 @@
 """Share independent work among the processes and devices of JAX's runtime."""
 
 import json
-import pickle
+import warnings
+import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import count
 from threading import Event
 from typing import Any, TypeVar
 
@@ -15,6 +15,9 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from netket_vmcs.numerics.sharing import unshared
+
+from .board import Board, Missing
+from .messages import Unsendable, decode, encode
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,14 +52,26 @@ def map_over_devices(
 
 
 def until_all_are_done(work: Callable[[], R], interrupted: Event) -> R:
-    """Do `work` while polling the other processes, since a long wait at `gather` times out."""
+    """Do `work` while polling the other processes, since a long wait at `gather` times out.
+
+    If the work raises in one process, all of them stop and raise.
+    """
     if jax.process_count() == 1:
         return work()
     with _threads(1, interrupted) as pool:
         job = pool.submit(work)
-        while not process_allgather(np.array(job.done())).all():
+        while True:
+            is_done = job.done()
+            has_failed = is_done and job.exception() is not None
+            done, failed = process_allgather(np.array([is_done, has_failed])).T
+            if has_failed or (done.all() and not failed.any()):
+                return job.result()
+            if failed.any():
+                raise RuntimeError(
+                    f"The work of process {failed.argmax()} has ended with an error, so this one "
+                    "has stopped too. See the output of that process."
+                )
             wait([job], _SECONDS_BETWEEN_POLLS)
-        return job.result()
 
 
 class Call:
@@ -67,57 +82,60 @@ class Call:
     """
 
     def __init__(self, name: Callable[[], str]) -> None:
-        self._store: Any = None
+        self._board: Board | None = None
         if jax.process_count() > 1:
-            from jax._src.distributed import global_state
-
-            _calls[work := name()] += 1
-            self._store, self._key = global_state.client, f"netket-vmcs/{work}/{_calls[work]}"
+            _calls[problem := name()] += 1
+            self._board = Board.of_this_process(f"{problem}-{_calls[problem]}")
+            # A call that ends with an exception never gets to `first_to_finish`.
+            self._abandon = weakref.finalize(self, self._board.abandon)
 
     def first_to_finish(self, result: R) -> R:
-        """Return the result of whichever process first finished the call.
+        """End the call, and return the result of whichever process has first finished it.
 
         Each process applies time limits by its own clock, so their results could otherwise differ.
         """
-        if self._store is None or self._publish("result", result):
+        if self._board is None:
             return result
-        return self._read("result", lambda: None)
+        try:
+            return self._share("result", lambda: result, lambda: None, like=result)()
+        finally:
+            self._abandon.detach()
+            self._board.leave()
+            self._board = None
 
     def share(
         self, name: str, job: Callable[[], R], check_time: Callable[[], None]
     ) -> Callable[[], R]:
         """Be a `Sharing`. A job goes to the first process that asks for it."""
-        if self._store is None:
+        return self._share(f"jobs/{name}", job, check_time)
+
+    def _share(
+        self, name: str, job: Callable[[], R], check_time: Callable[[], None], like: object = None
+    ) -> Callable[[], R]:
+        """Do a job and post its result, or return a function that reads another process's."""
+        board = self._board
+        if board is None:
             return unshared(name, job, check_time)
-        if self._publish(f"claims/{name}", None):
-            done: list[R] = []
-            try:
-                done.append(job())
-            finally:
-                self._publish(f"jobs/{name}", done)
-            return lambda: done[0]
-        # If the other process has run out of time, this one may still have some.
-        return lambda: (self._read(f"jobs/{name}", check_time) or [job()])[0]
 
-    def _publish(self, name: str, value: object) -> bool:
-        """Store `value` under `name`, and tell whether this process was the first to do so."""
+        def read() -> R:
+            try:
+                return decode(board.read(name, check_time), like)
+            except Missing:
+                # If the other process has run out of time, this one may still have some.
+                return job()
+
+        if not board.claim(name):
+            return read
         try:
-            self._store.key_value_set_bytes(f"{self._key}/{name}", pickle.dumps(value))
-        except jax.errors.JaxRuntimeError as error:
-            if "ALREADY_EXISTS" not in str(error):
-                raise
-            return False
-        return True
-
-    def _read(self, name: str, check_time: Callable[[], None]) -> Any:
-        for doublings in count():
-            try:
-                key, milliseconds = f"{self._key}/{name}", 1000 * 2 ** min(doublings, 5)
-                return pickle.loads(self._store.blocking_key_value_get_bytes(key, milliseconds))
-            except jax.errors.JaxRuntimeError as error:
-                if "DEADLINE_EXCEEDED" not in str(error):
-                    raise
-            check_time()
+            result = job()
+            board.post(name, encode(result))
+        except Unsendable as error:
+            board.withdraw(name)
+            warnings.warn(f"{error} Each process keeps its own result.", stacklevel=2)
+        except BaseException:
+            board.withdraw(name)
+            raise
+        return lambda: result
 
 
 def gather(items: list[Any]) -> list[Any]:

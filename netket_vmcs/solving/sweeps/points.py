@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -53,14 +54,33 @@ class Point:
         return cls(real + 1j * imaginary, errors, *plain[3:])
 
 
+class UnwritableFolder(OSError):
+    """A sweep has points to solve, and its folder has taken no files from the start."""
+
+
 class PointStore:
-    """A folder with two files for each point: its numbers, and its final state."""
+    """A folder with two files for each point: its numbers, and its final state.
+
+    A file that cannot be read or written never costs a point its values. `notes` tells of it.
+    """
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self._folder = None if folder is None else Path(folder)
         self._owners: dict[str, str] = {}
-        if self._folder is not None:
-            self._folder.mkdir(parents=True, exist_ok=True)
+        self._obstacle = None if self._folder is None else _obstacle_to_writing(self._folder)
+        self._unread: list[Path] = []
+        self._unwritten: list[Exception] = []
+
+    def require_writable(self) -> None:
+        """Raise `UnwritableFolder` if no file could be made when the store was opened.
+
+        It is asked before a point is solved, so that a finished sweep can be read from anywhere.
+        """
+        if self._obstacle is not None:
+            raise UnwritableFolder(
+                f"The points cannot be saved in {self._folder} ({self._obstacle}). Pass a folder "
+                "that can be written as `out`, or leave `out` out."
+            ) from self._obstacle
 
     def load(self, keys: list[str]) -> Point | None:
         """Return the point saved under the first usable one of `keys`, or None.
@@ -68,17 +88,55 @@ class PointStore:
         A key after the first may be shared by several points, and serves only the first that asks.
         """
         for key in [key for key in keys if self._owners.setdefault(key, keys[0]) == keys[0]]:
-            if self._folder is not None and (path := self._folder / f"{key}.point").exists():
-                record = read_record(path, "sweep point")
-                return Point(record["values"], record["errors"], record["converged"])
+            if self._folder is not None and os.path.exists(path := self._folder / f"{key}.point"):
+                try:
+                    record = read_record(path, "sweep point")
+                    return Point(record["values"], record["errors"], record["converged"])
+                except Exception:
+                    self._unread.append(path)
         return None
 
     def save(self, keys: list[str], point: Point, state: VMCSState) -> None:
         """Save a point and its state under the first of `keys`, if there is a folder."""
-        if self._folder is not None:
+        if self._folder is None:
+            return
+        try:
             state.save(self._folder / f"{keys[0]}.vmcs")
-            record = {"values": point.values, "errors": point.errors, "converged": point.converged}
+        except Exception as error:
+            # The numbers need far less room than the state, and are enough to resume from.
+            self._unwritten.append(error)
+        record = {"values": point.values, "errors": point.errors, "converged": point.converged}
+        try:
             write_record(self._folder / f"{keys[0]}.point", "sweep point", record | {"version": 1})
+        except OSError as error:
+            self._unwritten.append(error)
+
+    def notes(self) -> list[Warning]:
+        """Return the warnings about files that could not be read, or could not be written."""
+        messages = []
+        if self._unread:
+            messages.append(
+                f"{len(self._unread)} of the saved points could not be read, and were solved "
+                f"again. The first was {self._unread[0]}."
+            )
+        if self._unwritten:
+            messages.append(
+                f"{len(self._unwritten)} of the files in {self._folder} could not be written, the "
+                f"first because of {self._unwritten[0]!r}. The result holds all points that were "
+                "solved, so save it elsewhere: another sweep may have to solve them again."
+            )
+        return [UserWarning(message) for message in messages]
+
+
+def _obstacle_to_writing(folder: Path) -> OSError | None:
+    """Make `folder` and try out a file in it. Return the error if either fails."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"trial")
+    except OSError as error:
+        return error
+    return None
 
 
 def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
