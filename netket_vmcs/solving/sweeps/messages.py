@@ -21,6 +21,7 @@ from netket_vmcs.state.vmcs_state import VMCSState
 
 RECORDS = (
     "netket_vmcs.methods.trajectories.average:Sample",
+    "netket_vmcs.methods.trajectories.ensemble:Twin",
     "netket_vmcs.solving.outcome:Outcome",
     "netket_vmcs.solving.report:Report",
     "netket_vmcs.solving.results:Result",

@@ -147,6 +147,7 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
     feed(min(effort.max_seconds, 1e18))
     feed(*problem.start, *([problem.origin.state.flat()] if problem.origin else []))
+    feed(*[problem.source.ansatz.flat()] if problem.source and not problem.origin else [])
     feed(*[problem.period] if problem.period else [])
     for piece in model.pieces:
         feed((), *(item for term in sorted(piece.items()) for item in term))
