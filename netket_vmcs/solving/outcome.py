@@ -107,9 +107,6 @@ def solve_problem(
         warm_start: That of the task, unless the `neighbour` gives one.
     """
     hints = _Hints(neighbour, sharing, assess, warm_start)
-    if assess is not None or warm_start is not None:
-        # The caller has fixed the ansatz for this very problem, and keeps no state.
-        return _solve(problem.completed(), effort, budget, None, hints)
 
     def solve(own: Problem, own_effort: Effort, own_budget: Budget, past: Past | None) -> Outcome:
         def shared(

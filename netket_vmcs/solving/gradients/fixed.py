@@ -52,7 +52,8 @@ class FixedProblem:
         self, parts: Parts, problem: Problem, effort: Effort, params: Params, budget: Budget
     ) -> None:
         # The symmetries are those of every piece, and a frame would depend on the parameters.
-        self._problem = replace(problem, given_group=problem.group, allows_frame=False)
+        # The equations begin with the initial state itself, and never in its past.
+        self._problem = replace(problem, given_group=problem.group, allows_frame=False, source=None)
         self._parts, self._effort = parts, effort
         with _in_time(budget, "the coefficients had been resolved in time"):
             self.sampling = self._sampling_at(params, budget)
