@@ -9,7 +9,7 @@ from scipy.signal import find_peaks
 _SCAN = 2049
 """The number of evenly spaced times at which a coefficient is scanned for peaks."""
 _COMPOSED = ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient")
-"""These classes of QuTiP's show the coefficients that they are made of in their pickled form."""
+"""These classes of QuTiP's are made of other coefficients, and of nothing else."""
 
 
 def find_peak_times(
@@ -31,22 +31,38 @@ def sample_spacing(coefficient: object) -> float:
     """Return the knot spacing of a QuTiP or SciPy interpolation, or infinity for other functions.
 
     It is at least 1/20 of the mean spacing: a few close knots mark a jump, and should not slow
-    the run. A sum or a product of QuTiP's coefficients has the finest spacing of its parts.
+    the run. Whatever QuTiP has composed, from a product of coefficients to a whole `QobjEvo`, has
+    the finest spacing of its parts.
     """
     if type(coefficient).__name__ == "InterCoefficient":
         knots = coefficient.__reduce__()[1][0]  # type: ignore[index]
     elif type(coefficient).__module__.startswith("scipy.interpolate"):
         knots = getattr(coefficient, "x", getattr(coefficient, "t", None))
         knots = getattr(coefficient, "get_knots", list)() if knots is None else knots
-    elif type(coefficient).__name__ in _COMPOSED:
-        return min(map(sample_spacing, _flattened(coefficient.__reduce__())))
     else:
-        return np.inf
+        return min(map(sample_spacing, _parts_of(coefficient)), default=np.inf)
     gaps = np.diff(np.unique(knots))
     return float(max(gaps.min(), gaps.mean() / 20)) if len(gaps) else np.inf
 
 
+def is_constant(coefficient: object) -> bool:
+    """Tell whether one of QuTiP's coefficients was made from plain numbers alone."""
+    if type(coefficient).__name__ in _COMPOSED:
+        return all(map(is_constant, filter(_is_compiled, _parts_of(coefficient))))
+    return type(coefficient).__name__ == "ConstantCoefficient"
+
+
+def _is_compiled(value: object) -> bool:
+    """Tell whether `value` is a `QobjEvo`, one of its elements, or one of QuTiP's coefficients."""
+    return type(value).__module__.startswith("qutip.core.cy.")
+
+
+def _parts_of(value: object) -> list[object]:
+    """Return what one of QuTiP's compiled objects holds, which only its pickled form shows."""
+    return _flattened(value.__reduce__()) if _is_compiled(value) else []
+
+
 def _flattened(nested: object) -> list[object]:
-    if isinstance(nested, tuple):
+    if isinstance(nested, tuple | list):
         return [leaf for item in nested for leaf in _flattened(item)]
     return [nested]

@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from netket_vmcs.operators.algebra.basis import site_matrices
 from netket_vmcs.operators.algebra.strings import Strings, dimension
 from netket_vmcs.operators.checks import increasing_times, positive_integer
+from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
 from netket_vmcs.operators.types import (
@@ -99,14 +100,13 @@ def mesolve(
     model = as_model(lindbladian, times[0])
     require_small(model.hilbert, "mesolve")
     operators = _observables(obs, model.hilbert)
-    if not model.is_constant and len(times) > 1:
-        options.setdefault("max_step", min(np.diff(times).min() / 2, model.max_step))
+    options = _with_step_limits(options, qutip.MESolver, model, times)
     result = qutip.mesolve(
         _superoperator(lindbladian, model.hilbert),
         _density_matrix(initial_state, model.hilbert),
         times,
         e_ops=operators,
-        options={"store_final_state": True, "nsteps": 10**6, **options},
+        options={"store_final_state": True, **options},
     )
     expect = {name: _values(result.e_data[name], o) for name, o in operators.items()}
     zeros = {name: np.zeros(len(times)) for name in operators}
@@ -166,13 +166,12 @@ def mcsolve(
     model = as_model(lindbladian, times[0])
     require_small(hilbert := model.hilbert, "mcsolve")
     hamiltonian, jumps = _hamiltonian_and_jumps(lindbladian, hilbert, times[0])
-    if not model.is_constant and len(times) > 1:
-        options.setdefault("max_step", min(np.diff(times).min() / 2, model.max_step))
+    options = _with_step_limits(options, qutip.MCSolver, model, times)
     operators = _observables(obs, hilbert)
     solver = qutip.MCSolver(
         hamiltonian,
         jumps or [0 * hamiltonian],
-        options={"progress_bar": False, "nsteps": 10**6, **options},
+        options={"progress_bar": False, **options},
     )
     rng, samples = np.random.default_rng(seed), []
     draw = _ket_sampler(initial_state, hilbert, rng)
@@ -192,6 +191,20 @@ def require_small(hilbert: Hilbert, solver: str) -> None:
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "
             f"{MAX_DIMENSION[solver]} basis states. Check the same model on a smaller lattice."
         )
+
+
+def _with_step_limits(
+    options: dict[str, object], solver: type[qutip.MESolver], model: Model, times: np.ndarray
+) -> dict[str, object]:
+    """Allow many steps and let them resolve a drive, if the chosen integrator has such options."""
+    limits: dict[str, object] = {"nsteps": 10**6}
+    if not model.is_constant and len(times) > 1:
+        limits["max_step"] = min(np.diff(times).min() / 2, model.max_step)
+    integrator = solver.avail_integrators().get(
+        options.get("method", solver.solver_options["method"])
+    )
+    known = getattr(integrator, "integrator_options", limits)
+    return {name: value for name, value in limits.items() if name in known} | options
 
 
 def _relaxed(generator: qutip.Qobj, start: qutip.Qobj) -> qutip.Qobj:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Number
 from typing import Any, TypeAlias, Unpack
 
 import numpy as np
@@ -14,20 +13,23 @@ import qutip
 
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.checks import increasing_times
-from netket_vmcs.operators.reading.operators import read_observables
-from netket_vmcs.operators.reading.qutip_models import qutip_model
-from netket_vmcs.operators.types import Name, OperatorLike, QobjEvoLike, Times
+from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.reading.operators import read_observables, require_same_subsystems
+from netket_vmcs.operators.reading.qutip_models import is_from_netket, qutip_model
+from netket_vmcs.operators.types import LiouvillianLike, Name, OperatorLike, QobjEvoLike, Times
 from netket_vmcs.state.initial import StateLike
 from netket_vmcs.state.vmcs_state import VMCSState
 
-from .outcome import Outcome, solve_problem
+from .functions import StateFunction, evaluate
+from .outcome import solve_problem
 from .problem import Effort, Problem, Settings
-from .report import Report
+from .report import Report, notes_on
 from .results import Result, as_in_qutip
 from .sweeps.parallel import Call
 from .sweeps.points import identity
 
-Measured: TypeAlias = OperatorLike | qutip.QobjEvo | Callable[[float, Any], object]
+Measured: TypeAlias = OperatorLike | StateFunction
 """An operator, a ket whose probability is wanted, or a function of the time and the state."""
 
 _INTEGRATOR = {
@@ -50,7 +52,7 @@ class MESolveResult(Result):
 
 
 def mesolve(
-    H: QobjEvoLike,
+    H: QobjEvoLike | LiouvillianLike,
     rho0: StateLike,
     tlist: Times,
     c_ops: QobjEvoLike | Sequence[QobjEvoLike] | None = None,
@@ -66,12 +68,14 @@ def mesolve(
 
     Args:
         H: A `Qobj`, a list `[H0, [H1, f], …]` with any of QuTiP's kinds of coefficient,
-            a `QobjEvo`, or a function of time that returns a `Qobj`. It may be a Liouvillian.
+            a `QobjEvo`, or a function of time that returns a `Qobj`. It may be a Liouvillian,
+            and without `c_ops` also a `Lindbladian`, a `LocalLiouvillian` or `solve`'s list form.
         rho0: A ket or a density matrix, or any other form that `solve` takes.
         tlist: The increasing output times.
         c_ops: The collapse operators or superoperators, each in any of the forms of `H`.
         e_ops: An operator, a ket, a function `f(t, state)`, or a list or a dictionary of those.
-            Without any, the states are stored.
+            A function is called once for each time, and may return an array. Without any
+            `e_ops`, the states are stored.
         args: The parameters of the coefficients.
         options: `store_states`, `store_final_state`, `max_step` and `progress_bar` are as in
             QuTiP. Its options for the accuracy and the method of its own integrators give way to
@@ -97,12 +101,16 @@ def mesolve(
     show_progress = bool(given.get("show_progress", chosen.pop("progress_bar", None)))
     stores = not named if (stores := chosen.pop("store_states", None)) is None else bool(stores)
     wants_last = bool(chosen.pop("store_final_state", False))
-    model = qutip_model(H, c_ops, times, args).with_max_step(chosen.pop("max_step", None) or None)
+    model = _read_model(H, c_ops, times, args).with_max_step(chosen.pop("max_step", None) or None)
+    require_same_subsystems(rho0, model.hilbert.shape, "initial state")
     if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
         warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
 
     functions = {name: o for name, o in named.items() if _is_function(o)}
     operators = {name: _operator(o) for name, o in named.items() if name not in functions}
+    for name, function in functions.items():
+        if isinstance(function, qutip.QobjEvo):
+            require_same_subsystems(function(times[0]), model.hilbert.shape, f"observable {name!r}")
     problem = Problem.read(
         model, rho0, times, None, given.get("symmetries", "auto"), given.get("max_step")
     )
@@ -120,13 +128,22 @@ def mesolve(
     states, parts = as_in_qutip(outcome.states[0]) if keeps else [], result.error_parts
     # A function's error is that of the states, and so comes under their largest part.
     largest = max(parts, key=lambda part: max(error.max() for error in parts[part].values()))
+    notes = [*outcome.report.notes]
     for name, function in functions.items():
-        result.expect[name], result.error[name] = _evaluated(function, states, outcome)
+        values, error, size = evaluate(function, states, outcome.states[0])
+        result.expect[name], result.error[name] = values, error
         for part, errors in parts.items():
-            errors[name] = result.error[name] if part == largest else np.zeros(len(states))
-        if shortfall is None and (error := result.error[name].max()) > effort.tol:
-            shortfall = f"The estimated error of the function {name!r} is {error:.1e}, above `tol`."
-        if result.converged_until is not None and (bad := result.error[name] > effort.tol).any():
+            errors[name] = error if part == largest else np.zeros(error.shape)
+        tolerance = effort.tolerances(np.array([size]))
+        notes += notes_on([name], tolerance, effort.tol, top_level=0.0)
+        bad = (error > tolerance).reshape(len(error), -1).any(axis=1)
+        if shortfall is None and bad.any():
+            shortfall = (
+                f"The estimated error of the function {name!r} is {error.max():.1e}, above `tol`. "
+                f"That is the state's error times {size:.2g}, the function's size. Pass it as an "
+                "operator if it is one, or scale it to about 1."
+            )
+        if result.converged_until is not None and bad.any():
             first = int(bad.argmax())
             result.converged_until = (
                 min(result.converged_until, times[first - 1]) if first else None
@@ -138,8 +155,23 @@ def mesolve(
     count = len(c_ops) if isinstance(c_ops, list | tuple) else int(c_ops is not None)
     result.stats = {"solver": "vmcs.mesolve", "method": result.ansatz, "num_collapse": count}
     result.stats["run time"] = time.monotonic() - began
-    Report(result, shortfall, outcome.report.notes).issued()
+    Report(result, shortfall, notes).issued()
     return result
+
+
+def _read_model(
+    hamiltonian: Any, c_ops: Any, times: np.ndarray, args: Mapping[str, object] | None
+) -> Model:
+    """Read QuTiP's operators, or a Liouvillian of NetKet's that holds its own jumps."""
+    if not is_from_netket(hamiltonian):
+        return qutip_model(hamiltonian, c_ops, times, args)
+    has_c_ops = bool(c_ops) if isinstance(c_ops, list | tuple) else c_ops is not None
+    if has_c_ops or args:
+        raise TypeError(
+            "`c_ops` and `args` go with a Qobj, and `H` is built from NetKet's operators. Pass "
+            "vmcs.Lindbladian(H, jumps) with all the jumps, and coefficients that take only t."
+        )
+    return as_model(hamiltonian)
 
 
 def _by_key(e_ops: Any) -> dict[Name, Any]:
@@ -158,33 +190,3 @@ def _is_function(measured: object) -> bool:
 
 def _operator(measured: Any) -> OperatorLike:
     return measured.to("csr").proj() if getattr(measured, "isket", False) else measured
-
-
-def _evaluated(
-    function: Any, states: Sequence[Any], outcome: Outcome
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a function's values on the `states`, and their errors.
-
-    The error is that of the states, or the change since the run before if that is larger. It is NaN
-    if the values are not numbers.
-    """
-
-    def values_of(states: Sequence[Any]) -> list[Any]:
-        pairs = zip(np.asarray(outcome.report.result.times), states, strict=False)
-        if isinstance(function, qutip.QobjEvo):
-            return [_expect(function(t), state) for t, state in pairs]
-        return [function(t, state) for t, state in pairs]
-
-    values, error = values_of(states), np.array([state.core.error for state in outcome.states[0]])
-    if not all(isinstance(value, Number) for value in values):
-        return np.fromiter(values, object), np.nan * error
-    for before in outcome.states[1:]:
-        with warnings.catch_warnings(action="ignore"):
-            error = np.maximum(error, np.abs(np.subtract(values, values_of(as_in_qutip(before)))))
-    return np.array(values), error
-
-
-def _expect(operator: qutip.Qobj, state: qutip.Qobj | VMCSState) -> complex:
-    if isinstance(state, VMCSState):
-        return state.expect(operator).mean.item()
-    return qutip.expect(operator, state)

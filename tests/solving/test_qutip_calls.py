@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import qutip
-from helpers import TIMES, ising, on_site, random_qutip_model
+from helpers import TIMES, ising, on_site, random_qutip_model, space
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from netket.operator.spin import sigmax
 
 import netket_vmcs as vmcs
 
@@ -83,3 +84,96 @@ def test_steadystate_takes_qutips_arguments():
     ):
         assert distance([result.final_state], [exact]) < 1e-5
         assert result.expect["z"] == pytest.approx(qutip.expect(Z, exact), abs=1e-5)
+
+
+UNEQUAL = qutip.jmat(1, "x") & qutip.sigmaz()
+DECAYS = [qutip.jmat(1, "-") & qutip.qeye(2), qutip.qeye(3) & qutip.sigmam()]
+KET, LEVEL = qutip.basis([3, 2], [1, 0]), qutip.jmat(1, "z") & qutip.qeye(2)
+SWAPPED_KET, SWAPPED = KET.permute([1, 0]), LEVEL.permute([1, 0])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: vmcs.mesolve(UNEQUAL, SWAPPED_KET, TIMES, DECAYS, [LEVEL]),
+        lambda: vmcs.mesolve(UNEQUAL, SWAPPED_KET.proj(), TIMES, DECAYS, [LEVEL]),
+        lambda: vmcs.mesolve(UNEQUAL, KET, TIMES, [SWAPPED], [LEVEL]),
+        lambda: vmcs.mesolve(UNEQUAL, KET, TIMES, DECAYS, [SWAPPED]),
+        lambda: vmcs.mesolve(UNEQUAL, KET, TIMES, DECAYS, [SWAPPED_KET]),
+        lambda: vmcs.mesolve(
+            UNEQUAL, KET, TIMES, DECAYS, [qutip.QobjEvo([SWAPPED, np.ones(2)], tlist=[0, 3])]
+        ),
+        lambda: vmcs.mesolve(UNEQUAL, KET, TIMES, DECAYS, [LEVEL]).state.expect(SWAPPED),
+        lambda: vmcs.steadystate(UNEQUAL, DECAYS, {"o": SWAPPED}),
+        lambda: vmcs.steadystate(UNEQUAL, DECAYS, initial_state=SWAPPED_KET),
+        lambda: vmcs.correlation(UNEQUAL, TIMES, LEVEL, SWAPPED, c_ops=DECAYS),
+        lambda: vmcs.spectrum(UNEQUAL, [0.0], SWAPPED, LEVEL, c_ops=DECAYS),
+    ],
+)
+def test_subsystems_in_another_order_are_refused(call):
+    with pytest.raises(ValueError, match=r"dims .*\[3, 2\]"):
+        call()
+
+
+def test_flat_dims_are_read_in_the_order_of_the_model():
+    ket, level = qutip.Qobj(KET.full()), qutip.Qobj(LEVEL.full())
+    exact = qutip.mesolve(UNEQUAL, KET, TIMES, DECAYS, e_ops=[LEVEL]).expect[0]
+    result = vmcs.mesolve(UNEQUAL, ket, TIMES, DECAYS, [level, qutip.QobjEvo(level)])
+    np.testing.assert_allclose(result.expect, [exact, exact], atol=1e-4)
+
+
+def test_a_number_as_a_coefficient_is_constant():
+    try:
+        half = qutip.QobjEvo([Z, 0.5])
+    except (TypeError, ValueError):
+        pytest.skip("This QuTiP takes no number as a coefficient.")
+    exact = qutip.steadystate(HAM + 0.5 * Z, [0.5j * JUMPS[0], *JUMPS[1:]])
+    for ham in ([HAM, [Z, 0.5]], HAM + 2 * half * half.dag() * Z):
+        result = vmcs.steadystate(ham, [[JUMPS[0], 0.5j], *JUMPS[1:]], show_progress=False)
+        assert distance([result.final_state], [exact]) < 1e-5
+
+
+def test_mesolve_takes_a_lindbladian_that_holds_its_own_jumps():
+    lind = ising(3)
+    drive, own = sigmax(space(lind), 1), vmcs.Lindbladian(lind.hamiltonian, lind.jump_operators)
+    driven = [HAM, [on_site(qutip.sigmax(), 1, 3), lambda t: np.sin(t)]]
+    for given, ham in ((own, HAM), (lind, HAM), ([own, (drive, np.sin)], driven)):
+        exact = qutip.mesolve(ham, START, TIMES, JUMPS, e_ops=[Z]).expect
+        np.testing.assert_allclose(
+            vmcs.mesolve(given, START, TIMES, [], [Z]).expect, exact, atol=1e-4
+        )
+    for ham, jumps in ((own, JUMPS), (lind.hamiltonian, lind.jump_operators), (HAM, [own])):
+        with pytest.raises(TypeError, match=r"vmcs\.Lindbladian\(H, "):
+            vmcs.mesolve(ham, START, TIMES, jumps, [Z])
+
+
+@pytest.mark.filterwarnings("ignore::netket_vmcs.AccuracyWarning")
+def test_a_function_is_called_once_for_each_time_and_its_error_grows_with_its_size():
+    ham, jumps = vmcs.reference.to_qutip(ising(7))
+    start, z = qutip.basis([2] * 7, [1] * 7), on_site(qutip.sigmaz(), 0, 7)
+    times, calls = TIMES[:5], []
+
+    def scaled(t, state):
+        calls.append(t)
+        return np.array([1, 300]) * qutip.expect(z, state)
+
+    e_ops = [scaled, qutip.QobjEvo(300 * z), lambda t, state: state.ptrace(0)]
+    result = vmcs.mesolve(ham, start, times, jumps, e_ops, ansatz="cumulants", tol=1e-2)
+    assert len(result.runs) > 1 and calls == list(times)
+    exact = qutip.mesolve(ham, start, times, jumps, e_ops=e_ops[:2]).expect
+    assert result.expect[0].shape == result.error[0].shape == (5, 2)
+    for values, error, right in zip(result.expect, result.error, exact, strict=False):
+        assert (np.abs(values - right) <= error).all()
+    assert result.error[0][:, 0].max() < 1e-2 < result.error[0][:, 1].max()
+    assert not result.converged and result.expect[2][-1].dims == [[2], [2]]
+    assert "<table" in result._repr_html_()
+
+
+@pytest.mark.parametrize("form", range(3))
+def test_a_sampled_pulse_is_seen_inside_a_product(form):
+    fine = np.linspace(0, 20, 401)
+    pulse = qutip.coefficient((np.arange(401) == 93) * np.pi / 0.1, tlist=fine, order=1)
+    x, one = qutip.sigmax(), qutip.QobjEvo(lambda t: qutip.qeye(2))
+    ham = [qutip.QobjEvo([x, pulse]) * one, (one * x * pulse).dag(), [[one * x, pulse]]][form]
+    result = vmcs.mesolve(ham, qutip.basis(2, 1), [0, 20], e_ops=[qutip.sigmaz()])
+    assert result.expect[0][-1] == pytest.approx(1, abs=1e-3)

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from functools import reduce
+from itertools import accumulate
 from numbers import Number
+from operator import mul
 from typing import TypeGuard
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import spin_scale
-from netket_vmcs.operators.algebra.strings import Strings, add, dimension
+from netket_vmcs.operators.algebra.strings import Dims, Strings, add, dimension
 from netket_vmcs.operators.checks import fock_sites, require_same_space
 from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike, QobjLike
 
@@ -31,6 +33,7 @@ def read_operator(
     if isinstance(operator, nk.operator.AbstractOperator):
         require_same_space(operator.hilbert, hilbert, what)
         return _read_netket(operator)
+    require_same_subsystems(operator, dims, what)
     matrix = sparse_matrix(operator) if is_qobj(operator) else operator
     matrix = np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix
     if not isinstance(matrix, sparse.sparray | sparse.spmatrix | np.ndarray):
@@ -70,6 +73,28 @@ def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name,
 def is_qobj(value: object) -> TypeGuard[QobjLike]:
     """Recognise a Qobj without importing QuTiP."""
     return hasattr(value, "dims") and hasattr(value, "data_as")
+
+
+def require_same_subsystems(value: object, dims: Dims, what: str) -> None:
+    """Raise a ValueError if `value` is a Qobj that divides the whole space in another way.
+
+    Its `dims` may join neighbouring sites or split one, as a flat [6] does on [3, 2], since the
+    basis is then the same. Anything that is not a Qobj on the whole space passes.
+
+    Args:
+        dims: The dimensions of the model's sites.
+        what: The name of `value`, for the message.
+    """
+    for side in value.dims if is_qobj(value) else ():
+        own = np.ravel(side).tolist()
+        if dimension(own) != dimension(dims):
+            continue
+        own_cuts, cuts = (set(accumulate(map(int, d), mul, initial=1)) for d in (own, dims))
+        if not (own_cuts <= cuts or cuts <= own_cuts):
+            raise ValueError(
+                f"The {what} has the dims {own}, and the model has {[*map(int, dims)]}. Give "
+                "qutip.tensor its factors in the model's order, or reorder them with Qobj.permute."
+            )
 
 
 def sparse_matrix(qobj: QobjLike) -> sparse.csr_matrix:

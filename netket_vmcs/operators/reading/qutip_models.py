@@ -12,9 +12,9 @@ import qutip
 from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings, add
 from netket_vmcs.operators.algebra.terms import Terms, combine, lindblad_terms, require_hermitian
 from netket_vmcs.operators.checks import require_few_levels
-from netket_vmcs.operators.drives import sample_spacing
+from netket_vmcs.operators.drives import is_constant, sample_spacing
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.types import Hilbert, QobjEvoLike
+from netket_vmcs.operators.types import Generator, Hilbert, QobjEvoLike
 
 from .bosons import find_bosons
 from .coefficients import checked_coefficients
@@ -41,9 +41,18 @@ class _Parts(NamedTuple):
 
 def is_from_qutip(value: object) -> bool:
     """Tell whether `value` is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
+    return isinstance(_first_operator(value), qutip.Qobj | qutip.QobjEvo)
+
+
+def is_from_netket(value: object) -> bool:
+    """Tell whether `value` is a NetKet operator, a `Lindbladian` or a list that starts with one."""
+    return isinstance(_first_operator(value), nk.operator.AbstractOperator | Generator)
+
+
+def _first_operator(value: object) -> object:
     while isinstance(value, list | tuple) and value:
         value = value[0]
-    return isinstance(value, qutip.Qobj | qutip.QobjEvo)
+    return value
 
 
 def qutip_model(
@@ -55,15 +64,19 @@ def qutip_model(
     """Translate the arguments `H`, `c_ops`, `tlist` and `args` of `qutip.mesolve` into a model."""
     if not isinstance(c_ops, list | tuple):
         c_ops = [] if c_ops is None else [c_ops]
-    first, *rest = operators = [
-        qutip.QobjEvo(o, args=args, tlist=times) for o in [hamiltonian, *c_ops]
-    ]
+    if any(map(is_from_netket, c_ops)):
+        raise TypeError(
+            "`H` is from QuTiP and `c_ops` are from NetKet. Give both as Qobjs, or pass "
+            "vmcs.Lindbladian(H, c_ops) with NetKet's operators alone."
+        )
+    operators = [qutip.QobjEvo(o, args=args, tlist=times) for o in [hamiltonian, *c_ops]]
     dims = _dims_of(operators)
     if any(getattr(o, name, None) for o in operators for name in _FEEDBACK):
         raise ValueError(
             "A coefficient reads the state through feedback `args`, which is not supported. Use "
             "qutip.mesolve, or solve piece by piece and set the coefficient in between."
         )
+    first, *rest = operators = [*map(_with_numbers_multiplied_in, operators)]
     hamiltonians, jumps = [first] * first.isoper, [o for o in rest if o.isoper]
     supers = [o for o in operators if o.issuper]
 
@@ -73,7 +86,7 @@ def qutip_model(
 
     check_supers(times[0])
     entries = [entry for operator in operators for entry in operator.to_list()]
-    max_step = min((sample_spacing(e[1]) for e in entries if not is_qobj(e)), default=np.inf)
+    max_step = min(map(sample_spacing, operators))
     if all(is_qobj(e) or is_qobj(e[0]) for e in entries):
         kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
         every = [parts for kind in kinds for parts in kind]
@@ -94,6 +107,18 @@ def qutip_model(
 
     bosons = find_bosons([_read(operator(times[0]), dims) for operator in operators], dims)
     return Model(_space(dims, bosons), [function(times[0])], [], function, max_step, bosons)
+
+
+def _with_numbers_multiplied_in(operator: qutip.QobjEvo) -> qutip.QobjEvo:
+    """Make each term whose coefficient is a number, such as `[H1, 0.5]`, a constant one."""
+    entries = operator.to_list()
+    are_fixed = [not is_qobj(entry) and is_constant(entry[1]) for entry in entries]
+    # A term that is a function of time cannot be rebuilt from the list, and no sum with one is
+    # constant anyway.
+    if not any(are_fixed) or not all(is_qobj(entry) or is_qobj(entry[0]) for entry in entries):
+        return operator
+    pairs = zip(entries, are_fixed, strict=True)
+    return qutip.QobjEvo([entry[0] * entry[1](0) if fixed else entry for entry, fixed in pairs])
 
 
 def _dims_of(operators: list[qutip.QobjEvo]) -> Dims:
