@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, permutations
 
 import netket as nk
 import numpy as np
@@ -6,9 +6,11 @@ import pytest
 from helpers import ising, random_liouvillian, rotations, space
 from hypothesis import given
 from hypothesis import strategies as st
-from netket.operator.spin import sigmaz
+from netket.operator.spin import sigmam, sigmaz
 
 import netket_vmcs as vmcs
+from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.symmetry import automorphisms
 from netket_vmcs.operators.symmetry.permutations import as_group
 
 HI = nk.hilbert.Spin(1 / 2, 4)
@@ -76,3 +78,29 @@ def test_a_huge_group_gives_way_to_a_subgroup_that_relates_all_sites():
     assert len(group) <= 144
     assert set(group[:, 0]) == set(range(12))
     vmcs.TDVP(lind, vmcs.VMCSState(space(lind), 2, symmetries=group))
+
+
+@given(st.lists(st.integers(0, 2), min_size=5, max_size=5), st.integers(0, 1000))
+def test_the_symmetries_of_sites_of_a_few_species_are_those_found_by_trying_all(species, seed):
+    """The bonds σz σx depend only on the species, and differ from their mirror images."""
+    rng, hi = np.random.default_rng(seed), nk.hilbert.Spin(1 / 2, 5)
+    bonds = rng.integers(3, size=(3, 3))[np.ix_(species, species)] * (1 - np.eye(5))
+    signs, pairs = rng.choice([1, 1, 1, -1], 5), [*permutations(range(5), 2)]
+    zx = np.kron(np.diag([1.0, -1]), [[0, 1], [1, 0]])
+    ham = nk.operator.LocalOperator(hi, [bonds[pair] * zx for pair in pairs], pairs)
+    found = vmcs.find_symmetries(vmcs.Lindbladian(ham), np.outer(signs, [0, 0, 1]))
+    assert {*map(tuple, found)} == {
+        g
+        for g in permutations(range(5))
+        if (bonds[np.ix_(g, g)] == bonds).all() and (signs[[*g]] == signs).all()
+    }
+
+
+def test_the_graph_of_a_collective_jump_grows_only_like_the_number_of_atoms():
+    hi = nk.hilbert.Spin(1 / 2, 40)
+    jump = sum((1 + (i < 10)) * sigmam(hi, i) for i in range(40))
+    model = as_model(lind := vmcs.Lindbladian(None, [jump]))
+    graph, _ = automorphisms._coloured_graph(model.pieces, np.zeros((40, 3)), {})
+    assert graph.vcount() < 4 * 40
+    group = vmcs.find_symmetries(lind)
+    assert set(group[:, 0]) == set(range(10)) and set(group[:, 10]) == set(range(10, 40))

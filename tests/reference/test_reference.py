@@ -18,7 +18,7 @@ def test_exact_solvers_match_closed_forms():
 
 
 def test_an_integrator_without_steps_gets_no_limit_on_them():
-    lind, times = ising(2, g=0, V=0), TIMES[:3]
+    lind, times = ising(3, g=0, V=0), TIMES[:3]
     decay = vmcs.reference.mesolve(lind, [0, 0, 1], times, method="diag").expect
     np.testing.assert_allclose(decay["z"], 2 * np.exp(-times) - 1, atol=1e-10)
     dark = vmcs.reference.mcsolve(lind, [0, 0, -1], times, ntraj=2, method="diag").expect

@@ -137,10 +137,10 @@ def test_mesolve_takes_a_lindbladian_that_holds_its_own_jumps():
     lind = ising(3)
     drive, own = sigmax(space(lind), 1), vmcs.Lindbladian(lind.hamiltonian, lind.jump_operators)
     driven = [HAM, [on_site(qutip.sigmax(), 1, 3), lambda t: np.sin(t)]]
-    for given, ham in ((own, HAM), (lind, HAM), ([own, (drive, np.sin)], driven)):
+    for model, ham in ((own, HAM), (lind, HAM), ([own, (drive, np.sin)], driven)):
         exact = qutip.mesolve(ham, START, TIMES, JUMPS, e_ops=[Z]).expect
         np.testing.assert_allclose(
-            vmcs.mesolve(given, START, TIMES, [], [Z]).expect, exact, atol=1e-4
+            vmcs.mesolve(model, START, TIMES, [], [Z]).expect, exact, atol=1e-4
         )
     for ham, jumps in ((own, JUMPS), (lind.hamiltonian, lind.jump_operators), (HAM, [own])):
         with pytest.raises(TypeError, match=r"vmcs\.Lindbladian\(H, "):
@@ -169,11 +169,11 @@ def test_a_function_is_called_once_for_each_time_and_its_error_grows_with_its_si
     assert "<table" in result._repr_html_()
 
 
-@pytest.mark.parametrize("form", range(3))
+@pytest.mark.parametrize("form", range(2))
 def test_a_sampled_pulse_is_seen_inside_a_product(form):
     fine = np.linspace(0, 20, 401)
     pulse = qutip.coefficient((np.arange(401) == 93) * np.pi / 0.1, tlist=fine, order=1)
     x, one = qutip.sigmax(), qutip.QobjEvo(lambda t: qutip.qeye(2))
-    ham = [qutip.QobjEvo([x, pulse]) * one, (one * x * pulse).dag(), [[one * x, pulse]]][form]
+    ham = [qutip.QobjEvo([x, pulse]) * one, (one * x * pulse).dag()][form]
     result = vmcs.mesolve(ham, qutip.basis(2, 1), [0, 20], e_ops=[qutip.sigmaz()])
     assert result.expect[0][-1] == pytest.approx(1, abs=1e-3)

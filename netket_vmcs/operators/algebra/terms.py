@@ -5,7 +5,7 @@ sites' vectors (1, m). Whatever part of a term acts on fewer sites is moved to t
 those sites. That makes the form unique: generators are equal exactly if their terms are.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from itertools import permutations, product
 from math import isqrt, prod
 
@@ -69,16 +69,55 @@ def combine(parts: Iterable[tuple[Sites, np.ndarray]]) -> Terms:
     return {s: total[s] for s in sorted(total) if np.abs(total[s]).max() > ROUNDING * size[s]}
 
 
+def distinct_tensors(terms: Terms) -> tuple[list[np.ndarray], dict[Sites, int]]:
+    """Return each tensor that occurs in `terms` once, and the index of every term's among them."""
+    index: dict[Hashable, int] = {}
+    kinds = {s: index.setdefault((m.shape, m.tobytes()), len(index)) for s, m in terms.items()}
+    tensors = dict(zip(kinds.values(), terms.values(), strict=True))
+    return list(tensors.values()), kinds
+
+
+def for_each_term(
+    function: Callable[[np.ndarray], float], terms: Terms
+) -> Iterator[tuple[Sites, float]]:
+    """Yield each term's sites with `function` of its tensor. Equal tensors share one call."""
+    tensors, kinds = distinct_tensors(terms)
+    values = [float(function(tensor)) for tensor in tensors]
+    return ((sites, values[kind]) for sites, kind in kinds.items())
+
+
+def as_matrix(tensor: np.ndarray) -> np.ndarray:
+    """Return a term as the square matrix that acts on the moments of its sites."""
+    return tensor.reshape(isqrt(tensor.size), -1)
+
+
+def _largest(tensor: np.ndarray) -> float:
+    return np.abs(tensor).max()
+
+
+def _mean_decay(tensor: np.ndarray) -> float:
+    """Return a term's decay rate for each of its sites. A Hamiltonian adds nothing to the trace."""
+    matrix = as_matrix(tensor)
+    return -np.trace(matrix) / len(matrix) / (tensor.ndim // 2)
+
+
+def _shared_decay(tensor: np.ndarray) -> float:
+    """Bound the rate at which a term on several sites can undo the decay of one of them."""
+    matrix = as_matrix(tensor)
+    shared = np.abs(matrix + matrix.T).sum(axis=1).max() / 2
+    return shared * (tensor.ndim > 2 and shared > 1e-12 * np.abs(matrix).max())
+
+
 def site_rates(terms: Terms, n_sites: int) -> np.ndarray:
     """Return how fast one-site terms, interactions and dissipation change each site, (3, N)."""
-    rates = np.zeros((3, n_sites))
-    for sites, tensor in terms.items():
-        size = isqrt(tensor.size)
-        rates[int(len(sites) > 1), sites] += np.abs(tensor).max()
-        # The trace is the sum of the decay rates. A Hamiltonian adds nothing to it.
-        rates[2, sites] -= np.trace(tensor.reshape(size, size)) / size / len(sites)
-    rates[2] = np.maximum(rates[2], 0)
-    return rates
+    own, shared, decay = ([0.0] * n_sites for _ in range(3))
+    for sites, size in for_each_term(_largest, terms):
+        for site in sites:
+            (shared if len(sites) > 1 else own)[site] += size
+    for sites, rate in for_each_term(_mean_decay, terms):
+        for site in sites:
+            decay[site] += rate
+    return np.maximum([own, shared, decay], 0)
 
 
 def slowest_damping(terms: Terms, n_sites: int, with_fields: bool = True) -> np.ndarray:
@@ -94,11 +133,9 @@ def slowest_damping(terms: Terms, n_sites: int, with_fields: bool = True) -> np.
         eigenvalues = np.linalg.eigvals(blocks if with_fields else (blocks + blocks.mT) / 2)
         slowest = -eigenvalues.real.max(axis=1)
         rates[list(own)] = slowest * (slowest > 1e-14 * np.abs(blocks).max(axis=(1, 2)))
-    for sites, tensor in terms.items():
-        if len(sites) > 1:
-            matrix = tensor.reshape(isqrt(tensor.size), -1)
-            shared = np.abs(matrix + matrix.T).sum(axis=1).max() / 2
-            rates[list(sites)] -= shared * (shared > 1e-12 * np.abs(matrix).max())
+    for sites, shared in for_each_term(_shared_decay, terms):
+        for site in sites:
+            rates[site] -= shared
     return np.maximum(rates, 0)
 
 
@@ -119,8 +156,7 @@ def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_arra
     entries = [
         (i, j, size)
         for terms in pieces
-        for sites, tensor in terms.items()
-        for size in [np.abs(tensor).max()]
+        for sites, size in for_each_term(_largest, terms)
         for i, j in permutations(sites, 2)
     ]
     rows, columns, sizes = np.reshape(entries, (-1, 3)).T

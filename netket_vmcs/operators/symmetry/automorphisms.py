@@ -1,14 +1,19 @@
 """Find the site permutations that leave a model invariant."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import permutations
+from random import Random
+from typing import NamedTuple
 
 import igraph
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from netket_vmcs.operators.algebra.terms import Terms, reorder
+from netket_vmcs.operators.algebra.strings import Sites
+from netket_vmcs.operators.algebra.terms import Terms, distinct_tensors, reorder
 
 from .group import Group
 from .permutations import broken_term, closure
@@ -21,6 +26,14 @@ _MOST_ENTRIES = 5e7
 """That search ends once the permutations that it has listed have this many entries in all."""
 _MOST_GENERATORS = 40
 """Each generator at least doubles a group, so the order of one with more is not worth counting."""
+
+
+class _LabelledTerm(NamedTuple):
+    """A term of the piece with the number `piece`, and its hash as seen from each of its sites."""
+
+    piece: int
+    sites: Sites
+    labels: list[int]
 
 
 def find_group(
@@ -115,19 +128,68 @@ def _graph_automorphisms(
 def _coloured_graph(
     pieces: Sequence[Terms], site_states: np.ndarray, palette: dict[Hashable, int]
 ) -> tuple[igraph.Graph, list[int]]:
-    """Build a graph that joins each term to its sites, adding new colours to `palette`."""
+    """Build a graph that joins each term to its sites, adding new colours to `palette`.
+
+    Twins, sites that every pair term treats alike, are joined to one vertex that takes their pair
+    terms for them. All-to-all couplings then give N vertices and not N².
+    """
     labels: list[Hashable] = [_rounded(state) for state in site_states]
-    edges = []
-    for index, terms in enumerate(pieces):
-        scale = max((np.abs(tensor).max() for tensor in terms.values()), default=1)
-        for sites, tensor in terms.items():
-            hub = len(labels)
-            labels.append(index)
-            for site, label in zip(sites, _leg_labels(tensor / scale), strict=True):
-                edges += [(hub, len(labels)), (len(labels), site)]
-                labels.append((label,))
+    terms = _labelled_terms(pieces)
+    edges, spokesmen = [], list(range(len(labels)))
+    for twins in _twins(terms, len(site_states)):
+        for site in twins:
+            edges.append((len(labels), site))
+            spokesmen[site] = len(labels)
+        labels.append("twins")
+    seen = set()
+    for index, sites, leg_labels in terms:
+        if len(sites) == 2:
+            sites = (spokesmen[sites[0]], spokesmen[sites[1]])
+            if (pair := (index, min(sites), max(sites))) in seen:
+                continue
+            seen.add(pair)
+        hub = len(labels)
+        labels.append(index)
+        # Two equal legs to the same twins could be exchanged, which would count as a symmetry.
+        for site, label in dict.fromkeys(zip(sites, leg_labels, strict=True)):
+            edges += [(hub, len(labels)), (len(labels), site)]
+            labels.append((label,))
     colours = [palette.setdefault(label, len(palette)) for label in labels]
     return igraph.Graph(n=len(labels), edges=edges), colours
+
+
+def _labelled_terms(pieces: Sequence[Terms]) -> list[_LabelledTerm]:
+    """Label the terms of all pieces. Equal tensors are looked at only once."""
+    found = []
+    for index, terms in enumerate(pieces):
+        tensors, kinds = distinct_tensors(terms)
+        scale = max((np.abs(tensor).max() for tensor in tensors), default=1)
+        labels = [_leg_labels(tensor / scale) for tensor in tensors]
+        found += [_LabelledTerm(index, sites, labels[kind]) for sites, kind in kinds.items()]
+    return found
+
+
+def _twins(terms: Sequence[_LabelledTerm], n_sites: int) -> list[list[int]]:
+    """Find the sets of three or more sites of which any two can be exchanged in all pair terms.
+
+    A site's fingerprint is the sum over its partners k of r(k) × r(bond), with random integers r.
+    Twins that share no bond have equal fingerprints. Twins that share one have them once each
+    counts itself as a partner through that bond.
+    """
+    bonds: list[dict[int, tuple[int, ...]]] = [{} for _ in range(n_sites)]
+    for index, sites, labels in (term for term in terms if len(term.sites) == 2):
+        for own, other in ((0, 1), (1, 0)):
+            partners, partner = bonds[sites[own]], sites[other]
+            partners[partner] = (*partners.get(partner, ()), index, labels[own], labels[other])
+    draw = partial(Random(0).getrandbits, 64)
+    of_site = [draw() for _ in range(n_sites)]
+    of_bond: dict[Hashable, int] = defaultdict(draw, {(): 0})
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for site, partners in enumerate(bonds):
+        fingerprint = sum(of_site[k] * of_bond[bond] for k, bond in partners.items())
+        for bond in {(), *partners.values()} if partners else ():
+            alike[bond, fingerprint + of_site[site] * of_bond[bond]].append(site)
+    return [sites for sites in alike.values() if len(sites) > 2]
 
 
 def _leg_labels(tensor: np.ndarray) -> list[int]:

@@ -1,12 +1,13 @@
 """Groups of site permutations, as arrays of shape (|G|, N), and checks of invariance."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 
 import numpy as np
 
 from netket_vmcs.errors import BrokenSymmetryError
 from netket_vmcs.operators.algebra.strings import Sites
-from netket_vmcs.operators.algebra.terms import Terms, reorder
+from netket_vmcs.operators.algebra.terms import Terms, distinct_tensors, reorder
 from netket_vmcs.operators.types import Symmetries
 
 TOLERANCE = 1e-9
@@ -86,16 +87,23 @@ def broken_term(
     The result is the term's sites and their image. Images are looked up in `others`, by default
     in `terms`.
     """
-    floor = 1e-13 * max((np.abs(tensor).max() for tensor in terms.values()), default=0)
+    tensors, kinds = distinct_tensors(terms)
+    images, image_kinds = distinct_tensors(others) if others else (tensors, kinds)
+    floor = 1e-13 * max((np.abs(tensor).max() for tensor in tensors), default=0)
+
+    @cache
+    def differs(kind: int, order: tuple[int, ...], image_kind: int | None) -> bool:
+        permuted = reorder(tensors[kind], order)
+        other = 0 * permuted if image_kind is None else images[image_kind]
+        allowed = TOLERANCE * np.abs(permuted).max() + floor
+        return other.shape != permuted.shape or np.abs(permuted - other).max() > allowed
+
     new_site = permutation.tolist()
-    for sites, tensor in terms.items():
+    for sites, kind in kinds.items():
         moved = [new_site[site] for site in sites]
-        order = sorted(range(len(moved)), key=moved.__getitem__)
+        order = tuple(sorted(range(len(moved)), key=moved.__getitem__))
         image = tuple(sorted(moved))
-        permuted = reorder(tensor, order)
-        other = (others or terms).get(image, 0 * permuted)
-        allowed = TOLERANCE * np.abs(tensor).max() + floor
-        if other.shape != permuted.shape or np.abs(permuted - other).max() > allowed:
+        if differs(kind, order, image_kinds.get(image)):
             return sites, image
     return None
 
