@@ -16,6 +16,7 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.dynamics.evolution import Evolution, Stepping
 from netket_vmcs.dynamics.monitor import Monitor
 from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
+from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 
 from .interface import Task
@@ -25,6 +26,9 @@ _LEAST_SECONDS = 1.0
 _MOST_STOPS, _MOST_NUMBERS = 200, 2_000_000
 """A run stops for a diagnosis at up to `_MOST_STOPS` output times. Those between two stops are
 measured together, if their states have no more than `_MOST_NUMBERS` parameters in all."""
+_RUNAWAY, _CHECK_EVERY = 4.0, 8
+"""A search for a steady state has diverged once a mean is this many times its bound d − 1. That is
+checked after every `_CHECK_EVERY` steps."""
 
 Relaxer: TypeAlias = Callable[[Evolution, float, Observables, SlowestRate], Relaxation]
 """Makes a `Relaxation`, as that class itself does."""
@@ -73,7 +77,7 @@ class Integration:
         self._states: list[Ansatz] = []
         self._failure: str | None = None
         self._first_step: tuple[float, float] | None = None
-        self._next_diagnosis = 0
+        self._next_diagnosis, self._next_check = 0, _CHECK_EVERY
 
     def run(self, times: np.ndarray | None, relaxer: Relaxer, seconds: float) -> Run:
         """Go through `times`, but stop early if that would take well over `seconds`."""
@@ -91,6 +95,8 @@ class Integration:
                 bar.update(0)
                 self._charge()
                 self._budget.check()
+                if not self._is_dynamics and evolution.n_steps >= self._next_check:
+                    self._check_runaway()
                 if length:
                     self._check_forecast(bar.n / length, time.monotonic() - began, seconds)
 
@@ -158,6 +164,13 @@ class Integration:
         work = self._evolution.equations.work
         self._budget.charge(work - self._charged)
         self._charged = work
+
+    def _check_runaway(self) -> None:
+        """End a run that has left the states for good, before its short steps use up the time."""
+        state = self._evolution.ansatz
+        self._next_check += _CHECK_EVERY
+        if not np.abs(state.site_means()).max() < _RUNAWAY * (max(state.dims) - 1):
+            raise NonFiniteError(self._evolution.t)
 
     def _check_forecast(self, done: float, spent: float, seconds: float) -> None:
         """Stop once `seconds` are `spent`, if the share `done` forecasts half as much again."""

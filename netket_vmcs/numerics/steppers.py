@@ -230,6 +230,9 @@ class EighthOrder(RungeKutta, DOP853):
 class _Implicit(_SciPyStepper, Radau):
     """Radau IIA. SciPy keeps its error estimate to itself, so the tolerance is counted in full."""
 
+    lu: Callable[..., Any]
+    solve_lu: Callable[..., Any]
+
     def __init__(
         self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
         jacobian: Jacobian | None,
@@ -241,6 +244,19 @@ class _Implicit(_SciPyStepper, Radau):
         matrix = jacobian and (lambda t, y: _factorisable(jacobian(t, y)))
         options = {"rtol": 1e-9, "atol": self.last_error, "jac": matrix, "first_step": dt}
         super().__init__(ode.velocity, t, y, np.inf, **options)
+        # On NaN, SciPy's linear algebra raises a ValueError, which would not pass for a divergence.
+        self.lu, self.solve_lu = self._on_finite(self.lu), self._on_finite(self.solve_lu)
+
+    def _on_finite(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Make `function` raise a NonFiniteError if its last argument is not finite."""
+
+        def checked(*arguments: Any) -> Any:
+            last = arguments[-1]
+            if not np.isfinite(last.data if sparse.issparse(last) else last).all():
+                raise NonFiniteError(self.t)
+            return function(*arguments)
+
+        return checked
 
     def advance(self, limit: float) -> None:
         before = self.nlu

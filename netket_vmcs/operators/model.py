@@ -32,6 +32,9 @@ only if the fastest rate is at most `_LONGEST_RELAXATION` times the slowest damp
 _FEW_NEIGHBOURS = 6
 """Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
 `power_law` cases of `comparisons/named_cases.py`)."""
+_SHORTEST_STEP, _UNRESOLVED = 64, 1e-6
+"""A step that fails for good spans fewer floating-point numbers than the first. A drive is singular
+if it changes the state by the second from one such number to the next."""
 
 
 @dataclass
@@ -216,6 +219,17 @@ class Model:
         if self.function is not None:
             return self.function(t)
         return _weighted(self.factors(t), self.pieces)
+
+    def fails_at(self, t: float) -> bool:
+        """Tell whether a coefficient is to blame if no time step can go on from `t`.
+
+        That is so if it is not finite, or too large for any step, at one of the next floating-point
+        numbers. An integrator gives up within that distance of such a time.
+        """
+        spacing = np.spacing(abs(t))
+        sizes = np.abs([self.factors(t + count * spacing) for count in range(_SHORTEST_STEP)])
+        rates = self.rates.sum(axis=1).max(axis=1)[: sizes.shape[1]]
+        return not (np.isfinite(sizes).all() and (sizes @ rates).max() * spacing < _UNRESOLVED)
 
     def require_invariant(self, group: Group) -> None:
         """Raise an error unless `group` leaves every piece invariant."""

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netket_vmcs.ansatz.base import Plain
+from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.methods.interface import (
     Approximations,
     Cost,
+    LimitReached,
     Method,
     NoResult,
     Refusal,
@@ -144,6 +146,10 @@ def try_in_turn(
         approximations: Starts a method of the plan on the problem, with a budget of its own.
         task: The problem, of which only general properties are looked at.
         tolerances: The error that each row of values may have.
+
+    Raises:
+        NoResult: Every run has diverged, or the time was up before any had given values.
+        NonFiniteError: One of the user's coefficients is not finite.
     """
     attempts, endings, work_before = list[Attempt](), dict[str, str](), budget.work
     for index, (method, cost) in enumerate(plan.candidates):
@@ -156,7 +162,8 @@ def try_in_turn(
         own = budget.part(allowance=allowance)
         patience = None if cost.is_forecast else _patience(waiting, task, budget)
         try:
-            attempt = refine(method, approximations(method, own), tolerances, own, patience)
+            found = _until_divergence(approximations(method, own), task)
+            attempt = refine(method, found, tolerances, own, patience)
         except (TooLargeError, Unsuited) as error:
             if not (waiting or attempts):
                 raise
@@ -180,6 +187,17 @@ def try_in_turn(
     unneeded = {m.name: f"not tried; {_in_words(cost)}." for m, cost in plan.candidates}
     others = [attempt for attempt in attempts if attempt.best is None]
     return Choice(ranked, others, unneeded | endings | plan.excluded)
+
+
+def _until_divergence(approximations: Approximations, task: Task) -> Approximations:
+    """Let a divergence that a method cannot get past end only that method, and not the call."""
+    try:
+        yield from approximations
+    except NonFiniteError as error:
+        if task.model.fails_at(error.args[0]):
+            raise
+        limit = f"its stable range, since a run diverged at t = {error.args[0]:.3g}"
+        raise LimitReached(limit, can_be_raised=False) from error
 
 
 def _patience(waiting: Sequence[Cost], task: Task, budget: Budget) -> Patience | None:

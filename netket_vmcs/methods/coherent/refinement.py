@@ -68,8 +68,8 @@ class Refinement:
             settings, n_pooled = level._asdict() | {"backend": equations.backend}, len(self._pool)
             try:
                 run = self._runs.integrate(equations, self._stepping(is_ordered))
-            except NonFiniteError:
-                if not levels.drifts:
+            except NonFiniteError as error:
+                if task.model.fails_at(error.args[0]):
                     raise
                 yield Divergence(settings)
                 continue
