@@ -42,7 +42,7 @@ class CycleRelaxation(Relaxation):
             self._changes.clear()
 
     def failure(self) -> str:
-        if not self.is_dissipative:
+        if not self.is_dissipative or self.is_unresolved:
             return super().failure()
         return (
             "The state has not come to repeat with the drive. Relaxation may be slow, or the "

@@ -6,6 +6,7 @@ window of time, so small changes alone are not trusted: `Relaxation` asks for th
 `NewtonRelaxation` solves for the fixed point.
 """
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from netket_vmcs.ansatz.equations import SmoothEquations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.numerics.newton import FixedPointSearch
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 
 from .evolution import Evolution
 
@@ -26,6 +28,13 @@ _PATIENCE = 10
 """After this many windows, slow relaxation is no longer waited for."""
 _LONGEST_WINDOW = 1e10
 """No window is longer than this, in units of the fastest time scale."""
+_ANYWHERE = 2.0
+"""The distance of a Bloch vector of which nothing is known."""
+_UNRESOLVED = (
+    "The state is at rest, but the model's rates differ so much that a mode may be too slow to be "
+    "told from a conserved quantity. Take the largest frequency or rate out of the model, by a "
+    "rotating frame or by adiabatic elimination, or follow the dynamics with vmcs.solve."
+)
 
 
 class SlowestRate(Protocol):
@@ -48,6 +57,7 @@ class Relaxation:
     Attributes:
         remaining: An estimate of how much anything that is watched is still going to change.
         noise: A change that the error of the ansatz causes, and that is not waited out.
+        is_unresolved: Whether a mode may be too slow to be seen, so that waiting is of no use.
     """
 
     def __init__(
@@ -59,6 +69,7 @@ class Relaxation:
         model.require_constant()
         self.is_dissipative = bool(model.dissipation.max() > 1e-15 * model.fastest_rate)
         self.remaining, self.noise = np.inf, 0.0
+        self.is_unresolved = False
         self._observables, self._slowest_rate = observables, slowest_rate
         self._units = observables.sizes
         self._window, self._slowest = model.settling_time, np.inf
@@ -74,7 +85,7 @@ class Relaxation:
         """Iterate until the state is steady, or for `n_windows`."""
         for _ in range(n_windows * self.is_dissipative):
             self.iterate()
-            if self.converged:
+            if self.converged or self.is_unresolved:
                 break
 
     def iterate(self) -> None:
@@ -93,6 +104,8 @@ class Relaxation:
                 "The Liouvillian has no dissipation, so no state relaxes to a steady one. "
                 "Add jump operators, or follow the dynamics with vmcs.solve."
             )
+        if self.is_unresolved:
+            return _UNRESOLVED
         change = f"{np.abs(self._changes[-1]).max():.1e}" if self._changes else "an unknown amount"
         return (
             f"No steady state by t = {self.evolution.t:.4g}: observables still change by {change} "
@@ -100,6 +113,11 @@ class Relaxation:
             "vmcs.steadystate solve for it), or there is a limit cycle (look at the dynamics), or "
             f"the ansatz is too small. {self.equations.remedy} for that."
         )
+
+    def _count_hidden(self, distance: float) -> None:
+        """Count the `distance` that a state which seems steady may still move, unseen."""
+        self.is_unresolved = not distance <= max(self.tol, self.noise, self.remaining)
+        self.remaining = max(self.remaining, distance if distance < _ANYWHERE else _ANYWHERE)
 
     def _advance(self, duration: float) -> None:
         self.evolution.advance_to(self.evolution.t + duration, np.inf)
@@ -149,7 +167,9 @@ class NewtonRelaxation(Relaxation):
         evolution, equations = self.evolution, self.equations
         evaluations, longest = equations.evaluations, _LONGEST_WINDOW / self._model.fastest_rate
         self._advance_window()
-        self.remaining = self._solve() if self._is_due() else np.inf
+        is_due, self.remaining = self._is_due(), np.inf
+        if is_due:
+            self._solve()
         if len(self._changes) == _PATIENCE and not self.converged:
             evolution.look_ahead(evolution.t + longest)  # With far to go, steps may be implicit.
         if len(self._changes) > _PATIENCE and equations.evaluations - evaluations < 200:
@@ -164,14 +184,21 @@ class NewtonRelaxation(Relaxation):
             is_due |= is_weak or self._cosine() > 0.99
         return is_due and count >= self._next_attempt
 
-    def _solve(self) -> float:
-        """Move the state to the fixed point if one is found, and return the last correction."""
-        evolution, rates = self.evolution, (self._model.fastest_rate, self._model.damping.min())
+    def _solve(self) -> None:
+        """Move the state to the fixed point if one is found, and set `remaining`."""
+        evolution, model = self.evolution, self._model
         search = FixedPointSearch(
-            self.equations, self.tol, *rates, evolution.after_step, evolution.before_work
-        )
-        correction = search.run(evolution.t, evolution.ansatz.flat(), self._window)
+            self.equations, self.tol, model.fastest_rate, model.damping.min(),
+            evolution.after_step, evolution.before_work, self._plausible_rate,
+        )  # fmt: skip
+        self.remaining = search.run(evolution.t, evolution.ansatz.flat(), self._window)
         self._next_attempt = len(self._changes) + _PATIENCE // 2
-        if correction <= self.tol:
-            evolution.follow(search.path)
-        return correction
+        if not self.converged:
+            return
+        if not search.is_conclusive:
+            self._count_hidden(search.settle())
+        evolution.follow(search.path)
+
+    @cached_property
+    def _plausible_rate(self) -> float:
+        return slowest_plausible_rate(self._model)

@@ -2,20 +2,23 @@
 
 A step solves (1/Δt − J) δ = f, where J = ∂f/∂y. A mode that is a million times slower costs only
 a few more steps. Each step keeps every conserved quantity that is linear in y, so the result is
-the state that the start relaxes to.
+the state that the start relaxes to. A mode that is too slow even for the longest step makes it
+small without being near rest, so `FixedPointSearch.settle` looks at what the steps have left.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .budget import dense_work
 from .memory import fits_in_memory
+from .slow_modes import Solve, long_time_limit
 
 _GROWTH = 4.0
 """Each Δt is this many times longer than the one before."""
@@ -54,6 +57,7 @@ class FixedPointSearch:
         damping: A rate at which every variable is known to relax, or zero.
         after_product: Is called after each product with the Jacobian, and may raise.
         before_work: Is called with the work of a factorisation before it is made, and may raise.
+        slowest_rate: The slowest rate that is plausible, if that is below `damping`.
 
     Attributes:
         path: The time and the variables after each step.
@@ -62,10 +66,12 @@ class FixedPointSearch:
     def __init__(
         self, ode: SmoothODE, tol: float, fastest_rate: float, damping: float,
         after_product: Callable[[], None], before_work: Callable[[float], None],
+        slowest_rate: float = np.inf,
     ) -> None:  # fmt: skip
         self._ode, self._tol, self._after_product = ode, tol, after_product
         self._fastest_rate, self._damping = fastest_rate, damping
         self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
+        self._slowest_rate, self._before_work = slowest_rate, before_work
         self._solver = ShiftedSolver(before_work)
         self.path: list[tuple[float, np.ndarray]] = []
 
@@ -99,6 +105,42 @@ class FixedPointSearch:
             step = min(step * _GROWTH, self._longest) if size < largest else step
         return np.inf
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether every variable is damped, and fast enough for the longest step to show it."""
+        return min(self._damping, self._slowest_rate) * self._longest > 1
+
+    def settle(self) -> float:
+        """After `run`, return how far slow modes may still take the end of `path`.
+
+        Linear equations are followed through those modes, which adds to `path`. Others are
+        linearised, and how far that leads counts as distance. If there are too many to factorise,
+        the distance is what the velocity that is left would move at `slowest_rate`.
+        """
+        ode, (t, flat) = self._ode, self.path[-1]
+        velocity, size = ode.velocity(t, flat), len(flat)
+        if not (_can_factorise(size) if ode.is_linear else self._solver.has_factors):
+            rounding = np.finfo(float).eps * self._fastest_rate
+            return max(np.abs(velocity).max(), rounding) / self._slowest_rate
+        matrix, start = ode.jacobian(t, flat), flat
+        if not ode.is_linear:
+            # One more variable, which stays 1, carries the constant part of the velocity.
+            constant = sparse.csr_array((velocity - matrix @ flat)[:, None])
+            matrix = sparse.csr_array(sparse.hstack([matrix, constant]))
+            matrix.resize(size + 1, size + 1)
+            start = np.append(flat, 1)
+
+        def factorise(shift: float) -> Solve:
+            self._before_work(dense_work(size))
+            ode.work += dense_work(size)
+            return partial(lu_solve, _factors(matrix, shift), check_finite=False)
+
+        limit = long_time_limit(matrix, start, factorise, self._longest, self._slowest_rate)
+        if not ode.is_linear:
+            return limit.distance + float(np.abs(limit.values - start).max())
+        self.path.append((t, limit.values))
+        return limit.distance
+
     def _step(self, t: float, flat: np.ndarray, step: float) -> np.ndarray | None:
         """Solve (1/Δt − J) δ = f for δ by GMRES. Return None if that fails."""
         ode = self._ode
@@ -114,7 +156,8 @@ class FixedPointSearch:
             return x / step - difference / (2 * h)
 
         # What is left over could move the slowest mode by this over its rate.
-        left, before = self._tol / 20 * max(1 / step, self._damping / 100), self._solver.work
+        left = self._tol / 20 * max(1 / step, min(self._damping / 100, self._slowest_rate))
+        before = self._solver.work
         change = self._solver.solve(apply, jacobian, 1 / step, velocity, left)
         ode.work += self._solver.work - before
         return change
@@ -135,6 +178,11 @@ class ShiftedSolver:
     def __init__(self, before_work: Callable[[float], None]) -> None:
         self._before_work, self.work = before_work, 0.0
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether some system has been factorised."""
+        return self._factors is not None
 
     def solve(
         self, apply: Callable[[np.ndarray], np.ndarray], jacobian: sparse.csr_array, shift: float,
@@ -160,13 +208,24 @@ class ShiftedSolver:
             diagonal = np.abs(jacobian.diagonal()) + shift
             off_diagonal = abs(jacobian).max(axis=1).toarray().ravel() / 10
             rates = np.maximum(diagonal, np.minimum(off_diagonal, np.median(diagonal)))
-            can_factorise = n <= _LARGEST_LU and fits_in_memory(24 * n**2)
+            can_factorise = _can_factorise(n)
             found = solve(lambda x: x / rates, 3 if can_factorise else 20)
             if found is not None or not can_factorise:
                 return found
         elif n > _CHEAP_LU and (found := solve(partial(lu_solve, self._factors), 1)) is not None:
             return found
         self._before_work(dense_work(n))
-        self._factors = lu_factor(shift * np.eye(n) - jacobian.toarray(), overwrite_a=True)
+        self._factors = _factors(jacobian, shift)
         self.work += dense_work(n)
         return solve(partial(lu_solve, self._factors), 3)
+
+
+def _can_factorise(size: int) -> bool:
+    return size <= _CHEAP_LU or (size <= _LARGEST_LU and fits_in_memory(24 * size**2))
+
+
+def _factors(jacobian: sparse.csr_array, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the dense LU factors of s − J. If that is singular, they give infinite solutions."""
+    shifted = (shift * sparse.eye_array(jacobian.shape[0]) - jacobian).toarray(order="F")
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
+        return lu_factor(shifted, overwrite_a=True)

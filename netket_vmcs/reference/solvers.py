@@ -6,6 +6,7 @@ translation into local terms that it is meant to check.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -17,12 +18,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.numerics.slow_modes import Solve, long_time_limit
 from netket_vmcs.operators.algebra.basis import site_matrices
 from netket_vmcs.operators.algebra.strings import Strings, dimension
 from netket_vmcs.operators.checks import increasing_times, positive_integer
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
+from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 from netket_vmcs.operators.types import (
     Coefficient,
     Generator,
@@ -39,6 +43,8 @@ from netket_vmcs.state.vmcs_state import VMCSState
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
 """Each of QuTiP's solvers is run on Hilbert spaces of at most this dimension."""
+_STEADY_ERROR = 1e-4
+"""A steady state comes with a warning if an element of ρ may be off by more."""
 
 
 @dataclass
@@ -123,7 +129,8 @@ def steadystate(
     """Find the state that `initial_state` relaxes to, for the arguments of `vmcs.steadystate`.
 
     With `options` it calls `qutip.steadystate`, which is right only if the steady state is unique.
-    Without, it applies four implicit Euler steps (1 − LΔt)⁻¹ to the start, with a very long Δt.
+    Without, it applies four implicit Euler steps (1 − LΔt)⁻¹ to the start, with a very long Δt,
+    and longer ones if a slow mode is left. It warns if rounding could hide such a mode.
 
     Examples:
         >>> print(round(vmcs.reference.steadystate(lind).expect["x"], 2))
@@ -139,7 +146,7 @@ def steadystate(
     if options:
         state = qutip.steadystate(generator, **options)
     else:
-        state = _relaxed(generator, _density_matrix(initial_state, model.hilbert))
+        state = _relaxed(generator, _density_matrix(initial_state, model.hilbert), model)
     expect = {name: _values(qutip.expect(o, state), o) for name, o in operators.items()}
     return Reference("steadystate", None, expect, dict.fromkeys(operators, 0.0), state)
 
@@ -207,13 +214,30 @@ def _with_step_limits(
     return {name: value for name, value in limits.items() if name in known} | options
 
 
-def _relaxed(generator: qutip.Qobj, start: qutip.Qobj) -> qutip.Qobj:
-    matrix = sparse.csc_array(generator.to("csr").data_as("csr_matrix"))
+def _relaxed(generator: qutip.Qobj, start: qutip.Qobj, model: Model) -> qutip.Qobj:
+    matrix = sparse.csr_array(generator.to("csr").data_as("csr_matrix"))
     step = 1e9 / (abs(matrix).max() or 1)
-    solve = splu(sparse.eye_array(matrix.shape[0], format="csc") - step * matrix).solve
+
+    @lru_cache(maxsize=1)
+    def factorise(shift: float) -> Solve:
+        try:
+            return splu(sparse.csc_array(shift * sparse.eye_array(matrix.shape[0]) - matrix)).solve
+        except RuntimeError:
+            return lambda right: np.nan * right
+
     vector = start.full().ravel("F")
     for _ in range(4):
-        vector = solve(vector)
+        vector = factorise(1 / step)(vector / step)
+    vector, distance, _ = long_time_limit(
+        matrix, vector, factorise, step, slowest_plausible_rate(model)
+    )
+    if not (distance < _STEADY_ERROR or model.is_closed):
+        warnings.warn(
+            "The model's rates differ so much that this reference may not have relaxed in full. "
+            "Take the largest frequency or rate out of the model.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     state = qutip.Qobj(vector.reshape(start.shape, order="F"), dims=start.dims)
     return (state + state.dag()) / (2 * state.tr().real)
 

@@ -29,9 +29,11 @@ class LinkTable:
     Attributes:
         strengths: The largest |value| of each link in the table.
         keeps_signs: Whether a rotation by π about z leaves the model invariant.
+        model: The model itself.
     """
 
     def __init__(self, model: Model) -> None:
+        self.model = model
         supports, self.n_sites = sorted(model.supports), model.hilbert.size
         width, dims = max(map(len, supports), default=1), model.hilbert.shape
         # A term on fewer sites repeats its last, so all are read and written alike.

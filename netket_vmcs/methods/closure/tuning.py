@@ -30,6 +30,10 @@ class ClosureTuning:
     """The work of multiplying by one entry of A."""
     work_per_factorised: float = 5e-8
     """The work of factorising A is this times its size to the power 1.5."""
+    always_sparse: int = 2000
+    """Up to this size, A gets sparse factors however much they fill in."""
+    widest_layer: float = 2.5
+    """Beyond it, A is factorised by layers if one is wider than this times the root of its size."""
     after_cumulants: float = 16.0
     """The least cost of a set of short strings. Cumulants hold those too, and much besides."""
 

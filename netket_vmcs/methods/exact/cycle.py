@@ -11,6 +11,7 @@ from netket_vmcs.dynamics.monitor import Monitor
 from netket_vmcs.dynamics.relaxation import MAX_WINDOWS
 from netket_vmcs.numerics.memory import fits_in_memory
 from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, EighthOrder, Stepper
+from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 
 from .equations import LinearEquations
 from .tuning import TUNING
@@ -39,10 +40,10 @@ class MapRelaxation(CycleRelaxation):
     def _square(self) -> None:
         """Move the state through very many periods, and see how much it still changes then."""
         evolution, state = self.evolution, self.evolution.ansatz
-        others = []
+        others, n_squarings = [], int(log2(max(min(self.tol, 0.01) / _ROUNDING, 2)))
         for step_error in _STEP_ERRORS:
             power = one_period = self._map(step_error)
-            for _ in range(int(log2(max(min(self.tol, 0.01) / _ROUNDING, 2)))):
+            for _ in range(n_squarings):
                 evolution.after_step()
                 earlier, power = power @ state.flat(), power @ power
             others.append(end := power @ state.flat())
@@ -51,6 +52,12 @@ class MapRelaxation(CycleRelaxation):
         ]
         self._changes.append(watched[-1] - watched[0])
         self.remaining = float(np.abs(np.subtract(watched, watched[0])).max())
+        # The trace counts the modes that have lasted, of which the state's own trace is one.
+        if np.trace(power) > 1.5:
+            n_periods = 2.0**n_squarings
+            change = max(np.abs(watched[2] - watched[0]).max(), np.finfo(float).eps * n_periods)
+            rate = slowest_plausible_rate(self.equations.model, self._period)
+            self._count_hidden(2 * change / (rate * self._period * n_periods))
         evolution.follow([(evolution.t, end)])
 
     def _map(self, step_error: float) -> np.ndarray:

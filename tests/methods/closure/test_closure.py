@@ -1,5 +1,6 @@
 """Closed sets of moments against free fermions and QuTiP."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import pytest
 from helpers import TIMES, ising, largest_difference, random_liouvillian
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.special import j0
 
 import netket_vmcs as vmcs
@@ -17,6 +20,8 @@ from comparisons.awkward.closed_forms import FreeFermions
 from comparisons.awkward.exact import Quantum
 from comparisons.awkward.families import chain, hopping, jumps_on, terms_on
 from comparisons.awkward.systems import System
+from netket_vmcs.methods.closure import steady
+from netket_vmcs.numerics.layers import LayeredFactors, find_layers
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
@@ -79,6 +84,47 @@ def test_an_xy_chain_with_a_pulse_and_a_product_of_four_fermions_match_qutip():
     result = vmcs.solve(*problem, **OPTIONS)
     assert result.runs[-1]["n_parameters"] < 4**6 / 4
     assert largest_difference(result.expect, vmcs.reference.mesolve(*problem).expect) < 2e-5
+
+
+@pytest.mark.parametrize("is_driven", [True, False])
+def test_a_product_of_four_fermions_is_factorised_by_layers(is_driven, monkeypatch):
+    """Wick's theorem holds with driven ends. Dephasing alone spreads the excitations evenly."""
+    monkeypatch.delattr(steady, "splu")
+    rng, n = np.random.default_rng(0), 10 if is_driven else 12
+    fields = terms_on(range(n), "z", rng.uniform(-0.5, 0.5, n))
+    jumps = families.ends(rng, n) if is_driven else jumps_on(range(n), "z", 0.2)
+    system = System(hopping(chain(n), 1) + fields, jumps, neel(n))
+    exact = -1 / (n - 1)
+    if is_driven:
+        pairs = [[(1, "z", (4,))], [(1, "z", (5,))], [(1, "+-", (4, 5))]]
+        left, right, hop = FreeFermions(system).steady(pairs)
+        exact = left * right - 4 * abs(hop) ** 2
+    result = solved(system, [(1, "zz", (4, 5))])
+    assert result.converged and abs(result.expect["o"] - exact) < 1e-6
+
+
+def test_layered_factors_solve_with_the_matrix_and_its_transpose():
+    rng = np.random.default_rng(0)
+    matrix = sparse.csr_array(
+        rng.normal(size=(60, 60)) * (rng.random((60, 60)) < 0.02) + np.eye(60)
+    )
+    factors, right = LayeredFactors(matrix, find_layers(matrix), lambda work: None), rng.random(60)
+    np.testing.assert_allclose(matrix @ factors.solve(right), right)
+    np.testing.assert_allclose(matrix.T @ factors.solve(right, "T"), right)
+
+
+def test_a_long_factorisation_is_refused_or_ended_between_layers(monkeypatch):
+    """The clock gains a second with each layer."""
+    system = System(hopping(chain(20), 1), families.ends(np.random.default_rng(0), 20), neel(20))
+    zz, factorised = [(1, "zz", (9, 11))], []
+    monkeypatch.setattr(time, "monotonic", lambda: len(factorised))
+    monkeypatch.setattr(lapack, "dgetrf", lambda a, f=lapack.dgetrf: factorised.append(0) or f(a))
+    with pytest.raises(ValueError, match="Raise `max_seconds`"):
+        solved(system, zz, max_seconds=0.5)
+    assert not factorised
+    with pytest.warns(vmcs.AccuracyWarning, match="max_seconds"):
+        assert not solved(system, zz, max_seconds=10).converged
+    assert 10 <= len(factorised) < 20
 
 
 def test_the_complete_set_of_any_model_matches_qutip():

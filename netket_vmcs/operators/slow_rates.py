@@ -1,0 +1,83 @@
+"""How slowly a model may relax, judged from the sizes of its terms alone.
+
+A weak process J beside a fast one Δ, which detunes or measures it, moves populations at a rate of
+about γ (J/Δ)². That can be far too slow to be told from a conserved quantity by any computation in
+double precision. A steady state is therefore trusted only if a mode of that rate would have shown.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from .algebra.terms import Terms, distinct_tensors, slowest_damping
+from .model import Model
+
+_SAMPLES = 61
+"""The size of a periodic drive is taken from this many times."""
+
+
+def slowest_plausible_rate(model: Model, period: float | None = None) -> float:
+    """Return γ (J/Δ)² for the weakest process J that matters, or any damping that is sure.
+
+    Where some site has no `Model.damping` of its own, a process of higher order in J/Δ can be
+    slower still. The frequency of a drive with a `period` counts among the fast rates Δ.
+    """
+    if period is not None and not model.is_constant:
+        times = period * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        strongest = _at_full_strength(model, times)
+        fastest = max(strongest.fastest_rate, 2 * np.pi / period)
+    else:
+        strongest, fastest = model, model.fastest_rate
+    dissipation = strongest.rates[:, 2].max(axis=0).mean()
+    rate = dissipation * min(_weakest_process(strongest) / fastest, 1) ** 2
+    if (damping := model.damping.min()) > 0:
+        rate = min(rate, damping)
+    return float(max(rate, _sure_damping(model), np.finfo(float).tiny ** 0.5))
+
+
+def _sure_damping(model: Model) -> float:
+    """Return a rate at which every site relaxes whatever the Hamiltonian is, or 0.
+
+    `Model.damping` also counts what a field makes of dephasing, which a coupling can detune.
+    """
+    pieces = model.pieces if model.function else model.pieces[:1]
+    return float(min(slowest_damping(p, model.hilbert.size, False).min() for p in pieces))
+
+
+def _at_full_strength(model: Model, times: np.ndarray) -> Model:
+    """Return a model whose pieces are those of `model`, each as large as it gets at `times`."""
+    if model.function:
+        return model
+    factors = np.abs([*map(model.factors, times)]).max(axis=0)
+    pairs = zip(factors, model.pieces, strict=True)
+    pieces = [{sites: factor * m for sites, m in piece.items()} for factor, piece in pairs]
+    return Model(model.hilbert, pieces)
+
+
+def _weakest_process(model: Model) -> float:
+    """Return the weakest rate for which there is no stronger way round.
+
+    That is the weakest bond that holds the lattice together, or the strongest entry in the equation
+    of some component of a Bloch vector. The far tail of a long-range coupling is neither.
+    """
+    bonds = -minimum_spanning_tree(-model.couplings.tocsr()).data
+    entries = np.max([_strongest_entries(piece, model) for piece in model.pieces], axis=0)
+    rates = np.append(bonds, entries)
+    return float(rates[rates > 0].min(initial=np.inf))
+
+
+def _strongest_entries(terms: Terms, model: Model) -> np.ndarray:
+    """Return the largest coefficient in the equation of each letter on each site, (N, d²)."""
+    strongest = np.zeros((model.hilbert.size, max(model.hilbert.shape) ** 2))
+    tensors, kinds = distinct_tensors(terms)
+    by_leg = [[_of_one_site(m, leg) for leg in range(m.ndim // 2)] for m in tensors]
+    for sites, kind in kinds.items():
+        for site, entries in zip(sites, by_leg[kind], strict=True):
+            own = strongest[site, : len(entries)]
+            np.maximum(own, entries, out=own)
+    return strongest
+
+
+def _of_one_site(tensor: np.ndarray, leg: int) -> np.ndarray:
+    """Return a term's largest entry in the equation of each letter that stands alone on `leg`."""
+    rows = tensor[tuple(slice(None) if k == leg else 0 for k in range(tensor.ndim // 2))]
+    return np.abs(rows).reshape(len(rows), -1).max(axis=1)
