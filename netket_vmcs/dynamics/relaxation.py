@@ -167,9 +167,10 @@ class NewtonRelaxation(Relaxation):
         evolution, equations = self.evolution, self.equations
         evaluations, longest = equations.evaluations, _LONGEST_WINDOW / self._model.fastest_rate
         self._advance_window()
-        is_due, self.remaining = self._is_due(), np.inf
-        if is_due:
+        if self._is_due():
             self._solve()
+        else:
+            self.remaining = np.inf
         if len(self._changes) == _PATIENCE and not self.converged:
             evolution.look_ahead(evolution.t + longest)  # With far to go, steps may be implicit.
         if len(self._changes) > _PATIENCE and equations.evaluations - evaluations < 200:

@@ -24,7 +24,8 @@ _BYTES_PER_ENTRY = 32
 
 def find_layers(matrix: sparse.csr_array) -> list[np.ndarray]:
     """Return the indices of the unknowns in each layer. Unlinked parts follow one another."""
-    graph = sparse.csr_matrix(abs(matrix))
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
+    graph = sparse.csr_matrix((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     labels = connected_components(graph, directed=False)[1]
     ends = np.cumsum(np.bincount(labels)) - 1
     distances = np.zeros(len(labels))

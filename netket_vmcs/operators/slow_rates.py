@@ -6,6 +6,7 @@ double precision. A steady state is therefore trusted only if a mode of that rat
 """
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .algebra.terms import Terms, distinct_tensors, slowest_damping
@@ -27,10 +28,11 @@ def slowest_plausible_rate(model: Model, period: float | None = None) -> float:
         fastest = max(strongest.fastest_rate, 2 * np.pi / period)
     else:
         strongest, fastest = model, model.fastest_rate
-    dissipation = strongest.rates[:, 2].max(axis=0).mean()
-    rate = dissipation * min(_weakest_process(strongest) / fastest, 1) ** 2
-    if (damping := model.damping.min()) > 0:
-        rate = min(rate, damping)
+    damping = model.damping.min()
+    # Sites that relax on their own do not wait for their bonds.
+    weakest = min(_weakest_motion(strongest), np.inf if damping else _weakest_bond(strongest))
+    dissipation = fastest if strongest.is_closed else strongest.rates[:, 2].max(axis=0).mean()
+    rate = min(dissipation * min(weakest / fastest, 1) ** 2, damping or np.inf)
     return float(max(rate, _sure_damping(model), np.finfo(float).tiny ** 0.5))
 
 
@@ -53,16 +55,19 @@ def _at_full_strength(model: Model, times: np.ndarray) -> Model:
     return Model(model.hilbert, pieces)
 
 
-def _weakest_process(model: Model) -> float:
-    """Return the weakest rate for which there is no stronger way round.
+def _weakest_bond(model: Model) -> float:
+    """Return the weakest coupling without a stronger way round, which no long-range tail is."""
+    bonds = model.couplings
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
+    graph = sparse.csr_matrix((-bonds.data, bonds.indices, bonds.indptr), bonds.shape)
+    needed = -minimum_spanning_tree(graph).data
+    return float(needed[needed > 0].min(initial=np.inf))
 
-    That is the weakest bond that holds the lattice together, or the strongest entry in the equation
-    of some component of a Bloch vector. The far tail of a long-range coupling is neither.
-    """
-    bonds = -minimum_spanning_tree(-model.couplings.tocsr()).data
+
+def _weakest_motion(model: Model) -> float:
+    """Return the rate of the component of a Bloch vector that moves least, but does move."""
     entries = np.max([_strongest_entries(piece, model) for piece in model.pieces], axis=0)
-    rates = np.append(bonds, entries)
-    return float(rates[rates > 0].min(initial=np.inf))
+    return float(entries[entries > 0].min(initial=np.inf))
 
 
 def _strongest_entries(terms: Terms, model: Model) -> np.ndarray:

@@ -231,7 +231,7 @@ def _relaxed(generator: qutip.Qobj, start: qutip.Qobj, model: Model) -> qutip.Qo
     vector, distance, _ = long_time_limit(
         matrix, vector, factorise, step, slowest_plausible_rate(model)
     )
-    if not (distance < _STEADY_ERROR or model.is_closed):
+    if not distance < _STEADY_ERROR:
         warnings.warn(
             "The model's rates differ so much that this reference may not have relaxed in full. "
             "Take the largest frequency or rate out of the model.",

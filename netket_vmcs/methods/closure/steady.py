@@ -70,8 +70,9 @@ def relax(closed: ClosedSet, start: np.ndarray, n_seeds: int, budget: Budget) ->
             leaked[seed] = closed.leaks @ np.abs(weights)
     except OutOfBudget:
         return Limit(start, _ANYWHERE, leaked, may_oscillate=False)
-    if not distance < _ANYWHERE:
-        moments, distance = moments if np.isfinite(moments).all() else start, _ANYWHERE
+    if not np.isfinite(moments).all():
+        return Limit(start, _ANYWHERE, np.zeros(n_seeds + 1), may_oscillate=False)
+    distance = distance if distance < _ANYWHERE else _ANYWHERE
     return Limit(moments, distance, leaked, _may_oscillate(matrix[free][:, free], rate))
 
 

@@ -40,7 +40,8 @@ class MapRelaxation(CycleRelaxation):
     def _square(self) -> None:
         """Move the state through very many periods, and see how much it still changes then."""
         evolution, state = self.evolution, self.evolution.ansatz
-        others, n_squarings = [], int(log2(max(min(self.tol, 0.01) / _ROUNDING, 2)))
+        others = []
+        n_squarings = int(log2(max(min(self.tol, 0.01) / _ROUNDING, 2)))
         for step_error in _STEP_ERRORS:
             power = one_period = self._map(step_error)
             for _ in range(n_squarings):

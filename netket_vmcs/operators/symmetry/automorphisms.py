@@ -135,16 +135,17 @@ def _coloured_graph(
     """
     labels: list[Hashable] = [_rounded(state) for state in site_states]
     terms = _labelled_terms(pieces)
-    edges, spokesmen = [], list(range(len(labels)))
+    edges = []
+    stand_ins = list(range(len(labels)))
     for twins in _twins(terms, len(site_states)):
         for site in twins:
             edges.append((len(labels), site))
-            spokesmen[site] = len(labels)
+            stand_ins[site] = len(labels)
         labels.append("twins")
     seen = set()
     for index, sites, leg_labels in terms:
         if len(sites) == 2:
-            sites = (spokesmen[sites[0]], spokesmen[sites[1]])
+            sites = (stand_ins[sites[0]], stand_ins[sites[1]])
             if (pair := (index, min(sites), max(sites))) in seen:
                 continue
             seen.add(pair)
