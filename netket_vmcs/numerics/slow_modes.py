@@ -4,8 +4,8 @@ An implicit step δ = (1/Δt − A)⁻¹ A y moves a mode of the rate Γ by the 
 distance. A small δ therefore shows no small distance, and only a δ that is no larger than rounding
 can make it shows rest. Anything larger that does not fall is a slow mode, and gets longer steps.
 
-Rounding is taken to leave the zeros of A alone, and to change each other entry by a fixed share of
-the largest. Its effect on δ is found by solving for it. That is far below ε‖A‖Δt wherever a slow
+Rounding is taken to change each entry of A by a fixed share of the largest, but by no more than its
+own size. Its effect on δ is found by solving for it. That is far below ε‖A‖Δt wherever a slow
 rate is a product of small entries, and not a difference of large ones.
 """
 
@@ -66,7 +66,8 @@ def long_time_limit(
         longer = steps.step * _GROWTH
         if not steps.adopt(factorise(1 / longer), longer):
             break
-        steps.error += _oscillation(steps.take())
+        changes = steps.take()
+        steps.error += _oscillation(changes)
     hidden = steps.resolution / (slowest_rate * steps.step) if steps.is_at_rest else np.inf
     return LongTimeLimit(
         steps.values, max(hidden + steps.next_size + steps.error, _EPSILON), steps.solve
@@ -91,7 +92,7 @@ class _Steps:
         self.error = 0.0
         self.next_size, self.resolution = np.inf, 0.0
         self._matrix = matrix
-        self._uncertainty = _EPSILON * abs(matrix).max() * (matrix != 0)
+        self._uncertainty = abs(matrix).minimum(_EPSILON * abs(matrix).max())
         self._draws = np.random.default_rng(0).normal(size=(len(start), _DRAWS))
         # Random vectors, of which only what is conserved or slow is left.
         self._slow = solve(solve(self._draws / step) / step)

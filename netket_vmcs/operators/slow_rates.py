@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from .algebra.terms import Terms, distinct_tensors, slowest_damping
+from .algebra.strings import ROUNDING
+from .algebra.terms import Terms, as_matrix, distinct_tensors, slowest_damping
 from .model import Model
 
 _SAMPLES = 61
@@ -29,8 +30,10 @@ def slowest_plausible_rate(model: Model, period: float | None = None) -> float:
     else:
         strongest, fastest = model, model.fastest_rate
     damping = model.damping.min()
-    # Sites that relax on their own do not wait for their bonds.
-    weakest = min(_weakest_motion(strongest), np.inf if damping else _weakest_bond(strongest))
+    weakest = _weakest_motion(strongest)
+    if not damping:
+        # Sites that do not relax on their own may have to wait for any bond or perturbation.
+        weakest = min(weakest, _weakest_bond(strongest), _weakest_perturbation(strongest))
     dissipation = fastest if strongest.is_closed else strongest.rates[:, 2].max(axis=0).mean()
     rate = min(dissipation * min(weakest / fastest, 1) ** 2, damping or np.inf)
     return float(max(rate, _sure_damping(model), np.finfo(float).tiny ** 0.5))
@@ -62,6 +65,20 @@ def _weakest_bond(model: Model) -> float:
     graph = sparse.csr_matrix((-bonds.data, bonds.indices, bonds.indptr), bonds.shape)
     needed = -minimum_spanning_tree(graph).data
     return float(needed[needed > 0].min(initial=np.inf))
+
+
+def _weakest_perturbation(model: Model) -> float:
+    """Return the weakest kind of Hamiltonian term, which may be all that breaks a symmetry.
+
+    A kind is one entry of the terms' tensors, and counts where it is strongest on the lattice.
+    """
+    strongest: dict[tuple[int, ...], np.ndarray] = {}
+    for tensor in (m for piece in model.pieces for m in distinct_tensors(piece)[0]):
+        matrix = as_matrix(tensor)[1:, 1:]
+        turning = np.abs(matrix - matrix.T) / 2
+        turning *= turning > ROUNDING * np.abs(matrix).max()
+        strongest[tensor.shape] = np.maximum(strongest.get(tensor.shape, 0), turning)
+    return min((m[m > 0].min(initial=np.inf) for m in strongest.values()), default=np.inf)
 
 
 def _weakest_motion(model: Model) -> float:

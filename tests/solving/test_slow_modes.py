@@ -51,6 +51,12 @@ def frozen(field):
     return ham, z, qutip.basis([2, 2], [0, 1]), z[0], float(field == 0)
 
 
+def leaking():
+    """Hopping alone would keep all spins up, and a weak field on one of them does not."""
+    x, z = paulis(3)
+    return hopping(3) + z[0] * z[1] + z[2] + 1e-7 * x[2], z, qutip.basis([2] * 3, [0] * 3), z[1], 0
+
+
 def steady(problem, **options):
     ham, jumps, start, observable, right = problem
     result = vmcs.steadystate(
@@ -68,7 +74,7 @@ def test_a_very_slow_mode_relaxes_and_a_conserved_quantity_does_not(problem, ans
     assert result.converged and error <= result.error["o"] + 1e-12
 
 
-@pytest.mark.parametrize("problem", [blockaded(), frozen(1e-8)])
+@pytest.mark.parametrize("problem", [blockaded(), frozen(1e-8), leaking()])
 def test_a_slow_mode_beside_fast_dephasing_is_solved_exactly(problem):
     result, error = steady(problem)
     assert result.converged and error < 1e-5
@@ -81,6 +87,7 @@ def test_a_slow_mode_beside_fast_dephasing_is_solved_exactly(problem):
         (tilted(5e6), {"ansatz": "closure"}),
         (blockaded(), {"ansatz": "cumulants"}),
         (frozen(1e-8), {"ansatz": "cumulants"}),
+        (leaking(), {"ansatz": "cumulants"}),
         (detuned(5e4), {"period": 1e-4}),
         (frozen(1e-8), {"period": 1.0}),
     ],

@@ -14,6 +14,7 @@ from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 
 _LARGEST, _LARGEST_MAP = 1500, 300
 """With more two-site cumulants, the Jacobian or the map over a period is not diagonalised."""
@@ -21,23 +22,27 @@ _SLICES, _SAMPLES = 61, 33
 """A period has this many slices, and the drive is averaged over this many times in each."""
 _CONSERVED, _UNKNOWN = 1e-11, 1e-6
 """The first share of the fastest rate counts as zero, and the second stands for an unknown rate."""
+_LEEWAY = 100.0
+"""`slowest_plausible_rate` is rough, and overrules another estimate only beyond this factor."""
 
 
 def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> float:
     """Estimate the slowest nonzero rate near `state`, or use the damping of a well-damped model.
 
     With a `period`, it is the least |1 − μ|/`period` of the Floquet multipliers μ other than 1.
+    If a plausible rate is too slow to be told from zero, what seems conserved is given that rate.
     """
     damping, group = float(model.damping.min()), state.group
-    if model.is_well_damped:
+    plausible = slowest_plausible_rate(model, period)
+    # Strong couplings can detune the fields that turn dephasing into damping.
+    if model.is_well_damped and damping < _LEEWAY * plausible:
         return damping if period is None else -np.expm1(-damping * period) / period
     pairs = group.distinct_pairs(np.transpose(sparse.triu(model.couplings).nonzero()))
     if (np.square(state.dims)[pairs] - 1).prod(axis=1).sum() > (
         _LARGEST_MAP if period else _LARGEST
     ):
-        return (
-            damping if damping > _CONSERVED * model.fastest_rate else _UNKNOWN * model.fastest_rate
-        )
+        is_damped = damping > _CONSERVED * model.fastest_rate
+        return min(damping if is_damped else _UNKNOWN * model.fastest_rate, _LEEWAY * plausible)
     means = state.site_means()
     closure = Cumulants.starting_from(Products(np.ones(1), means[None]), group, state.dims)
     for pair in pairs[:, None]:
@@ -51,6 +56,8 @@ def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> fl
     else:
         rates = np.abs(np.linalg.eigvals(_one_period(equations, period)) - 1) / period
         zero = max(zero / 100, 1e-13 / period)
+    if plausible < _LEEWAY * zero and (rates <= zero).any():
+        return plausible
     return float(rates[rates > zero].min(initial=model.fastest_rate))
 
 
