@@ -60,7 +60,7 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
         (tuple(orbit[list(sites)]), part.tobytes()): part
         for piece in model.pieces
         for sites, tensor in piece.items()
-        for part in _split(tensor)
+        for part in split_off_field(tensor)
     }
     commutators = [
         (legs, _commutators(part), np.abs(part).max()) for (legs, _), part in parts.items()
@@ -102,7 +102,7 @@ def _field(tensor: np.ndarray) -> np.ndarray:
     return np.tensordot(generators, tensor) / np.sum(generators[0] ** 2)
 
 
-def _split(tensor: np.ndarray) -> list[np.ndarray]:
+def split_off_field(tensor: np.ndarray) -> list[np.ndarray]:
     """Split a one-site term into its Hamiltonian part and the rest. Leave other terms alone."""
     if tensor.ndim > 2:
         return [tensor]

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from .algebra.strings import Sites
 from .algebra.terms import Terms, combine, site_rates
-from .frames import _split as split_off_field
+from .frames import split_off_field
 from .linear_form import Factors, Span, with_linear_form
 from .model import Model
 from .types import Hilbert, Times
@@ -165,10 +165,21 @@ def merged(legs: Sequence[Leg]) -> tuple[Leg, ...]:
 
 @dataclass
 class JoinedModel(Model):
-    """A model whose factors are one `series`, and whose peaks are known to be at `stops`."""
+    """A model that goes through several legs. Its `max_step` is the longest of theirs.
+
+    Attributes:
+        series: The factors of its pieces.
+        stops: The times that no step skips. They also divide a leg with a shorter `max_step`.
+        step_limits: The time at which each leg ends, and its `max_step`, (2, legs).
+    """
 
     series: Series = field(kw_only=True)
     stops: np.ndarray = field(kw_only=True)
+    step_limits: np.ndarray = field(kw_only=True)
+
+    def longest_steps(self, times: np.ndarray) -> np.ndarray:
+        ends, limits = self.step_limits
+        return limits[ends[:-1].searchsorted(times)]
 
     def factors(self, t: float) -> np.ndarray:
         return self.series(t)
@@ -185,7 +196,9 @@ def joined(legs: Sequence[Leg], start: float) -> Model:
         return replace(legs[0].model, hilbert=last.hilbert)
     constant, varying = _without_shared_terms(legs)
     span = Span([piece for pieces in varying for piece in pieces])
-    edges, tables, stops = [np.array([start])], [], []
+    longest_step = max(leg.model.max_step for leg in legs)
+    edges = [np.array([start])]
+    tables, stops, step_limits = [], [], []
     for leg, pieces in zip(legs, varying, strict=True):
         own = leg.factors or Series(np.array([0, np.inf]), np.eye(len(_ORDERS), 1)[None])
         count = int(own.edges.searchsorted(leg.duration))
@@ -200,18 +213,22 @@ def joined(legs: Sequence[Leg], start: float) -> Model:
         first = np.broadcast_to(np.eye(len(_ORDERS), 1), (len(table), len(_ORDERS), 1))
         tables.append(np.concatenate([first, table], axis=2))
         edges.append(start + ends)
-        beside = leg.duration * np.array([_BESIDE, 1 - _BESIDE])
-        stops.append(start + np.union1d(leg.peaks[leg.peaks < leg.duration], beside))
+        max_step = leg.model.max_step
+        n_steps = ceil(leg.duration / max_step) if max_step < longest_step else 1
+        grid = leg.duration * np.linspace(_BESIDE, 1 - _BESIDE, n_steps + 1)
+        stops.append(start + np.union1d(leg.peaks[leg.peaks < leg.duration], grid))
         start += leg.duration
+        step_limits.append((start, max_step))
     series = Series(np.concatenate(edges), np.concatenate(tables))
     return JoinedModel(
         last.hilbert,
         [constant, *span.basis],
         [partial(_factor, series, k + 1) for k in range(len(span.basis))],
-        max_step=min(leg.model.max_step for leg in legs),
+        max_step=longest_step,
         bosons=tuple(sorted({site for leg in legs for site in leg.model.bosons})),
         series=series,
         stops=np.concatenate(stops)[1:-1],
+        step_limits=np.transpose(step_limits),
     )
 
 

@@ -203,6 +203,10 @@ class Model:
             return self
         return replace(self, max_step=min(self.max_step, positive_number(max_step, "max_step")))
 
+    def longest_steps(self, times: np.ndarray) -> np.ndarray:
+        """Return the `max_step` that holds at each of `times`."""
+        return np.full(len(times), self.max_step)
+
     def peak_times(self, start: float, end: float, also: Times = ()) -> np.ndarray:
         """Return the times of the coefficients' peaks and dips. See `find_peak_times`."""
         if (scan := (start, end, np.asarray(also).tobytes())) not in self._peak_times:

@@ -18,11 +18,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from netket_vmcs.ansatz.given import GivenKets
+from netket_vmcs.ansatz.products import Products
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.slow_modes import Solve, long_time_limit
 from netket_vmcs.operators.algebra.basis import site_matrices
 from netket_vmcs.operators.algebra.strings import Strings, dimension
-from netket_vmcs.operators.checks import increasing_times, positive_integer
+from netket_vmcs.operators.checks import increasing_times, positive_integer, read_seed
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
@@ -35,10 +37,11 @@ from netket_vmcs.operators.types import (
     Name,
     NamedOperators,
     OperatorLike,
+    Seed,
     Times,
     Values,
 )
-from netket_vmcs.state.initial import StateLike, read_initial_state
+from netket_vmcs.state.initial import StateLike, read_start
 from netket_vmcs.state.vmcs_state import VMCSState
 
 MAX_DIMENSION = {"steadystate": 2**7, "mesolve": 2**11, "mcsolve": 2**20}
@@ -157,7 +160,7 @@ def mcsolve(
     times: Times,
     obs: NamedOperators | None = None,
     ntraj: int = 100,
-    seed: int = 0,
+    seed: Seed = 0,
     **options: object,
 ) -> Reference:
     """Run `qutip.mcsolve` on the arguments of `vmcs.solve`. `options` are QuTiP's.
@@ -180,7 +183,7 @@ def mcsolve(
         jumps or [0 * hamiltonian],
         options={"progress_bar": False, **options},
     )
-    rng, samples = np.random.default_rng(seed), []
+    rng, samples = np.random.default_rng(read_seed(seed)), []
     draw = _ket_sampler(initial_state, hilbert, rng)
     for trajectory_seed in rng.integers(2**62, size=ntraj).tolist():
         result = solver.run(draw(), times, 1, e_ops=operators, seeds=trajectory_seed)
@@ -328,19 +331,20 @@ def _of_time(function: Coefficient) -> Coefficient:
     return lambda t: complex(function(t))
 
 
-def _site_matrices(
-    initial_state: StateLike, hilbert: Hilbert
-) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-    """Return the initial state as weights and the sites' density matrices in each product."""
-    weights, vectors = read_initial_state(initial_state, hilbert)
-    return weights, [[*map(site_matrices, term, hilbert.shape)] for term in vectors]
+def _site_matrices(start: Products, hilbert: Hilbert) -> list[list[np.ndarray]]:
+    """Return the density matrix of each site in each product of `start`."""
+    return [[*map(site_matrices, term, hilbert.shape)] for term in start.vectors]
 
 
 def _density_matrix(initial_state: StateLike, hilbert: Hilbert) -> qutip.Qobj:
     if isinstance(initial_state, VMCSState) and initial_state.core.hilbert.shape == hilbert.shape:
         return qutip.Qobj(np.asarray(initial_state.to_matrix()), dims=[list(hilbert.shape)] * 2)
-    products = zip(*_site_matrices(initial_state, hilbert), strict=True)
-    matrix = sum(weight * reduce(np.kron, sites) for weight, sites in products)
+    start, origin = read_start(initial_state, hilbert)
+    if origin is not None and isinstance(origin.state, GivenKets):
+        matrix = origin.state.rows.T @ origin.state.rows.conj()
+    else:
+        products = zip(start.weights, _site_matrices(start, hilbert), strict=True)
+        matrix = sum(weight * reduce(np.kron, sites) for weight, sites in products)
     return qutip.Qobj(matrix, dims=[list(hilbert.shape)] * 2)
 
 
@@ -348,8 +352,13 @@ def _ket_sampler(
     initial_state: StateLike, hilbert: Hilbert, rng: np.random.Generator
 ) -> Callable[[], qutip.Qobj]:
     """Return a function that draws kets whose mixture is the initial state."""
-    weights, matrices = _site_matrices(initial_state, hilbert)
-    if weights.min() < 0:
+    start, origin = read_start(initial_state, hilbert)
+    dims = [list(hilbert.shape), [1] * hilbert.size]
+    if origin is not None and origin.state.has_kets:
+        shares, whole = origin.state.as_kets()
+        return lambda: qutip.Qobj(whole[rng.choice(len(shares), p=shares)], dims=dims)
+    weights, matrices = start.weights, _site_matrices(start, hilbert)
+    if origin is not None or weights.min() < 0:
         require_small(hilbert, "mesolve")
         weights, matrices = np.ones(1), [[_density_matrix(initial_state, hilbert).full()]]
     terms = [[(p.clip(0), kets) for p, kets in map(np.linalg.eigh, term)] for term in matrices]
@@ -357,6 +366,6 @@ def _ket_sampler(
     def draw() -> qutip.Qobj:
         sites = terms[rng.choice(len(weights), p=weights)]
         ket = reduce(np.kron, [v[:, rng.choice(len(p), p=p / p.sum())] for p, v in sites])
-        return qutip.Qobj(ket, dims=[list(hilbert.shape), [1] * hilbert.size])
+        return qutip.Qobj(ket, dims=dims)
 
     return draw

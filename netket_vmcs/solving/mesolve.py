@@ -102,7 +102,6 @@ def mesolve(
     stores = not named if (stores := chosen.pop("store_states", None)) is None else bool(stores)
     wants_last = bool(chosen.pop("store_final_state", False))
     model = _read_model(H, c_ops, times, args).with_max_step(chosen.pop("max_step", None) or None)
-    require_same_subsystems(rho0, model.hilbert.shape, "initial state")
     if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
         warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
 
@@ -125,12 +124,12 @@ def mesolve(
     outcome = call.first_to_finish(outcome._replace(neighbour=None))
 
     result, shortfall = MESolveResult(**vars(outcome.report.result)), outcome.report.shortfall
-    states, parts = as_in_qutip(outcome.states[0]) if keeps else [], result.error_parts
+    states, parts = as_in_qutip(outcome.states) if keeps else [], result.error_parts
     # A function's error is that of the states, and so comes under their largest part.
     largest = max(parts, key=lambda part: max(error.max() for error in parts[part].values()))
     notes = [*outcome.report.notes]
     for name, function in functions.items():
-        values, error, size = evaluate(function, states, outcome.states[0])
+        values, error, size = evaluate(function, states, outcome.states)
         result.expect[name], result.error[name] = values, error
         for part, errors in parts.items():
             errors[name] = error if part == largest else np.zeros(error.shape)

@@ -77,12 +77,12 @@ class Outcome(NamedTuple):
     """A solved problem.
 
     Attributes:
-        states: Those that the problem keeps, from the best run and from the one before it.
+        states: Those that the problem keeps.
         neighbour: What can help with a similar problem.
     """
 
     report: Report
-    states: tuple[list[VMCSState], ...]
+    states: list[VMCSState]
     neighbour: Neighbour | None = None
 
 
@@ -161,7 +161,7 @@ def _solve(
         result.converged_until = best.converged_until(times)
     notes = notes_on(names, tolerances, effort.tol, found.top_level)
     report = Report(result, shortfall_of(best, names, sizes, result.converged_until), notes)
-    return Outcome(report, (states,), Neighbour(task, found.warm_start))
+    return Outcome(report, states, Neighbour(task, found.warm_start))
 
 
 def _checked_choice(

@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from netket_vmcs.methods.interface import QUADRATURE
+from netket_vmcs.methods.interface import QUADRATURE, combined
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import Times, Values
@@ -53,7 +53,7 @@ class Cycle:
                     f"The cycle changes too fast for its samples, so the error of {name!r} is "
                     f"{change:.1e} from {QUADRATURE!r}. Pass a shorter `max_step`."
                 )
-        error = {name: max(errors[name] for errors in parts.values()) for name in expect}
+        error = {name: float(combined({p: e[name] for p, e in parts.items()})) for name in expect}
 
         def at_asked(named: Values) -> Values:
             return {name: values[asked] for name, values in named.items()}

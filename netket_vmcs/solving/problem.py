@@ -6,7 +6,6 @@ from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
-from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.observables import Observables, RotatingObservables
 from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.ansatz.products import Products
@@ -19,7 +18,6 @@ from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model
 from netket_vmcs.operators.reading.operators import read_observables
 from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
-from netket_vmcs.operators.symmetry.automorphisms import find_group
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -186,9 +184,7 @@ class Problem:
     def starting_from(self, start: Products, origin: CorrelatedStart | None) -> "Problem":
         """Return the problem with this initial state, and with the symmetries that it has."""
         group = self.symmetries
-        if origin is not None and isinstance(origin.state, GivenKets):
-            group = _group_of_kets(self.sampled_model, origin.state, group)
-        elif origin is not None:
+        if origin is not None:
             group = shared_group(self.sampled_model, origin.state, group)
         elif group is not None:
             require_symmetric(*start, group.generators)
@@ -268,19 +264,6 @@ class Problem:
             " ".join(f"B{a}[{site}]" for site, a in string): Strings(dims, {string: 1})
             for string in sorted(strings)
         }
-
-
-def _group_of_kets(model: Model, state: GivenKets, given: Group | None) -> Group:
-    """Find the symmetries of a model and of a user's entangled state, or check those `given`."""
-    if given is None:
-        sites = np.column_stack([state.site_means(), state.dims])
-        return find_group(model.pieces, sites, state.is_kept_by)
-    if not all(map(state.is_kept_by, given.generators)):
-        raise ValueError(
-            "The initial state is not invariant under `symmetries`. Pass the subgroup that keeps "
-            "it, or leave the argument out."
-        )
-    return given
 
 
 def read_times(times: Times | None) -> np.ndarray | None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.checks import increasing_times, positive_number
-from netket_vmcs.operators.reading.operators import require_same_subsystems
 from netket_vmcs.operators.reading.qutip_models import is_from_qutip
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -152,7 +151,6 @@ def steadystate(
         )
     span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
     model, initial_state = model_and_start(lindbladian, c_ops, initial_state, span)
-    require_same_subsystems(initial_state, model.hilbert.shape, "initial state")
     model = model.with_max_step(max_step)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model
@@ -36,7 +37,7 @@ def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = Non
     model = as_model(lindbladian)
     start, origin = read_start(initial_state, model.hilbert)
     if origin is not None:
-        return shared_group(model, origin.state, None).elements
+        return listable(shared_group(model, origin.state, None)).elements
     return listable(symmetry_group(model, start)).elements
 
 
@@ -48,6 +49,8 @@ def symmetry_group(model: Model, start: Products) -> Group:
 
 def shared_group(model: Model, state: Ansatz, given: Group | None) -> Group:
     """Return the symmetries that `state` is known to have and the model keeps, or those `given`."""
+    if isinstance(state, GivenKets):
+        return _group_of_kets(model, state, given)
     own = state.term_group
     if given is not None and not all(map(own.holds, given.generators)):
         raise ValueError(
@@ -59,3 +62,16 @@ def shared_group(model: Model, state: Ansatz, given: Group | None) -> Group:
     if not any(broken_term(terms, g) for terms in model.pieces for g in own.generators):
         return own
     return find_group(model.pieces, own.orbit[:, None], own.holds)
+
+
+def _group_of_kets(model: Model, state: GivenKets, given: Group | None) -> Group:
+    """Find the symmetries of a model and of a user's entangled state, or check those `given`."""
+    if given is None:
+        sites = np.column_stack([state.site_means(), state.dims])
+        return find_group(model.pieces, sites, state.is_kept_by)
+    if not all(map(state.is_kept_by, given.generators)):
+        raise ValueError(
+            "The initial state is not invariant under `symmetries`. Pass the subgroup that keeps "
+            "it, or leave the argument out."
+        )
+    return given

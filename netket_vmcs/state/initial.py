@@ -17,7 +17,7 @@ from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.operators.algebra.basis import bloch_vector, coherent_ket, filled_up
 from netket_vmcs.operators.algebra.strings import Dims, Sites, dimension
 from netket_vmcs.operators.checks import boson_sites, finite_number, site_dimensions
-from netket_vmcs.operators.reading.operators import is_qobj, sparse_matrix
+from netket_vmcs.operators.reading.operators import is_qobj, require_same_subsystems, sparse_matrix
 from netket_vmcs.operators.types import Hilbert, Matrix
 
 from .core import Core
@@ -164,6 +164,7 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
     if state is None:
         vectors = [bloch_vector(ket @ ket.T) for ket in default_state(dims, bosons)]
         return np.ones(1), filled_up(vectors)[None]
+    require_same_subsystems(state, dims, "initial state")
     state = _from_netket(state, dims)
     array, n_sites, dim, size = _as_array(state), len(dims), dims[0], dimension(dims)
     shape: tuple[int, ...] = () if array is None else array.shape

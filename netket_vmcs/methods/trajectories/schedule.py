@@ -49,7 +49,7 @@ class Schedule:
         changes = np.abs(np.diff(self.samples, axis=0, prepend=self.samples[:1]))
         changes = (changes / np.maximum(sizes.max(axis=0), 1e-300)).max(axis=1)
         # No step has over one radian, so a rate of 1/`max_step` makes that limit bind.
-        least = max(1 / model.max_step, 1e-9 / (end - start))
+        least = np.maximum(1 / model.longest_steps(knots), 1e-9 / (end - start))
         fastest = np.maximum((sizes @ rates).max(axis=1), least)
         radians = cumulative_trapezoid(fastest, knots, initial=0) + changes.cumsum()
         self._radians = knots, radians
