@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import netket as nk
+import nqxpack
 import numpy as np
 import pytest
 from flax import serialization
@@ -111,3 +112,32 @@ def test_a_killed_run_resumes_from_its_checkpoint(tmp_path):
     assert state.time == TIMES[4]
     unbroken = {name: values[4:] for name, values in evolve(lind, fresh()).items()}
     assert largest_difference(evolve(lind, state, TIMES[4:]), unbroken) < 5e-4
+
+
+def driven_ring():
+    """The model of the files of format 4, which have followed it from +x to t = 1."""
+    return [ising(4), (sum(nk.operator.spin.sigmaz(HI, i) for i in range(4)), np.cos)]
+
+
+@pytest.mark.parametrize("name", ["closure", "coherent", "cumulants", "trajectories"])
+def test_states_of_format_4_open_with_their_past(name, tmp_path):
+    state = vmcs.VMCSState.load(DATA / f"format_4_{name}.vmcs")
+    exact = vmcs.reference.mesolve(driven_ring(), [1, 0, 0], [0, 1, 2], atol=1e-10, rtol=1e-10)
+    error = state.error_of(lambda own: own.magnetization()[0, 0])
+    assert abs(state.magnetization()[0, 0] - exact.expect["x"][1]) < error < 0.2
+    nqxpack.save(state, tmp_path / "state.nk")
+    from_flax = serialization.from_bytes(vmcs.VMCSState(HI), serialization.to_bytes(state))
+    for start in (state, from_flax, nqxpack.load(tmp_path / "state.nk")):
+        np.testing.assert_allclose(start.magnetization(), state.magnetization(), atol=1e-7)
+        # Only the past can give a result that is so much more accurate than its start.
+        later = vmcs.solve(driven_ring(), start, [1, 2], tol=1e-5, show_progress=False)
+        assert later.converged and abs(later.expect["x"][1] - exact.expect["x"][2]) < 1e-5
+
+
+def test_a_past_of_format_4_can_begin_with_entangled_kets():
+    """The file has followed the paper's model on a ring of 5 to t = 1."""
+    state = vmcs.VMCSState.load(DATA / "format_4_given_kets.vmcs")
+    ket = np.exp(1j * np.arange(32.0) ** 2) / 32**0.5
+    exact = vmcs.reference.mesolve(ising(5), ket, [0, 1, 2], atol=1e-12, rtol=1e-12)
+    later = vmcs.solve(ising(5), state, [1, 2], tol=1e-8, show_progress=False)
+    assert later.converged and abs(later.expect["x"][1] - exact.expect["x"][2]) < 1e-8
