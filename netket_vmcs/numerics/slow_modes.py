@@ -28,6 +28,8 @@ _SLOW = 0.5
 """A change that is over this share of the last one calls for longer steps."""
 _LARGEST_MISFIT = 0.01
 """Factors are of no use if they get the slow modes wrong by more than this share."""
+_DAMPED = 1e-6
+"""A mode is not slow if two steps leave less than this share of it."""
 _DRAWS = 3
 """The effect of rounding is the largest of this many random ones."""
 
@@ -60,6 +62,8 @@ def long_time_limit(
     """
     steps = _Steps(matrix, start, factorise(1 / step), step)
     steps.take()
+    if steps.is_at_rest and steps.is_unique:
+        return LongTimeLimit(steps.values, steps.resolution + steps.error, steps.solve)
     for _ in range(_MOST_LENGTHS):
         if steps.is_at_rest and slowest_rate * steps.step > 1:
             break
@@ -102,6 +106,13 @@ class _Steps:
     def is_at_rest(self) -> bool:
         """Whether the step that was last computed is within rounding."""
         return self.next_size <= self.resolution
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the first steps take any other start to a multiple of the same variables."""
+        along = np.outer(self.values, self.values.conj() @ self._slow)
+        left = self._slow - along / np.vdot(self.values, self.values)
+        return bool(np.abs(left).max() < _DAMPED)
 
     def adopt(self, solve: Solve, step: float) -> bool:
         """Go on with longer steps, unless their shift has been lost in the rounding of `solve`."""

@@ -209,7 +209,8 @@ def test_the_state_measures_saves_and_goes_on(tmp_path):
         assert copy.expect(obs["zz"]).mean == stats.mean and copy.time == 1
     for ansatz in ("trajectories", "exact"):
         later = vmcs.solve(lind, state, [1, 2], obs, 5e-2, ansatz=ansatz, **QUIET)
-        assert later.error["zz"][0] > 0.99 * result.error["zz"][1]
+        # The exact method solves the past again. Trajectories take on the kets and their noise.
+        assert (later.error["zz"][0] > 0.99 * result.error["zz"][1]) == (ansatz == "trajectories")
         assert all(abs(later.expect[name][1] - exact.expect[name][2]) < 5e-2 for name in obs)
 
 
