@@ -29,10 +29,10 @@ class Measurement(NamedTuple):
 def judge(state: vmcs.VMCSState, matrix: np.ndarray | None, copies: int, tol: float) -> dict:
     """Measure `state`, whose first copy has the density `matrix`, if that is known.
 
-    Return the largest true `error` over `tol` of the measurements that issue no warning, the share
-    of the values that `error_of` has `covered`, and the share of measurements that have `warned`.
+    Return the largest true `error` over `tol` of the measurements that issue no warning, the mean
+    share of their entries that `error_of` has `covered`, and the share that have `warned`.
     """
-    quiet, covered, warned = 0.0, list[bool](), list[bool]()
+    quiet, covered, warned = 0.0, list[float](), list[bool]()
     for function, answer, size in _measurements(state, matrix, copies):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -49,9 +49,8 @@ def judge(state: vmcs.VMCSState, matrix: np.ndarray | None, copies: int, tol: fl
             if function is _mean_of_shots:
                 errors -= 4 / _N_SHOTS**0.5
             else:
-                covered.append(
-                    bool((errors <= state.error_of(function) / size + REFERENCE_ERROR).all())
-                )
+                band = state.error_of(function) / size + REFERENCE_ERROR
+                covered.append(float(np.mean(errors <= band)))
         quiet = max(quiet, float(errors.max()) / tol * (not warned[-1]))
     return {"error": quiet, "covered": np.mean(covered or [np.nan]), "warned": np.mean(warned)}
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import DOP853, RK23, RK45, Radau
+from scipy.integrate import DOP853, RK23, RK45, OdeSolution, Radau
 from scipy.linalg import expm
 
 from netket_vmcs.errors import NonFiniteError
@@ -26,6 +26,8 @@ _MANY_STEPS = 1500
 """Implicit steps are tried only if this many explicit ones would still be needed."""
 _IMPLICIT_GAIN = 8
 """Implicit steps are kept only if they are this many times longer than explicit ones."""
+_HIGHEST_TERM = 1e-3
+"""DOP853's interpolant errs by about this share of its last coefficient, an eighth of that term."""
 
 Jacobian: TypeAlias = Callable[[float, np.ndarray], sparse.csr_array]
 
@@ -225,6 +227,26 @@ class EighthOrder(RungeKutta, DOP853):
         """Scale the estimate of fifth order down by how much it beats that of third order."""
         fifth, third = cls.E5 @ slopes, cls.E3 @ slopes
         return fifth * np.sqrt(fifth @ fifth / (fifth @ fifth + 0.01 * third @ third or 1))
+
+    def dense_output(self) -> Callable[[np.ndarray], np.ndarray]:  # type: ignore[override]
+        """Interpolate within the last step, or take it again in parts if that is inaccurate.
+
+        Once fast modes have decayed, a step can go far beyond the limit of stability. Its end is
+        then still accurate, but its interpolation is not, as the term of highest order shows.
+        """
+        ode, whole = self._ode, DOP853.dense_output(self)
+        error = _HIGHEST_TERM * ode.error_norm(self.y, whole.F[-1])
+        if not error > max(min(self.accuracy.each, ode.max_step_error), 1e-12):
+            return whole
+        ends = np.linspace(self.t_old, self.t, 4)
+        inner = EighthOrder(ode, self.t_old, self.y_old, ends[1] - ends[0], self.accuracy)
+        times, parts = [inner.t], []
+        for end in ends[1:]:
+            while inner.t < end:
+                inner.advance(end)
+                times.append(inner.t)
+                parts.append(inner.dense_output())
+        return OdeSolution(times, parts)
 
 
 class _Implicit(_SciPyStepper, Radau):

@@ -287,7 +287,7 @@ class Measurements:
             >>> print(round(state.spin_squeezing(), 2))
             1.0
         """
-        total = _magnetization(self.core.ansatz).sum(axis=0)
+        total = _total_spin(self.core.ansatz)
         n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
             raise ValueError("The mean spin is 0, so ξ² is undefined. Use `correlations` instead.")
@@ -301,8 +301,11 @@ class Measurements:
             )
         else:
             # ξ² is a sum over all partners of a site, divided by the squared length of a mean.
-            length, root = np.linalg.norm(total) / n_halves, len(self.core.ansatz.dims) ** 0.5
-            least = self.core.estimate.bias * (root / length + 2 * value) / length
+            ansatz, estimate = self.core.ansatz, self.core.estimate
+            length, root = np.linalg.norm(total) / n_halves, len(ansatz.dims) ** 0.5
+            of_total = estimate.deviation(ansatz, _total_spin, total, 1).max() / n_halves
+            of_length = float(estimate.error(ansatz, of_total))
+            least = (estimate.bias * root / length + 2 * value * of_length) / length
             self._checked("ξ²", _squeezing, 2, root * max(value, 1), least=least / 2, value=value)
         return max(float(value), 0.0)
 
@@ -367,13 +370,17 @@ def _magnetization(ansatz: Ansatz) -> np.ndarray:
     return ansatz.site_means()[:, :3] * _spin_scales(ansatz)[:, None]
 
 
+def _total_spin(ansatz: Ansatz) -> np.ndarray:
+    return _magnetization(ansatz).sum(axis=0)
+
+
 def _purity_of_sites(sites: list[int], size: int, ansatz: Ansatz) -> np.ndarray:
     return np.sum(ansatz.site_moments(sites) ** 2) / size
 
 
 def _squeezing(ansatz: Ansatz) -> np.ndarray:
     """Return ξ², which is negative if the state is unphysical."""
-    total = _magnetization(ansatz).sum(axis=0)
+    total = _total_spin(ansatz)
     transverse = np.linalg.svd(total[None])[2][1:]
     rows = zip(_first_rows(ansatz, True), np.bincount(ansatz.group.orbit), strict=True)
     covariance = sum(count * row.sum(axis=0) for row, count in rows)

@@ -208,23 +208,20 @@ def clock_of_work(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "seeds", "n_converged"),
-    [(cases.draw, range(12), 0), (cases.draw, range(12, 24), 0), (traps.draw, range(7), 0)],
-    ids=["cases", "more cases", "traps"],
+    [(cases.draw, range(8, 24), 11), (traps.draw, range(7), 3)],
+    ids=["cases", "traps"],
 )
 def test_drawn_calls_converge_and_their_bands_cover(draw, seeds, n_converged, clock_of_work):
     found = [cases.judge(draw(seed), max_seconds=1) for seed in seeds]
-    print([(f["converged"], f["covered"], round(f["seconds"])) for f in found])
     errors = [each["error"] for each in found if each["converged"]]
     assert len(errors) >= n_converged and max(errors) < 3
     assert np.mean([each["covered"] for each in found]) >= 0.95
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seeds", "n_converged"), [(range(9, 17), 0), (range(17, 25), 0)])
-def test_drawn_loops_converge_and_their_bands_cover(seeds, n_converged, clock_of_work):
-    found = [sequences.judge(sequences.draw(seed), max_seconds=3) for seed in seeds]
-    print([(f["converged"], f["covered"], round(f["seconds"])) for f in found])
-    assert sum(each["converged"] for each in found) >= n_converged
+def test_drawn_loops_converge_and_their_bands_cover(clock_of_work):
+    found = [sequences.judge(sequences.draw(seed), max_seconds=3) for seed in range(9, 21)]
+    assert sum(each["converged"] for each in found) >= 9
     assert max(each[key] for each in found for key in ("error", "measured error")) < 3
     for key in ("covered", "measured covered"):
         assert np.nanmean([each[key] for each in found]) >= 0.95

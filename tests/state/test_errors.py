@@ -118,3 +118,11 @@ def test_an_exact_state_measures_without_warnings():
     error = abs(state.purity() - exact.purity())
     assert error < state.error_of(lambda own: own.purity()) < 1e-4
     assert state.error_of(lambda own: own.correlations()).shape == (space(lind).size,) * 2 + (3, 3)
+
+
+def test_squeezing_warns_if_the_mean_spin_is_lost_in_the_noise():
+    hilbert = nk.hilbert.Spin(1 / 2, 3)
+    lind = vmcs.Lindbladian(None, [sigmaz(hilbert, i) for i in range(3)])
+    state = vmcs.solve(lind, [1, 0, 0], [0, 3], tol=0.05, ansatz="trajectories", **QUIET).state
+    with pytest.warns(vmcs.AccuracyWarning, match="error of ξ²"):
+        state.spin_squeezing()

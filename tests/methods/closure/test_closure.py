@@ -127,6 +127,19 @@ def test_a_long_factorisation_is_refused_or_ended_between_layers(monkeypatch):
     assert 10 <= len(factorised) < 20
 
 
+def test_values_between_steps_are_right_after_the_fast_modes_have_decayed():
+    """A step can then outrun the limit of stability, where its interpolation fails."""
+    jumps = jumps_on(range(13), "z", 11) + jumps_on([0], "+", 1.6) + jumps_on([12], "-", 1.6)
+    system = System(hopping(chain(13), 0.7), jumps, neel(13))
+    current = [(1j, "+-", (5, 6)), (-1j, "+-", (6, 5))]
+    for duration in np.linspace(0.5, 1.2, 8):
+        times = np.linspace(0, duration, 21)
+        obs = {"j": system.for_netket(current)}
+        result = vmcs.solve(system.lindbladian(), system.start, times, obs, **OPTIONS)
+        exact = FreeFermions(system).dynamics([current], times)[0]
+        assert np.abs(result.expect["j"] - exact).max() < 3 * result.largest_error
+
+
 def test_the_complete_set_of_any_model_matches_qutip():
     lind = random_liouvillian(2, 0, dim=3)
     exact = vmcs.reference.steadystate(lind).expect
