@@ -4,8 +4,8 @@ from functools import reduce
 
 import numpy as np
 
-from netket_vmcs.ansatz.base import VectorAnsatz
 from netket_vmcs.ansatz.equations import Equations, Residuals
+from netket_vmcs.ansatz.parametrised import VectorAnsatz
 from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.methods.interface import Cost, LimitReached, Refusal
 from netket_vmcs.methods.runs import Runs
@@ -67,9 +67,9 @@ class MeanField:
     def assess(self, task):
         model = task.model
         if task.origin is not None or len(task.start.weights) > 1:
-            return Refusal("Mean-field theory starts from a product state. Use ansatz='auto'.")
+            return Refusal("Mean-field theory starts from a product state.", "Use ansatz='auto'.")
         if not model.has_equal_sites or max(map(len, model.supports), default=0) > 2:
-            return Refusal("Mean-field theory takes equal sites and pairs. Use ansatz='auto'.")
+            return Refusal("Mean-field theory takes equal sites and pairs.", "Use ansatz='auto'.")
         return Cost(0.1, "there is one Bloch vector for each site")
 
     def approximations(self, task, budget):
@@ -78,5 +78,5 @@ class MeanField:
         run = runs.integrate(MeanFieldEquations(task.model, start), stepping, is_only=True)
         # The drift is about the size that the dropped correlations would have reached.
         yield runs.approximation(run, {"n_parameters": start.values.size}, left_out=run.drift)
-        if not runs.is_unsettled:
-            raise LimitReached("the order of the theory, with ansatz='cumulants'")
+        runs.require_settled()
+        raise LimitReached("the order of the theory, with ansatz='cumulants'")

@@ -1,22 +1,18 @@
-"""The base classes of the states that methods return: what can be measured and saved."""
+"""The base class of the states that methods return: what can be measured and saved."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from netket_vmcs.operators.algebra.basis import filled_up, from_coefficients
-from netket_vmcs.operators.algebra.strings import Dims, dimension
+from netket_vmcs.operators.algebra.basis import filled_up
+from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.symmetry.group import Group
 
-from .kets import MAX_DIAGONALISED, eigenkets
 from .observables import Observables
-from .products import Products
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 Plain: TypeAlias = "bool | int | float | str | list[Plain] | dict[str, Plain] | None"
@@ -29,11 +25,12 @@ FEW_SITES = 6
 
 
 class Ansatz(ABC):
-    """A density matrix with real parameters, which is invariant under a group of permutations.
+    """A density matrix that can be measured and saved, and is invariant under a group.
 
     It is immutable, so a driver sees by identity whether anything else has changed a state. A new
-    ansatz needs the abstract members only, most of which `VectorAnsatz` supplies. The other
-    members derive from `site_moments`, and are overridden where there is a faster way.
+    state needs the abstract members only. The other measurements derive from `site_moments`, and
+    are overridden where there is a faster way. `capabilities` has the protocols for what only some
+    states can do, and `Parametrised` is the base of those that obey an equation of motion.
 
     A site has the D = d² operators B_a of `operators.algebra.basis`, and a is called a letter.
 
@@ -43,8 +40,6 @@ class Ansatz(ABC):
         format_version: The oldest format of file that can hold it.
         group: The permutations of the sites that leave it invariant.
         dims: The dimension of each site.
-        noise_factor: The ratio of this state's sampling error to that of the result. It exceeds 1
-            if the state holds only some of the result's samples.
     """
 
     name: ClassVar[str]
@@ -52,7 +47,6 @@ class Ansatz(ABC):
     format_version: ClassVar[int]
     group: Group
     dims: Dims
-    noise_factor: float = 1.0
 
     @abstractmethod
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -63,34 +57,13 @@ class Ansatz(ABC):
         """Apply a unitary (N, d, d) to each site. It must be the same on all sites of an orbit."""
 
     @abstractmethod
-    def flat(self) -> np.ndarray:
-        """Return the parameters as the one vector that the equations of motion evolve."""
-
-    @abstractmethod
-    def with_flat(self, flat: np.ndarray) -> Self:
-        """Return the state whose `flat` parameters are the given ones."""
-
-    @abstractmethod
-    def as_parameters(self) -> Arrays:
-        """Return the parameters as the named arrays that a user sees."""
-
-    @abstractmethod
-    def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> Self:
-        """Check a user's named arrays, and return the state that has them."""
-
-    @abstractmethod
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
         """Return the settings and the arrays of its saved form."""
 
     @classmethod
     @abstractmethod
-    def from_record(cls, settings: Mapping[str, Plain], arrays: Arrays, dims: Dims) -> Self:
+    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
         """Check and rebuild what `to_record` has returned."""
-
-    @property
-    def dim(self) -> int:
-        """The largest dimension of a site."""
-        return max(self.dims)
 
     @property
     def reliable_sites(self) -> int:
@@ -101,57 +74,6 @@ class Ansatz(ABC):
     def measurable_sites(self) -> int:
         """The most sites that `string_values` and `site_moments` may be asked about."""
         return self.group.n_sites
-
-    @property
-    def term_group(self) -> Group:
-        """A group that keeps each term of the state, if it is a mixture, and not only their sum."""
-        return self.group
-
-    @property
-    def is_product(self) -> bool:
-        """Whether it is known to be the product of its sites' states."""
-        return False
-
-    @property
-    def has_kets(self) -> bool:
-        """Whether `as_kets` is accurate and affordable."""
-        return self.reliable_sites >= len(self.dims) and dimension(self.dims) <= MAX_DIAGONALISED
-
-    @property
-    def is_one_ket(self) -> bool:
-        """Whether it is held as a single ket."""
-        return False
-
-    @property
-    def largest_noise(self) -> float | None:
-        """A bound on the sampling error of any string, or None if the state is no sample."""
-        return None
-
-    @property
-    def unseen_error(self) -> float:
-        """How much events that no member of a sample has had could change a string."""
-        return 0.0
-
-    def own_error(self, measure: Measure) -> np.ndarray:
-        """Estimate the error of `measure(self)` that the members of a sample show."""
-        return np.zeros(())
-
-    def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return probabilities and flat kets, whose mixture averaged over the group is ρ."""
-        moments = self.site_moments(range(len(self.dims)))
-        return eigenkets(from_coefficients(moments) / dimension(self.dims))
-
-    def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
-        """Draw the level of each site, (`n_samples`, N), from the diagonal of ρ."""
-        raise ValueError(
-            f"A state of ansatz={self.name!r} holds correlations among a few sites at a time, and "
-            "the probability of a configuration depends on all. For samples, solve with "
-            "ansatz='exact', 'trajectories' or 'coherent'."
-        )
-
-    def completed(self) -> tuple["Ansatz", float]:
-        """Return a state that a method can go on with, and the error that this adds."""
-        return self, 0.0
 
     def describe(self) -> str:
         """Name its kind and size, for a `repr`."""
@@ -174,17 +96,6 @@ class Ansatz(ABC):
         """Return the complex expectation values of the M `observables`."""
         return observables.combine([self.string_values(*batch) for batch in observables.batches])
 
-    def measure_with_error(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
-        """Return those values, and their standard errors if the state is a random sample."""
-        return self.measure(observables), np.zeros(len(observables.sizes))
-
-    def measure_along(
-        self, flats: np.ndarray, observables: Observables, times: np.ndarray
-    ) -> np.ndarray:
-        """Return the values (M, T) in the states that have the parameters `flats` (T, P)."""
-        states = zip(map(self.with_flat, flats), times, strict=True)
-        return np.transpose([state.measure(observables.at(t)) for state, t in states])
-
     def purity(self) -> float:
         """Return Tr ρ². It needs `measurable_sites` to cover the lattice."""
         return float(np.sum(self.site_moments(range(self.group.n_sites)) ** 2) / prod(self.dims))
@@ -195,67 +106,12 @@ class Ansatz(ABC):
         cut = ([*map(np.resize, row, moments.shape)][::-1] for row in factors)
         return np.array([reduce(np.dot, row, moments) for row in cut])
 
-    def as_products(self) -> Products:
-        """Return a few product states whose group average has the Bloch vectors of this state."""
-        return Products(np.ones(1), self.site_means()[None])
+    def record_of_kind(self) -> tuple[dict[str, Plain], Arrays]:
+        """Return the part of `to_record` that names the class and holds the group."""
+        settings: dict[str, Plain] = {"ansatz": self.record_name, "order": self.group.order}
+        return settings, {"generators": self.group.generators.astype(np.int32)}
 
-    def extremes(self) -> tuple[float, float]:
-        """Return Σ|c| and the length of the longest Bloch vector, for a driver's log."""
-        weights, vectors = self.as_products()
-        return float(np.abs(weights).sum()), float(np.linalg.norm(vectors, axis=-1).max())
-
-    def rates(self, velocity: np.ndarray) -> Arrays:
-        """Arrange a flat `velocity` like the named parameters."""
-        return self.with_flat(velocity).as_parameters()
-
-
-@dataclass(frozen=True, eq=False)
-class VectorAnsatz(Ansatz):
-    """A state whose parameters are one real vector of `values`."""
-
-    format_version = 2
-
-    group: Group
-    dims: Dims
-    values: np.ndarray
-
-    @classmethod
-    @abstractmethod
-    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
-        """Represent an initial state."""
-
-    def flat(self) -> np.ndarray:
-        return self.values
-
-    def with_flat(self, flat: np.ndarray) -> Self:
-        return replace(self, values=flat)
-
-    def as_parameters(self) -> Arrays:
-        return {"values": self.values}
-
-    def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> Self:
-        return self.with_flat(checked_like(self.as_parameters(), parameters)["values"])
-
-    def to_record(self) -> tuple[dict[str, Plain], Arrays]:
-        arrays = {"generators": self.group.generators.astype(np.int32), "values": self.values}
-        return {"ansatz": self.record_name, "order": self.group.order}, arrays
-
-    @classmethod
-    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
-        group = Group.generated_by(arrays["generators"], settings["order"], len(dims))
-        mixed = Products(np.ones(1), np.zeros((1, len(dims), max(dims) ** 2 - 1)))
-        return cls.starting_from(mixed, group, dims).with_parameters({"values": arrays["values"]})
-
-
-def checked_like(old: Arrays, parameters: Mapping[str, ArrayLike], advice: str = "") -> Arrays:
-    """Copy a user's `parameters`, which must be real, finite and shaped like `old`."""
-    shapes = {name: value.shape for name, value in old.items()}
-    if not hasattr(parameters, "items") or shapes != {
-        name: np.shape(value) for name, value in parameters.items()
-    }:
-        raise ValueError(
-            f"The parameters must be a dictionary of arrays with the shapes {shapes}.{advice}"
-        )
-    if any(np.iscomplexobj(v) or not np.isfinite(v).all() for v in parameters.values()):
-        raise ValueError("The parameters must be real, and hold neither NaN nor infinity.")
-    return {name: np.array(value, dtype=float) for name, value in parameters.items()}
+    @staticmethod
+    def group_in_record(settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Group:
+        """Read the group that `record_of_kind` has saved."""
+        return Group.generated_by(arrays["generators"], settings["order"], len(dims))

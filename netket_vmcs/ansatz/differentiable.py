@@ -7,8 +7,8 @@ from scipy import sparse
 
 from netket_vmcs.numerics.steppers import RungeKutta
 
-from .base import Ansatz
 from .observables import Observables
+from .parametrised import Parametrised
 
 
 class DifferentiableEquations(ABC):
@@ -26,7 +26,7 @@ class DifferentiableEquations(ABC):
             estimate its error. It is None if the ansatz leaves nothing out.
     """
 
-    start: Ansatz
+    start: Parametrised
     explicit: type[RungeKutta]
     step_error: float
     is_linear, n_constant = False, 0

@@ -19,7 +19,7 @@ from netket_vmcs.numerics.steppers import (
 )
 from netket_vmcs.operators.model import Model
 
-from .base import Ansatz
+from .parametrised import Parametrised
 
 
 class Residuals(NamedTuple):
@@ -56,7 +56,7 @@ class Equations(ABC):
     remedy = "Use another `ansatz`"
     backend: str | None = None
 
-    def __init__(self, model: Model, start: Ansatz) -> None:
+    def __init__(self, model: Model, start: Parametrised) -> None:
         self.model, self.start = model, start
         self.evaluations, self.work = 0, 0.0
 

@@ -1,9 +1,9 @@
 """An initial state that is too entangled to be a short mixture of products."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,48 +11,44 @@ from netket_vmcs.operators.algebra.basis import to_moments
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.symmetry.group import Group
 
-from .base import Arrays, VectorAnsatz
+from .base import Ansatz, Arrays, Plain
 from .kets import applied, permuted
-from .products import Products
 
 
 @dataclass(frozen=True, eq=False)
-class GivenKets(VectorAnsatz):
+class GivenKets(Ansatz):
     """The state Σₖ |φₖ⟩⟨φₖ| as a user has given it. No method evolves it in this form.
 
-    Its `values` are the real and imaginary parts of the φₖ, whose squared norms sum to 1. Its
-    `group` is trivial, and `is_kept_by` tells of its symmetries.
+    Its `group` is trivial, and `is_kept_by` tells of its symmetries.
+
+    Attributes:
+        rows: The φₖ, (K, states), whose squared norms sum to 1.
     """
 
     name = record_name = "given kets"
     format_version = 4
 
+    group: Group
+    dims: Dims
+    rows: np.ndarray
+
     @classmethod
     def of(cls, kets: np.ndarray, dims: Dims) -> Self:
         """Hold the φₖ, which are the rows of `kets` up to a common factor."""
         rows = np.ascontiguousarray(kets / np.linalg.norm(kets), complex)
-        return cls(Group.of(None, len(dims)), dims, rows.view(float).ravel())
+        return cls(Group.of(None, len(dims)), dims, rows)
 
-    @classmethod
-    def starting_from(cls, start: Products, group: Group, dims: Dims) -> NoReturn:
-        raise TypeError("A mixture of products needs no kets to hold it.")
+    def to_record(self) -> tuple[dict[str, Plain], Arrays]:
+        settings, arrays = self.record_of_kind()
+        return settings, arrays | {"values": self.rows.view(float).ravel()}
 
     @classmethod
     def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
         return cls.of(arrays["values"].astype(float).view(complex).reshape(-1, prod(dims)), dims)
 
     @property
-    def rows(self) -> np.ndarray:
-        """The φₖ, of shape (K, states)."""
-        return self.values.view(complex).reshape(-1, prod(self.dims))
-
-    @property
     def reliable_sites(self) -> int:
         return len(self.dims)
-
-    @property
-    def has_kets(self) -> bool:
-        return True
 
     @property
     def is_one_ket(self) -> bool:
@@ -70,7 +66,7 @@ class GivenKets(VectorAnsatz):
 
     def rotated(self, unitaries: np.ndarray) -> Self:
         kets = applied(self.rows.reshape(-1, *self.dims), enumerate(unitaries, start=1))
-        return replace(self, values=np.ravel(kets).view(float))
+        return self.of(np.reshape(kets, self.rows.shape), self.dims)
 
     def is_kept_by(self, permutation: np.ndarray) -> bool:
         """Tell whether permuting the sites leaves ρ as it is, by its action on a ket of its own."""

@@ -8,6 +8,7 @@ from scipy.special import exprel
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.equations import Equations, Residuals
+from netket_vmcs.ansatz.parametrised import Parametrised
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators.algebra.basis import site_basis, site_matrices
 
@@ -65,7 +66,7 @@ class Monitor:
         self.drift += residuals.local_residual * elapsed * exprel(-decay)
         self._last = t
 
-    def diagnose(self, t: float, state: Ansatz) -> dict[str, float]:
+    def diagnose(self, t: float, state: Parametrised) -> dict[str, float]:
         """Judge the state at time `t`, and return the entries for the log."""
         one_site, two_sites = self._lowest_eigenvalues(state)
         lowest = min(one_site, two_sites)

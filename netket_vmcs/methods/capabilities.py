@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -31,11 +31,16 @@ class FollowsKicks(Method, Protocol):
     def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
         """Assess `task` with a probe of the dimension `probe_dim` added to its sites."""
 
-    def start_of(self, task: Task) -> Ansatz:
-        """Represent the initial state of `task`, so that it can be kicked."""
-
     def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
         """Choose the probes that hold the response to `kicks` of a state with this `group`."""
+
+
+@runtime_checkable
+class HoldsStarts(Method, Protocol):
+    """The method can represent an initial state in full, without any run."""
+
+    def start_of(self, task: Task) -> Ansatz:
+        """Represent the initial state of `task`."""
 
 
 @runtime_checkable
@@ -62,13 +67,46 @@ class FindsModes(Method, Protocol):
         The states are the steady one. With `only_rates`, the errors are those of the real parts.
         """
 
+    def describe_search(self, found: Approximation) -> str:
+        """Say among which modes `found` has searched. The sentence is empty if that was all."""
+
 
 @runtime_checkable
 class EstimatesRates(Method, Protocol):
     """The method can tell cheaply how slow relaxation is, for a state of any method."""
 
     def slowest_rate(self, model: Model, state: Ansatz, period: float | None = None) -> float:
-        """Be a `SlowestRate`."""
+        """Estimate the slowest rate of `model` near `state`, or over a `period` of its drive."""
+
+
+class Guess(NamedTuple):
+    """A rough steady state by another method, and its `error` in a Bloch vector."""
+
+    state: Ansatz
+    error: float
+
+
+@runtime_checkable
+class TakesGuess(Method, Protocol):
+    """The method needs a `Guess` for some steady states, and is given that as its `warm_start`."""
+
+    def needs_guess(self, task: Task) -> bool:
+        """Tell whether the steady state of `task` is one of those."""
+
+
+@runtime_checkable
+class LooksAhead(Method, Protocol):
+    """The method's error at a time includes what shows only later, so shorter runs do better."""
+
+    looks_ahead: Literal[True]
+
+
+@runtime_checkable
+class HasBackends(Method, Protocol):
+    """The user's argument `backend` chooses what evaluates the method."""
+
+    def with_backend(self, backend: BackendName) -> Method:
+        """Return the method with this `backend`."""
 
 
 @runtime_checkable
@@ -110,7 +148,8 @@ class FitOptions:
 
 MIXED_OPTIONS = Refusal(
     "`n_components`, `metric`, `patch_size` and `backend` go with ansatz='coherent', and "
-    "`n_strings` with ansatz='cumulants'. Change `ansatz`, or leave out the other's arguments."
+    "`n_strings` with ansatz='cumulants'.",
+    "Change `ansatz`, or leave out the other's arguments.",
 )
 
 

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from netket_vmcs.operators.algebra.terms import coordination
+from netket_vmcs.operators.model import Model
+
 from .interface import Task
+
+_FEW_NEIGHBOURS = 6
+"""Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
+`power_law` cases of `comparisons/named_cases.py`)."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,11 @@ class BandTuning:
 
 
 TUNING = BandTuning()
+
+
+def neighbour_factor(model: Model) -> float:
+    """Return the factor by which an error grows when those of many neighbours share a sign."""
+    return max(coordination(model.couplings) / _FEW_NEIGHBOURS, 1)
 
 
 def band(task: Task, error: np.ndarray, signs_agree: bool = False) -> np.ndarray:

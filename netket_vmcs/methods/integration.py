@@ -11,6 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import Incomplete
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.dynamics.evolution import Evolution, Stepping
@@ -76,6 +77,8 @@ class Integration:
         self._values: list[np.ndarray] = []
         self._states: list[Ansatz] = []
         self._failure: str | None = None
+        self._signs = (0.0, 0.0)
+        self._is_incomplete = isinstance(equations.start, Incomplete)
         self._first_step: tuple[float, float] | None = None
         self._next_diagnosis, self._next_check = 0, _CHECK_EVERY
 
@@ -144,7 +147,8 @@ class Integration:
     ) -> None:
         """Record the present state, after any `earlier` times and their parameters."""
         evolution, observables = self._evolution, self._task.observables
-        if evolution.n_steps >= self._next_diagnosis:
+        # An incomplete state does not know the reduced states that a diagnosis looks at.
+        if evolution.n_steps >= self._next_diagnosis and not self._is_incomplete:
             is_first = not self._rows and evolution.stepping.residual_every < np.inf
             entries = evolution.diagnose(new_residuals=is_first)
             self._signs = (entries["drift"], entries["min_eigenvalue_two_sites"])

@@ -5,7 +5,7 @@ better `Approximation`s. The method knows how it converges, and `solve` only kno
 `capabilities` has the protocols for what only some methods can do.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
@@ -17,12 +17,10 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.relaxation import SlowestRate
 from netket_vmcs.numerics.budget import Budget
-from netket_vmcs.numerics.sharing import Sharing, unshared
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes
 from netket_vmcs.operators.symmetry.group import Group
-from netket_vmcs.operators.types import BackendName
 
 TRUNCATION = "truncation"
 """The error of holding the state in an ansatz of finite size."""
@@ -94,15 +92,7 @@ class Task:
         origin: The initial state in full, if it is correlated.
         period: If it is given, `times` count from when the state has come to repeat with it.
         keeps_states: Whether the state at each of `times` is wanted, and not only the last.
-        is_group_given: Whether the user or the origin has fixed `group`. If not, a method may use
-            a subgroup.
         warm_start: The `Approximation.warm_start` of a similar task, from any method.
-        rough_steady_state: Has another method find the steady state roughly, within a budget. It
-            returns that state and its error in a Bloch vector, or None.
-        state_by_others: Has the other methods solve the task, and returns their last state and its
-            error in a Bloch vector.
-        sharing: Lets other processes that solve the same task take over named parts of the work.
-        backend: The user's argument, for the paper's ansatz.
     """
 
     model: Model
@@ -118,12 +108,7 @@ class Task:
     origin: CorrelatedStart | None = None
     period: float | None = None
     keeps_states: bool = False
-    is_group_given: bool = False
     warm_start: object = None
-    rough_steady_state: Callable[[Budget], tuple[Ansatz, float] | None] = lambda budget: None
-    state_by_others: Callable[[], tuple[Ansatz, float]] | None = None
-    sharing: Sharing = unshared
-    backend: BackendName = "auto"
 
     @property
     def probes(self) -> Probes | None:
@@ -153,7 +138,7 @@ class Task:
 
 
 class Cost(NamedTuple):
-    """What a method expects a task to take. "auto" tries the cheapest method first.
+    """What a method expects a task to take. "auto" begins with the cheapest method.
 
     Attributes:
         work: In the unit of `numerics.budget`. It is infinite if the method takes the task, but
@@ -176,13 +161,24 @@ class Cost(NamedTuple):
 
 
 class Refusal(NamedTuple):
-    """A method does not take a task. The `reason` is shown to the user, and names a remedy."""
+    """A method does not take a task. The user is shown both sentences."""
 
     reason: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.reason} {self.remedy}"
 
 
 class Unsuited(ValueError):
-    """A refusal whose reason has shown only once the method had begun."""
+    """A `Refusal` whose reason has shown only once the method had begun."""
+
+    def __init__(self, reason: str, remedy: str) -> None:
+        super().__init__(reason, remedy)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
 
 
 class NoResult(ValueError):
@@ -221,16 +217,13 @@ class Approximation:
         states: The state at the last time, or at each if the task keeps them.
         settings: What `Result.runs` says of the run, including its `n_parameters`.
         caveats: Reasons not to call it converged.
-        obstacle: A sign that this method does not suit the problem, as a phrase. "auto" then
-            goes on to the next method.
         warm_start: Anything that would help this method with a similar task.
         top_level: The largest probability of a boson's highest level during the run.
-        remark: What a user should know of the values, as a sentence for `Result.choice`.
-        looks_ahead: Whether the error at a time includes what shows only at later ones.
         next_work: The next approximation is expected to take this many times the work and the time
-            of this one. It is 0 if that gains even when it is cut short.
+            of this one. Zero means that a partial run is useful too, as with sampling, so the next
+            one is always begun.
         earlier_weight: The share of the difference from the run before that counts as error.
-        shown_parts: The parts of the error that `Ansatz.own_error` of the states shows anew.
+        shown_parts: The parts of the error that `RandomSample.own_error` of the states shows anew.
     """
 
     values: np.ndarray
@@ -238,11 +231,8 @@ class Approximation:
     states: Sequence[Ansatz]
     settings: Mapping[str, Plain]
     caveats: Sequence[Caveat] = ()
-    obstacle: str | None = None
     warm_start: object = None
     top_level: float = 0.0
-    remark: str = ""
-    looks_ahead: bool = False
     next_work: float = 2.0
     earlier_weight: float = 1.0
     shown_parts: Sequence[str] = ()
@@ -280,10 +270,9 @@ class Approximation:
 
 
 class Divergence(NamedTuple):
-    """A run that gave no values. Its fields are those of an `Approximation`."""
+    """A run that gave no values, with the `settings` that an `Approximation` would have."""
 
     settings: Mapping[str, Plain]
-    obstacle: str | None = None
 
 
 Approximations: TypeAlias = Iterator[Approximation | Divergence]
@@ -295,6 +284,10 @@ class LimitReached(Exception):
     def __init__(self, limit: str, can_be_raised: bool = True) -> None:
         super().__init__(limit)
         self.can_be_raised = can_be_raised
+
+
+class Conclusive(Exception):
+    """No method could improve on the last approximation, as when there is no steady state."""
 
 
 class Method(Protocol):
@@ -314,9 +307,9 @@ class Method(Protocol):
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         """Yield ever better approximations, for as long as they are asked for.
 
-        The iterator ends if the last approximation is final, so that no finer one and no other
-        method would do better. It raises `LimitReached` if a limit on its size stops it, and lets
-        `OutOfBudget` pass. It charges its work to `budget`.
+        The method may be paused after any of them, while others run. It simply ends if it has no
+        better one. It raises `LimitReached` if a limit on its size stops it, and `Conclusive` if no
+        other method could do better. It charges its work to `budget`, and lets `OutOfBudget` pass.
         """
 
 
@@ -327,9 +320,10 @@ def refuse_foreign_start(task: Task, name: str) -> Refusal | None:
     if held == GivenKets.name:
         return Refusal(
             f"`initial_state` is too entangled for ansatz={name!r}, which starts from a few "
-            "product states. Use ansatz='exact' or 'trajectories'."
+            "product states.",
+            "Use ansatz='exact' or 'trajectories'.",
         )
     return Refusal(
-        f"`initial_state` is held by ansatz={held!r}, and cannot go on in {name!r}. Use the same "
-        "`ansatz` in both calls."
+        f"`initial_state` is held by ansatz={held!r}, and cannot go on in {name!r}.",
+        "Use the same `ansatz` in both calls.",
     )

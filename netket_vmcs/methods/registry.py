@@ -20,6 +20,8 @@ METHODS: dict[str, Method] = {}
 """The methods by name. Of those that are otherwise equally good, the first is taken."""
 PAPER = CoherentMethod.name
 """The name of the paper's method, which is the default of `VMCSState` and `cross_validate`."""
+CLOSURE = ClosureMethod.name
+"""The name of the method whose moments a file may hold beside another method's state."""
 CROSS_CHECKS = {CumulantMethod.name: 0.1, PAPER: 1.0, TrajectoryMethod.name: 1.0}
 """The methods that can stand in for QuTiP as a reference, each with its share of `tol`."""
 

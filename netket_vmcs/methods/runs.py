@@ -25,6 +25,7 @@ from .interface import (
     TRUNCATION,
     Approximation,
     Caveat,
+    Conclusive,
     Task,
     combined,
     cut_short,
@@ -46,9 +47,6 @@ class Runs:
     Args:
         steady: Makes the method's way to a steady state.
         cycle: Its way to the cycle of a periodic drive.
-
-    Attributes:
-        is_unsettled: Whether the runs show that the model has no steady state to settle in.
     """
 
     def __init__(
@@ -59,13 +57,18 @@ class Runs:
         self._relaxer: Relaxer = partial(cycle, period=task.period) if task.period else steady
         self._seconds = budget.seconds_left
         self._earlier: list[np.ndarray] = []
-        self._has_estimate = self.is_unsettled = self._was_restless = False
+        self._has_estimate = self._is_unsettled = self._was_restless = False
 
     def check_budget(self) -> None:
         """Raise `OutOfBudget` in work between runs. The first estimate may take some overtime."""
         if self._has_estimate:
             self._budget.check()
         self._budget.check_overtime()
+
+    def require_settled(self) -> None:
+        """Raise `Conclusive` if the runs show that there is no steady state for any method."""
+        if self._is_unsettled:
+            raise Conclusive
 
     def integrate(self, equations: Equations, stepping: Stepping, is_only: bool = False) -> Run:
         """Run `equations` through the task. With `is_only`, no time is saved for a second run.
@@ -108,9 +111,9 @@ class Runs:
         self._has_estimate = bool(np.isfinite(combined(errors)).all())
         is_restless = run.failure is not None and left_out.max() < max(_RESOLVED, task.tol)
         is_sure = self._was_restless or not left_out.any()
-        self.is_unsettled = (is_restless and is_sure) or bool(run.failure and task.model.is_closed)
+        self._is_unsettled = (is_restless and is_sure) or bool(run.failure and task.model.is_closed)
         self._was_restless = is_restless
-        caveats = [Caveat(run.failure, self.is_unsettled)] if run.failure else []
+        caveats = [Caveat(run.failure, self._is_unsettled)] if run.failure else []
         if run.is_cut or self._times is not task.times:
             caveats = [self._cut_caveat()]
         weight = float(np.ravel(weights[0])[-1]) if len(weights) else 1.0

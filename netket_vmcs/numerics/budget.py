@@ -6,11 +6,14 @@ about one second on one core of a laptop, which lets it be compared with `max_se
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from threading import Event
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Protocol, Self, TypeVar
 
 import numpy as np
+
+R = TypeVar("R")
 
 WORK_PER_SECOND = 3.0
 """Work that runs on all cores is taken to go this fast. No choice depends on their real number."""
@@ -23,6 +26,24 @@ class OutOfBudget(Exception):
     """The time is up, or the work that was allowed has been done."""
 
 
+class Sharing(Protocol):
+    """Does the `job` with this `name`, unless another process has claimed it first.
+
+    It returns a function that gives the job's result. That function waits for the other process if
+    need be, and calls `check_time` while it does.
+    """
+
+    def __call__(
+        self, name: str, job: Callable[[], R], check_time: Callable[[], None]
+    ) -> Callable[[], R]: ...
+
+
+def unshared(name: str, job: Callable[[], R], check_time: Callable[[], None]) -> Callable[[], R]:
+    """Do the `job` at once. This is the `Sharing` of a single process."""
+    result = job()
+    return lambda: result
+
+
 @dataclass
 class Budget:
     """A deadline, and a count of the work done so far.
@@ -31,6 +52,8 @@ class Budget:
         max_seconds: The user's argument, for messages and for shares of the work.
         deadline: When the time is up, on the clock of `time.monotonic`.
         show_progress: Whether runs show a progress bar.
+        sharing: Lets other processes that make the same call take over named jobs.
+        share: The share of `max_seconds` that this budget has been given.
         allowance: The most work that may be done.
         work: The work done so far.
         parent: The budget that this one is a part of, and that its work is also charged to.
@@ -41,6 +64,8 @@ class Budget:
     max_seconds: float
     deadline: float
     show_progress: bool = False
+    sharing: Sharing = unshared
+    share: float = 1.0
     allowance: float = np.inf
     work: float = 0.0
     parent: "Budget | None" = None
@@ -56,13 +81,26 @@ class Budget:
         """Set aside a share of the time that is left, and at most the work `allowance`."""
         deadline = time.monotonic() + time_share * self.seconds_left
         allowance = min(allowance, self.allowance - self.work)
-        unused: dict[str, Any] = {"work": 0.0, "is_short_of_time": False}
-        return replace(self, deadline=deadline, allowance=allowance, parent=self, **unused)
+        share = time_share * self._share_left
+        return replace(
+            self, deadline=deadline, share=share, allowance=allowance, work=0.0, parent=self,
+            is_short_of_time=False,
+        )  # fmt: skip
 
     def extended(self, share: float) -> "Budget":
         """Set aside the time that is left, but at least a `share` of `max_seconds`."""
         deadline = max(self.deadline, time.monotonic() + share * self.max_seconds)
-        return replace(self.part(), deadline=deadline)
+        return replace(self.part(), deadline=deadline, share=max(self._share_left, share))
+
+    @property
+    def work_left(self) -> float:
+        """The work that is expected to fit into what is left, by the count and not the clock."""
+        return max(min(self._share_left * self.max_seconds, self.allowance - self.work), 1e-300)
+
+    @property
+    def _share_left(self) -> float:
+        """A quarter always counts as left, since the machine may be faster than the count."""
+        return max(self.share - self.work / self.max_seconds, self.share / 4)
 
     @property
     def seconds_left(self) -> float:

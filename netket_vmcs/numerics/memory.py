@@ -12,7 +12,7 @@ RUNTIME_BYTES = 1.0e9
 """Python, NetKet and the compilers take about this much memory before a run allocates any."""
 
 
-def available_bytes() -> float:
+def host_bytes() -> float:
     """Return the memory of the machine or its control group, unless VMCS_MEMORY_GB overrides it.
 
     This is the limit for whatever NumPy, SciPy and Numba hold, also on a machine with a GPU.
@@ -23,11 +23,11 @@ def available_bytes() -> float:
 
 
 def device_bytes() -> float:
-    """Return the memory for JAX's arrays: an accelerator's, or else the `available_bytes`."""
+    """Return the memory for JAX's arrays: an accelerator's, or else the `host_bytes`."""
     if os.environ.get("VMCS_MEMORY_GB"):
-        return available_bytes()
+        return host_bytes()
     limit = (own_device().memory_stats() or {}).get("bytes_limit")
-    return float(limit) if limit else available_bytes()
+    return float(limit) if limit else host_bytes()
 
 
 def cgroup_limit(root: Path) -> float:
@@ -53,7 +53,7 @@ def _read(path: Path) -> str:
 
 def fits_in_memory(n_bytes: float) -> bool:
     """Tell whether arrays of `n_bytes` fit on the host, beside the runtime."""
-    return RUNTIME_BYTES + n_bytes <= available_bytes()
+    return RUNTIME_BYTES + n_bytes <= host_bytes()
 
 
 def require_bytes(needed: float, advice: str, on_device: bool = False) -> None:
@@ -61,7 +61,7 @@ def require_bytes(needed: float, advice: str, on_device: bool = False) -> None:
 
     That is the memory of the host, unless the arrays are `on_device`.
     """
-    available = device_bytes() if on_device else available_bytes()
+    available = device_bytes() if on_device else host_bytes()
     if needed > available:
         raise TooLargeError(
             f"This problem needs about {needed / 1e9:,.1f} GB of memory, and there are "

@@ -48,6 +48,14 @@ def find_absorbing_states(terms: Terms, dims: Dims) -> list[np.ndarray]:
     return found
 
 
+def is_stationary(terms: Terms, vectors: np.ndarray, dims: Dims) -> bool:
+    """Tell whether the product state with the Bloch `vectors` (N, A) is exactly steady."""
+    pairs = zip(vectors, dims, strict=True)
+    bases = [_basis_along(np.append(1, vector[: dim**2 - 1])) for vector, dim in pairs]
+    largest = max((np.abs(tensor).max() for tensor in terms.values()), default=0)
+    return bool(_flow(terms, bases, is_adjoint=False) <= ROUNDING * largest)
+
+
 def farthest_state(states: list[np.ndarray], means: np.ndarray) -> np.ndarray | None:
     """Return the one of `states` that is farthest from the Bloch vectors `means`, if distinct."""
     distances = [np.abs(state - means).max() for state in states]

@@ -29,8 +29,6 @@ _FEWEST_PANELS = 8
 """With these, the nodes are at least as dense as the fewest time steps of a driven model."""
 _MOST_PANELS, _MOST_FOR_A_FUNCTION = 4000, 300
 """A model that needs more trial panels is not kept. A function of time is slow to evaluate."""
-_BESIDE = 1e-5
-"""Time steps end this share of a leg before and after its end, where the model may jump."""
 
 _Parts: TypeAlias = dict[tuple[Sites, bool], np.ndarray]
 """Tensors by their sites, and by whether they are the dissipation of a single site."""
@@ -169,7 +167,7 @@ class JoinedModel(Model):
 
     Attributes:
         series: The factors of its pieces.
-        stops: The times that no step skips. They also divide a leg with a shorter `max_step`.
+        stops: The peaks of the drives, and times that divide a leg with a shorter `max_step`.
         step_limits: The time at which each leg ends, and its `max_step`, (2, legs).
     """
 
@@ -184,7 +182,7 @@ class JoinedModel(Model):
     def factors(self, t: float) -> np.ndarray:
         return self.series(t)
 
-    def peak_times(self, start: float, end: float, also: Times = ()) -> np.ndarray:
+    def _find_peaks(self, start: float, end: float, also: Times) -> np.ndarray:
         return self.stops[(start < self.stops) & (self.stops < end)]
 
 
@@ -215,7 +213,7 @@ def joined(legs: Sequence[Leg], start: float) -> Model:
         edges.append(start + ends)
         max_step = leg.model.max_step
         n_steps = ceil(leg.duration / max_step) if max_step < longest_step else 1
-        grid = leg.duration * np.linspace(_BESIDE, 1 - _BESIDE, n_steps + 1)
+        grid = np.linspace(0, leg.duration, n_steps + 1)[1:-1]
         stops.append(start + np.union1d(leg.peaks[leg.peaks < leg.duration], grid))
         start += leg.duration
         step_limits.append((start, max_step))
@@ -227,7 +225,8 @@ def joined(legs: Sequence[Leg], start: float) -> Model:
         max_step=longest_step,
         bosons=tuple(sorted({site for leg in legs for site in leg.model.bosons})),
         series=series,
-        stops=np.concatenate(stops)[1:-1],
+        stops=np.concatenate(stops),
+        jump_times=[end for end, _ in step_limits],
         step_limits=np.transpose(step_limits),
     )
 

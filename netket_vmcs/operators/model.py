@@ -9,12 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from .absorbing import find_absorbing_states
-from .algebra.basis import along_each_axis, quarter_rotation
 from .algebra.strings import Sites
 from .algebra.terms import (
     Terms,
     combine,
-    coordination,
     coupling_strengths,
     site_rates,
     slowest_damping,
@@ -29,12 +27,11 @@ from .types import Hilbert, Times
 _SAMPLES, _LONGEST_RELAXATION = 64, 300
 """A function of time or a period is sampled at `_SAMPLES` times, and the mean field is solved
 only if the fastest rate is at most `_LONGEST_RELAXATION` times the slowest damping."""
-_FEW_NEIGHBOURS = 6
-"""Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
-`power_law` cases of `comparisons/named_cases.py`)."""
 _SHORTEST_STEP, _UNRESOLVED = 64, 1e-6
 """A step that fails for good spans fewer floating-point numbers than the first. A drive is singular
 if it changes the state by the second from one such number to the next."""
+_BESIDE = 1e-5
+"""Steps end this share of the time between two jumps before and after each of them."""
 
 
 @dataclass
@@ -48,6 +45,7 @@ class Model:
         function: The terms at a given time, if the model is a function of time.
         max_step: The longest time step that resolves the drive.
         bosons: The sites whose highest level is a cut-off.
+        jump_times: The times at which a coefficient is known to jump. No step spans one.
     """
 
     hilbert: Hilbert
@@ -56,6 +54,7 @@ class Model:
     function: Callable[[float], Terms] | None = None
     max_step: float = np.inf
     bosons: Sites = ()
+    jump_times: Sequence[float] = ()
     _peak_times: dict[tuple[float, float, bytes], np.ndarray] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -131,11 +130,6 @@ class Model:
         return float(np.sqrt((self.couplings**2).sum(axis=1).max()))
 
     @cached_property
-    def neighbour_factor(self) -> float:
-        """The factor by which an error grows when those of many neighbours share a sign."""
-        return max(coordination(self.couplings) / _FEW_NEIGHBOURS, 1)
-
-    @cached_property
     def distances(self) -> np.ndarray:
         """The distances between the sites along the couplings, (N, N)."""
         return coupling_distances(self.couplings)
@@ -148,18 +142,6 @@ class Model:
             return False
         swap, shift = np.array([1, 0, *range(2, n)]), np.roll(np.arange(n), 1)
         return not any(broken_term(piece, g) for piece in self.pieces for g in (swap, shift))
-
-    @cached_property
-    def has_quarter_rotation(self) -> bool:
-        """Whether rotating all sites by π/2 about z leaves the model invariant."""
-        if self.function or not self.has_equal_sites:
-            return False
-        rotation = quarter_rotation(self.hilbert.shape[0])
-        return all(
-            np.abs(along_each_axis(rotation, tensor) - tensor).max() <= 1e-14 * np.abs(tensor).max()
-            for piece in self.pieces
-            for tensor in piece.values()
-        )
 
     @cached_property
     def order(self) -> Order | None:
@@ -208,11 +190,21 @@ class Model:
         return np.full(len(times), self.max_step)
 
     def peak_times(self, start: float, end: float, also: Times = ()) -> np.ndarray:
-        """Return the times of the coefficients' peaks and dips. See `find_peak_times`."""
+        """Return the times that no step may skip: peaks, dips and both sides of each jump.
+
+        Args:
+            also: Further times at which the coefficients are looked at in the search for peaks.
+        """
         if (scan := (start, end, np.asarray(also).tobytes())) not in self._peak_times:
+            jumps = np.unique([t for t in self.jump_times if start < t < end])
+            margins = _BESIDE * np.diff([start, *jumps, end])
+            beside = np.append(jumps - margins[:-1], jumps + margins[1:])
             self._peak_times.clear()
-            self._peak_times[scan] = find_peak_times(self.coefficients, start, end, also)
+            self._peak_times[scan] = np.union1d(self._find_peaks(start, end, also), beside)
         return self._peak_times[scan]
+
+    def _find_peaks(self, start: float, end: float, also: Times) -> np.ndarray:
+        return find_peak_times(self.coefficients, start, end, also)
 
     def factors(self, t: float) -> np.ndarray:
         """Return the factors (1, f₁(t), f₂(t), …) of the pieces."""
@@ -306,11 +298,3 @@ def coupling_distances(couplings: sparse.csr_array, source: int | None = None) -
     # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
     graph = sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
     return dijkstra(graph, indices=source)
-
-
-def farthest_pair(couplings: sparse.csr_array) -> tuple[tuple[int, int], int]:
-    """Return the first coupled site with the one farthest from it, and their cluster's size."""
-    first = int((np.diff(couplings.indptr) > 0).argmax())
-    distances = coupling_distances(couplings, first)
-    reached = np.flatnonzero(distances < np.inf)
-    return (first, int(reached[distances[reached].argmax()])), len(reached)

@@ -13,7 +13,7 @@ from netket_vmcs.methods import registry
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
-from netket_vmcs.solving.problem import TOL, Settings, read_model, read_times
+from netket_vmcs.solving.problem import TOL, Settings, checked_model, read_times
 from netket_vmcs.solving.results import Result, by_name
 from netket_vmcs.solving.solve import solve, steadystate
 from netket_vmcs.state.initial import StateLike
@@ -98,7 +98,7 @@ def cross_validate(
         mesolve True
     """
     ansatz = registry.checked_name(settings.setdefault("ansatz", cast(AnsatzName, registry.PAPER)))
-    model = read_model(lindbladian, read_times(times))
+    model = checked_model(lindbladian, read_times(times))
     exact = ("steadystate",) if times is None else ("mesolve", "mcsolve")
     allowed = (*exact, *(name for name in registry.CROSS_CHECKS if name != ansatz))
     if solver == "auto":

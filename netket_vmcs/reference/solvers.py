@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.errors import AccuracyWarning
@@ -354,7 +355,7 @@ def _ket_sampler(
     """Return a function that draws kets whose mixture is the initial state."""
     start, origin = read_start(initial_state, hilbert)
     dims = [list(hilbert.shape), [1] * hilbert.size]
-    if origin is not None and origin.state.has_kets:
+    if origin is not None and isinstance(origin.state, HoldsKets):
         shares, whole = origin.state.as_kets()
         return lambda: qutip.Qobj(whole[rng.choice(len(shares), p=shares)], dims=dims)
     weights, matrices = start.weights, _site_matrices(start, hilbert)

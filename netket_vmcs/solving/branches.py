@@ -14,8 +14,8 @@ from netket_vmcs.operators.mean_field import are_related
 from netket_vmcs.operators.symmetry.automorphisms import listable
 from netket_vmcs.operators.symmetry.spin_rotations import find_spin_rotations
 
+from .attempt import Attempt
 from .problem import Problem
-from .refinement import Attempt
 
 _ANOTHER_BRANCH = 0.1
 """Bloch vectors that differ by more are in different branches, whatever their errors."""

@@ -10,11 +10,10 @@ docs/continuing.md has the rules.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from netket_vmcs.ansatz.partly_known import PartlyKnown
+from netket_vmcs.ansatz.capabilities import Incomplete
 from netket_vmcs.methods.interface import Caveat, NoResult, Unsuited
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import TooLargeError
@@ -23,7 +22,7 @@ from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.state.past import Past, Stage
 
 from .problem import Effort, Problem
-from .report import Report
+from .solution import Solution
 
 _FORGOTTEN = 1.5
 """A run is long enough to be judged by itself if an error fades by e to this power within it."""
@@ -47,17 +46,7 @@ _UNCHECKED = Caveat(
 )
 
 
-class Solved(Protocol):
-    """Whatever holds the `report` of a problem."""
-
-    @property
-    def report(self) -> Report: ...
-
-
-S = TypeVar("S", bound=Solved)
-
-
-class Continuation(Generic[S]):
+class Continuation:
     """One call, which is solved from the point of its start's past that serves it best.
 
     Args:
@@ -67,12 +56,12 @@ class Continuation(Generic[S]):
 
     def __init__(
         self, problem: Problem, effort: Effort, budget: Budget,
-        solve: Callable[[Problem, Effort, Budget, Past | None], S],
+        solve: Callable[[Problem, Effort, Budget, Past | None], Solution],
     ) -> None:  # fmt: skip
         self._problem, self._effort, self._budget, self._solve = problem, effort, budget, solve
         self._leg = _leg_of(problem, effort.tol, budget)
 
-    def solved(self) -> S:
+    def solved(self) -> Solution:
         """Return the best result that the budget allows."""
         problem, source = self._problem, self._problem.source
         if source is None or problem.times is None or problem.period:
@@ -89,14 +78,14 @@ class Continuation(Generic[S]):
             return self._after_complete_state(past)
         return self._after_truncated_state(past, self._leg)
 
-    def _directly(self, problem: Problem, budget: Budget, past: Past | None = None) -> S:
+    def _directly(self, problem: Problem, budget: Budget, past: Past | None = None) -> Solution:
         """Go on from the initial state itself. Without a `past`, a new one begins with that."""
         problem = problem.completed()
         past = past or Past((Stage(problem.start, problem.origin),))
         whole = None if self._leg is None else past.followed_by(self._leg)
         return self._solve(problem, self._effort, budget, whole)
 
-    def _from_stage(self, past: Past, stage: int, budget: Budget) -> S:
+    def _from_stage(self, past: Past, stage: int, budget: Budget) -> Solution:
         """Solve from the beginning of a `stage` of the past to the last of the times."""
         problem, earlier = self._problem, past.legs_since(stage)
         assert problem.times is not None and self._leg is not None
@@ -114,7 +103,7 @@ class Continuation(Generic[S]):
         longer = longer.starting_from(start, origin)
         return self._solve(longer, self._effort, budget, past.followed_by(self._leg))
 
-    def _after_steady_state(self, past: Past) -> S:
+    def _after_steady_state(self, past: Past) -> Solution:
         """Find the steady state again if its error is too large, or another ansatz is asked for."""
         problem, effort, budget = self._problem, self._effort, self._budget
         origin, allowed = problem.origin, _START_SHARE * effort.tol
@@ -126,14 +115,14 @@ class Continuation(Generic[S]):
         with suppress(*_FAILURES):
             finer = replace(effort, tol=allowed / 2)
             again = self._solve(steady, finer, budget.part(_STEADY_SHARE), past)
-            core = again.report.result.state.core
+            core = again.states[-1].core
             start, better = core.as_start()
             is_same_kind = origin is not None and effort.ansatz in ("auto", origin.state.name)
             if origin is None or not is_same_kind or better.error < origin.error:
                 problem = replace(problem, source=core).starting_from(start, better)
         return self._directly(problem, budget)
 
-    def _after_complete_state(self, past: Past) -> S:
+    def _after_complete_state(self, past: Past) -> Solution:
         """Go on from the state. If that does not converge, solve from the first state."""
         try:
             direct = self._directly(self._problem, self._budget, past)
@@ -141,18 +130,18 @@ class Continuation(Generic[S]):
             if self._budget.seconds_left <= 0:
                 raise
             return self._from_stage(past, 0, self._budget)
-        if not direct.report.result.converged and self._budget.seconds_left > 0:
+        if not direct.is_converged and self._budget.seconds_left > 0:
             with suppress(*_FAILURES):
                 return min(direct, self._from_stage(past, 0, self._budget), key=_rank)
         return direct
 
-    def _after_truncated_state(self, past: Past, leg: Leg) -> S:
+    def _after_truncated_state(self, past: Past, leg: Leg) -> Solution:
         """Solve from the latest stage that can be believed. If that fails, go on from the state."""
         problem, budget = self._problem, self._budget
         if problem.origin is not None and _fading(past.legs_since(-1)) >= _FORGOTTEN:
-            is_whole = not isinstance(getattr(problem.source, "ansatz", None), PartlyKnown)
+            is_whole = not isinstance(getattr(problem.source, "ansatz", None), Incomplete)
             past = past.with_stage(Stage(problem.start, problem.origin)) if is_whole else past
-        found: list[S] = []
+        found: list[Solution] = []
         failure: Exception | None = None
         own_budget = budget.part(1 - _DIRECT_SHARE)
         for stage in _possible_starts(past, leg, self._effort.tol):
@@ -163,7 +152,7 @@ class Continuation(Generic[S]):
                 break
             except _FAILURES as error:
                 failure = error
-        if found and _n_times(found[0]) == np.size(problem.times):
+        if found and _n_times(found[0]) == len(np.asarray(problem.times)):
             return found[0]
         is_sound = not past.legs_since(-1) and _fading([leg]) >= _FORGOTTEN
         unchecked = replace(problem, doubt=None if is_sound else _UNCHECKED)
@@ -215,12 +204,10 @@ def _fading(legs: list[Leg]) -> float:
     return sum(leg.forgetting_rate * leg.duration for leg in legs)
 
 
-def _n_times(found: Solved) -> int:
-    return len(np.asarray(found.report.result.times))
+def _n_times(found: Solution) -> int:
+    return len(np.asarray(found.times))
 
 
-def _rank(found: Solved) -> tuple[bool, bool, int, float]:
+def _rank(found: Solution) -> tuple[bool, bool, int, float]:
     """Prefer convergence, then an error estimate, then more times reached, then a small error."""
-    result = found.report.result
-    error = result.largest_error
-    return not result.converged, error == np.inf, -_n_times(found), error
+    return not found.is_converged, found.excess == np.inf, -_n_times(found), found.excess

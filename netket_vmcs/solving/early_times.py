@@ -11,7 +11,7 @@ import numpy as np
 
 from netket_vmcs.methods.interface import Approximation, NoResult
 
-from .refinement import Attempt
+from .attempt import Attempt
 
 _SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 """The shorter runs last these shares of the whole."""

@@ -7,14 +7,18 @@ string, times the size of the function.
 
 from collections.abc import Callable, Sequence
 from numbers import Number
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import qutip
 
+from netket_vmcs.methods.interface import PARTS
 from netket_vmcs.operators.reading.operators import sparse_matrix
 from netket_vmcs.state.vmcs_state import VMCSState
+
+from .problem import Effort
+from .solution import Quantity, Solution
 
 StateFunction: TypeAlias = qutip.QobjEvo | Callable[[float, Any], object]
 """An operator that depends on time, or a function of the time and the state."""
@@ -24,36 +28,38 @@ _LEAST_MOTION = 0.1
 would seem infinitely sensitive to a state that is at rest."""
 
 
-class Evaluation(NamedTuple):
-    """A function at T times.
-
-    Attributes:
-        values: What it has returned, (T, …). Anything but numbers is held as objects, (T,).
-        error: The estimated errors in the same shape, or NaN if the values are not numbers.
-        size: The largest factor by which it is taken to magnify the error of the state.
-    """
-
-    values: np.ndarray
-    error: np.ndarray
-    size: float
-
-
 def evaluate(
-    function: StateFunction, shown: Sequence[qutip.Qobj | VMCSState], states: Sequence[VMCSState]
-) -> Evaluation:
-    """Call `function` on each of the `states`, in the form in which they are `shown` to users."""
+    function: StateFunction, shown: Sequence[qutip.Qobj | VMCSState], solution: Solution,
+    effort: Effort,
+) -> Quantity:  # fmt: skip
+    """Call `function` on each state of `solution`, in the form in which it is `shown` to users.
+
+    Anything that it returns but numbers is held as objects, whose errors are NaN.
+    """
+    states = solution.states
     times = [state.time for state in states]
     state_errors = np.array([state.core.error for state in states])
     if isinstance(function, qutip.QobjEvo):
         operators = map(function, times)
         rows = [(_expect(o, state), _size_of(o)) for o, state in zip(operators, shown, strict=True)]
         values, sizes = map(np.array, zip(*rows, strict=True))
-        return Evaluation(values, state_errors * np.maximum(sizes, 1), max(sizes.max(), 1))
-    returned = [function(t, state) for t, state in zip(times, shown, strict=True)]
-    if (numbers := _as_numbers(returned)) is None:
-        return Evaluation(np.fromiter(returned, object), np.nan * state_errors, 1.0)
-    sizes = _sizes_from_values(numbers, states)
-    return Evaluation(numbers, np.multiply.outer(state_errors, sizes), float(sizes.max(initial=1)))
+        error = state_errors * np.maximum(sizes, 1)
+    else:
+        returned = [function(t, state) for t, state in zip(times, shown, strict=True)]
+        numbers = _as_numbers(returned)
+        values = np.fromiter(returned, object) if numbers is None else numbers
+        sizes = np.array(np.nan) if numbers is None else _sizes_from_values(numbers, states)
+        error = np.multiply.outer(state_errors, sizes)
+    size = float(np.nanmax([*sizes.flat, 1]))
+    # The error is that of the states, and so comes under their largest part.
+    known = solution.quantities.values()
+    largest = max(PARTS, key=lambda part: max(quantity.errors[part].max() for quantity in known))
+    errors = {part: error if part == largest else np.zeros(error.shape) for part in PARTS}
+    hint = (
+        f"The error of a function is that of the state times its size, here {size:.2g}. Pass it as "
+        "an operator if it is one, or scale it to about 1."
+    )
+    return Quantity(values, errors, float(effort.tolerances(np.array(size))), hint)
 
 
 def _as_numbers(returned: list[object]) -> np.ndarray | None:

@@ -13,21 +13,17 @@ import qutip
 
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.checks import increasing_times
-from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.operators import read_observables, require_same_subsystems
-from netket_vmcs.operators.reading.qutip_models import is_from_netket, qutip_model
 from netket_vmcs.operators.types import LiouvillianLike, Name, OperatorLike, QobjEvoLike, Times
 from netket_vmcs.state.initial import StateLike
 from netket_vmcs.state.vmcs_state import VMCSState
 
 from .functions import StateFunction, evaluate
-from .outcome import solve_problem
 from .problem import Effort, Problem, Settings
-from .report import Report, notes_on
 from .results import Result, as_in_qutip
-from .sweeps.parallel import Call
-from .sweeps.points import identity
+from .solution import notes_on
+from .solve import solve_together
 
 Measured: TypeAlias = OperatorLike | StateFunction
 """An operator, a ket whose probability is wanted, or a function of the time and the state."""
@@ -101,7 +97,7 @@ def mesolve(
     show_progress = bool(given.get("show_progress", chosen.pop("progress_bar", None)))
     stores = not named if (stores := chosen.pop("store_states", None)) is None else bool(stores)
     wants_last = bool(chosen.pop("store_final_state", False))
-    model = _read_model(H, c_ops, times, args).with_max_step(chosen.pop("max_step", None) or None)
+    model = read_model(H, times, c_ops, args).with_max_step(chosen.pop("max_step", None) or None)
     if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
         warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
 
@@ -119,58 +115,32 @@ def mesolve(
         obs |= replace(problem, obs={}).watched_strings()
     problem = replace(problem, obs=obs, keeps_states=keeps, wants_matrix=wants_matrix)
     budget = Budget(effort.max_seconds, began + effort.max_seconds, show_progress)
-    call = Call(lambda: identity(problem, effort))
-    outcome = solve_problem(problem, effort, budget, sharing=call.share)
-    outcome = call.first_to_finish(outcome._replace(neighbour=None))
+    solution = solve_together(problem, effort, budget)
 
-    result, shortfall = MESolveResult(**vars(outcome.report.result)), outcome.report.shortfall
-    states, parts = as_in_qutip(outcome.states) if keeps else [], result.error_parts
-    # A function's error is that of the states, and so comes under their largest part.
-    largest = max(parts, key=lambda part: max(error.max() for error in parts[part].values()))
-    notes = [*outcome.report.notes]
+    states = as_in_qutip(solution.states) if keeps else []
+    quantities, notes = dict(solution.quantities), [*solution.notes]
     for name, function in functions.items():
-        values, error, size = evaluate(function, states, outcome.states)
-        result.expect[name], result.error[name] = values, error
-        for part, errors in parts.items():
-            errors[name] = error if part == largest else np.zeros(error.shape)
-        tolerance = effort.tolerances(np.array([size]))
-        notes += notes_on([name], tolerance, effort.tol, top_level=0.0)
-        bad = (error > tolerance).reshape(len(error), -1).any(axis=1)
-        if shortfall is None and bad.any():
-            shortfall = (
-                f"The estimated error of the function {name!r} is {error.max():.1e}, above `tol`. "
-                f"That is the state's error times {size:.2g}, the function's size. Pass it as an "
-                "operator if it is one, or scale it to about 1."
-            )
-        if result.converged_until is not None and bad.any():
-            first = int(bad.argmax())
-            result.converged_until = (
-                min(result.converged_until, times[first - 1]) if first else None
-            )
-    result.e_data = {name: result.expect[name] for name in named}
-    result.expect, result.error = [*result.e_data.values()], [result.error[name] for name in named]
-    result.error_parts = {part: [errors[name] for name in named] for part, errors in parts.items()}
-    result.states, result.converged = states if stores else [], shortfall is None
-    count = len(c_ops) if isinstance(c_ops, list | tuple) else int(c_ops is not None)
-    result.stats = {"solver": "vmcs.mesolve", "method": result.ansatz, "num_collapse": count}
-    result.stats["run time"] = time.monotonic() - began
-    Report(result, shortfall, notes).issued()
-    return result
-
-
-def _read_model(
-    hamiltonian: Any, c_ops: Any, times: np.ndarray, args: Mapping[str, object] | None
-) -> Model:
-    """Read QuTiP's operators, or a Liouvillian of NetKet's that holds its own jumps."""
-    if not is_from_netket(hamiltonian):
-        return qutip_model(hamiltonian, c_ops, times, args)
-    has_c_ops = bool(c_ops) if isinstance(c_ops, list | tuple) else c_ops is not None
-    if has_c_ops or args:
-        raise TypeError(
-            "`c_ops` and `args` go with a Qobj, and `H` is built from NetKet's operators. Pass "
-            "vmcs.Lindbladian(H, jumps) with all the jumps, and coefficients that take only t."
+        quantities[name] = evaluate(function, states, solution, effort)
+        notes += notes_on([name], np.array([quantities[name].tolerance]), effort.tol, top_level=0)
+    # The strings that a stored state is judged by are not reported, but they must converge too.
+    return (
+        replace(solution, quantities=quantities, notes=notes)
+        .warn()
+        .result(
+            lambda rows: [rows[name] for name in named],
+            MESolveResult,
+            e_data={name: quantities[name].values for name in named},
+            states=states if stores else [],
+            stats={
+                "solver": "vmcs.mesolve",
+                "method": solution.ansatz,
+                "num_collapse": len(c_ops)
+                if isinstance(c_ops, list | tuple)
+                else int(c_ops is not None),
+                "run time": time.monotonic() - began,
+            },
         )
-    return as_model(hamiltonian)
+    )
 
 
 def _by_key(e_ops: Any) -> dict[Name, Any]:

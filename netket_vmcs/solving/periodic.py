@@ -5,15 +5,16 @@ from math import ceil
 
 import numpy as np
 
-from netket_vmcs.methods.interface import QUADRATURE, combined
+from netket_vmcs.methods.interface import QUADRATURE
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.types import Times, Values
+from netket_vmcs.operators.types import Times
 
-from .report import Report
+from .solution import Quantity, Solution
 
 _FEWEST_SAMPLES, _MOST_SAMPLES, _PER_TIME_SCALE = 128, 8192, 8
 """The bounds on the samples of a period, and their number in each of the fastest time scales."""
+_TOO_FAST = "The cycle changes too fast for its samples. Pass a shorter `max_step`."
 
 
 class Cycle:
@@ -35,41 +36,28 @@ class Cycle:
             raise ValueError(f"`times` must lie within one period, from 0 to {period:g}.")
         self.times = np.union1d(self._grid, self._asked)
 
-    def averaged(self, report: Report, tol: float) -> Report:
-        """Average a result at `times` over the period. That result becomes the `cycle`."""
-        result, shortfall = report.result, report.shortfall
-        assert result.times is not None
-        on_grid, asked = (np.isin(result.times, times) for times in (self._grid, self._asked))
-        expect = {name: _mean(values[on_grid]) for name, values in result.expect.items()}
-        parts = {
-            part: {name: float(error.mean()) for name, error in errors.items()}
-            for part, errors in result.error_parts.items()
-        }
-        for name, values in result.expect.items():
-            change = abs(expect[name] - _mean(values[on_grid][::2]))
-            parts[QUADRATURE][name] = change if on_grid.sum() == len(self._grid) else np.inf
-            if change > max(tol, result.error[name].max()) and shortfall is None:
-                shortfall = (
-                    f"The cycle changes too fast for its samples, so the error of {name!r} is "
-                    f"{change:.1e} from {QUADRATURE!r}. Pass a shorter `max_step`."
-                )
-        error = {name: float(combined({p: e[name] for p, e in parts.items()})) for name in expect}
+    def averaged(self, solution: Solution) -> Solution:
+        """Average a solution at `times` over the period. That solution becomes the `cycle`."""
+        assert solution.times is not None
+        on_grid, asked = (np.isin(solution.times, times) for times in (self._grid, self._asked))
 
-        def at_asked(named: Values) -> Values:
-            return {name: values[asked] for name, values in named.items()}
+        def average(quantity: Quantity) -> Quantity:
+            values = quantity.values[on_grid]
+            errors = {part: np.array(error.mean()) for part, error in quantity.errors.items()}
+            change = abs(_mean(values) - _mean(values[::2]))
+            errors[QUADRATURE] = np.array(change if len(values) == len(self._grid) else np.inf)
+            return quantity._replace(values=_mean(values), errors=errors)
 
-        cycle = replace(
-            result,
-            times=result.times[asked],
-            expect=at_asked(result.expect),
-            error=at_asked(result.error),
-            error_parts={part: at_asked(errors) for part, errors in result.error_parts.items()},
+        at_asked = {name: quantity.at(asked) for name, quantity in solution.quantities.items()}
+        return replace(
+            solution,
+            quantities={name: average(quantity) for name, quantity in solution.quantities.items()},
+            times=None,
+            cycle=replace(solution, quantities=at_asked, times=solution.times[asked]),
+            remedies=solution.remedies | {QUADRATURE: _TOO_FAST},
         )
-        average = replace(result, times=None, expect=expect, error=error, error_parts=parts)
-        average.converged, average.cycle = shortfall is None, cycle
-        return Report(average, shortfall, report.notes)
 
 
-def _mean(values: np.ndarray) -> complex:
+def _mean(values: np.ndarray) -> np.ndarray:
     """Average by the trapezoid rule, which converges fastest for a periodic function."""
-    return (np.trapezoid(values) / (len(values) - 1) if len(values) > 1 else values[0]).item()
+    return np.array(np.trapezoid(values) / (len(values) - 1) if len(values) > 1 else values[0])

@@ -6,18 +6,18 @@ from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 
+from netket_vmcs.ansatz.capabilities import Incomplete
 from netket_vmcs.ansatz.observables import Observables, RotatingObservables
-from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Task
+from netket_vmcs.methods.capabilities import HasBackends
+from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Method, Task
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.frames import Frame, find_frame
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.operators import read_observables
-from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -101,6 +101,11 @@ class Effort:
             name = registry.PAPER
         return cls(tol, max_parameters, max_seconds, checks.read_seed(seed), name, backend)
 
+    def methods(self) -> list[Method]:
+        """Return the methods that `ansatz` allows, with the `backend` of any that has several."""
+        methods = registry.selected(self.ansatz)
+        return [m.with_backend(self.backend) if isinstance(m, HasBackends) else m for m in methods]
+
     def tolerances(self, sizes: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
         """Return the tolerance of observables of these `sizes`.
 
@@ -166,14 +171,18 @@ class Problem:
             completes: If it is False, a start that is only partly known is left to `completed`.
         """
         times = read_times(times)
-        model = read_model(lindbladian, times).with_max_step(max_step)
+        model = checked_model(lindbladian, times).with_max_step(max_step)
+        if initial_state is None:
+            # The space alone does not know which of QuTiP's subsystems have a vacuum.
+            bosons = (*model.bosons, *checks.boson_sites(model.hilbert))
+            initial_state = default_state(model.hilbert.shape, bosons)
         operators = read_observables(obs, model.hilbert)
         group = None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
             group = Group.of(symmetries, model.hilbert.size)
             model.require_invariant(group)
         source = core_of(initial_state, model.hilbert)
-        if not completes and source and source.past and isinstance(source.ansatz, PartlyKnown):
+        if not completes and source and source.past and isinstance(source.ansatz, Incomplete):
             start = source.past.stages[0].start
             return cls(model, start, times, operators, group, symmetries=group, source=source)
         start, origin = read_start(initial_state, model.hilbert)
@@ -243,8 +252,6 @@ class Problem:
             origin=self.origin,
             period=self.period,
             keeps_states=self.keeps_states,
-            backend=effort.backend,
-            is_group_given=self.given_group is not None,
         )
         return task, tolerances
 
@@ -271,26 +278,10 @@ def read_times(times: Times | None) -> np.ndarray | None:
     return None if times is None else checks.increasing_times(times, "times")
 
 
-def model_and_start(
-    lindbladian: LiouvillianLike | QobjEvoLike, c_ops: QobjEvoLike | None, start: StateLike,
-    times: np.ndarray | None = None,
-) -> tuple[Model, StateLike]:  # fmt: skip
-    """Read NetKet's Liouvillian, or QuTiP's H and `c_ops`, whose bosons start in the vacuum."""
-    if is_from_qutip(lindbladian):
-        model = qutip_model(lindbladian, c_ops, np.zeros(1) if times is None else times, None)
-        # The space alone does not know which of QuTiP's subsystems have a vacuum.
-        if start is None and model.bosons:
-            start = default_state(model.hilbert.shape, model.bosons)
-        return model, start
-    if c_ops is not None:
-        raise TypeError("`c_ops` go with a Qobj. NetKet's LocalLiouvillian holds its own jumps.")
-    return as_model(lindbladian), start
-
-
-def read_model(lindbladian: LiouvillianLike | Model, times: np.ndarray | None) -> Model:
-    """Read a Liouvillian for dynamics at `times`, or without them for a steady state."""
+def checked_model(given: LiouvillianLike | QobjEvoLike | Model, times: np.ndarray | None) -> Model:
+    """Read a model for dynamics at `times`, or without them for a steady state."""
+    model = read_model(given, times)
     if times is not None:
-        return as_model(lindbladian, times[0]).sampled_at(times)
-    model = as_model(lindbladian)
+        return model.sampled_at(times)
     model.require_constant()
     return model

@@ -11,7 +11,7 @@ from qutip.core.dimensions import Dimensions
 
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.errors import AccuracyWarning
-from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.basis import from_coefficients
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.types import Name, Values
@@ -131,7 +131,7 @@ def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj
     dims = list(states[0].core.hilbert.shape)
     if (
         dimension(dims) > MAX_MATRIX_DIMENSION
-        or 64 * len(states) * dimension(dims) ** 2 > available_bytes()
+        or 64 * len(states) * dimension(dims) ** 2 > host_bytes()
     ):
         return states
     if (error := states[-1].core.error) and states[-1].core.ansatz.reliable_sites < len(dims):

@@ -11,6 +11,7 @@ import numpy as np
 
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.checks import increasing_times, positive_number
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.qutip_models import is_from_qutip
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -23,11 +24,11 @@ from netket_vmcs.operators.types import (
 )
 from netket_vmcs.state.initial import StateLike
 
-from .outcome import solve_problem
 from .periodic import Cycle
-from .problem import MAX_SECONDS, TOL, Effort, Problem, SymmetryChoice, model_and_start
-from .report import Report
+from .problem import MAX_SECONDS, TOL, Effort, Problem, SymmetryChoice
 from .results import Result
+from .solution import Solution
+from .solver import solve_problem
 from .sweeps.parallel import Call
 from .sweeps.points import identity
 
@@ -91,7 +92,7 @@ def solve(
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     times = increasing_times(times, "times")
     problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step, False)
-    return _solve(problem, effort, budget).issued()
+    return solve_together(problem, effort, budget).warn().result()
 
 
 def _takes_c_ops_second(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -150,19 +151,20 @@ def steadystate(
             "`times` and `max_step` are for a cycle. Pass `period`, or leave them out."
         )
     span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
-    model, initial_state = model_and_start(lindbladian, c_ops, initial_state, span)
-    model = model.with_max_step(max_step)
+    model = read_model(lindbladian, span, c_ops).with_max_step(max_step)
     if period is None:
         problem = Problem.read(model, initial_state, None, obs, symmetries)
-        return _solve(problem, effort, budget).issued(stacklevel=3)
+        return solve_together(problem, effort, budget).warn(stacklevel=3).result()
     model.require_period(period)
     cycle = Cycle(model, period, times)
     problem = replace(
         Problem.read(model, initial_state, cycle.times, obs, symmetries), period=period
     )
-    return cycle.averaged(_solve(problem, effort, budget), effort.tol).issued(stacklevel=3)
+    return cycle.averaged(solve_together(problem, effort, budget)).warn(stacklevel=3).result()
 
 
-def _solve(problem: Problem, effort: Effort, budget: Budget) -> Report:
+def solve_together(problem: Problem, effort: Effort, budget: Budget) -> Solution:
+    """Solve `problem`, together with any other processes that make the same call."""
     call = Call(lambda: identity(problem, effort))
-    return call.first_to_finish(solve_problem(problem, effort, budget, sharing=call.share).report)
+    solution = solve_problem(problem, effort, replace(budget, sharing=call.share))
+    return call.first_to_finish(replace(solution, neighbour=None))

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import Incomplete, noise_factor_of
 from netket_vmcs.ansatz.observables import Observables
-from netket_vmcs.ansatz.partly_known import PartlyKnown
 from netket_vmcs.methods.interface import TRUNCATION, Task, combined
 from netket_vmcs.state.core import Core
 from netket_vmcs.state.estimate import StateEstimate
 from netket_vmcs.state.past import Past
 from netket_vmcs.state.vmcs_state import VMCSState
 
+from .attempt import Attempt
 from .problem import Effort, Problem
-from .refinement import Attempt
 
 LATER_SHARE = 0.1
 """A state that is completed after the call has ended gets this share of `max_seconds` for that."""
@@ -52,11 +52,12 @@ def states_of_attempt(
     wrapped = []
     for t, (state, before, error, bias) in zip(times.tolist(), rows, strict=True):
         own_past = past if past is None or reported is None else past.shortened(t - reached[0])
-        if isinstance(state, PartlyKnown) and own_past is not None:
-            rest = own_past.as_rest(task.tol, LATER_SHARE * effort.max_seconds)
-            state = replace(state, rest=rest)
+        if isinstance(state, Incomplete) and isinstance(own := found.states[-1], Incomplete):
+            seconds = LATER_SHARE * effort.max_seconds
+            state = state.with_rest(own_past.as_rest(task.tol, seconds) if own_past else own.rest)
         estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight)
-        core = _core(problem, state, effort.seed, error * state.noise_factor, estimate, own_past)
+        error *= noise_factor_of(state)
+        core = _core(problem, state, effort.seed, error, estimate, own_past)
         wrapped.append(VMCSState.from_core(core, t))
     return wrapped
 

@@ -30,8 +30,8 @@ from netket_vmcs.operators.types import (
 )
 from netket_vmcs.state.initial import StateLike
 
-from .outcome import solve_problem
-from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, read_model, read_times
+from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, checked_model, read_times
+from .solver import solve_problem
 from .sweeps.parallel import gather, map_over_devices, own_share, until_all_are_done
 from .sweeps.points import Point, PointStore, UnwritableFolder, keys_of
 from .tables import html_table, with_error
@@ -132,7 +132,7 @@ def sweep(
     def translate(index: tuple[int, ...]) -> Model:
         values = parameters(index)
         lindbladian = model(**values) if isinstance(grid, Mapping) else model(*values.values())
-        return read_model(lindbladian, stops).with_max_step(max_step)
+        return checked_model(lindbladian, stops).with_max_step(max_step)
 
     # Settings that are wrong for every point should fail now, not be reported for each.
     template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
@@ -152,10 +152,11 @@ def sweep(
                 if (point := store.load(keys)) is None:
                     store.require_writable()
                     own = replace(effort, stream=crc32(repr((index, parameters(index))).encode()))
-                    report, _, neighbour = solve_problem(problem, own, budget, previous)
-                    point, previous = Point.of(report.result), neighbour if warm_start else None
-                    store.save(keys, point, report.result.state)
-                    notes.extend(report.notes)
+                    solution = solve_problem(problem, own, budget, previous)
+                    previous = solution.neighbour if warm_start else None
+                    point = Point.of(solution.result())
+                    store.save(keys, point, solution.states[-1])
+                    notes.extend(solution.notes)
             except UnwritableFolder:
                 raise
             except Exception as error:

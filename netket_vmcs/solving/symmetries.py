@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import term_group_of
 from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.model import Model
@@ -51,7 +52,7 @@ def shared_group(model: Model, state: Ansatz, given: Group | None) -> Group:
     """Return the symmetries that `state` is known to have and the model keeps, or those `given`."""
     if isinstance(state, GivenKets):
         return _group_of_kets(model, state, given)
-    own = state.term_group
+    own = term_group_of(state)
     if given is not None and not all(map(own.holds, given.generators)):
         raise ValueError(
             "`initial_state` was found with other symmetries than `symmetries`. Pass a subgroup "

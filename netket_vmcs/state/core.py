@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays
+from netket_vmcs.ansatz.capabilities import HasParameters, HasTerms, Incomplete, RandomSample
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
-from netket_vmcs.ansatz.partly_known import PartlyKnown, Rest
 from netket_vmcs.ansatz.products import Products
+from netket_vmcs.ansatz.rest import Rest
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, FitOptions
@@ -28,7 +29,6 @@ from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
 from netket_vmcs.operators.model import Model
-from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import BackendName, Hilbert, MetricName
 
 from . import files
@@ -75,7 +75,7 @@ class Core:
         if isinstance(self.ansatz, Coherent):
             return self.ansatz
         if len(set(self.hilbert.shape)) > 1:
-            raise ValueError(UNEQUAL_SITES)
+            raise ValueError(str(UNEQUAL_SITES))
         if not self.convertible:
             raise ValueError(
                 "This needs components, and the state was built with ansatz='cumulants'. Build it "
@@ -94,7 +94,12 @@ class Core:
         shown = self.ansatz
         if self.stands_in:
             shown = fitting.first_guess(self.ansatz, self.couplings, self.seed)
-        return sum(array.size for array in shown.as_parameters().values())
+        return sum(array.size for array in parameters_of(shown).values())
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the state is known to be the product of its sites' states."""
+        return isinstance(self.ansatz, HasTerms) and self.ansatz.is_product
 
     @property
     def stands_in(self) -> bool:
@@ -116,22 +121,25 @@ class Core:
         core = self.completed()
         state, estimate = core.ansatz, core.estimate
         bias = estimate.bias_as_start(state, core.couplings)
-        noise = state.largest_noise
-        error = bias if noise is None else max(core.error, bias + noise)
-        origin = CorrelatedStart(state, error, bias=None if noise is None else bias)
+        origin = CorrelatedStart(state, bias)
+        if isinstance(state, RandomSample):
+            origin = CorrelatedStart(state, max(core.error, bias + state.largest_noise), bias=bias)
         return Products(np.ones(1), state.site_means()[None]), origin
 
     def completed(self) -> "Core":
-        """Return a copy with an ansatz that can be evolved."""
-        ansatz, error = self.ansatz.completed()
-        if ansatz is self.ansatz:
+        """Return a copy whose ansatz knows all moments, even if that takes a run to find."""
+        if not isinstance(self.ansatz, Incomplete):
             return self
+        ansatz, error = self.ansatz.rest.solved()
         return replace(self, error=max(self.error, error)).holding(ansatz)
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> "Core":
         """Assign the parameters that are `shown`. Unchanged ones leave a stand-in in place."""
-        changed = self.shown.with_parameters(parameters)
-        is_as_shown = np.array_equal(changed.flat(), self.shown.flat())
+        if not isinstance(shown := self.shown, HasParameters):
+            raise ValueError(f"A state of ansatz={shown.name!r} has no parameters to assign.")
+        changed = shown.with_parameters(parameters)
+        pairs = zip(parameters_of(changed).values(), shown.as_parameters().values(), strict=True)
+        is_as_shown = all(np.array_equal(new, old) for new, old in pairs)
         return self if self.stands_in and is_as_shown else self.holding(changed)
 
     def able_to_measure(self, n_sites: int) -> Ansatz:
@@ -235,17 +243,24 @@ def _read_ansatz(
     settings: Mapping[str, Any], arrays: Arrays, hilbert: Hilbert, past: Past | None
 ) -> Ansatz:
     """Rebuild the ansatz of a record. A closure's has the rest of its state, or else a `past`."""
-    dims, known = hilbert.shape, settings.get("known")
-    if known is None:
-        return ansatz_from_record(settings, arrays, dims)
-    if past is not None and "max_seconds" in known:
-        group = Group.generated_by(arrays["generators"], settings["order"], len(dims))
-        rest = past.as_rest(known["tol"], known["max_seconds"])
-    else:
-        state = ansatz_from_record(settings, arrays, dims)
-        group = state.group
-        rest = Rest(lambda: (state, known["error_of_rest"]), known["tol"])
-    return PartlyKnown.around(rest, group, dims, settings, arrays)
+    state = ansatz_from_record(settings, arrays, hilbert.shape)
+    if (known := settings.get("known")) is None:
+        return state
+    if isinstance(state, Incomplete):
+        if past is None or "max_seconds" not in known:
+            return state
+        return state.with_rest(past.as_rest(known["tol"], known["max_seconds"]))
+    rest = Rest(tol=known["tol"], found=(state, known["error_of_rest"]))
+    own, own_arrays = state.record_of_kind()
+    own |= {"ansatz": registry.CLOSURE, "known": known}
+    incomplete = ansatz_from_record(own, arrays | own_arrays, hilbert.shape)
+    assert isinstance(incomplete, Incomplete)
+    return incomplete.with_rest(rest)
+
+
+def parameters_of(ansatz: Ansatz) -> Arrays:
+    """Return the named parameters of `ansatz`, of which there may be none."""
+    return ansatz.as_parameters() if isinstance(ansatz, HasParameters) else {}
 
 
 def warn_if_long(observables: Observables, reliable_sites: int = FEW_SITES) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from netket_vmcs.ansatz.base import Ansatz, Measure
+from netket_vmcs.ansatz.capabilities import RandomSample
 from netket_vmcs.operators.model import coupling_distances
 
 _WARNED_ABOVE = 2.0
@@ -22,7 +23,7 @@ class StateEstimate:
     """What the call that made a state knows of that state's errors.
 
     Attributes:
-        bias: The least error of any string. It leaves out what `Ansatz.own_error` shows.
+        bias: The least error of any string. It leaves out what `RandomSample.own_error` shows.
         tol: The error in a string that the call has aimed for.
         earlier: The same state from the run before, if the ansatz is truncated.
         weight: The share of the difference from `earlier` that counts for one or two sites. For
@@ -42,7 +43,9 @@ class StateEstimate:
         Args:
             n_sites: The most sites of any string that the measurement depends on.
         """
-        error = state.own_error(measure) + np.zeros(np.shape(value))
+        error = np.zeros(np.shape(value))
+        if isinstance(state, RandomSample):
+            error = error + state.own_error(measure)
         if self.earlier is None:
             return error
         return error + (self.weight if n_sites <= 2 else 1) * np.abs(value - measure(self.earlier))
@@ -51,7 +54,8 @@ class StateEstimate:
         """Return the whole error of a measurement that is `size` times as large as one string."""
         if self.earlier is not None:
             return np.maximum(deviation, size * self.bias)
-        return np.maximum(deviation, size * state.unseen_error) + size * self.bias
+        unseen = state.unseen_error if isinstance(state, RandomSample) else 0.0
+        return np.maximum(deviation, size * unseen) + size * self.bias
 
     def is_worth_a_warning(self, error: float, size: float = 1.0) -> bool:
         """Tell whether a measurement of this `size` is much less accurate than was asked for."""

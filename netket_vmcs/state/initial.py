@@ -66,7 +66,7 @@ def read_start(state: StateLike, hilbert: Hilbert) -> tuple[Products, Correlated
     is exact and the second result is None.
     """
     core = core_of(state, hilbert)
-    if core is not None and (core.error or not core.ansatz.is_product):
+    if core is not None and (core.error or not core.is_product):
         return core.as_start()
     try:
         return read_initial_state(state, hilbert), None
@@ -155,7 +155,7 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
     if isinstance(core := getattr(state, "core", None), Core):
         _require_same_sites(core.hilbert, dims)
-        if not core.ansatz.is_product:
+        if not core.is_product:
             raise ValueError(
                 "A correlated VMCSState can start vmcs.solve and its relatives, but is no part of "
                 "a new state. Hand the state itself to a driver, or pass its `to_qobj()`."

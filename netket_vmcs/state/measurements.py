@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netket_vmcs.ansatz.base import Ansatz, Measure
-from netket_vmcs.ansatz.partly_known import PartlyKnown
+from netket_vmcs.ansatz.capabilities import GivesShots, Incomplete
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.basis import (
@@ -81,7 +81,7 @@ class Measurements:
                 # Two runs can be unphysical alike, which a function such as a negativity feels.
                 unphysical = _OVER_NEGATIVE * np.abs(value - measure(core.ansatz, True))
                 deviation = np.maximum(deviation, unphysical)
-        if isinstance(core.ansatz, PartlyKnown) and core.ansatz.rest.is_found:
+        if isinstance(core.ansatz, Incomplete) and core.ansatz.rest.found:
             deviation = np.maximum(deviation, core.completed().error)
         return core.estimate.error(core.ansatz, deviation)[()]
 
@@ -174,8 +174,16 @@ class Measurements:
             >>> print(shots.shape, np.unique(shots))
             (100, 3) [-1  1]
         """
-        count, hilbert = checks.positive_integer(n_samples, "n_samples"), self.core.hilbert
-        levels = self.core.ansatz.sample(np.random.default_rng(checks.read_seed(seed)), count)
+        count = checks.positive_integer(n_samples, "n_samples")
+        hilbert, ansatz = self.core.hilbert, self.core.ansatz
+        ansatz = ansatz.rest.state() if isinstance(ansatz, Incomplete) else ansatz
+        if not isinstance(ansatz, GivesShots):
+            raise ValueError(
+                f"A state of ansatz={ansatz.name!r} holds correlations among a few sites at a "
+                "time, and the probability of a configuration depends on all. For samples, solve "
+                "with ansatz='exact', 'trajectories' or 'coherent'."
+            )
+        levels = ansatz.sample(np.random.default_rng(checks.read_seed(seed)), count)
         columns = [np.asarray(hilbert.states_at_index(i))[own] for i, own in enumerate(levels.T)]
         return np.transpose(columns)
 

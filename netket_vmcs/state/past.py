@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz, Arrays
-from netket_vmcs.ansatz.partly_known import Rest
 from netket_vmcs.ansatz.products import Products
+from netket_vmcs.ansatz.rest import Rest
 from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.operators.legs import Leg, legs_from_record, legs_to_record, merged
 from netket_vmcs.operators.types import Hilbert

@@ -14,6 +14,7 @@ import numpy as np
 from netket.optimizer.linear_operator import LinearOperator
 from numpy.typing import ArrayLike
 
+from netket_vmcs.ansatz.capabilities import RandomSample
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Drivable, StateOptions
@@ -36,7 +37,7 @@ from netket_vmcs.operators.types import (
 )
 
 from . import files
-from .core import Core, warn_if_long
+from .core import Core, parameters_of, warn_if_long
 from .initial import StateLike, read_initial_state, require_symmetric
 from .measurements import Measurements
 
@@ -119,7 +120,10 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         options = StateOptions(
             n_components, metric, patch_size, n_strings, checks.check_backend(backend)
         )
-        refusal = Refusal(f"A state of ansatz={name!r} can only be the result of vmcs.solve.")
+        refusal = Refusal(
+            f"A state of ansatz={name!r} can only be the result of vmcs.solve.",
+            "Use ansatz='auto'.",
+        )
         for method in registry.able_to(Drivable, registry.checked_name(name)):
             state = method.initial_state(start, group, dims, seed, options)
             if not isinstance(state, Refusal):
@@ -127,7 +131,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
                 self._hold(Core(hilbert, state, metric, seed, convertible, backend=backend))
                 return
             refusal = state
-        raise ValueError(refusal.reason)
+        raise ValueError(str(refusal))
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
         super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
@@ -149,7 +153,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         are the `weights` of the initial state's terms, and each term's `bloch_vectors` on the
         orbits and its `cumulants`.
         """
-        return {name: jnp.array(x) for name, x in self.core.shown.as_parameters().items()}
+        return {name: jnp.array(x) for name, x in parameters_of(self.core.shown).items()}
 
     @parameters.setter
     def parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
@@ -221,7 +225,10 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         observable = self._observable(operator)
         ansatz = self.core.able_to_measure(observable.longest)
         warn_if_long(observable, ansatz.reliable_sites)
-        values, errors = ansatz.measure_with_error(observable)
+        if isinstance(ansatz, RandomSample):
+            values, errors = ansatz.measure_with_error(observable)
+        else:
+            values, errors = ansatz.measure(observable), np.zeros(1)
         if observable.longest <= ansatz.reliable_sites and ansatz is self.core.ansatz:
             self._checked(
                 "this expectation value",
@@ -325,7 +332,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 
     def __repr__(self) -> str:
         ansatz = self.core.ansatz
-        size = sum(array.size for array in ansatz.as_parameters().values())
+        size = sum(array.size for array in parameters_of(ansatz).values())
         return (
             f"VMCSState({self.hilbert_physical}, {ansatz.describe()}, "
             f"{ansatz.group.order} symmetries, {size} parameters)"

@@ -4,19 +4,14 @@ import re
 import time
 from functools import partial
 from itertools import count
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import TIMES, ising
-from hypothesis import given
-from hypothesis import strategies as st
 
 import netket_vmcs as vmcs
-from netket_vmcs.methods.coherent.method import CoherentMethod
 from netket_vmcs.methods.cumulants.method import CumulantMethod
-from netket_vmcs.methods.interface import Cost, Refusal
-from netket_vmcs.solving import choice
+from netket_vmcs.methods.interface import Cost
 
 QUIET = {"show_progress": False}
 
@@ -28,27 +23,16 @@ def test_the_result_says_why_its_ansatz_was_chosen():
     assert large[0].startswith("cumulants: tried") and large[2].startswith("exact: refused")
 
 
-@pytest.mark.filterwarnings("ignore::netket_vmcs.AccuracyWarning")
-@pytest.mark.parametrize(
-    ("lind", "options", "ending"),
-    [
-        (ising(8, 3, 4, 0.1), {"tol": 1e-5}, "cumulants: tried"),
-        (ising(12, 3, 6, 0.1), {"max_parameters": 400}, "made way because it was still far"),
-    ],
-    ids=["to an exact solution", "to components"],
-)
-def test_a_method_makes_way_after_the_same_work_whatever_the_clock_does(
-    lind, options, ending, monkeypatch
-):
+def test_a_method_makes_way_after_the_same_work_whatever_the_clock_does(monkeypatch):
     """The clock stands still, or gains a millisecond whenever it is read."""
-    monkeypatch.setattr(choice, "TUNING", choice.ChoiceTuning(longest_wait=0.2))
     monkeypatch.setattr(CumulantMethod, "assess", lambda self, task: Cost(0, "it is to come first"))
+    lind = ising(8, 3, 4, 0.1)
     results = []
     for tick in (0, 1e-3):
         monkeypatch.setattr(time, "monotonic", partial(next, count(0, tick)))
-        results.append(vmcs.solve(lind, [1, 0, 0], TIMES, max_seconds=1e3, **options, **QUIET))
+        results.append(vmcs.solve(lind, [1, 0, 0], TIMES, tol=1e-5, max_seconds=1e3, **QUIET))
     idle, busy = results
-    assert ending in idle.choice and busy.choice == idle.choice
+    assert "it was paused" in idle.choice and busy.choice == idle.choice
     assert len({run["ansatz"] for run in idle.runs}) == 2
     np.testing.assert_array_equal([*busy.expect.values()], [*idle.expect.values()])
     np.testing.assert_array_equal([*busy.error.values()], [*idle.error.values()])
@@ -59,18 +43,6 @@ def test_when_the_clock_ends_a_method_it_ends_the_call(monkeypatch):
     with pytest.warns(vmcs.AccuracyWarning, match="max_seconds"):
         result = vmcs.solve(ising(30), [1, 0, 0], TIMES, tol=1e-7, **QUIET)
     assert "`max_seconds` ended it" in result.choice and "coherent: not tried" in result.choice
-
-
-def test_the_warning_names_the_best_ansatz_if_that_has_made_way(monkeypatch):
-    monkeypatch.setattr(choice, "TUNING", choice.ChoiceTuning(longest_wait=0.2))
-    monkeypatch.setattr(CumulantMethod, "assess", lambda self, task: Cost(0, "it is to come first"))
-    monkeypatch.setattr(CoherentMethod, "approximations", lambda self, task, budget: iter(()))
-    arguments = (ising(30, 3, 6, 0.1), [1, 0, 0], TIMES)
-    with pytest.warns(vmcs.AccuracyWarning, match='ansatz="cumulants".* made way'):
-        vmcs.solve(*arguments, max_parameters=400, **QUIET)
-    with pytest.warns(vmcs.AccuracyWarning) as caught:
-        vmcs.solve(*arguments, max_parameters=400, ansatz="cumulants", **QUIET)
-    assert "made way" not in str(caught[-1].message)
 
 
 def test_the_warning_says_how_much_more_time_one_more_run_takes(monkeypatch):
@@ -85,19 +57,6 @@ def test_the_warning_says_how_much_more_time_one_more_run_takes(monkeypatch):
     message, runs = warning_and_runs(max_seconds=180)
     seconds = int(re.search(r"One more run would take about (\d+) s", message)[1])
     assert len(warning_and_runs(max_seconds=180 + seconds)[1]) > len(runs)
-
-
-@given(st.lists(st.tuples(st.floats(0, 500), st.booleans()), min_size=2, max_size=4), st.booleans())
-def test_a_plan_is_in_order_and_has_no_exact_method_that_cannot_finish(costs, wants_exact):
-    answers = [
-        (SimpleNamespace(name=str(k)), Cost(w, "", exact)) for k, (w, exact) in enumerate(costs)
-    ]
-    plan = choice.make_plan(
-        [*answers, (SimpleNamespace(name="no"), Refusal("No."))], 100, wants_exact
-    )
-    keys = [(wants_exact and not cost.is_exact, cost.work) for _, cost in plan.candidates]
-    assert keys == sorted(keys) and len(keys) + len(plan.excluded) == len(costs) + 1
-    assert keys and all(cost.work <= 100 for _, cost in plan.candidates[1:] if cost.is_exact)
 
 
 def test_no_progress_bar_forecasts_a_time(capsys):

@@ -18,7 +18,7 @@ from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 import netket_vmcs as vmcs
 from netket_vmcs.operators.legs import Leg, joined, legs_from_record, legs_to_record
 from netket_vmcs.operators.reading.netket_models import as_model
-from netket_vmcs.solving import outcome
+from netket_vmcs.solving import solver
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
@@ -203,12 +203,12 @@ def test_a_damped_lattice_forgets_the_early_part_of_its_past():
 def test_a_past_that_takes_too_long_gives_way_to_a_warning(monkeypatch):
     lind, options = ising(12), {"ansatz": "cumulants", **QUIET}
     state = vmcs.solve(lind, [1, 0, 0], [0, 0.2], **options).state
-    whole, solve = vmcs.solve(lind, [1, 0, 0], [0, 0.2, 0.4], **options), outcome._solve
+    whole, solve = vmcs.solve(lind, [1, 0, 0], [0, 0.2, 0.4], **options), solver._solve
 
     def without_time_for_the_past(problem, effort, budget, *others):
         return solve(problem, effort, budget.part(0.0 if problem.n_earlier else 1.0), *others)
 
-    monkeypatch.setattr(outcome, "_solve", without_time_for_the_past)
+    monkeypatch.setattr(solver, "_solve", without_time_for_the_past)
     with pytest.warns(vmcs.AccuracyWarning, match="could not be solved for again"):
         result = vmcs.solve(lind, state, [0, 0.2], **options)
     assert not result.converged and result.converged_until is None

@@ -1,7 +1,5 @@
-"""Follow the moments of a closed set in time."""
+"""The equations of a closed set, and a bound on what the links that it leaves out can do."""
 
-from contextlib import suppress
-from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
@@ -10,18 +8,13 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.sparse.linalg import expm_multiply
 
 from netket_vmcs.ansatz.equations import MatrixEquations, Residuals
-from netket_vmcs.ansatz.partly_known import PartlyKnown
-from netket_vmcs.dynamics.evolution import Evolution, Stepping
-from netket_vmcs.dynamics.monitor import Monitor
-from netket_vmcs.methods.interface import Task
-from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.model import Model
 
 from .search import ClosedSet
+from .state import ClosedMoments
 from .tuning import TUNING
 
-_STEP_ERROR = 1e-5
-"""The errors of the time steps add up to at most this, however large `tol` is."""
 _COLUMNS = 16
 """This many observables are carried backwards at once."""
 
@@ -29,7 +22,9 @@ _COLUMNS = 16
 class MomentEquations(MatrixEquations):
     """The equations of a `ClosedSet`."""
 
-    def __init__(self, model: Model, start: PartlyKnown, matrices: list[sparse.csr_array]) -> None:
+    def __init__(
+        self, model: Model, start: ClosedMoments, matrices: list[sparse.csr_array]
+    ) -> None:
         super().__init__(model, start)
         self.matrices = matrices
         self.work_per_call = 2e-5 + TUNING.work_per_entry * sum(m.nnz for m in matrices)
@@ -38,40 +33,6 @@ class MomentEquations(MatrixEquations):
         return Residuals(
             0.0, float(np.linalg.norm(self.velocity(t, flat)) / np.linalg.norm(flat)), 0.0
         )
-
-
-@dataclass
-class Course:
-    """The seeds' moments (T, S), the error (T,) that the steps have left, and the last state."""
-
-    moments: list[np.ndarray]
-    step_errors: list[float]
-    end: PartlyKnown
-
-
-def follow(
-    task: Task, closed: ClosedSet, start: PartlyKnown, n_seeds: int, budget: Budget
-) -> Course:
-    """Go through the task's times, or as far as the budget allows."""
-    times, total = np.asarray(task.times), min(task.tol / 3, _STEP_ERROR)
-    equations, course = MomentEquations(task.model, start, closed.matrices), Course([], [], start)
-    stepping = Stepping(total / 10, total, np.inf)
-    evolution = Evolution(equations, times[0], stepping, Monitor(warn=False))
-
-    def after_step() -> None:
-        budget.charge(equations.work)
-        equations.work = 0.0
-        budget.check()
-
-    evolution.after_step = after_step
-    evolution.look_ahead(times[-1])
-    with suppress(OutOfBudget):
-        for t in times.tolist():
-            evolution.advance_to(t, times[-1])
-            course.end = start.with_flat(evolution.ansatz.flat())
-            course.moments.append(course.end.flat()[: n_seeds + 1].copy())
-            course.step_errors.append(max(evolution.step_error, stepping.step_tol))
-    return course
 
 
 def leaked(closed: ClosedSet, n_seeds: int, times: np.ndarray, budget: Budget) -> np.ndarray:

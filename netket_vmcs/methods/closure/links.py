@@ -1,12 +1,14 @@
 """Apply L† to many strings at once. A string is a row (N,) with the letter of each site."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import half_rotation_signs
-from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.terms import Terms
 
 
 class Links(NamedTuple):
@@ -29,25 +31,24 @@ class LinkTable:
     Attributes:
         strengths: The largest |value| of each link in the table.
         keeps_signs: Whether a rotation by π about z leaves the model invariant.
-        model: The model itself.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        supports, self.n_sites = sorted(model.supports), model.hilbert.size
-        width, dims = max(map(len, supports), default=1), model.hilbert.shape
+    def __init__(self, pieces: Sequence[Terms], dims: Dims) -> None:
+        self.n_sites = len(dims)
+        supports = sorted({sites for piece in pieces for sites in piece})
+        width = max(map(len, supports), default=1)
         # A term on fewer sites repeats its last, so all are read and written alike.
         self._sites = np.zeros((len(supports), width), int)
         self._strides = np.zeros((len(supports), width), np.int32)
         self._first = np.zeros(len(supports), np.int32)
         known: dict[tuple[tuple[int, ...], bytes], int] = {}
-        diagonals, counts = [np.zeros((0, len(model.pieces)))], [np.zeros(1, int)]
+        diagonals, counts = [np.zeros((0, len(pieces)))], [np.zeros(1, int)]
         words, values = [np.zeros((0, width), int)], diagonals[:]
         self.keeps_signs, n_rows = True, 0
         for index, sites in enumerate(supports):
             shape = tuple(dims[site] ** 2 for site in sites)
             legs = np.minimum(np.arange(width), len(sites) - 1)
-            tensors = np.array([piece.get(sites, np.zeros(shape * 2)) for piece in model.pieces])
+            tensors = np.array([piece.get(sites, np.zeros(shape * 2)) for piece in pieces])
             if (key := (shape, tensors.tobytes())) not in known:
                 matrices = tensors.reshape(len(tensors), np.prod(shape), -1)
                 rows, columns = np.nonzero(

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from netket_vmcs.ansatz.partly_known import keys_of
 from netket_vmcs.operators.algebra.basis import filled_up, letter_norms
 from netket_vmcs.operators.algebra.strings import Dims
-from netket_vmcs.operators.model import Model
 
 from .links import LinkTable
+from .state import keys_of
 from .tuning import TUNING
 
 _CHUNK = 2**19
@@ -29,13 +28,11 @@ class ClosedSet(NamedTuple):
 
     Attributes:
         leaks: For each string, the most that the weak links to strings outside can add to its ẏ.
-        model: The model that the equations are of.
     """
 
     strings: np.ndarray
     matrices: list[sparse.csr_array]
     leaks: np.ndarray
-    model: Model
 
 
 def grow(
@@ -94,7 +91,7 @@ def closed_set(
     matrices = [sparse.csr_array((own, (rows, columns)), (len(index),) * 2) for own in values.T]
     for matrix in matrices:
         matrix.eliminate_zeros()
-    return ClosedSet(strings, matrices, leaks, table.model)
+    return ClosedSet(strings, matrices, leaks)
 
 
 def strings_of(index: dict[bytes, int]) -> np.ndarray:

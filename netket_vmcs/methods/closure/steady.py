@@ -13,6 +13,7 @@ from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget, OutOfBudget
 from netket_vmcs.numerics.layers import LayeredFactors, bytes_of, find_layers, work_of
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, require_bytes
 from netket_vmcs.numerics.slow_modes import Solve, long_time_limit
+from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 
 from .search import ClosedSet
@@ -44,7 +45,9 @@ class Limit(NamedTuple):
     may_oscillate: bool
 
 
-def relax(closed: ClosedSet, start: np.ndarray, n_seeds: int, budget: Budget) -> Limit:
+def relax(
+    closed: ClosedSet, model: Model, start: np.ndarray, n_seeds: int, budget: Budget
+) -> Limit:
     """Find the limit of exp(A t) `start`. If the time is up first, `start` itself is returned.
 
     Raises:
@@ -61,7 +64,7 @@ def relax(closed: ClosedSet, start: np.ndarray, n_seeds: int, budget: Budget) ->
             solve: Solve = factors.at(rate / _UNIQUE_STEP)
             moments, distance = _unique_limit(matrix, start, solve)
         else:
-            slowest = slowest_plausible_rate(closed.model)
+            slowest = slowest_plausible_rate(model)
             step = _CONSERVING_STEP / rate
             moments, distance, solve = long_time_limit(matrix, start, factors.at, step, slowest)
         for seed in range(1, n_seeds + 1) if closed.leaks.any() else ():
@@ -125,8 +128,8 @@ class _Factors:
         require_bytes(RUNTIME_BYTES + bytes_of(layers), _ADVICE)
         if (work := work_of(layers)) > WORK_PER_SECOND * budget.max_seconds:
             raise Unsuited(
-                f"The steady state of {size + 1} strings takes about {work:.0f} s on one core. "
-                f"Raise `max_seconds` (now {budget.max_seconds:g}). {_ADVICE}"
+                f"The steady state of {size + 1} strings takes about {work:.0f} s on one core.",
+                f"Raise `max_seconds` (now {budget.max_seconds:g}). {_ADVICE}",
             )
 
     def at(self, shift: float) -> _Solve:

@@ -7,9 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays, Plain, checked_like
+from netket_vmcs.ansatz.base import FEW_SITES, Arrays, Plain
+from netket_vmcs.ansatz.parametrised import Parametrised, checked_like
 from netket_vmcs.ansatz.products import Products, image_overlaps
 from netket_vmcs.ansatz.shots import draw_from_products
+from netket_vmcs.methods.interface import Refusal
 from netket_vmcs.operators.algebra.basis import site_basis, site_rotations
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
@@ -22,15 +24,15 @@ from .layouts.constrained import Constrained
 from .layouts.full_lattice import FullLattice
 from .layouts.patches import Patches
 
-UNEQUAL_SITES = (
-    "Components need sites of one dimension, and these differ. Use ansatz='auto' or 'cumulants', "
-    "without `n_components`, `metric`, `patch_size` or gradients."
+UNEQUAL_SITES = Refusal(
+    "Components need sites of one dimension, and these differ.",
+    "Use ansatz='auto' or 'cumulants', without `n_components`, `metric`, `patch_size` or "
+    "gradients.",
 )
-"""The message that refuses a model whose sites differ in dimension."""
 
 
 @dataclass(frozen=True, eq=False)
-class Coherent(Ansatz):
+class Coherent(Parametrised):
     """The state ρ = 1/|G| Σ_g Σ_k c_k ⊗_i (1 + m_{k,g(i)}·σ)/2, or its analogue for larger sites.
 
     Attributes:
@@ -82,6 +84,7 @@ class Coherent(Ansatz):
 
     @property
     def dim(self) -> int:
+        """The dimension of each site."""
         return self.components.dim
 
     @property
@@ -160,6 +163,10 @@ class Coherent(Ansatz):
         weights, vectors = self.components.products
         levels = vectors @ np.einsum("aii->ai", site_basis(self.dim)).real / self.dim
         return draw_from_products(rng, weights, levels, self.group.elements, n_samples)
+
+    @property
+    def term_group(self) -> Group:
+        return self.group
 
     @property
     def is_product(self) -> bool:

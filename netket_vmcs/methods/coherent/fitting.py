@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import products_of
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.threads import unless_forked
 from netket_vmcs.operators.model import coupling_distances
@@ -49,8 +50,9 @@ class _Clusters(NamedTuple):
 
 
 def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
-    """Return components for `state.as_products()`, laid out for the `couplings` if given."""
-    start, dim = state.as_products(), state.dim
+    """Return components for `products_of(state)`, laid out for the `couplings` if given."""
+    start = products_of(state)
+    dim = state.dims[0]
     if couplings is None:
         return Coherent.starting_from(start, state.group, seed, None, "auto")
     distances, n_terms = coupling_distances(couplings), len(start.weights)
@@ -79,7 +81,7 @@ def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Cohe
     n, first = layout.patches.shape[1], layout.symmetry.first
     near = np.array([nearest_sites(distances, site, min(n, _PARTNERS)) for site in first])
     pairs = np.column_stack([np.repeat(first, near.shape[1] - 1), near[:, 1:].ravel()])
-    size = max(int(log(_CLUSTER_MOMENTS + 0.5, state.dim**2)), 1)
+    size = max(int(log(_CLUSTER_MOMENTS + 0.5, state.dims[0] ** 2)), 1)
     clusters = [_clusters(state, layout, sites) for sites in (pairs, near[:, :size])]
     centre = layout.around(means, 0 * old.vectors, old.weights).vectors
 
@@ -118,7 +120,7 @@ def _with_means(
 
 
 def _clusters(state: Ansatz, layout: Layout, sites: np.ndarray) -> _Clusters:
-    (n_patches, n), n_letters = layout.patches.shape, state.dim**2
+    (n_patches, n), n_letters = layout.patches.shape, state.dims[0] ** 2
     where = np.full((n_patches, layout.n_sites), n)
     np.put_along_axis(where, layout.patches, np.arange(n), axis=1)
     means, images, targets = state.site_means(), [], []

@@ -5,7 +5,8 @@ from math import ceil
 from typing import NamedTuple, cast
 
 from netket_vmcs.methods.interface import LimitReached, Task
-from netket_vmcs.numerics.memory import available_bytes, device_bytes
+from netket_vmcs.numerics.memory import device_bytes, host_bytes
+from netket_vmcs.operators.types import BackendName
 
 from .ansatz import Coherent
 from .layouts.arrangement import choose_layout
@@ -39,7 +40,8 @@ class Levels:
         drifts: The largest `Monitor.drift` of each run so far. The caller appends to it.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, backend: BackendName) -> None:
+        self._backend = backend
         self._task, self._limit = task, task.max_parameters or TUNING.max_parameters
         self._origin = cast(Coherent, task.origin.state) if task.origin else None
         self.layout = choose_layout(task.model, task.group, task.start.vectors)
@@ -78,7 +80,7 @@ class Levels:
         if index:
             if not 1.15 * self._planned[-1].n_parameters < size <= self._limit:
                 raise LimitReached(limit)
-            memory = available_bytes() if task.backend == "numba" else device_bytes()
+            memory = host_bytes() if self._backend == "numba" else device_bytes()
             if layout.peak_bytes(total, dim, task.model.supports) > memory:
                 raise LimitReached("the memory")
         patch_size = None if layout.covers_lattice else layout.patches.shape[1]

@@ -9,7 +9,13 @@ from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.methods.capabilities import MIXED_OPTIONS, FitOptions, StateOptions, TrialRun
+from netket_vmcs.methods.capabilities import (
+    MIXED_OPTIONS,
+    FitOptions,
+    Guess,
+    StateOptions,
+    TrialRun,
+)
 from netket_vmcs.methods.interface import (
     Approximations,
     Cost,
@@ -22,11 +28,12 @@ from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.automorphisms import listable
 from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.types import BackendName
 
 from .ansatz import UNEQUAL_SITES, Coherent
 from .equations.dispatch import component_equations
 from .layouts.find_constraints import fits_order
-from .refinement import Refinement, Settled
+from .refinement import Refinement
 from .steady import component_relaxation
 from .tuning import TUNING
 
@@ -35,23 +42,27 @@ _SUITED, _UNSUITED = 8.0, 60.0
 
 
 class CoherentMethod:
-    """The method of ansatz="coherent". It is also `Drivable`."""
+    """The method of ansatz="coherent", evaluated by the user's `backend`."""
 
     name = Coherent.name
     why_no_gradients = "its ill-conditioned fit amplifies any change in the parameters"
     state_types: tuple[type[Ansatz], ...] = (Coherent,)
     relaxation = staticmethod(component_relaxation)
 
+    def __init__(self, backend: BackendName = "auto") -> None:
+        self.backend = backend
+
     def assess(self, task: Task) -> Cost | Refusal:
         model, limit = task.model, task.max_parameters or TUNING.max_parameters
         if not model.has_equal_sites:
-            return Refusal(UNEQUAL_SITES)
+            return UNEQUAL_SITES
         if refusal := refuse_foreign_start(task, self.name):
             return refusal
         if task.origin and task.origin.state.group is not task.group:
             return Refusal(
-                "The components of `initial_state` are averaged over symmetries that this problem "
-                "lacks. Give the call that made it the `symmetries` that both share."
+                "The components of `initial_state` are averaged over symmetries that this "
+                "problem lacks.",
+                "Give the call that made it the `symmetries` that both share.",
             )
         if model.is_collective:
             return Cost(_SUITED, "all sites interact alike, which makes components cheap")
@@ -59,16 +70,29 @@ class CoherentMethod:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
         return Cost(_UNSUITED * task.entangling_factor, "each step factorises a dense matrix")
 
+    def with_backend(self, backend: BackendName) -> "CoherentMethod":
+        return CoherentMethod(backend)
+
+    def needs_guess(self, task: Task) -> bool:
+        """Components cannot follow a mode that is slower than their own error.
+
+        They then start from the Bloch vectors of a guess, and their distance from it counts as
+        error.
+        """
+        if task.times is not None or task.origin is not None:
+            return False
+        model, start = task.model, task.start
+        state = Coherent.starting_from(start, _listed(task).group, 0, len(start.weights), None)
+        return (
+            model.is_weakly_damped or task.slowest_rate(model, state) * model.settling_time < 0.05
+        )
+
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        if not task.is_group_given and (group := listable(task.group)) is not task.group:
-            task = replace(task, group=group, observables=task.observables.under(group))
-        # The steady state that each level has led to, in this task or in a similar one.
-        settled = task.warm_start if isinstance(task.warm_start, Settled) else Settled()
-        if guess := _guess_for_slow_modes(task, budget):
-            means = Products(np.ones(1), guess[0].site_means()[None])
+        task = _listed(task)
+        if isinstance(task.warm_start, Guess):
+            means = Products(np.ones(1), task.warm_start.state.site_means()[None])
             task = replace(task, start=means, slowest_rate=lambda model, state, period=None: np.inf)
-            settled = Settled()
-        return iter(Refinement(task, budget, settled, guess))
+        return iter(Refinement(task, budget, self.backend))
 
     def initial_state(
         self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
@@ -76,7 +100,7 @@ class CoherentMethod:
         if options.n_strings is not None:
             return MIXED_OPTIONS
         if len(set(dims)) > 1:
-            return Refusal(UNEQUAL_SITES)
+            return UNEQUAL_SITES
         return Coherent.starting_from(start, group, seed, options.n_components, options.patch_size)
 
     def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
@@ -88,15 +112,8 @@ class CoherentMethod:
         return equations, False
 
 
-def _guess_for_slow_modes(task: Task, budget: Budget) -> tuple[Ansatz, float] | None:
-    """Ask for a rough steady state, and its error, if the model has a very slow mode.
-
-    Components cannot follow a mode that is slower than their own error. They then start from the
-    Bloch vectors of that state, and their distance from it counts as error.
-    """
-    if task.times is not None or task.origin is not None:
-        return None
-    model, start = task.model, task.start
-    state = Coherent.starting_from(start, task.group, 0, len(start.weights), None)
-    is_slow = model.is_weakly_damped or task.slowest_rate(model, state) * model.settling_time < 0.05
-    return task.rough_steady_state(budget) if is_slow else None
+def _listed(task: Task) -> Task:
+    """Return the task under a subgroup, if a group that was searched for is too large to list."""
+    if task.origin or task.group.is_listed or (group := listable(task.group)) is task.group:
+        return task
+    return replace(task, group=group, observables=task.observables.under(group))

@@ -7,10 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from netket_vmcs.ansatz.base import Ansatz, Plain
+from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.errors import NonFiniteError
-from netket_vmcs.methods.capabilities import FitOptions
+from netket_vmcs.methods.capabilities import FitOptions, Guess
+from netket_vmcs.methods.estimate import neighbour_factor
 from netket_vmcs.methods.integration import Run
 from netket_vmcs.methods.interface import (
     SAMPLING,
@@ -23,6 +24,7 @@ from netket_vmcs.methods.interface import (
 )
 from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.operators.types import BackendName
 
 from .ansatz import Coherent
 from .equations.dispatch import component_equations
@@ -44,24 +46,25 @@ class Refinement:
     Each run has more components than the last. Only an ordered steady state may repeat a size, and
     then averages the runs in a `Pool`.
 
-    Args:
-        settled: The steady states that the levels have led to in a similar task. It is updated.
-        guess: A rough steady state with its error, whose distance counts as error.
+    The task's warm start may be the `Settled` states of a similar task, which are then updated. Or
+    it may be a `Guess`, whose distance counts as error.
     """
 
-    def __init__(
-        self, task: Task, budget: Budget, settled: Settled, guess: tuple[Ansatz, float] | None
-    ) -> None:
-        self._task, self._settled, self._guess = task, settled, guess
-        self._levels, self._pool = Levels(task), Pool(task.group.n_sites)
+    def __init__(self, task: Task, budget: Budget, backend: BackendName) -> None:
+        self._task, self._backend = task, backend
+        self._settled = task.warm_start if isinstance(task.warm_start, Settled) else Settled()
+        self._guess = task.warm_start if isinstance(task.warm_start, Guess) else None
+        self._levels = Levels(task, backend)
+        self._pool = Pool(task.group.n_sites)
         self._runs = Runs(task, budget, partial(component_relaxation, pool=self._pool))
 
     def __iter__(self) -> Approximations:
         task, levels, planned = self._task, self._levels, None
-        while not self._runs.is_unsettled:
+        while True:
+            self._runs.require_settled()
             (level, state), planned = planned or levels.next(), None
             key = (level, levels.layout.total(1))
-            options = FitOptions(diag_shift=level.diag_shift, backend=task.backend)
+            options = FitOptions(diag_shift=level.diag_shift, backend=self._backend)
             state = self._settled.get(key, state)
             equations = component_equations(state, task.model, options, level.weight_factor)
             is_ordered = isinstance(equations.template.layout, Ordered)
@@ -141,7 +144,7 @@ class Refinement:
     @property
     def _neighbour_factor(self) -> float:
         """All levels miss alike what many neighbours share, unless they are collective too."""
-        return 1 if self._task.model.is_collective else self._task.model.neighbour_factor
+        return 1 if self._task.model.is_collective else neighbour_factor(self._task.model)
 
     def _with_guess(self, run: Run, left_out: np.ndarray) -> np.ndarray:
         """Raise `left_out` to the largest distance from the guess, in the means and the strings."""

@@ -8,8 +8,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays, Plain, checked_like
+from netket_vmcs.ansatz.base import FEW_SITES, Arrays, Plain
 from netket_vmcs.ansatz.observables import Observables, variants_of
+from netket_vmcs.ansatz.parametrised import Parametrised, checked_like
 from netket_vmcs.ansatz.products import Products, unit_trace
 from netket_vmcs.operators.algebra.basis import site_rotations
 from netket_vmcs.operators.algebra.strings import Dims
@@ -28,7 +29,7 @@ _REMEMBERED = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Cumulants(Ansatz):
+class Cumulants(Parametrised):
     """A mixture of K terms, each given by its means and cumulants on one set of strings.
 
     The terms are those of the initial state. The set uses only the symmetries of each term,

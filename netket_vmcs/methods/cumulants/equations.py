@@ -107,7 +107,7 @@ class CumulantEquations(SmoothEquations):
     def accept(self, t: float, flat: np.ndarray) -> None:
         # No mean or covariance of a state exceeds d − 1.
         terms = flat.reshape(self.start.values.shape)
-        size = np.abs(terms[:, self._short]).max() / (self.start.dim - 1)
+        size = np.abs(terms[:, self._short]).max() / (max(self.start.dims) - 1)
         self._is_physical &= size < _UNPHYSICAL
         if self._is_physical or len(self.history.times) < 2:
             self.history.add(t, flat, self._packed_at(t, terms) / self._fastest_rate)

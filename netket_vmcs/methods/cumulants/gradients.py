@@ -62,7 +62,7 @@ class DifferentiableCumulants(DifferentiableEquations):
 
     def is_physical(self, flat: np.ndarray) -> bool:
         largest = np.abs(self._terms(flat)[:, self._short]).max()
-        return bool(largest < DIVERGED * (self.start.dim - 1))
+        return bool(largest < DIVERGED * (max(self.start.dims) - 1))
 
     def _terms(self, flat: np.ndarray) -> np.ndarray:
         return flat.reshape(self.start.values.shape)

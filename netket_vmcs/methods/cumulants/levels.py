@@ -28,8 +28,8 @@ from netket_vmcs.methods.interface import (
 )
 from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.numerics.memory import RUNTIME_BYTES, available_bytes
-from netket_vmcs.operators.model import Model, farthest_pair
+from netket_vmcs.numerics.memory import RUNTIME_BYTES, host_bytes
+from netket_vmcs.operators.model import Model, coupling_distances
 
 from .ansatz import Cumulants
 from .equations import CumulantEquations
@@ -97,7 +97,6 @@ class SetRefinement:
         self._sets: list[StringSet] = []
         self._effects: list[np.ndarray] = []
         self._first_sets, self._sets_wanted = self._choose_first_sets(), 3
-        self._n_diverged, self._obstacle = 0, cast(str | None, None)
         total_error = np.inf if task.times is None else task.tol / 3
         self._stepping = Stepping(TUNING.step_share * task.tol, total_error, np.inf)
         if isinstance(warm := task.warm_start, _WarmStart):
@@ -116,10 +115,7 @@ class SetRefinement:
             except NonFiniteError as error:
                 if not (self._sets or isinstance(error, DivergenceError)):
                     raise
-                self._n_diverged += len(strings) > TUNING.large_set
-                if self._n_diverged > 1:
-                    self._obstacle = "two large sets of cumulants diverged"
-                yield Divergence(settings, self._obstacle)
+                yield Divergence(settings)
             else:
                 try:
                     found, selection = self._judge(run, equations, settings)
@@ -128,8 +124,7 @@ class SetRefinement:
                         yield self._unjudged(run, settings)
                     raise
                 yield found
-                if self.runs.is_unsettled:
-                    return
+                self.runs.require_settled()
             if not self._sets and self._first_sets:
                 equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
                 continue
@@ -157,7 +152,7 @@ class SetRefinement:
             except NonFiniteError:
                 found: Approximation | Divergence = Divergence(settings)
             else:
-                found = replace(self._judge(run, equations, settings)[0], looks_ahead=False)
+                found = self._judge(run, equations, settings)[0]
             table = equations.hierarchy.table
         yield found
         raise LimitReached("the strings that were chosen at `params`", can_be_raised=False)
@@ -181,9 +176,7 @@ class SetRefinement:
         is_small = len(end.strings) <= TUNING.large_set and self.task.model.order is not None
         if left_out.any() and (is_small or len(self._sets) < self._sets_wanted):
             found = found.with_caveat(TOO_FEW_RUNS)
-        warm_start = _WarmStart([*self._sets], end)
-        found = replace(found, obstacle=self._obstacle, warm_start=warm_start, looks_ahead=True)
-        return found, selection
+        return replace(found, warm_start=_WarmStart([*self._sets], end)), selection
 
     def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
         """Return the values of a run for whose error estimate there was no time."""
@@ -211,16 +204,12 @@ class SetRefinement:
         self._sets.append(end.strings)
         if not effect.any():
             return effect, weights
-
-        # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
-        has_branches = is_steady and task.model.order is not None
-        far, n_coupled = _far_cumulant(end, task.model)
-        allowed = min(TUNING.long_range, task.tol) if has_branches else TUNING.long_range
-        if len(end.strings) > TUNING.large_set and n_coupled >= 10 and far > allowed:
-            self._obstacle = f"the farthest sites have a cumulant of {far:.1g}"
         if len(self._sets) == 1:
             return effect + np.inf, weights
-        return np.maximum(TUNING.error_over_dropped * effect, far * has_branches), weights
+        # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
+        has_branches = is_steady and task.model.order is not None
+        far = _far_cumulant(end, task.model) if has_branches else 0.0
+        return np.maximum(TUNING.error_over_dropped * effect, far), weights
 
     def _select(self, equations: CumulantEquations, count: int) -> Selection:
         """Choose `count` more strings, from the run of `equations`."""
@@ -234,16 +223,16 @@ class SetRefinement:
         each = (
             4 * equations.hierarchy.n_bytes / size + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
         )
-        affordable = (available_bytes() - RUNTIME_BYTES) / each
+        affordable = (host_bytes() - RUNTIME_BYTES) / each
         if affordable < min(self._max_strings, 3 * size):
             self._max_strings, self._limit = affordable, "the memory"
         return (next_size(size, self._max_strings) or size) - size
 
 
-def _far_cumulant(state: Cumulants, model: Model) -> tuple[float, int]:
-    """Return the largest cumulant of two sites that are far apart, and their cluster's size."""
-    pair, n_coupled = farthest_pair(model.couplings)
-    if n_coupled == 1:
-        return 0.0, 1
-    moments = state.pair_moments(np.array([pair]))[0]
-    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max()), n_coupled
+def _far_cumulant(state: Cumulants, model: Model) -> float:
+    """Return the largest cumulant of two coupled sites that are as far apart as can be."""
+    first = int((np.diff(model.couplings.indptr) > 0).argmax())
+    distances = coupling_distances(model.couplings, first)
+    farthest = np.where(distances < np.inf, distances, -1).argmax()
+    moments = state.pair_moments(np.array([[first, farthest]]))[0]
+    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max())

@@ -11,7 +11,14 @@ from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.relaxation import NewtonRelaxation
 from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.methods.capabilities import MIXED_OPTIONS, FitOptions, StateOptions, TrialRun
-from netket_vmcs.methods.interface import Approximations, Cost, Refusal, Task, refuse_foreign_start
+from netket_vmcs.methods.interface import (
+    Approximation,
+    Approximations,
+    Cost,
+    Refusal,
+    Task,
+    refuse_foreign_start,
+)
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms
@@ -23,7 +30,7 @@ from .ansatz import Cumulants, measurable_sites
 from .equations import CumulantEquations
 from .gradients import DifferentiableCumulants
 from .levels import FixedSets, SetRefinement
-from .modes.modes import ModeRefinement
+from .modes.modes import ModeRefinement, Search
 from .modes.slowest_rate import slowest_rate
 from .selection.requests import Requests
 from .selection.selection import Selection, first_set, next_size
@@ -37,11 +44,12 @@ _LAST_RUN_SHARE = 0.1
 
 
 class CumulantMethod:
-    """The method of ansatz="cumulants". It has all of the `capabilities`."""
+    """The method of ansatz="cumulants". It follows most protocols of `capabilities`."""
 
     name = Cumulants.name
     state_types: tuple[type[Ansatz], ...] = (Cumulants,)
     relaxation = NewtonRelaxation
+    looks_ahead = True
     start_of = staticmethod(initial_cumulants)
     slowest_rate = staticmethod(slowest_rate)
 
@@ -69,7 +77,8 @@ class CumulantMethod:
         if task.observables.longest > limit:
             return Refusal(
                 f"An observable is a product over {task.observables.longest} sites, and cumulants "
-                f"give products over up to {limit}. Use ansatz='coherent', or a shorter product."
+                f"give products over up to {limit}.",
+                "Use ansatz='coherent', or a shorter product.",
             )
         if refusal := refuse_foreign_start(task, self.name):
             return refusal
@@ -92,6 +101,9 @@ class CumulantMethod:
     def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
         yield from ModeRefinement(task, budget, count, only_rates)
 
+    def describe_search(self, found: Approximation) -> str:
+        return found.warm_start.description if isinstance(found.warm_start, Search) else ""
+
     def initial_state(
         self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
     ) -> Ansatz | Refusal:
@@ -112,7 +124,7 @@ class CumulantMethod:
         self, equations: Equations, state: Ansatz, observables: Observables, trial: TrialRun
     ) -> tuple[Equations, bool]:
         """Grow the set up to `n_strings`, choosing the strings from ever better trial runs."""
-        assert isinstance(equations, CumulantEquations)
+        assert isinstance(equations, CumulantEquations) and isinstance(state, Cumulants)
         model, table = equations.model, equations.hierarchy.table
         start = equations.start.with_flat(state.flat())
         lattice, diverges = start.strings.lattice, False

@@ -61,9 +61,7 @@ class CumulantTuning:
     leak_factor: float = 10.0
     """Where a conserved quantity may leak, the effect counts this many times."""
     large_set: int = 400
-    """From this size on, a set reaches far enough for divergence or long-range order to be real."""
-    long_range: float = 0.1
-    """A cumulant of this size between the farthest sites shows long-range order."""
+    """From this size on, a set reaches far enough to show long-range order."""
     metric_weight: float = 0.15
     """A string on n sites weighs this to the power n in a driver's residual."""
 

@@ -1,20 +1,36 @@
 """What the exact density matrix and the exact ket share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from netket_vmcs.ansatz.base import VectorAnsatz
+from netket_vmcs.ansatz.base import Arrays
+from netket_vmcs.ansatz.parametrised import VectorAnsatz
+from netket_vmcs.ansatz.products import Products
 from netket_vmcs.ansatz.shots import draw_indices
+from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms
+from netket_vmcs.operators.symmetry.group import Group
 
 
 class Exact(VectorAnsatz):
     """A real vector of `values` that holds all there is to know of a state."""
 
     name = "exact"
+
+    @classmethod
+    @abstractmethod
+    def starting_from(cls, start: Products, group: Group, dims: Dims) -> Self:
+        """Represent an initial state."""
+
+    @classmethod
+    def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
+        group = cls.group_in_record(settings, arrays, dims)
+        mixed = Products(np.ones(1), np.zeros((1, len(dims), max(dims) ** 2 - 1)))
+        return cls.starting_from(mixed, group, dims).with_parameters({"values": arrays["values"]})
 
     @abstractmethod
     def generator(

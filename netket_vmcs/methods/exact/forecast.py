@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import is_pure
 from netket_vmcs.methods.interface import Task
 from netket_vmcs.numerics.budget import dense_work
@@ -22,11 +23,12 @@ _BYTES_PER_ENTRY, _BYTES_PER_PARAMETER = 40, 240
 def exact_type(task: Task) -> type[Exact] | None:
     """Return `Ket` for a pure start under a Hamiltonian, else `Moments`, or None if too large."""
     n_states, origin, model = dimension(task.dims), task.origin, task.model
+    is_ket = origin and isinstance(origin.state, HoldsKets) and origin.state.is_one_ket
     if (
         32 < n_states <= TUNING.max_amplitudes
         and model.is_closed
         and model.function is None
-        and (is_pure(task.start, task.dims) if origin is None else origin.state.is_one_ket)
+        and (is_pure(task.start, task.dims) if origin is None else is_ket)
     ):
         return Ket
     return Moments if n_states**2 <= TUNING.max_moments else None

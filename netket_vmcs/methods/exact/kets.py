@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import applied, pure_ket
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
@@ -39,6 +40,7 @@ class Ket(Exact):
     @classmethod
     def of(cls, state: Ansatz, group: Group) -> Self:
         """Convert a `state` that is one ket."""
+        assert isinstance(state, HoldsKets)
         return cls(group, state.dims, _as_real(state.as_kets()[1][0].astype(complex)))
 
     @property
@@ -46,10 +48,6 @@ class Ket(Exact):
         """The normalised complex amplitudes, with an axis for each site."""
         real, imaginary = self.values.reshape(2, *self.dims)
         return (real + 1j * imaginary) / np.linalg.norm(self.values)
-
-    @property
-    def has_kets(self) -> bool:
-        return True
 
     @property
     def is_one_ket(self) -> bool:

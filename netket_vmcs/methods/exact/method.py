@@ -17,13 +17,14 @@ from netket_vmcs.methods.capabilities import FitOptions, StateOptions, TrialRun
 from netket_vmcs.methods.interface import (
     Approximation,
     Approximations,
+    Conclusive,
     Cost,
     Refusal,
     Task,
 )
 from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.numerics.memory import available_bytes
+from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.strings import Dims, dimension
 from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.model import Model
@@ -42,7 +43,7 @@ from .tuning import TUNING
 
 
 class ExactMethod:
-    """The method of ansatz="exact". It has all `capabilities` but `EstimatesRates`."""
+    """The method of ansatz="exact". It follows most protocols of `capabilities`."""
 
     name = Exact.name
     state_types: tuple[type[Ansatz], ...] = (Moments, Ket)
@@ -53,19 +54,20 @@ class ExactMethod:
             return _too_large(task)
         size = exact_size(task)
         n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
-        if 16 * size * n_kept > available_bytes():
+        if 16 * size * n_kept > host_bytes():
             return Refusal(
-                "The exact states at all times do not fit in memory. Ask for fewer times."
+                "The exact states at all times do not fit in memory.", "Ask for fewer times."
             )
         if size > (task.max_parameters or np.inf):
             return Refusal(
-                f"The exact state has about {size:.0f} parameters. Raise `max_parameters`."
+                f"The exact state has about {size:.0f} parameters.", "Raise `max_parameters`."
             )
         work = 0.0 if size <= TUNING.always_quick else min(forecast_work(task))
         return Cost(work, f"there are about {size:.0f} linear equations", is_exact=True)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         yield self._solve(task, budget)
+        raise Conclusive
 
     def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
         """A kick may break every symmetry, and each letter of the probe adds a copy of ρ."""
@@ -96,6 +98,9 @@ class ExactMethod:
         unreduced = self.start_of(replace(task, group=Group.of(None, len(task.dims))))
         yield slowest_eigenvalues(task, steady, unreduced, count, budget)
 
+    def describe_search(self, found: Approximation) -> str:
+        return ""
+
     def spectrum(self, task: Task, omegas: np.ndarray, budget: Budget) -> Approximation | None:
         try:
             return spectrum_by_resolvent(task, self.start_of(task), omegas, budget)
@@ -105,7 +110,7 @@ class ExactMethod:
     def initial_state(
         self, start: Products, group: Group, dims: Dims, seed: int, options: StateOptions
     ) -> Refusal:
-        return Refusal("A state is exact only as the result of vmcs.solve. Use ansatz='auto'.")
+        return Refusal("A state is exact only as the result of vmcs.solve.", "Use ansatz='auto'.")
 
     def equations(self, state: Ansatz, model: Model, options: FitOptions) -> Equations:
         return exact_equations(cast(Exact, state), model)
@@ -154,5 +159,6 @@ def _too_large(task: Task) -> Refusal:
     return Refusal(
         f"{task.model.hilbert} is too large for ansatz='exact', which takes up to "
         f"{TUNING.max_moments} elements of a density matrix, or {TUNING.max_amplitudes} of a ket "
-        "if there is no dissipation. Use ansatz='auto'."
+        "if there is no dissipation.",
+        "Use ansatz='auto'.",
     )

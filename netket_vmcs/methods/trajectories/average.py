@@ -17,17 +17,18 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Task,
 )
+from netket_vmcs.numerics.budget import WORK_PER_SECOND
 from netket_vmcs.numerics.memory import fits_in_memory
+from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Mean, Sampler
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.jumps import jump_form
 
 from .channels import Channels
 from .controls import Controls
 from .ensemble import Ensemble, Twin
-from .errors import Exposure, StepError, standard_errors, unseen_events
+from .errors import Exposure, StepError, unseen_events
 from .kets.measurement import Measurement
 from .kets.splitting import Splitting
-from .sampling import Mean, Workers
 from .schedule import Schedule
 from .starts import FirstKet, Starts
 from .trajectory import Path, Trajectory, Unravelling
@@ -43,7 +44,7 @@ class Setup:
     """A task, prepared for trajectories."""
 
     task: Task
-    workers: Workers
+    sampler: Sampler
     starts: Starts
     schedule: Schedule
 
@@ -64,8 +65,7 @@ class Setup:
 
     def generator(self, number: int) -> np.random.Generator:
         """Return the random numbers of one trajectory, which no earlier call has used."""
-        task = self.task
-        return np.random.default_rng([task.seed, number + 1, task.stream, self.generation])
+        return self.sampler.generator(number, self.generation)
 
     def prepared(self, real: type) -> tuple[Unravelling, list[Measurement]]:
         """Return the unravelling in a precision, and measurements of observables and top levels."""
@@ -85,7 +85,7 @@ class Setup:
                 [measurement.table for measurement in measurements],
                 controls,
                 min(task.tol, 0.1) / 3,
-                self.workers.check_time,
+                self.sampler.check_time,
             )
             self._prepared = {real: (unravelling, measurements)}
         return self._prepared[real]
@@ -222,7 +222,7 @@ class Average(ABC):
             weight: That of the random trajectories in the values.
         """
         unseen = unseen_events(self.setup.task, exposures.values(), share)
-        return np.maximum(weight * standard_errors(self.count) * self._values.error, unseen)
+        return np.maximum(weight * self._values.band, unseen)
 
     def _with_errors(
         self, values: np.ndarray, sampling: np.ndarray, steps: np.ndarray, states: list[Ensemble],
@@ -232,7 +232,7 @@ class Average(ABC):
         errors = {TRUNCATION: np.zeros(values.shape), SAMPLING: sampling}
         errors[TIME_STEPS] = np.maximum(steps, rounding)
         size = {"n_parameters": 2 * states[-1].kets[0].size, "n_steps": len(self._fine.weights)}
-        caveats = [_TOO_FEW] * (self.is_random and self.count < TUNING.fewest)
+        caveats = [_TOO_FEW] * (self.is_random and self.count < FEWEST)
         settings = {**size, "n_trajectories": self.count, "seed": self.setup.task.seed}
         return Approximation(
             values, errors, states, settings, caveats, top_level=top_level, next_work=0
@@ -245,12 +245,12 @@ class Average(ABC):
         that is larger. Many trajectories are not given up as readily as a few.
         """
         allowed = self.setup.tolerances
-        spent = min(self._work / self.setup.workers.work_in_reach, 1)
+        spent = min(self._work / (WORK_PER_SECOND * self.setup.sampler.budget.max_seconds), 1)
         if self.count > 1:
-            reachable = self._weight * TUNING.confidence * self._values.error * spent**0.5
+            reachable = self._weight * CONFIDENCE * self._values.error * spent**0.5
             allowed = np.maximum(allowed, reachable.max(axis=1, keepdims=True))
         ratio = (error / allowed).max()
-        limit = TUNING.bias_limit if self.count <= TUNING.fewest else TUNING.later_bias_limit
+        limit = TUNING.bias_limit if self.count <= FEWEST else TUNING.later_bias_limit
         return float(ratio / TUNING.bias_share * (ratio > limit))
 
     def _better_step(self, found: Approximation) -> float:

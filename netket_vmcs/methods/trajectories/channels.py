@@ -44,8 +44,8 @@ class Channels:
             rates, vectors = np.linalg.eigh(np.tensordot(used, matrices, axes=1))
             if rates.min() < -1e-7 * np.abs(rates).max():
                 raise Unsuited(
-                    "The Liouvillian has a negative rate, so it has no quantum jumps. Use "
-                    "ansatz='auto'."
+                    "The Liouvillian has a negative rate, so it has no quantum jumps.",
+                    "Use ansatz='auto'.",
                 )
             norms = [prod(letter_norms(d)[a] for d, a in word) for word in words]
             rates *= rates > 1e-12 * rates.max()

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netket_vmcs.numerics.sampling import FEWEST
 from netket_vmcs.operators.algebra.strings import String, Strings
 from netket_vmcs.operators.algebra.terms import Terms
 
@@ -97,7 +98,7 @@ class Correction(NamedTuple):
         plain, (n, _, n_controls) = values.mean(axis=1), controls.shape
         changes = controls - controls.mean(axis=1, keepdims=True)
         uncorrected = cls(np.zeros((values.shape[2], n_controls)), plain)
-        if n < TUNING.fewest or not changes.any():
+        if n < FEWEST or not changes.any():
             return uncorrected
         # The powers of e are nearly dependent, and the fit needs independent combinations.
         scales, flat = np.maximum(np.abs(controls).max(axis=(0, 1)), 1e-300), np.vstack(changes)

@@ -16,12 +16,12 @@ import numpy as np
 
 from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.methods.interface import SAMPLING, TIME_STEPS, Approximation
+from netket_vmcs.numerics.sampling import CONFIDENCE
 
 from .average import Average, Sample, Setup
 from .ensemble import Ensemble, Lineage
 from .errors import OTHER_STARTS, Exposure, StepError
-from .sampling import affordable_kets
-from .tuning import TUNING
+from .starts import affordable_kets
 
 
 class Dynamics(Average):
@@ -37,7 +37,7 @@ class Dynamics(Average):
         for part in starts.certain:
             rng = setup.generator(-1)
             self._quiet.append(self._run(-1, rng, starts.part(part, rng, self.dtype), self._kept))
-            setup.workers.charge(self._quiet[-1].work)
+            setup.sampler.budget.charge(self._quiet[-1].work)
         self._survivals = np.exp([min(quiet.log_likelihood, 0) for quiet in self._quiet])
         if not self._shared.channels.largest_rates.any():
             self._survivals[:] = 1
@@ -83,7 +83,7 @@ class Dynamics(Average):
         sampling, steps = np.zeros((2, *values.shape))
         exposures = self._exposures_until(self._times)
         if self.is_random:
-            share = rest * TUNING.confidence / max(self.count, 1)
+            share = rest * CONFIDENCE / max(self.count, 1)
             sampling = self._sampling_error(exposures, share, rest)
             steps = rest * self._step_error.estimate(values)
         for weight, quiet in zip(self._quiet_weights, self._quiet, strict=True):

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netket_vmcs.ansatz.base import Ansatz, Arrays, Measure, Plain, checked_like
+from netket_vmcs.ansatz.base import Ansatz, Arrays, Measure, Plain
 from netket_vmcs.ansatz.kets import applied, permuted
 from netket_vmcs.ansatz.observables import Observables
+from netket_vmcs.ansatz.parametrised import checked_like
 from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, standard_errors
 from netket_vmcs.operators.algebra.basis import from_coefficients, to_moments
 from netket_vmcs.operators.algebra.strings import Dims, Sites
 from netket_vmcs.operators.symmetry.group import Group
 
-from .errors import standard_errors, unseen_probabilities
+from .errors import unseen_probabilities
 from .kets.measurement import Measurement, images
 from .kets.strings import as_reals
-from .tuning import TUNING
 
 _SHOTS_PER_KET = 1.5
 """With more shots for each random ket, `sample` warns. A variance can grow by that factor."""
@@ -62,7 +63,7 @@ class Ensemble(Ansatz):
         kets: The normalised ψₖ, each flat.
         weights: The wₖ, (K,).
         n_exact: The number of kets at the front that were not drawn at random.
-        noise_factor: See `Ansatz`.
+        noise_factor: See `RandomSample`.
         twins: Those that some of the kets have, by the ket's index.
         lineage: What else later trajectories need to go on from these.
     """
@@ -84,10 +85,6 @@ class Ensemble(Ansatz):
     def reliable_sites(self) -> int:
         return self.group.n_sites
 
-    @property
-    def has_kets(self) -> bool:
-        return True
-
     def as_kets(self) -> tuple[np.ndarray, list[np.ndarray]]:
         return self.weights, list(self.kets)
 
@@ -101,7 +98,7 @@ class Ensemble(Ansatz):
 
     @property
     def unseen_error(self) -> float:
-        share = self._random_weight * TUNING.confidence / max(self._n_random, 1)
+        share = self._random_weight * CONFIDENCE / max(self._n_random, 1)
         any_kind, unknown = unseen_probabilities(self.lineage.events.values(), share)
         return 2 * float(max(unknown, any_kind / np.bincount(self.group.orbit).min()))
 
@@ -111,7 +108,7 @@ class Ensemble(Ansatz):
         if self._random_weight and len(random_rows) < 2:
             return error + np.inf
         if self._random_weight:
-            batches = np.array_split(random_rows, min(len(random_rows), TUNING.fewest))
+            batches = np.array_split(random_rows, min(len(random_rows), FEWEST))
             values = [measure(self._with_random(rows)) for rows in batches]
             error = (
                 np.std(values, axis=0, ddof=1) * standard_errors(len(values)) / len(values) ** 0.5
@@ -195,35 +192,28 @@ class Ensemble(Ansatz):
         twins = {row: twin._replace(ket=rotate(twin.ket)) for row, twin in self.twins.items()}
         return replace(self, kets=[*map(rotate, self.kets)], twins=twins)
 
-    def flat(self) -> np.ndarray:
-        return np.concatenate([*map(as_reals, self.kets)])
-
-    def with_flat(self, flat: np.ndarray) -> Self:
-        real, imaginary = np.moveaxis(flat.reshape(len(self.kets), -1, 2), -1, 0)
-        kets = list((real + 1j * imaginary).astype(self.kets[0].dtype))
-        return replace(self, kets=kets, twins={})
-
     def as_parameters(self) -> Arrays:
-        return {"kets": self.flat().reshape(len(self.kets), -1, 2)}
+        return {"kets": np.array([as_reals(ket).reshape(-1, 2) for ket in self.kets])}
 
     def with_parameters(self, parameters: Mapping[str, ArrayLike]) -> Self:
-        return self.with_flat(checked_like(self.as_parameters(), parameters)["kets"])
+        pairs = checked_like(self.as_parameters(), parameters)["kets"]
+        return replace(self, kets=list((pairs @ [1, 1j]).astype(self.kets[0].dtype)), twins={})
 
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
-        own: dict[str, Plain] = {"n_exact": self.n_exact, "noise_factor": self.noise_factor}
-        arrays = {"kets": np.array(self.kets), "weights": self.weights}
+        settings, arrays = self.record_of_kind()
+        settings |= {"n_exact": self.n_exact, "noise_factor": self.noise_factor}
+        arrays |= {"kets": np.array(self.kets), "weights": self.weights}
         generation, step, events = self.lineage
         listed: Plain = {name: [*pair] for name, pair in events.items()}
-        own["lineage"] = {"generation": generation, "step": step, "events": listed}
+        settings["lineage"] = {"generation": generation, "step": step, "events": listed}
         if self.twins:
             kets, ratios = map(np.array, zip(*self.twins.values(), strict=True))
             arrays |= {"twin_rows": np.array([*self.twins]), "twins": kets, "twin_ratios": ratios}
-        settings = {"ansatz": self.record_name, "order": self.group.order, **own}
-        return settings, arrays | {"generators": self.group.generators.astype(np.int32)}
+        return settings, arrays
 
     @classmethod
     def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
-        group = Group.generated_by(arrays["generators"], settings["order"], len(dims))
+        group = cls.group_in_record(settings, arrays, dims)
         kets, weights = np.ascontiguousarray(arrays["kets"]), arrays["weights"]
         if kets.shape != (len(weights), prod(dims)) or kets.dtype.kind != "c":
             raise ValueError("The kets do not fit the space or the weights.")

@@ -4,11 +4,10 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from netket_vmcs.methods.interface import Task
+from netket_vmcs.numerics.sampling import Mean
 
-from .sampling import Mean
 from .tuning import TUNING
 
 OTHER_STARTS = "start"
@@ -20,11 +19,6 @@ class Exposure(NamedTuple):
 
     n_seen: int
     probability: np.ndarray
-
-
-def standard_errors(count: int) -> float:
-    """Return the quantile of Student's t that matches `confidence`, for `count` samples."""
-    return float(stats.t.isf(stats.norm.sf(TUNING.confidence), max(count - 1, 1)))
 
 
 def effects_of_a_jump(task: Task) -> np.ndarray:
@@ -44,7 +38,7 @@ def unseen_events(task: Task, exposures: Iterable[Exposure], share: float) -> np
     """Bound the effect (M, T) of jumps and starts that are too rare to show in the variance.
 
     An event that no trajectory has had can have about the probability `share`, which is
-    `confidence` over their number, but no more than its exposure allows. If its kind has happened
+    `CONFIDENCE` over their number, but no more than its exposure allows. If its kind has happened
     on other sites, it is taken to change its own site, and else everything.
     """
     ranges = 2 * task.observables.bounds

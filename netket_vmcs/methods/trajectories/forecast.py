@@ -3,6 +3,7 @@
 import numpy as np
 
 from netket_vmcs.methods.interface import Cost, Task
+from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.algebra.terms import hamiltonian_of
 from netket_vmcs.operators.model import Model
@@ -30,8 +31,8 @@ def forecast(task: Task) -> Cost:
     scales = np.maximum(task.observables.sizes, 1)
     spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max()
     spread *= min(n_jumps / len(task.dims), 1) ** 0.5
-    n_samples = (TUNING.confidence * spread / task.tol) ** 2
-    count = max(n_samples / (1 if is_dynamics else TUNING.typical_samples), TUNING.fewest)
+    n_samples = (CONFIDENCE * spread / task.tol) ** 2
+    count = max(n_samples / (1 if is_dynamics else TUNING.typical_samples), FEWEST)
     count = 1 if model.is_closed else count
     shortening = max(TUNING.typical_bias / task.tol, 1) ** 0.5
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"

@@ -1,7 +1,5 @@
 """Quantum trajectories as a `Method`: ever more of them, and shorter steps where need be."""
 
-from math import ceil
-
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
@@ -18,16 +16,17 @@ from netket_vmcs.methods.interface import (
     combined,
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
+from netket_vmcs.numerics.compiling import ALL_THREADS
 from netket_vmcs.numerics.memory import fits_in_memory
+from netket_vmcs.numerics.sampling import FEWEST, Sampler, next_count
 from netket_vmcs.operators.algebra.strings import dimension
 
 from .average import Average, Setup
 from .dynamics import Dynamics
 from .ensemble import Ensemble
 from .forecast import forecast
-from .sampling import Workers
 from .schedule import Schedule
-from .starts import Starts, refuse_start
+from .starts import Starts, affordable_kets, refuse_start
 from .steady import Steady, first_duration
 from .tuning import TUNING
 
@@ -35,6 +34,10 @@ _BYTES_PER_AMPLITUDE = 100
 """The memory for the fewest kets that a run needs, with its energies and its tables."""
 _LARGEST = 2**31
 """The loops index a ket with at most this many amplitudes."""
+_KETS_PER_THREAD = 4
+"""A thread needs the memory of this many kets."""
+_LEAST_FOR_THREADS = 2048
+"""Smaller kets spend most of their time in Python, where threads would only wait for each other."""
 
 
 class TrajectoryMethod:
@@ -48,21 +51,26 @@ class TrajectoryMethod:
         model, size = task.model, dimension(task.dims)
         n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
         if size > _LARGEST or not fits_in_memory(size * (_BYTES_PER_AMPLITUDE + 48 * n_kept)):
-            return Refusal(f"The kets of {model.hilbert} do not fit in memory. Use ansatz='auto'.")
+            return Refusal(
+                f"The kets of {model.hilbert} do not fit in memory.", "Use ansatz='auto'."
+            )
         if 2 * size > (task.max_parameters or np.inf):
-            return Refusal(f"A ket has {2 * size} parameters. Raise `max_parameters`.")
+            return Refusal(f"A ket has {2 * size} parameters.", "Raise `max_parameters`.")
         if not task.is_dynamics and model.is_closed:
             return Refusal(
-                "The Liouvillian has no dissipation, so no trajectory forgets its start. Add jump "
-                "operators, or follow the dynamics with vmcs.solve."
+                "The Liouvillian has no dissipation, so no trajectory forgets its start.",
+                "Add jump operators, or follow the dynamics with vmcs.solve.",
             )
         return refuse_start(task) or forecast(task)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        starts, workers, last = Starts(task), Workers(task, budget), None
+        starts = Starts(task)
+        last: Approximation | None = None
         average: Average | None = None
         try:
-            average = _first_average(task, workers, starts)
+            average = _first_average(
+                task, Sampler(budget, self.name, task.seed, task.stream), starts
+            )
             while True:
                 _extend(average, _next_count(average, last))
                 yield (last := average.approximation())
@@ -82,12 +90,12 @@ class TrajectoryMethod:
             raise
 
 
-def _first_average(task: Task, workers: Workers, starts: Starts) -> Average:
+def _first_average(task: Task, sampler: Sampler, starts: Starts) -> Average:
     is_dynamics = task.is_dynamics
     start, end = np.asarray(task.times)[[0, -1]] if is_dynamics else (0.0, task.period or 0.0)
     end = end if end > start else start + 1 / task.model.fastest_rate
-    schedule = Schedule(task.model, start, end, bool(task.period), task.tol, workers.check_time)
-    setup = Setup(task, workers, starts, schedule)
+    schedule = Schedule(task.model, start, end, bool(task.period), task.tol, sampler.check_time)
+    setup = Setup(task, sampler, starts, schedule)
     if is_dynamics:
         inherited = np.inf if starts.earlier is None else starts.earlier.lineage.step
         return Dynamics(setup, min(inherited, TUNING.first_step))
@@ -100,25 +108,28 @@ def _next_count(average: Average, last: Approximation | None) -> int:
         return 0
     if average.n_inherited:
         return average.n_inherited
-    if last is None or average.count < TUNING.fewest:
-        return TUNING.fewest if average.count else TUNING.first_batch
+    if last is None or average.count < FEWEST:
+        return FEWEST if average.count else TUNING.first_batch
     noise, tolerances = last.errors[SAMPLING], average.setup.tolerances
     bias = combined({**last.errors, SAMPLING: np.zeros(noise.shape)})
-    excess = (noise / np.maximum(tolerances - bias, tolerances / 4)).max()
-    return 4 * ceil(average.count * np.clip(excess**2, 1.1, 1.5) / 4)
+    return next_count(average.count, noise, np.maximum(tolerances - bias, tolerances / 4))
 
 
 def _extend(average: Average, count: int) -> None:
-    workers, numbers = average.setup.workers, range(average.count, count)
-    workers.check_time()
+    """Run more trajectories, until `average` has this `count`."""
+    task, sampler = average.setup.task, average.setup.sampler
+    sampler.check_time()
+    n_threads = min(ALL_THREADS, 3 * affordable_kets(task, average.dtype) // _KETS_PER_THREAD)
+    n_threads = max(n_threads, 1) if dimension(task.dims) >= _LEAST_FOR_THREADS else 1
+    numbers = range(average.count, count)
     work = 0.0
     try:
-        for sample in workers.results(average.sample, numbers, average.name, average.dtype):
+        for sample in sampler.results(average.sample, numbers, average.name, n_threads):
             average.add(sample)
             work += sample.work
     finally:
         # Charged any earlier, the work could end a trajectory that depends on the number of cores.
-        workers.charge(work)
+        sampler.budget.charge(work)
 
 
 def _only_the_start(task: Task, starts: Starts, budget: Budget) -> Approximation:

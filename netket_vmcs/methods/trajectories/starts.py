@@ -6,32 +6,48 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
 from netket_vmcs.methods.interface import Refusal, Task
-from netket_vmcs.operators.algebra.basis import site_matrices
+from netket_vmcs.numerics.memory import host_bytes
+from netket_vmcs.operators.algebra.basis import from_coefficients, site_matrices
 from netket_vmcs.operators.algebra.strings import dimension
 
 from .ensemble import Ensemble, Twin
-from .sampling import affordable_kets
 
 _MOST_CERTAIN = 8
 """Up to this many kets of a mixed start are followed for certain, with their exact weights."""
+_MEMORY_SHARE = 1 / 8
+"""The kets that are kept get this share of the memory."""
+
+
+def affordable_kets(task: Task, dtype: np.dtype) -> int:
+    """Return how many kets may be kept."""
+    return int(_MEMORY_SHARE * host_bytes() / (dtype.itemsize * dimension(task.dims) + 200))
 
 
 def refuse_start(task: Task) -> Refusal | None:
     """Refuse a start that cannot be written as a mixture of kets."""
-    if task.origin is not None and not task.origin.state.has_kets:
+    if task.origin is not None and not _has_kets(task.origin.state):
         return Refusal(
             f"`initial_state` is held by ansatz={task.origin.state.name!r}, which has no kets to "
-            "go on with. Use the same `ansatz` in both calls."
+            "go on with.",
+            "Use the same `ansatz` in both calls.",
         )
     is_signed = task.origin is None and task.start.weights.min() < 0
     if is_signed and dimension(task.dims) > MAX_DIAGONALISED and not is_pure(task.start, task.dims):
         return Refusal(
-            "`initial_state` is both mixed and entangled, and too large to diagonalise. Solve for "
-            "each of its kets and average, or use ansatz='auto'."
+            "`initial_state` is both mixed and entangled, and too large to diagonalise.",
+            "Solve for each of its kets and average, or use ansatz='auto'.",
         )
     return None
+
+
+def _has_kets(state: Ansatz) -> bool:
+    """Tell whether `state` is held as kets, or is accurate and small enough to be diagonalised."""
+    is_whole = state.reliable_sites >= len(state.dims)
+    return isinstance(state, HoldsKets) or (is_whole and dimension(state.dims) <= MAX_DIAGONALISED)
 
 
 class FirstKet(NamedTuple):
@@ -116,7 +132,9 @@ def _parts_of(task: Task) -> tuple[np.ndarray, list[np.ndarray] | list[_Product]
     """Return the probabilities and the parts of the initial state."""
     start, dims = task.start, task.dims
     if task.origin is not None:
-        return task.origin.state.as_kets()
+        if isinstance(state := task.origin.state, HoldsKets):
+            return state.as_kets()
+        return eigenkets(from_coefficients(state.site_moments(range(len(dims)))) / dimension(dims))
     if start.weights.min() >= 0:
         matrices = (map(site_matrices, term, dims) for term in start.vectors)
         return start.weights, [_Product([*map(eigenkets, term)]) for term in matrices]

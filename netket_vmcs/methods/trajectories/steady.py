@@ -12,13 +12,13 @@ import numpy as np
 from scipy.special import exprel
 
 from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE, Approximation, Task
+from netket_vmcs.numerics.sampling import CONFIDENCE, Mean, standard_errors
 
 from .average import Average, Sample, Setup
 from .controls import Correction
 from .ensemble import Ensemble, Lineage
-from .errors import StepError, standard_errors
-from .sampling import Mean, affordable_kets
-from .starts import FirstKet
+from .errors import StepError
+from .starts import FirstKet, affordable_kets
 from .tuning import TUNING
 
 _MEMORY = 4.0
@@ -94,7 +94,7 @@ class Steady(Average):
         n_independent = self.count * max(1.5 * decays, 1)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
         exposures = self._exposures(memory)
-        sampling = self._sampling_error(exposures, TUNING.confidence / n_independent)
+        sampling = self._sampling_error(exposures, CONFIDENCE / n_independent)
         events = {name: (count, float(own[-1])) for name, (count, own) in exposures.items()}
         state = replace(
             state,

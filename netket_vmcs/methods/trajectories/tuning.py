@@ -8,12 +8,8 @@ class TrajectoryTuning:
     """Each group of fields names the study in `comparisons/` that set it."""
 
     # The errors: `accuracy/calibration.py`.
-    confidence: float = 2.5
-    """The sampling error is this many standard errors, and more for few trajectories."""
     first_batch: int = 4
     """This many trajectories decide on the time step."""
-    fewest: int = 16
-    """The variance of fewer trajectories is not believed."""
     often_enough: int = 2
     """A kind of jump that has been made fewer times may still have any effect."""
     first_step: float = 1.0

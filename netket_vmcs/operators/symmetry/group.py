@@ -26,7 +26,10 @@ class Group:
         order: The number of elements.
         first: The first site of each orbit, (O,).
         orbit: The index of each site's orbit, (N,).
+        is_listed: Whether the group was given as a list of all its elements.
     """
+
+    is_listed = False
 
     def __init__(self, generators: Sequence[np.ndarray] | np.ndarray, order: int, n_sites: int):
         self.generators = np.array(generators, dtype=int).reshape(-1, n_sites)
@@ -45,7 +48,7 @@ class Group:
             return symmetries
         elements = as_group(symmetries, n_sites)
         group = cls(generators(elements), len(elements), n_sites)
-        group.elements = elements
+        group.elements, group.is_listed = elements, True
         return group
 
     @classmethod

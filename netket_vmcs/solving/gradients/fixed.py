@@ -12,16 +12,15 @@ from netket_vmcs.dynamics.monitor import cut_off_warning
 from netket_vmcs.errors import AccuracyWarning, NonFiniteError, ParameterDivergenceError
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Differentiates
-from netket_vmcs.methods.interface import STEADY_STATE, TIME_STEPS, Approximation, Task, combined
+from netket_vmcs.methods.interface import STEADY_STATE, TIME_STEPS, Approximation, Task
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
-from netket_vmcs.solving.outcome import Assessments, Outcome, solve_problem
 from netket_vmcs.solving.problem import Effort, Problem
-from netket_vmcs.solving.report import Report
-from netket_vmcs.solving.results import Result
+from netket_vmcs.solving.solution import Solution
+from netket_vmcs.solving.solver import Assessments, solve_problem
 
 from .drift import WELL_PAST, DriftWatch, Verdict
 from .parts import Parts
-from .passes import Dynamics, Solution, Solver, SteadyState
+from .passes import Dynamics, ForwardPass, Solver, SteadyState
 from .sampling import Sampling
 from .smoothness import Evidence, Smoothness
 from .variation import Params, continuous_leaves
@@ -44,7 +43,7 @@ class FixedProblem:
     """Solves a `problem` for any table of its factors. `values` and `gradient` never call JAX.
 
     Attributes:
-        report: That of the run from which the ansatz was chosen.
+        solution: That of the run from which the ansatz was chosen.
         smoothness: Tests the coefficients wherever a gradient is taken.
     """
 
@@ -69,15 +68,14 @@ class FixedProblem:
             methods = registry.able_to(Differentiates, effort.ansatz)
             return [(method, method.assess_gradients(task)) for method in methods]
 
-        outcome = solve_problem(nudged, effort, budget, assess=assess)
-        self.report = outcome.report
+        self.solution = solution = solve_problem(nudged, effort, budget, assess=assess)
         overtime = budget.extended(_OVERTIME)
         with _in_time(overtime, "the time steps had been chosen"):
-            self._keep_ansatz(outcome, typical, overtime)
-        verdict = self._first_verdict(outcome, table, overtime)
-        if self.report.result.converged and verdict.excess > 1:
+            self._keep_ansatz(solution, typical, overtime)
+        verdict = self._first_verdict(solution, table, overtime)
+        if solution.is_converged and verdict.excess > 1:
             # The ansatz that serves the nudged model can just miss `tol` at the parameters.
-            reached = self._excess(self.report.result)
+            reached = solution.excess
             tighter = replace(effort, tol=effort.tol * reached * max(0.7 / verdict.excess, 0.1))
             tighter = replace(tighter, ansatz=self._method.name)
             with suppress(OutOfBudget):
@@ -87,22 +85,25 @@ class FixedProblem:
                     self._keep_ansatz(again, typical, overtime)
                     verdict = self._first_verdict(again, table, overtime)
             if verdict.excess > 1:
-                self.report = self.report._replace(shortfall=_MISSED.format(verdict.excess))
+                self.solution = solution.with_caveat(_MISSED.format(verdict.excess))
         memory = self.sampling.memory(table)
         self._watch = DriftWatch(self.sampling, self._estimate, self.observables.sizes, memory)
         # Without the time for this, the first call solves the problem and estimates its error.
         with suppress(OutOfBudget):
-            values = self._solution(table, overtime).values
+            values = self._forward(table, overtime).values
             if not overtime.is_short_of_time:
                 self._watch.note(table, values, verdict)
 
-    def _keep_ansatz(self, outcome: Outcome, typical: np.ndarray, budget: Budget) -> None:
+    def _keep_ansatz(self, solution: Solution, typical: np.ndarray, budget: Budget) -> None:
         """Take the ansatz of the run with the table `typical`. If this raises, nothing changes."""
-        result, task = outcome.report.result, self._task
-        assert outcome.neighbour is not None
-        method = cast(Differentiates, registry.METHODS[result.ansatz])
+        task = self._task
+        assert solution.neighbour is not None
+        method = cast(Differentiates, registry.METHODS[solution.ansatz])
         equations = method.differentiable(
-            task, self._parts.structure, result.state.core.ansatz, outcome.neighbour.warm_start
+            task,
+            self._parts.structure,
+            solution.states[-1].core.ansatz,
+            solution.neighbour.warm_start,
         )
         solver: Solver = SteadyState(equations, task, self.sampling)
         if task.times is not None:
@@ -112,28 +113,23 @@ class FixedProblem:
         self.equations = equations
         self._solver = solver
         self._is_watched = equations.warm_start is not None or bool(task.model.bosons)
-        self._last: dict[bytes, Solution] = {}
+        self._last: dict[bytes, ForwardPass] = {}
 
-    def _first_verdict(self, outcome: Outcome, table: np.ndarray, budget: Budget) -> Verdict:
-        """Judge the ansatz that was kept from `outcome` on the `table` of the user's parameters."""
-        result = outcome.report.result
-        if self._is_watched and result.converged:
+    def _first_verdict(self, solution: Solution, table: np.ndarray, budget: Budget) -> Verdict:
+        """Judge the ansatz that was kept from `solution` at the user's parameters, the `table`."""
+        if self._is_watched and solution.is_converged:
             return self._estimate(table, budget)
-        return Verdict(self._excess(result))
+        return Verdict(solution.excess)
 
-    def _is_better(self, outcome: Outcome, excess: float) -> bool:
+    def _is_better(self, solution: Solution, excess: float) -> bool:
         """Tell whether a run has reached all times, and with less than this `excess`."""
-        result, times = outcome.report.result, self._problem.times
-        is_whole = times is None or len(np.asarray(result.times)) == len(times)
-        return is_whole and self._excess(result) < excess
-
-    def _excess(self, result: Result) -> float:
-        """Return the largest ratio of an estimated error to its tolerance."""
-        return float(([*map(np.max, result.error.values())] / self._tolerances).max())
+        times = self._problem.times
+        is_whole = times is None or len(np.asarray(solution.times)) == len(times)
+        return is_whole and solution.excess < excess
 
     def values(self, table: np.ndarray, scan: np.ndarray) -> np.ndarray:
         """Return the observables (M, T), and warn if they may be far from accurate."""
-        values, tol = self._solution(table).values, self._task.tol
+        values, tol = self._forward(table).values, self._task.tol
         if (misfit := self.sampling.misfit(table, scan)) > WELL_PAST * tol:
             _warn(
                 "The coefficients have changed their shape in time, and are now resolved only to "
@@ -154,7 +150,7 @@ class FixedProblem:
                 "The derivative of the loss by the observables holds NaN or infinity. Check the "
                 "data, and any square root, logarithm or quotient in the loss."
             )
-        if not np.isfinite(gradient := self._solution(table).pull_back(weights)).all():
+        if not np.isfinite(gradient := self._forward(table).pull_back(weights)).all():
             raise ParameterDivergenceError(self.sampling.times[-1])
         return gradient
 
@@ -166,27 +162,26 @@ class FixedProblem:
                 f"may miss {share:.0e} of them, where tol = {self._task.tol:g}. {_GO_ON}"
             )
 
-    def report_at(self, params: Params, budget: Budget) -> Report:
+    def checked_at(self, params: Params, budget: Budget) -> Solution:
         """Estimate the error of `values` at `params`, by a run with fresh time steps."""
         with _in_time(budget, "the values had been computed"):
-            values = self._solution(np.asarray(self.sampling.table(params)), budget).values
+            values = self._forward(np.asarray(self.sampling.table(params)), budget).values
             sampling = self._sampling_at(params, budget)
         effort = replace(self._effort, ansatz=self._method.name)
         problem = self._at(sampling, np.asarray(sampling.table(params)))
         budget = budget.extended(_OVERTIME)
-        report = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start).report
-        result, is_steady = report.result, problem.times is None
-        own_part = result.error_parts[STEADY_STATE if is_steady else TIME_STEPS]
-        for name, row in zip(problem.obs, self.observables.numbers(values), strict=True):
-            own = row[0].item() if is_steady else row[: len(result.expect[name])]
-            own_part[name] = own_part[name] + abs(own - result.expect[name])
-            result.expect[name] = own
-            result.error[name] = combined({k: v[name] for k, v in result.error_parts.items()})
-        if (excess := self._excess(result)) <= 1:
-            return report
-        if result.converged:
-            result.converged, result.converged_until = False, None
-        return report._replace(shortfall=_DRIFTED.format(excess))
+        fresh = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start)
+        part = STEADY_STATE if fresh.times is None else TIME_STEPS
+        quantities = {}
+        rows = self.observables.numbers(values)
+        for (name, quantity), row in zip(fresh.quantities.items(), rows, strict=True):
+            own = np.asarray(row[0] if fresh.times is None else row[: len(fresh.times)])
+            error = np.asarray(quantity.errors[part] + abs(own - quantity.values))
+            quantities[name] = quantity._replace(values=own, errors=quantity.errors | {part: error})
+        checked = replace(fresh, quantities=quantities)
+        return (
+            checked if checked.excess <= 1 else checked.with_caveat(_DRIFTED.format(checked.excess))
+        )
 
     def _sampling_at(self, params: Params, budget: Budget) -> Sampling:
         times, max_step = self._problem.times, self._problem.model.max_step
@@ -197,7 +192,7 @@ class FixedProblem:
         model = sampling.model(table).with_max_step(self._problem.model.max_step)
         return replace(self._problem, model=model)
 
-    def _solution(self, table: np.ndarray, budget: Budget | None = None) -> Solution:
+    def _forward(self, table: np.ndarray, budget: Budget | None = None) -> ForwardPass:
         """Solve for a table. The last solution is kept, since its gradient usually comes next."""
         if (solution := self._last.get(key := table.tobytes())) is None:
             self.sampling.require_valid(table)

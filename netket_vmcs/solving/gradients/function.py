@@ -12,7 +12,6 @@ from netket_vmcs.methods.capabilities import Differentiates
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.threads import require_unforked
 from netket_vmcs.operators.checks import positive_number, require_float64
-from netket_vmcs.operators.reading.qutip_models import is_from_qutip
 from netket_vmcs.operators.types import AnsatzName, Name, NamedOperators, Times
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
@@ -23,7 +22,7 @@ from netket_vmcs.solving.problem import (
     read_times,
 )
 from netket_vmcs.solving.results import Result
-from netket_vmcs.state.initial import StateLike, default_state
+from netket_vmcs.state.initial import StateLike
 
 from .fixed import FixedProblem
 from .parts import Parts
@@ -79,16 +78,13 @@ def differentiable(
         reason = getattr(registry.METHODS[ansatz], "why_no_gradients", "it has no adjoint")
         raise ValueError(f"ansatz={ansatz!r} gives no gradients, since {reason}. Use {names}.")
     parts, times = Parts(model, params), read_times(times)
-    if initial_state is None and parts.structure.bosons and is_from_qutip(model):
-        # The space alone does not know which of QuTiP's subsystems have a vacuum.
-        initial_state = default_state(parts.structure.hilbert.shape, parts.structure.bosons)
     # The problem is read as dynamics, since its parts do not yet tell whether they are constant.
     stops = [0.0] if times is None else times
     problem = Problem.read(parts.structure, initial_state, stops, obs, symmetries, max_step)
     if times is None and max_step is not None:
         raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
     function = Differentiable(parts, replace(problem, times=times), effort, params, budget)
-    function._fixed.report.issued()
+    function._fixed.solution.warn()
     return function
 
 
@@ -115,7 +111,7 @@ class Differentiable:
         self._parts, self._problem, self._effort = parts, problem, effort
         self._show_progress, self.params = budget.show_progress, params
         self._fixed = fixed = FixedProblem(parts, problem, effort, params, budget)
-        self.ansatz = fixed.report.result.ansatz
+        self.ansatz = fixed.solution.ansatz
         self.n_parameters = fixed.equations.start.flat().size
         shape = (len(problem.obs), 1 if problem.times is None else len(problem.times))
         self._function = with_gradient(fixed.values, fixed.gradient, shape)
@@ -148,7 +144,7 @@ class Differentiable:
         """Return the values at `params` with their estimated errors. Warn if `tol` is missed."""
         _require_untransformed(params)
         budget = Budget.starting_now(self._effort.max_seconds, self._show_progress)
-        return self._fixed.report_at(params, budget).issued()
+        return self._fixed.checked_at(params, budget).warn().result()
 
     def refined(self, params: Params, tol: float | None = None) -> Differentiable:
         """Return a new function whose ansatz is chosen at `params`, for this `tol` or the same."""
@@ -157,7 +153,7 @@ class Differentiable:
         effort = effort if tol is None else replace(effort, tol=positive_number(tol, "tol"))
         budget = Budget.starting_now(effort.max_seconds, self._show_progress)
         function = Differentiable(self._parts, self._problem, effort, params, budget)
-        function._fixed.report.issued()
+        function._fixed.solution.warn()
         return function
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ _SLOWEST = 1e-8
 """A mode that decays at less than this share of the fastest rate counts as conserved."""
 
 
-class Solution(NamedTuple):
+class ForwardPass(NamedTuple):
     """The observables (M, T), and a function from a loss's derivative by them to that by the table.
 
     For a complex observable, the derivative is that by its real part + i × that by its imaginary.
@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     pull_back: Callable[[np.ndarray], np.ndarray]
 
 
-Solver: TypeAlias = Callable[[np.ndarray, Budget], Solution]
+Solver: TypeAlias = Callable[[np.ndarray, Budget], ForwardPass]
 """Solves for a table, and raises `OutOfBudget` if that takes too long."""
 
 
@@ -62,7 +62,7 @@ class Dynamics:
         )
         self._edges = np.array(tape.edges)
 
-    def __call__(self, table: np.ndarray, budget: Budget) -> Solution:
+    def __call__(self, table: np.ndarray, budget: Budget) -> ForwardPass:
         equations, observables, values = self._equations, self._observables, []
         run, start = ReversibleRun(equations, self._panels, table), equations.start
 
@@ -82,7 +82,7 @@ class Dynamics:
 
             return run.backwards(tape, source)
 
-        return Solution(np.transpose(values), pull_back)
+        return ForwardPass(np.transpose(values), pull_back)
 
 
 class SteadyState:
@@ -95,7 +95,7 @@ class SteadyState:
     def __init__(self, equations: DifferentiableEquations, task: Task, sampling: Sampling) -> None:
         self._equations, self._task, self._sampling = equations, task, sampling
 
-    def __call__(self, table: np.ndarray, budget: Budget) -> Solution:
+    def __call__(self, table: np.ndarray, budget: Budget) -> ForwardPass:
         equations, observables, factors = self._equations, self._task.observables, table[0, 0]
         (model := self._sampling.model(table)).require_damped("the steady state")
         fixed = _AtFactors(model, equations, factors)
@@ -111,7 +111,7 @@ class SteadyState:
             gradient[0, 0] = equations.pull_back(factors, flat, adjoint.solve(source))[1]
             return gradient
 
-        return Solution(equations.start.with_flat(flat).measure(observables)[:, None], pull_back)
+        return ForwardPass(equations.start.with_flat(flat).measure(observables)[:, None], pull_back)
 
     def _fixed_point(self, fixed: "_AtFactors", budget: Budget) -> np.ndarray:
         """Evolve first, since Newton's method alone could end at a state that is unstable."""

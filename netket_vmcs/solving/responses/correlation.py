@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from netket_vmcs.methods.capabilities import FollowsKicks
 from netket_vmcs.methods.interface import Approximations
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators import checks
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike, Times
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
     Effort,
     Problem,
     SymmetryChoice,
-    model_and_start,
 )
 from netket_vmcs.solving.refinement import approximations_of
-from netket_vmcs.solving.results import Result, by_name
+from netket_vmcs.solving.results import Result
 from netket_vmcs.state.initial import StateLike
 
 from .kicks import Operators, Response
@@ -42,7 +44,8 @@ def correlation(
 ) -> Result:
     """⟨a(τ) b(0)⟩ = Tr(a exp(Lτ) b ρ), or with a third operator ⟨a(0) b(τ) c(0)⟩.
 
-    The arguments that are not listed are those of `solve`. `ansatz` cannot be "coherent".
+    The arguments that are not listed are those of `solve`. `ansatz` cannot be "coherent" or
+    "trajectories".
 
     Args:
         lindbladian: As for `solve`, or a `Qobj` with `c_ops`. For a steady state it is constant.
@@ -64,11 +67,11 @@ def correlation(
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     if (taus := checks.increasing_times(taus, "taus"))[0] < 0:
         raise ValueError("`taus` must not be negative. ⟨a(−τ) b(0)⟩ is ⟨b†(τ) a†(0)⟩ conjugated.")
-    model, start = model_and_start(lindbladian, c_ops, initial_state, taus)
+    model = read_model(lindbladian, taus, c_ops)
     if is_steady := initial_state is None:
         model.require_constant()
     times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.fastest_rate])
-    problem = Problem.read(model, start, times, None, symmetries, max_step)
+    problem = Problem.read(model, initial_state, times, None, symmetries, max_step)
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
     response = Response(problem, effort, slots, "correlation")
 
@@ -80,9 +83,11 @@ def correlation(
         task = response.kicked(method, source, connected=False)
         yield from approximations_of(method, task, budget)
 
-    is_asked = np.isin(times, taus)
-    report = response.report(
-        approximations, budget, lambda rows: rows[:, is_asked[: rows.shape[1]]], times
+    solution = response.solution(approximations, budget)
+    n_reached = len(next(iter(solution.quantities.values())).values)
+    is_asked = np.isin(times[:n_reached], taus)
+    asked = {name: quantity.at(is_asked) for name, quantity in solution.quantities.items()}
+    solution = replace(
+        solution, quantities=asked, times=times[:n_reached][is_asked], is_causal=True
     )
-    report.result.times = taus[: len(next(iter(by_name(report.result.expect).values())))]
-    return report.issued()
+    return solution.warn().result(response.form)

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from netket_vmcs.methods.capabilities import FindsModes
-from netket_vmcs.methods.interface import STEADY_STATE, Approximations
+from netket_vmcs.methods.interface import PARTS, STEADY_STATE, Approximations
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators import checks
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
-from netket_vmcs.solving.choice import make_plan, try_in_turn
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
     Effort,
     Problem,
     SymmetryChoice,
-    model_and_start,
 )
-from netket_vmcs.solving.report import Report, notes_on, result_of, shortfall_of
 from netket_vmcs.solving.results import Result
+from netket_vmcs.solving.scheduler import Scheduler
+from netket_vmcs.solving.solution import Quantity, Solution, notes_on
 from netket_vmcs.solving.states import plain_state
 
 from .kicks import methods_for
 
+_NAME = "the gap"
 _ROUGHEST_STATE = 0.01
 """The steady state is found to at least this accuracy, however large `tol` is beside the rates."""
 
@@ -62,27 +64,29 @@ def gap(
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     count = 1 if n_eigenvalues is None else checks.positive_integer(n_eigenvalues, "n_eigenvalues")
-    model, start = model_and_start(lindbladian, c_ops, None)
+    model = read_model(lindbladian, None, c_ops)
     model.require_damped("a gap")
-    problem = Problem.read(model, start, None, None, symmetries)
+    problem = Problem.read(model, None, None, None, symmetries)
 
     tolerances = effort.tolerances(np.array([min(model.fastest_rate, 1 / model.settling_time)]))
     # `tol` is a rate. An error ε in the steady state moves a rate by about ε times the couplings.
     scale = model.coupling_scale or model.fastest_rate
     task = problem.task(replace(effort, tol=min(tolerances[0] / scale, _ROUGHEST_STATE)))[0]
     methods = methods_for(FindsModes, effort.ansatz, "gap")
-    plan = make_plan([(m, m.assess_modes(task)) for m in methods], effort.max_seconds)
 
     def modes(method: FindsModes, budget: Budget) -> Approximations:
         return method.modes(task, budget, count, only_rates=n_eigenvalues is None)
 
-    choice = try_in_turn(plan, modes, task, tolerances, budget)
-    best, names = choice.attempts[0], ["the gap"]
-    (eigenvalues,), found = best.found.values, best.found
-    in_means = found.errors.get(STEADY_STATE, np.zeros(1)).max() / scale
-    state = plain_state(problem, found.states[-1], in_means)
-    rate = float(np.maximum(-eigenvalues[0].real, 0))
-    result = result_of(choice, state, rate, lambda errors: float(errors.max()))
-    result.eigenvalues = None if n_eigenvalues is None else eigenvalues
-    notes = notes_on(names, tolerances, effort.tol, found.top_level)
-    return Report(result, shortfall_of(best, names, np.ones(1)), notes).issued()
+    assessments = [(method, method.assess_modes(task)) for method in methods]
+    scheduler = Scheduler(assessments, modes, task, tolerances).run(budget)
+    found = scheduler.best.found
+    scheduler.notes += filter(
+        None, [cast(FindsModes, scheduler.best.method).describe_search(found)]
+    )
+    errors = {part: np.array(np.max(found.errors.get(part, 0.0))) for part in PARTS}
+    rate = Quantity(np.array(max(-found.values[0, 0].real, 0.0)), errors, float(tolerances[0]))
+    state = plain_state(problem, found.states[-1], float(errors[STEADY_STATE]) / scale)
+    notes = notes_on([_NAME], tolerances, effort.tol, found.top_level)
+    solution = Solution.of(scheduler, {_NAME: rate}, [state], budget, notes=notes)
+    eigenvalues = None if n_eigenvalues is None else found.values[0]
+    return solution.warn().result(lambda rows: rows[_NAME], eigenvalues=eigenvalues)

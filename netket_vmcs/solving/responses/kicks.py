@@ -11,22 +11,22 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from netket_vmcs.ansatz.capabilities import term_group_of
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.responses import Responses
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.capabilities import FollowsKicks
-from netket_vmcs.methods.interface import Approximations, CorrelatedStart, Task
+from netket_vmcs.methods.capabilities import FollowsKicks, HoldsStarts
+from netket_vmcs.methods.interface import Approximations, CorrelatedStart, NoResult, Task, Unsuited
 from netket_vmcs.methods.registry import M
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.probes import kick_terms
 from netket_vmcs.operators.reading.operators import read_operator
 from netket_vmcs.operators.types import Name, NamedOperators, OperatorLike, Values
-from netket_vmcs.solving.choice import make_plan, try_in_turn
-from netket_vmcs.solving.outcome import solve_problem
 from netket_vmcs.solving.problem import Effort, Problem
-from netket_vmcs.solving.report import Report, notes_on, result_of, shortfall_of
-from netket_vmcs.solving.results import Result
+from netket_vmcs.solving.scheduler import Scheduler
+from netket_vmcs.solving.solution import Solution, notes_on, quantities_of
+from netket_vmcs.solving.solver import solve_problem
 from netket_vmcs.solving.states import plain_state
 from netket_vmcs.state.vmcs_state import VMCSState
 
@@ -39,6 +39,7 @@ _SOURCE_SHARE = 0.4
 """The steady state gets this share of the time, and of the tolerance."""
 _RESOLUTION = 1e-11
 """The least error worth trying for. Photon statistics divide by a small population squared."""
+_ROUGH_SOURCE = "The steady state itself is not accurate enough: see what vmcs.steadystate says."
 
 
 class Correlator(NamedTuple):
@@ -88,39 +89,45 @@ class Response:
         self.tolerances = effort.tolerances(self._sizes, _RESOLUTION)
         # A probe needs letters for the real and the imaginary part of every kick.
         probe_dim = isqrt(2 * len(self._kicks)) + 1
-        assessments = [(m, m.assess_kicks(self.task, probe_dim)) for m in methods]
-        self._plan = make_plan(assessments, effort.max_seconds)
-        self._sources: dict[str, Report] = {}
+        self._assessments = [(m, m.assess_kicks(self.task, probe_dim)) for m in methods]
+        self._sources: dict[str, VMCSState] = {}
+        self._steady: dict[str, Solution] = {}
 
     def steady_source(self, method: FollowsKicks, tol: float, budget: Budget) -> VMCSState:
         """Find the steady state, accurately enough for correlators that are good to `tol`."""
         obs = replace(self._problem, obs={}).watched_strings()
         for index, (measured, left, right) in enumerate(self._correlators):
-            if len(measured.terms) * len(left.terms) * len(right.terms) <= _SHORT_PRODUCT:
-                obs[index] = (right @ measured @ left) * (1 / (self._sizes[index] or 1))
+            scale = 1 / (self._sizes[index] or 1)
+            if not isinstance(method, HoldsStarts):
+                # Its state knows only what is asked for, and it finds the rest for itself.
+                obs |= {(index, 0): measured * scale, (index, 1): (right @ left) * scale}
+            elif len(measured.terms) * len(left.terms) * len(right.terms) <= _SHORT_PRODUCT:
+                obs[index] = (right @ measured @ left) * scale
         tol = _SOURCE_SHARE * min(tol / (self._sizes.max() or 1), 0.1)
         finer = replace(self._effort, tol=tol, ansatz=method.name)
         steady = replace(self._problem, times=None, obs=obs)
-        report = solve_problem(steady, finer, budget.part(_SOURCE_SHARE)).report
-        self._sources[method.name] = report
-        return report.result.state
+        try:
+            self._steady[method.name] = solve_problem(steady, finer, budget.part(_SOURCE_SHARE))
+        except NoResult as error:
+            raise Unsuited("The steady state was not found.", str(error)) from error
+        self._sources[method.name] = self._steady[method.name].states[-1]
+        return self._sources[method.name]
 
     def given_source(self, method: FollowsKicks) -> VMCSState:
-        """Represent the user's initial state for `method`."""
+        """Represent the user's initial state by `method`, or by another if that one cannot."""
         error = self.task.origin.error if self.task.origin else 0.0
-        start = method.start_of(self.task)
-        state = plain_state(self._problem, start, error)
-        self._sources[method.name] = Report(Result(None, {}, {}, True, state), None, [])
-        return state
+        holder = method if isinstance(method, HoldsStarts) else registry.able_to(HoldsStarts)[-1]
+        self._sources[method.name] = plain_state(self._problem, holder.start_of(self.task), error)
+        return self._sources[method.name]
 
     def kicked(self, method: FollowsKicks, source: VMCSState, connected: bool) -> Task:
         """Return the task whose observables are the correlators, in the state `source`."""
         state, sizes = source.core.ansatz, self._sizes
-        probes = method.probes(self._kicks, state.term_group, self.task.dims)
+        probes = method.probes(self._kicks, term_group_of(state), self.task.dims)
         measured, means = [c.measured for c in self._correlators], np.zeros(len(sizes))
         if not connected:
             products = [c.right @ c.left for c in self._correlators]
-            both = Observables([*measured, *products], state.term_group)
+            both = Observables([*measured, *products], term_group_of(state))
             (late, means), scales = state.measure(both).reshape(2, -1), both.sizes.reshape(2, -1)
             sizes = np.maximum(sizes, np.abs(means) * scales[0] + np.abs(late) * scales[1])
         return replace(
@@ -131,40 +138,35 @@ class Response:
             origin=CorrelatedStart(state, source.core.error, probes),
         )
 
-    def report(
-        self,
-        approximations: Callable[[FollowsKicks, Budget], Approximations],
-        budget: Budget,
-        columns: Callable[[np.ndarray], np.ndarray] = lambda rows: rows,
-        times: np.ndarray | None = None,
-    ) -> Report:
-        """Try the methods in turn, and report these `columns` of the best.
-
-        Args:
-            times: Those of all columns, if they are times. `Result.times` is left unset.
-        """
-
-        def arranged(rows: np.ndarray) -> Values:
-            return _like(self._slots, columns(rows))
-
-        choice = try_in_turn(self._plan, approximations, self.task, self.tolerances, budget)
-        best = choice.attempts[0]
-        source = self._sources[best.method.name]
-        result = result_of(choice, source.result.state, arranged(best.found.values), arranged)
-        result.runs[:0] = [run for each in self._sources.values() for run in each.result.runs]
-        if source.result.choice:
-            result.choice += f"\nFor the steady state, {source.result.choice}"
-        if times is not None:
-            result.converged_until = best.converged_until(times)
-        shortfall = shortfall_of(best, self._names, self._sizes, result.converged_until)
-        if shortfall and source.shortfall:
-            shortfall += (
-                " The steady state itself is not accurate enough: see what vmcs.steadystate says."
-            )
+    def solution(
+        self, approximations: Callable[[FollowsKicks, Budget], Approximations], budget: Budget
+    ) -> Solution:
+        """Schedule the methods' `approximations`, and return the best, without any `times`."""
+        scheduler = Scheduler(self._assessments, approximations, self.task, self.tolerances)
+        best = scheduler.run(budget).best
+        values = dict(zip(self._names, best.found.values, strict=True))
+        quantities = quantities_of(best.found, values, self.tolerances, self._sizes)
+        steady = self._steady.get(best.method.name)
         # A steady state has had its own warning about the cut-off of a boson.
-        top_level = 0.0 if source.result.runs else best.found.top_level
+        top_level = 0.0 if steady else best.found.top_level
         notes = notes_on(self._names, self.tolerances, self._effort.tol, top_level)
-        return Report(result, shortfall, source.notes + notes)
+        if steady is not None:
+            notes = steady.notes + notes
+            scheduler.notes.append(f"For the steady state, {steady.choice}")
+        if steady is not None and not steady.is_converged:
+            quantities = {name: q._replace(hint=_ROUGH_SOURCE) for name, q in quantities.items()}
+        states = [self._sources[best.method.name]]
+        solution = Solution.of(scheduler, quantities, states, budget, notes=notes)
+        earlier = [run for each in self._steady.values() for run in each.runs]
+        return replace(solution, runs=earlier + solution.runs)
+
+    def form(self, rows: dict[Name, Any]) -> Values:
+        """Arrange something for each correlator in the form in which the operators were given."""
+        given = self._slots.values()
+        if any(isinstance(operators, Mapping) for operators in given):
+            return rows
+        is_list = any(isinstance(operators, list | tuple) for operators in given)
+        return [*rows.values()] if is_list else rows[self._names[0]]
 
 
 def methods_for(capability: Callable[..., M], ansatz: str, function: str) -> list[M]:
@@ -191,10 +193,3 @@ def _names(slots: Mapping[str, Operators]) -> list[Name]:
             "the same keys. A single operator goes with all."
         )
     return given[0] if given else ["the correlation"]
-
-
-def _like(slots: Mapping[str, Operators], rows: np.ndarray) -> Values:
-    """Arrange a row for each correlator in the form in which the operators were given."""
-    if any(isinstance(operators, Mapping) for operators in slots.values()):
-        return dict(zip(_names(slots), rows, strict=True))
-    return list(rows) if any(isinstance(o, list | tuple) for o in slots.values()) else rows[0]

@@ -16,6 +16,7 @@ from netket_vmcs.methods.interface import (
     Approximation,
     Approximations,
     Caveat,
+    Conclusive,
     Divergence,
     LimitReached,
     Method,
@@ -29,13 +30,13 @@ from netket_vmcs.numerics.fourier import (
     transform,
 )
 from netket_vmcs.operators import checks
+from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
     Effort,
     Problem,
     SymmetryChoice,
-    model_and_start,
 )
 from netket_vmcs.solving.refinement import approximations_of, is_refined
 from netket_vmcs.solving.results import Result
@@ -88,13 +89,13 @@ def spectrum(
     effort = Effort.read(tol, max_parameters, max_seconds, 0, ansatz)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     omegas = checks.real_numbers(omegas, "omegas")
-    model, start = model_and_start(lindbladian, c_ops, initial_state)
+    model = read_model(lindbladian, None, c_ops)
     model.require_damped("a spectrum")
     # A first guess: the sites' own damping takes a correlation down to `tol`.
     rate = float(model.damping.min()) if model.damping.min() else model.dissipation.mean() / 2
     duration = max(np.log(2 / (rate * effort.tol)), 4) / rate
     first = _grid(duration, _FIRST_STEP / model.fastest_rate)[: _FIRST_SAMPLES + 1]
-    problem = Problem.read(model, start, first, None, symmetries)
+    problem = Problem.read(model, initial_state, first, None, symmetries)
     response = Response(problem, effort, {"measured": a, "left": b}, "spectrum")
 
     def approximations(method: FollowsKicks, budget: Budget) -> Approximations:
@@ -111,9 +112,7 @@ def spectrum(
         sampling = _Sampling(omegas, response.tolerances, duration, slowest)
         yield from sampling.spectra(method, replace(task, tol=task.tol * rate / 2), budget)
 
-    report = response.report(approximations, budget)
-    report.result.omegas = omegas
-    return report.issued()
+    return response.solution(approximations, budget).warn().result(response.form, omegas=omegas)
 
 
 @dataclass(frozen=True)
@@ -152,6 +151,8 @@ class _Sampling:
                         break
             except LimitReached as reached:
                 limit = str(reached)
+            except Conclusive:
+                pass  # That holds for this grid only.
             if last is None or better is None:
                 raise LimitReached(limit)
             task, is_first_grid = replace(task, times=better, warm_start=last.warm_start), False

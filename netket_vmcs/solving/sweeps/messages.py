@@ -22,9 +22,9 @@ from netket_vmcs.state.vmcs_state import VMCSState
 RECORDS = (
     "netket_vmcs.methods.trajectories.average:Sample",
     "netket_vmcs.methods.trajectories.ensemble:Twin",
-    "netket_vmcs.solving.outcome:Outcome",
-    "netket_vmcs.solving.report:Report",
-    "netket_vmcs.solving.results:Result",
+    "netket_vmcs.methods.interface:Caveat",
+    "netket_vmcs.solving.solution:Quantity",
+    "netket_vmcs.solving.solution:Solution",
 )
 """The only NamedTuples and dataclasses that a message may hold. They may have any fields."""
 _WARNINGS = {kind.__name__: kind for kind in (AccuracyWarning, UserWarning, RuntimeWarning)}

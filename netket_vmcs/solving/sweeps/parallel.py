@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
-from netket_vmcs.numerics.sharing import unshared
+from netket_vmcs.numerics.budget import unshared
 
 from .board import Board, Missing
 from .messages import Unsendable, decode, encode
@@ -106,7 +106,7 @@ class Call:
     def share(
         self, name: str, job: Callable[[], R], check_time: Callable[[], None]
     ) -> Callable[[], R]:
-        """Be a `Sharing`. A job goes to the first process that asks for it."""
+        """Give a job to the first process that asks for it. This is the call's `Sharing`."""
         return self._share(f"jobs/{name}", job, check_time)
 
     def _share(

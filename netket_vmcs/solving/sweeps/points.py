@@ -12,10 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.ansatz.parametrised import Parametrised
 from netket_vmcs.methods import registry
 from netket_vmcs.operators.model import Model
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.results import Result, by_name
+from netket_vmcs.state.core import parameters_of
 from netket_vmcs.state.files import read_record, write_record
 from netket_vmcs.state.vmcs_state import VMCSState
 
@@ -146,8 +149,8 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
     feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
     feed(min(effort.max_seconds, 1e18))
-    feed(*problem.start, *([problem.origin.state.flat()] if problem.origin else []))
-    feed(*[problem.source.ansatz.flat()] if problem.source and not problem.origin else [])
+    feed(*problem.start, *(_numbers_in(problem.origin.state) if problem.origin else []))
+    feed(*_numbers_in(problem.source.ansatz) if problem.source and not problem.origin else [])
     feed(*[problem.period] if problem.period else [])
     for piece in model.pieces:
         feed((), *(item for term in sorted(piece.items()) for item in term))
@@ -156,6 +159,13 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     for strings in problem.obs.values():
         feed((), *(item for term in sorted(strings.terms.items()) for item in term))
     return digest.hexdigest()[:20]
+
+
+def _numbers_in(state: Ansatz) -> list[np.ndarray]:
+    """Return the arrays by which an initial `state` enters a fingerprint."""
+    if isinstance(state, Parametrised):
+        return [state.flat()]
+    return [*(parameters_of(state) or state.to_record()[1]).values()]
 
 
 def identity(problem: Problem, effort: Effort) -> str:

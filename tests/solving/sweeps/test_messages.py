@@ -4,6 +4,7 @@ import enum
 import json
 import pickle
 from collections import Counter
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,7 +14,9 @@ from netket.operator.spin import sigmam, sigmaz
 
 import netket_vmcs as vmcs
 from netket_vmcs.methods.trajectories.average import Sample
-from netket_vmcs.solving.report import Report
+from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.solving.problem import Effort, Problem
+from netket_vmcs.solving.solve import solve_together
 from netket_vmcs.solving.sweeps import board, parallel
 from netket_vmcs.solving.sweeps.messages import Unsendable, decode, encode
 
@@ -33,11 +36,13 @@ def test_plain_values_keep_their_types():
 def test_a_result_arrives_with_its_state_and_its_names():
     name, lind = enum.Enum("Spin", "LOWERING").LOWERING, ising(3)
     obs = {name: sigmam(space(lind), 0), ("z", 0): sigmaz(space(lind), 0)}
-    result = vmcs.solve(lind, None, [0, 1], obs, show_progress=False)
-    report = Report(result, "short", [vmcs.AccuracyWarning("note")])
-    found, state = sent((report, result.state), like=report)
-    assert repr(found) == repr(report) and found.result.state is state
-    np.testing.assert_equal(vars(found.result) | {"state": 0}, vars(result) | {"state": 0})
+    problem = Problem.read(lind, None, [0, 1], obs, "auto")
+    solution = solve_together(problem, Effort.read(), Budget.starting_now(60))
+    solution = replace(solution.with_caveat("short"), notes=[vmcs.AccuracyWarning("note")])
+    found, state = sent((solution, solution.states[-1]), like=solution)
+    assert repr(found) == repr(solution) and found.states[-1] is state
+    result = solution.result()
+    np.testing.assert_equal(vars(found.result()) | {"state": 0}, vars(result) | {"state": 0})
     assert state.expect(obs[name]).mean == pytest.approx(result.expect[name][-1])
 
 

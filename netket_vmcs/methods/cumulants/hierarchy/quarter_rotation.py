@@ -12,7 +12,8 @@ from scipy import sparse
 
 from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS, MAX_LENGTH, encode
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
-from netket_vmcs.operators.algebra.basis import quarter_rotation
+from netket_vmcs.operators.algebra.basis import along_each_axis, quarter_rotation
+from netket_vmcs.operators.algebra.terms import distinct_tensors
 from netket_vmcs.operators.model import Model
 
 from .hierarchy import Hierarchy
@@ -31,11 +32,21 @@ def build_hierarchy(
     lattice, live = strings.lattice, strings.codes[: len(table.live)][table.live]
     if lattice.dims == model.hilbert.shape and model.has_equal_sites:
         images, signs = rotated_strings(lattice, live)
-        if np.array_equal(images, live) and (signs > 0).all() and model.has_quarter_rotation:
+        if np.array_equal(images, live) and (signs > 0).all() and _keeps_model(model):
             images, signs = rotated_strings(lattice, strings.codes)
             if (partners := strings.find(images)).min() >= 0:
                 return HalfHierarchy(strings, table, screen, check_time, partners, signs)
     return Hierarchy(strings, table, screen, check_time)
+
+
+def _keeps_model(model: Model) -> bool:
+    """Tell whether rotating all sites by π/2 about z leaves the model invariant."""
+    rotation = quarter_rotation(model.hilbert.shape[0])
+    return model.function is None and all(
+        np.abs(along_each_axis(rotation, tensor) - tensor).max() <= _ROUNDING * np.abs(tensor).max()
+        for piece in model.pieces
+        for tensor in distinct_tensors(piece)[0]
+    )
 
 
 class HalfHierarchy(Hierarchy):

@@ -48,6 +48,12 @@ _WITHIN_A_BRANCH = Caveat(
 """The caveat for rates found on an incomplete set where the mean field has several branches."""
 
 
+class Search(NamedTuple):
+    """What an approximation of modes leaves as its `warm_start`: a sentence on its search."""
+
+    description: str
+
+
 class _Mode(NamedTuple):
     """An eigenvalue of the linearised equations in one sector, and its right eigenvector."""
 
@@ -125,10 +131,12 @@ class ModeRefinement(SetRefinement):
         found = replace(steady, values=values, errors=parts)
         if (shifts.any() or left_out.any()) and len(self._sets) < self._sets_wanted:
             found = found.with_caveat(TOO_FEW_RUNS)
-        if not is_exact:
-            found = replace(found, remark=_searched(end.strings, wide))
+        search = Search("" if is_exact else _searched(end.strings, wide))
+        found = replace(found, warm_start=search)
         if unsearched > 0:
-            found = found.with_caveat(Caveat(f"{found.remark} Use ansatz='exact' on a few sites."))
+            found = found.with_caveat(
+                Caveat(f"{search.description} Use ansatz='exact' on a few sites.")
+            )
         is_absorbed = farthest_state(model.absorbing_states, end.site_means()) is not None
         if (shifts.any() and model.order is not None) or (is_absorbed and not is_exact):
             found = found.with_caveat(_WITHIN_A_BRANCH).with_error(TRUNCATION, -spectrum[0].real)

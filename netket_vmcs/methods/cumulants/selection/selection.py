@@ -23,6 +23,7 @@ from netket_vmcs.methods.cumulants.hierarchy.products import Screen
 from netket_vmcs.methods.cumulants.hierarchy.reach import Reach
 from netket_vmcs.methods.cumulants.strings.sets import Lattice, StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
+from netket_vmcs.methods.estimate import neighbour_factor
 from netket_vmcs.operators.model import Model
 
 from .requests import Requests
@@ -93,7 +94,7 @@ class Selection:
             self._asked = np.arange(len(self._lost)) >= (len(self._lost) - 1) * only_the_end
             self._forgets_all = only_the_end and not equations.may_conserve
             self._shares = start.weights[:, None].astype(np.float32) ** 2
-            self._alike = model.neighbour_factor**2
+            self._alike = neighbour_factor(model) ** 2
             self._choose(equations)
 
     def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
