@@ -20,6 +20,7 @@ from netket.operator.spin import sigmam, sigmap, sigmax, sigmaz
 import netket_vmcs as vmcs
 from comparisons import models, runs, solvable
 from comparisons.common import Study, table
+from comparisons.work import counted_work
 
 QUIET = {"show_progress": False}
 TAUS, OMEGAS = np.linspace(0, 6, 31), np.linspace(-8, 8, 81)
@@ -191,7 +192,7 @@ def run(name: str, label: str) -> dict[str, Any]:
     call, seconds = (PROBLEMS | QUICK)[name](), []
     for _ in range(2):
         began = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), counted_work() as work:
             result = call()
         seconds.append(time.perf_counter() - began)
     values, errors = flattened(result.expect), flattened(result.error)
@@ -202,6 +203,7 @@ def run(name: str, label: str) -> dict[str, Any]:
         "converged": np.all(result.converged),
         "ansatz": getattr(result, "ansatz", ""),
         "seconds": seconds,
+        "work": sum(work),
     }
 
 
@@ -212,7 +214,9 @@ def compared(release: dict[str, Any], current: dict[str, Any]) -> list[Any]:
     allowed = np.add(release["errors"], current["errors"]) + 1e-7
     changes = [f"{release[key]} → {current[key]}" for key in ("ansatz", "converged")]
     ratios = np.divide(current["seconds"], release["seconds"]).tolist()
-    return [*changes, float(np.max(difference / allowed)), current["seconds"][0], *ratios]
+    per_second = current.get("work", np.nan) / current["seconds"][1]
+    worst = float(np.max(difference / allowed))
+    return [*changes, worst, current["seconds"][0], *ratios, per_second]
 
 
 if __name__ == "__main__":
@@ -223,7 +227,7 @@ if __name__ == "__main__":
             rows.append([name, *compared(*both)])
             totals += [point["seconds"] for point in both]
     columns = ["problem", "ansatz", "converged", "difference/estimates", "seconds"]
-    table([*columns, "time/release's", "the same, compiled"], rows)
+    table([*columns, "time/release's", "the same, compiled", "work per second"], rows)
     table(["total seconds", "first call", "second call"], [
         [label, *row] for label, row in zip(("release", "current"), totals.tolist(), strict=True)
     ])  # fmt: skip

@@ -142,3 +142,11 @@ class Budget:
 def dense_work(size: float) -> float:
     """Estimate the work of multiplying or factorising dense matrices with `size` rows."""
     return _WORK_PER_FLOP * size**3
+
+
+def product_work(n_entries: float, size: float) -> float:
+    """Estimate the work of one step of a Krylov method, for a sparse matrix with `size` rows.
+
+    Beside the product with its `n_entries`, each step makes a vector orthogonal to some dozens.
+    """
+    return 2e-4 + 1.2e-9 * n_entries + 4e-8 * size

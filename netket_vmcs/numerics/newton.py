@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .budget import dense_work
+from .budget import dense_work, product_work
 from .memory import fits_in_memory
 from .slow_modes import Solve, long_time_limit
 
@@ -145,8 +145,10 @@ class FixedPointSearch:
         """Solve (1/Δt − J) δ = f for δ by GMRES. Return None if that fails."""
         ode = self._ode
         velocity, jacobian = ode.velocity(t, flat), ode.jacobian(t, flat)
+        work = product_work(jacobian.nnz * ode.is_linear, len(flat))
 
         def apply(x: np.ndarray) -> np.ndarray:
+            ode.work += work
             self._after_product()
             if ode.is_linear:
                 return x / step - jacobian @ x

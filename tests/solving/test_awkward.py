@@ -42,7 +42,9 @@ def test_strings_that_are_too_long_for_any_set_count_as_error():
     model, taus = system(32, hopping(ring(32), 0.5), []), np.arange(13.0)
     z = model.for_netket([(1, "z", (0,))])
     with pytest.warns(vmcs.AccuracyWarning, match="up to 12 sites"):
-        result = vmcs.correlation(model.lindbladian(), taus, z, z, initial_state=[0, 0, 0], **QUIET)
+        result = vmcs.correlation(
+            model.lindbladian(), taus, z, z, initial_state=[0, 0, 0], ansatz="cumulants", **QUIET
+        )
     assert not result.converged and (np.abs(result.expect - j0(taus) ** 2) < 2 * result.error).all()
 
 

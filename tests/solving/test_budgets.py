@@ -58,7 +58,7 @@ def test_a_failure_of_arnoldis_method_leaves_an_upper_bound(monkeypatch):
         eigenvalues, "eigs", lambda a, k, **_: (0, np.full((a.shape[0], k), np.nan))
     )
     with pytest.warns(vmcs.AccuracyWarning, match="Arnoldi"):
-        result = vmcs.gap(lind, **QUIET)
+        result = vmcs.gap(lind, ansatz="exact", **QUIET)
     assert float(result) - result.error <= exact <= float(result)
 
 

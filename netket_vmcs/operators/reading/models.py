@@ -27,8 +27,8 @@ def read_model(
         return qutip_model(given, c_ops, times, args)
     if args or (bool(c_ops) if isinstance(c_ops, list | tuple) else c_ops is not None):
         raise TypeError(
-            "`c_ops` and `args` go with a Qobj, and this model is built from NetKet's operators. "
-            "Pass vmcs.Lindbladian(H, jumps) with all the jumps, and coefficients that take only t."
+            "`c_ops` and `args` go with a Qobj, and NetKet's Liouvillian holds its own jumps. Pass "
+            "vmcs.Lindbladian(H, jumps) with all the jumps, and coefficients that take only t."
         )
     return as_model(given, times[0])
 
