@@ -29,7 +29,8 @@ class DifferentiableEquations(ABC):
     start: Parametrised
     explicit: type[RungeKutta]
     step_error: float
-    is_linear, n_constant = False, 0
+    is_linear = False
+    n_constant = 0
     warm_start: object = None
 
     @abstractmethod

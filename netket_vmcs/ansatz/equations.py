@@ -58,7 +58,8 @@ class Equations(ABC):
 
     def __init__(self, model: Model, start: Parametrised) -> None:
         self.model, self.start = model, start
-        self.evaluations, self.work = 0, 0.0
+        self.evaluations = 0
+        self.work = 0.0
 
     @abstractmethod
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
@@ -109,7 +110,8 @@ class SmoothEquations(Equations):
         return False
 
     def stepper(self, t: float, flat: np.ndarray, dt: float, accuracy: Accuracy) -> Stepper:
-        model, stiffness = self.model, None
+        model = self.model
+        stiffness = None
         # A large Jacobian has sparse factors only if the couplings are not among the fast rates.
         if len(flat) <= DENSE_JACOBIAN or model.rates[:, 1].max() < 0.01 * model.fastest_rate:
             stiffness = Stiffness(model.fastest_rate, self.jacobian)
@@ -124,14 +126,16 @@ class MatrixEquations(SmoothEquations):
         work_per_call: The work of one `velocity`.
     """
 
-    is_linear, explicit = True, EighthOrder
+    is_linear = True
+    explicit = EighthOrder
     matrices: Sequence[sparse.csr_array]
     work_per_call: float
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
         """Apply A(t) to a vector, or to each column of a matrix."""
         parts = self._products(t, flat)
-        self.evaluations, self.work = self.evaluations + 1, self.work + self.work_per_call
+        self.evaluations += 1
+        self.work += self.work_per_call
         if len(parts) == 1:
             return parts[0]
         return (self.model.factors(t) @ parts.reshape(len(parts), -1)).reshape(flat.shape)

@@ -23,7 +23,8 @@ def is_pure(start: Products, dims: Dims) -> bool:
 
 def pure_ket(start: Products, dims: Dims) -> np.ndarray:
     """Find the ket of `start`, which must be pure, by applying it to a random vector."""
-    probe, ket = np.random.default_rng(0).normal(size=dims), np.zeros(dims, complex)
+    probe = np.random.default_rng(0).normal(size=dims)
+    ket = np.zeros(dims, complex)
     for weight, vectors in zip(*start, strict=True):
         ket += weight * applied(probe, enumerate(map(site_matrices, vectors, dims)))
     return ket.ravel() / np.linalg.norm(ket)

@@ -101,11 +101,13 @@ class RotatingObservables(Observables):
 
     def __init__(self, operators: Sequence[Strings], group: Group, frame: Frame) -> None:
         super().__init__(operators, group)
-        self._frame, self._letters = frame, []
+        self._frame = frame
+        self._letters = []
         # Generic times, unrelated to any period, show which basis operators the rotation mixes.
         generic = frame.t0 + np.array([0.37, 1e3 / 7, 1e7 / 13]) / np.abs(frame.hamiltonians).max()
         reach = sum(np.abs(site_rotations(frame.unitaries(t))) for t in generic) > 1e-13
-        origins, done = [np.zeros(0, int)], 0
+        origins = [np.zeros(0, int)]
+        done = 0
         for k, (sites, letters) in enumerate(self.batches):
             origin, new = variants_of(sites, letters, np.asarray(reach))
             self.batches[k] = (sites[origin], new)

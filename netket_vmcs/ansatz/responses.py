@@ -29,8 +29,10 @@ class Responses(Observables):
             for a, mean in zip(operators, means, strict=True)
         ]
         super().__init__(alone, probes.group)
-        strings, blocks = Observables(operators, Group.of(None, len(operators[0].dims))), []
-        used, done = np.flatnonzero(probes.amounts.any(axis=0)), 0
+        strings = Observables(operators, Group.of(None, len(operators[0].dims)))
+        blocks = []
+        used = np.flatnonzero(probes.amounts.any(axis=0))
+        done = 0
         for sites, letters in strings.batches if len(used) else ():
             coefficients = strings.matrix[:, done : (done := done + len(sites))].toarray()
             batch, columns = _with_probes(sites, letters, probes.letters[used], probes.group)
@@ -41,7 +43,9 @@ class Responses(Observables):
             self.batches.append(batch)
             blocks.append(sparse.csr_array(block))
         self.matrix = sparse.hstack([self.matrix, *blocks], format="csr")
-        self.is_hermitian[:], self.sizes, self.bounds = False, sizes, sizes
+        self.is_hermitian[:] = False
+        self.sizes = sizes
+        self.bounds = sizes
         # The errors of all orbits add up in a response, where those of means are averaged.
         self.emphasis = len(probes.group.first) ** 0.5
 

@@ -27,7 +27,9 @@ def draw_from_products(
     The weights are signed, so no term can be drawn first. Each site is drawn from its probabilities
     given the sites before it. Negative ones are set to 0, and the sum of those is kept track of.
     """
-    (n_terms, n_sites, _), shots, negative = levels.shape, [], 0.0
+    n_terms, n_sites, _ = levels.shape
+    shots = []
+    negative = 0.0
     size = max(_CHUNK // (n_terms * len(permutations)), 1)
     for own in np.diff([*range(0, count, size), count]):
         shares = np.tile(np.repeat(weights, len(permutations)) / len(permutations), (own, 1))

@@ -69,9 +69,12 @@ class Integration:
         self, task: Task, budget: Budget, equations: Equations, stepping: Stepping
     ) -> None:
         is_dynamics = task.is_dynamics
-        self._task, self._budget, self._charged = task, budget, 0.0
+        self._task = task
+        self._budget = budget
+        self._charged = 0.0
         self._t0 = float(task.times[0]) if task.times is not None and is_dynamics else 0.0
-        self._is_dynamics, self._distance = is_dynamics, 0.0 if is_dynamics else np.inf
+        self._is_dynamics = is_dynamics
+        self._distance = 0.0 if is_dynamics else np.inf
         self._evolution = Evolution(equations, self._t0, stepping, Monitor(warn=False))
         self._rows: list[tuple[float, float, float, float]] = []
         self._values: list[np.ndarray] = []
@@ -80,11 +83,14 @@ class Integration:
         self._signs = (0.0, 0.0)
         self._is_incomplete = isinstance(equations.start, Incomplete)
         self._first_step: tuple[float, float] | None = None
-        self._next_diagnosis, self._next_check = 0, _CHECK_EVERY
+        self._next_diagnosis = 0
+        self._next_check = _CHECK_EVERY
 
     def run(self, times: np.ndarray | None, relaxer: Relaxer, seconds: float) -> Run:
         """Go through `times`, but stop early if that would take well over `seconds`."""
-        evolution, is_cut, began = self._evolution, False, time.monotonic()
+        evolution = self._evolution
+        is_cut = False
+        began = time.monotonic()
         length = float(np.ptp(times)) if times is not None and self._is_dynamics else 0.0
         with tqdm(
             total=length or None,
@@ -136,7 +142,8 @@ class Integration:
         # The first batches are short, so that a run that is cut short early has reached some.
         doubling = 2 ** np.arange(count.bit_length())
         for batch in np.split(times, [*doubling[:-1], *range(doubling[-1], len(times), count)]):
-            before, earlier = evolution.step_error, None
+            before = evolution.step_error
+            earlier = None
             if len(batch) > 1:
                 earlier = batch[:-1], evolution.pass_through(batch, times[-1])[:-1]
             evolution.advance_to(batch[-1], times[-1])

@@ -53,7 +53,9 @@ class Runs:
         self, task: Task, budget: Budget, steady: Relaxer = Relaxation,
         cycle: Callable[..., CycleRelaxation] = CycleRelaxation,
     ) -> None:  # fmt: skip
-        self._task, self._budget, self._times = task, budget, task.times
+        self._task = task
+        self._budget = budget
+        self._times = task.times
         self._relaxer: Relaxer = partial(cycle, period=task.period) if task.period else steady
         self._seconds = budget.seconds_left
         self._earlier: list[np.ndarray] = []
@@ -100,7 +102,8 @@ class Runs:
             weights: How much of the difference from each earlier run counts, the latest first.
                 Each is a number, or one for each time.
         """
-        task, pairs = self._task, zip(weights, self._earlier, strict=False)
+        task = self._task
+        pairs = zip(weights, self._earlier, strict=False)
         differences = [weight * (run.values - values) for weight, values in pairs]
         errors = {
             TRUNCATION: truncation_band(task, left_out, run.lowest_eigenvalue, differences),

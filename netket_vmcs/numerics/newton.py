@@ -68,7 +68,9 @@ class FixedPointSearch:
         after_product: Callable[[], None], before_work: Callable[[float], None],
         slowest_rate: float = np.inf,
     ) -> None:  # fmt: skip
-        self._ode, self._tol, self._after_product = ode, tol, after_product
+        self._ode = ode
+        self._tol = tol
+        self._after_product = after_product
         self._fastest_rate, self._damping = fastest_rate, damping
         self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
         self._slowest_rate, self._before_work = slowest_rate, before_work
@@ -79,7 +81,8 @@ class FixedPointSearch:
         """Return the size of the last correction, or infinity if no fixed point was found."""
         # Where everything is damped, there is no oscillation to be mistaken for rest.
         is_damped = self._damping * self._longest > 1
-        step, last = self._longest, np.zeros(len(flat))
+        step = self._longest
+        last = np.zeros(len(flat))
         largest = np.inf if is_damped and self._ode.is_linear else _LARGEST_CHANGE
         for count in range(_MAX_STEPS):
             change = self._step(t, flat, step)
@@ -97,7 +100,8 @@ class FixedPointSearch:
                 return np.inf
             # Only a step that follows a slow mode stands for the time that it spans.
             t += step if size > self._tol and step < self._longest else first_step
-            flat, last = flat + change * min(1, largest / (size or 1)), change
+            flat = flat + change * min(1, largest / (size or 1))
+            last = change
             self.path.append((t, flat))
             if step == self._longest and size < self._tol / 10:
                 rounding = 1e-14 * self._longest * self._fastest_rate
@@ -117,12 +121,15 @@ class FixedPointSearch:
         linearised, and how far that leads counts as distance. If there are too many to factorise,
         the distance is what the velocity that is left would move at `slowest_rate`.
         """
-        ode, (t, flat) = self._ode, self.path[-1]
-        velocity, size = ode.velocity(t, flat), len(flat)
+        ode = self._ode
+        t, flat = self.path[-1]
+        velocity = ode.velocity(t, flat)
+        size = len(flat)
         if not (_can_factorise(size) if ode.is_linear else self._solver.has_factors):
             rounding = np.finfo(float).eps * self._fastest_rate
             return max(np.abs(velocity).max(), rounding) / self._slowest_rate
-        matrix, start = ode.jacobian(t, flat), flat
+        matrix = ode.jacobian(t, flat)
+        start = flat
         if not ode.is_linear:
             # One more variable, which stays 1, carries the constant part of the velocity.
             constant = sparse.csr_array((velocity - matrix @ flat)[:, None])
@@ -144,7 +151,8 @@ class FixedPointSearch:
     def _step(self, t: float, flat: np.ndarray, step: float) -> np.ndarray | None:
         """Solve (1/Δt − J) δ = f for δ by GMRES. Return None if that fails."""
         ode = self._ode
-        velocity, jacobian = ode.velocity(t, flat), ode.jacobian(t, flat)
+        velocity = ode.velocity(t, flat)
+        jacobian = ode.jacobian(t, flat)
         work = product_work(jacobian.nnz * ode.is_linear, len(flat))
 
         def apply(x: np.ndarray) -> np.ndarray:
@@ -178,7 +186,8 @@ class ShiftedSolver:
     """
 
     def __init__(self, before_work: Callable[[float], None]) -> None:
-        self._before_work, self.work = before_work, 0.0
+        self._before_work = before_work
+        self.work = 0.0
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
 
     @property

@@ -106,7 +106,8 @@ class Sampler:
         Args:
             work: The work of one draw, which is charged to the budget.
         """
-        mean, count = Mean(), FEWEST
+        mean = Mean()
+        count = FEWEST
 
         def run(number: int) -> np.ndarray:
             self.check_time()

@@ -130,7 +130,8 @@ class Attempt:
             own = budget.part()
             self._running = self._start(own), own
         approximations, own = self._running
-        began, work_before = time.monotonic(), own.work
+        began = time.monotonic()
+        work_before = own.work
         own.allowance = own.work + min(allowance, budget.allowance - budget.work)
         try:
             # If the run is begun and cut short, it needs more than the time that is left.
@@ -146,10 +147,12 @@ class Attempt:
             self._end(stop)
         self.work += own.work - work_before
         if found is not None:
-            self._last_work, self._last_seconds = own.work - work_before, time.monotonic() - began
+            self._last_work = own.work - work_before
+            self._last_seconds = time.monotonic() - began
             self._add(found)
         if self.ending is None and (found is None or own.work > own.allowance):
-            self.was_cut, self._running = True, None
+            self.was_cut = True
+            self._running = None
         if self.ending is not None:
             self._running = None
 

@@ -40,7 +40,8 @@ class Branches:
 
     def __init__(self, problem: Problem) -> None:
         assert problem.model.order is not None
-        (labels, branches), group = problem.model.order, listable(problem.group)
+        labels, branches = problem.model.order
+        group = listable(problem.group)
         patterns = np.unique([labels, *labels[group.generators]], axis=0)
         rotations = find_spin_rotations(problem.model.pieces, group, *problem.start)
         images = [rotations.applied(branch[patterns]) for branch in branches]

@@ -58,7 +58,10 @@ class Continuation:
         self, problem: Problem, effort: Effort, budget: Budget,
         solve: Callable[[Problem, Effort, Budget, Past | None], Solution],
     ) -> None:  # fmt: skip
-        self._problem, self._effort, self._budget, self._solve = problem, effort, budget, solve
+        self._problem = problem
+        self._effort = effort
+        self._budget = budget
+        self._solve = solve
         self._leg = _leg_of(problem, effort.tol, budget)
 
     def solved(self) -> Solution:
@@ -87,9 +90,11 @@ class Continuation:
 
     def _from_stage(self, past: Past, stage: int, budget: Budget) -> Solution:
         """Solve from the beginning of a `stage` of the past to the last of the times."""
-        problem, earlier = self._problem, past.legs_since(stage)
+        problem = self._problem
+        earlier = past.legs_since(stage)
         assert problem.times is not None and self._leg is not None
-        first, duration = problem.times[0], sum(leg.duration for leg in earlier)
+        first = problem.times[0]
+        duration = sum(leg.duration for leg in earlier)
         before = np.linspace(first - duration, first, _EARLIER_TIMES, endpoint=False)
         before = np.unique(before[before < first])
         start, origin, _ = past.stages[stage]
@@ -105,8 +110,11 @@ class Continuation:
 
     def _after_steady_state(self, past: Past) -> Solution:
         """Find the steady state again if its error is too large, or another ansatz is asked for."""
-        problem, effort, budget = self._problem, self._effort, self._budget
-        origin, allowed = problem.origin, _START_SHARE * effort.tol
+        problem = self._problem
+        effort = self._effort
+        budget = self._budget
+        origin = problem.origin
+        allowed = _START_SHARE * effort.tol
         if origin is not None and (origin.error if origin.bias is None else origin.bias) <= allowed:
             with suppress(NoResult):
                 return self._directly(problem, budget)
@@ -169,7 +177,8 @@ def problem_of(past: Past, symmetries: Group | None = None) -> Problem:
     if past.is_steady:
         model, times = legs[-1].model, None
     else:
-        model, times = joined(legs, 0.0), np.unique([0, sum(leg.duration for leg in legs)])
+        model = joined(legs, 0.0)
+        times = np.unique([0, sum(leg.duration for leg in legs)])
     start, origin, _ = past.stages[0]
     return Problem(model, start, times, {}, None, symmetries=symmetries).starting_from(
         start, origin
@@ -183,7 +192,8 @@ def _leg_of(problem: Problem, tol: float, budget: Budget) -> Leg | None:
     if problem.period:
         return None
     start, end = problem.times[[0, -1]].tolist()
-    radians, check_time = min(_DRIVE_ERROR, tol / 1000), budget.part(_DRIVE_SHARE).check
+    radians = min(_DRIVE_ERROR, tol / 1000)
+    check_time = budget.part(_DRIVE_SHARE).check
     with suppress(OutOfBudget):
         return Leg.of(problem.sampled_model, start, end, radians, check_time)
     return None
@@ -192,7 +202,8 @@ def _leg_of(problem: Problem, tol: float, budget: Budget) -> Leg | None:
 def _possible_starts(past: Past, leg: Leg, tol: float) -> Iterator[int]:
     """Yield the stages from which a run to the end of `leg` can be believed, the latest first."""
     for stage in range(len(past.stages) - 1, 0, -1):
-        origin, fading = past.stages[stage].origin, _fading(past.legs_since(stage))
+        origin = past.stages[stage].origin
+        fading = _fading(past.legs_since(stage))
         is_faded = origin is None or origin.error * np.exp(-fading) <= _START_SHARE * tol
         if is_faded and fading + _fading([leg]) >= _FORGOTTEN:
             yield stage

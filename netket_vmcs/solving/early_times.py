@@ -27,7 +27,8 @@ def improve_early_times(
     Args:
         solve_until: Solves the problem for that many of the first `times`.
     """
-    times, replaced = times[: best.found.values.shape[1]], None
+    times = times[: best.found.values.shape[1]]
+    replaced = None
     counts = times.searchsorted(times[0] + np.ptp(times) * np.array(_SHARES) * (1 + 1e-9), "right")
     for count in np.unique(counts[(counts > 1) & (counts < len(times))]).tolist():
         if (best.found.error[:, :count] <= best.tolerances[:, None]).all():

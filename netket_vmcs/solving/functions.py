@@ -89,7 +89,8 @@ def _sizes_from_values(values: np.ndarray, states: Sequence[VMCSState]) -> np.nd
 
 def _size_of(operator: qutip.Qobj) -> float:
     """Return √(Σ|aₛ|²) for the operator a₀ + Σ aₛ Bₛ, as `Observables.sizes` does."""
-    matrix, n_states = sparse_matrix(operator), operator.shape[0]
+    matrix = sparse_matrix(operator)
+    n_states = operator.shape[0]
     squared = np.sum(np.abs(matrix.data) ** 2) / n_states - abs(matrix.trace() / n_states) ** 2
     return float(np.sqrt(max(squared, 0)))
 

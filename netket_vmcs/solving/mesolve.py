@@ -88,7 +88,9 @@ def mesolve(
         >>> print(result.expect[0].round(2))
         [ 1.   -0.03 -0.58 -0.5  -0.18]
     """
-    began, times, named = time.monotonic(), increasing_times(tlist, "tlist"), _by_key(e_ops)
+    began = time.monotonic()
+    times = increasing_times(tlist, "tlist")
+    named = _by_key(e_ops)
     if unknown := sorted(settings.keys() - Settings.__annotations__):
         raise TypeError(f"vmcs.mesolve has no arguments {unknown}. Check their spelling.")
     given: dict[str, Any] = dict(settings)
@@ -118,7 +120,8 @@ def mesolve(
     solution = solve_together(problem, effort, budget)
 
     states = as_in_qutip(solution.states) if keeps else []
-    quantities, notes = dict(solution.quantities), [*solution.notes]
+    quantities = dict(solution.quantities)
+    notes = [*solution.notes]
     for name, function in functions.items():
         quantities[name] = evaluate(function, states, solution, effort)
         notes += notes_on([name], np.array([quantities[name].tolerance]), effort.tol, top_level=0)

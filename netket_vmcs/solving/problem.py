@@ -41,7 +41,8 @@ from netket_vmcs.state.initial import (
 
 from .symmetries import shared_group, symmetry_group
 
-TOL, MAX_SECONDS = 1e-3, 180.0
+TOL = 1e-3
+MAX_SECONDS = 180.0
 _LARGE = 1e4
 """The tolerance of a smaller observable is always absolute."""
 
@@ -231,7 +232,8 @@ class Problem:
 
     def task(self, effort: Effort) -> tuple[Task, np.ndarray]:
         """Return the task for the methods, and the tolerance of each observable."""
-        operators, frame = list(self.obs.values()), self.frame
+        operators = list(self.obs.values())
+        frame = self.frame
         observables = (
             Observables(operators, self.group)
             if frame is None

@@ -141,7 +141,8 @@ def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj
             AccuracyWarning,
             stacklevel=stacklevel + 1,
         )
-    size, shape = dimension(dims), Dimensions([dims, dims])
+    size = dimension(dims)
+    shape = Dimensions([dims, dims])
     moments = (state.core.ansatz.site_moments(range(len(dims))) for state in states)
     if size**2 < min(len(states), _SMALL_MATRIX):
         # One product with the matrices of all strings is quicker than a conversion for each state.

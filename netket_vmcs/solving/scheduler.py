@@ -142,7 +142,8 @@ class Scheduler:
 
     def promise(self, attempt: Attempt, left: float) -> Promise:
         """Return what `attempt` is expected to achieve, if the work `left` is all that there is."""
-        cost, excess = attempt.cost, np.inf
+        cost = attempt.cost
+        excess = np.inf
         if attempt.has_begun:
             work = max(_FORESIGHT * attempt.work, attempt.next_work)
             if attempt.excess < np.inf and not attempt.was_cut:
@@ -229,7 +230,8 @@ def _rank(attempt: Attempt) -> tuple[bool, int, bool, float, float]:
 
     Of values without an estimate, those that more work has gone into are the better guess.
     """
-    n_times, excess = attempt.found.values.shape[1], attempt.excess
+    n_times = attempt.found.values.shape[1]
+    excess = attempt.excess
     return excess == np.inf, -n_times, not attempt.is_converged, excess, -attempt.work
 
 

@@ -195,7 +195,8 @@ class Solution:
         part, hint = TRUNCATION, ""
         if self.excess > 1:
             name, worst = max(self.quantities.items(), key=lambda pair: pair[1].excess.max())
-            part, hint = max(PARTS, key=lambda part: worst.errors[part].max()), worst.hint
+            part = max(PARTS, key=lambda part: worst.errors[part].max())
+            hint = worst.hint
             sentences.append(
                 f"The estimated error of {name!r} is {worst.error.max():.1e}, above tol = "
                 f"{worst.tolerance:g}. Its largest part is {part!r}."

@@ -273,7 +273,8 @@ def _whole_state(problem: Problem, tol: float, max_seconds: float) -> tuple[Ansa
     strings = replace(problem, obs=problem.watched_strings(), given_group=problem.group)
     effort = Effort(tol, None, max_seconds, 0, "auto")
     best = _solve_with(methods, strings, effort, Budget.starting_now(max_seconds)).found
-    times, state = problem.reported_times, best.states[-1]
+    times = problem.reported_times
+    state = best.states[-1]
     error = noise_factor_of(state) * float(best.error[:, -1].max())
     if times is None:
         return state, error

@@ -64,7 +64,8 @@ class SweepResult:
     failures: dict[tuple[int, ...], str]
 
     def _repr_html_(self) -> str:
-        last, rows = (() if self.times is None else (-1,)), []
+        last = () if self.times is None else (-1,)
+        rows = []
         for index in np.ndindex(self.converged.shape):
             at = (*index, *last)
             point = [axis[k] for axis, k in zip(self.grid.values(), index, strict=True)]
@@ -136,10 +137,13 @@ def sweep(
 
     # Settings that are wrong for every point should fail now, not be reported for each.
     template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
-    store, notes, interrupted = PointStore(out), list[Warning](), Event()
+    store = PointStore(out)
+    notes = list[Warning]()
+    interrupted = Event()
 
     def solve_chain(indices: list[tuple[int, ...]]) -> dict[tuple[int, ...], Point]:
-        points, previous = {}, None
+        points = {}
+        previous = None
         for index in indices:
             budget = replace(Budget.starting_now(effort.max_seconds), interrupted=interrupted)
             if interrupted.is_set():

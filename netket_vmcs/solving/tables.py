@@ -29,7 +29,8 @@ def html_table(caption: str, header: Iterable[object], rows: Sequence[Iterable[o
     def line(tag: str, cells: Iterable[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    header, half = list(header), _MOST_ROWS // 2
+    header = list(header)
+    half = _MOST_ROWS // 2
     if len(rows) > _MOST_ROWS:
         caption += f" {len(rows) - _MOST_ROWS} of {len(rows)} rows are not shown."
         rows = [*rows[:half], ["…"] * len(header), *rows[-half:]]

@@ -227,8 +227,10 @@ class Core:
             if "couplings" in arrays:
                 pairs = (arrays["couplings"], tuple(arrays["coupled_sites"].astype(int)))
                 couplings = sparse.csr_array(pairs, (n_sites, n_sites))
-            metric, seed = check_metric(settings["metric"]), checks.read_seed(settings["seed"])
-            convertible, inherited = settings.get("convertible", False), settings.get("error", 0.0)
+            metric = check_metric(settings["metric"])
+            seed = checks.read_seed(settings["seed"])
+            convertible = settings.get("convertible", False)
+            inherited = settings.get("error", 0.0)
             numbers = settings.get("estimate", {"bias": inherited})
             core = cls(hilbert, ansatz, metric, seed, convertible, couplings, inherited, past=past)
             estimate = StateEstimate(**numbers, earlier=earlier)

@@ -166,7 +166,10 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
         return np.ones(1), filled_up(vectors)[None]
     require_same_subsystems(state, dims, "initial state")
     state = _from_netket(state, dims)
-    array, n_sites, dim, size = _as_array(state), len(dims), dims[0], dimension(dims)
+    array = _as_array(state)
+    n_sites = len(dims)
+    dim = dims[0]
+    size = dimension(dims)
     shape: tuple[int, ...] = () if array is None else array.shape
     is_boson = np.isin(range(n_sites), bosons).tolist()
 
@@ -208,7 +211,8 @@ def asymmetry(weights: np.ndarray, vectors: np.ndarray, permutation: np.ndarray)
     if len(weights) == 1:
         return None
     # Few-site correlations must count even where a mixed state's purity is minute.
-    sites, damping = np.arange(len(permutation)), min(1, 4 / len(permutation)) ** 0.5
+    sites = np.arange(len(permutation))
+    damping = min(1, 4 / len(permutation)) ** 0.5
     padded = np.concatenate([np.ones((*vectors.shape[:2], 1)), damping * vectors], axis=-1)
     same, moved = image_overlaps(weights, padded, np.array([sites, permutation]))
     if same - moved > 1e-13 * np.abs(weights).sum() ** 2 * same:

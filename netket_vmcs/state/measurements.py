@@ -128,7 +128,8 @@ class Measurements:
         chosen = self._check_sites(sites)
         size = self._matrix_size(chosen)
         moments = self.core.ansatz.site_moments(chosen)
-        matrix, negative = from_coefficients(moments) / size, 0.0
+        matrix = from_coefficients(moments) / size
+        negative = 0.0
         if self._makes_positive and size <= _LARGEST_CHECKED:
             return _nearest_state(matrix)
         if self.core.estimate.earlier is not None and size <= _LARGEST_CHECKED:
@@ -244,13 +245,15 @@ class Measurements:
             [3. 0.]
         """
         points = np.asarray(getattr(positions, "positions", positions), dtype=float)
-        waves, n_sites = np.atleast_1d(wavevectors), self.core.hilbert.size
+        waves = np.atleast_1d(wavevectors)
+        n_sites = self.core.hilbert.size
         if points.shape != (n_sites, waves.shape[-1]):
             raise ValueError(
                 f"Expected positions of shape ({n_sites}, dimensions) and wavevectors of shape "
                 f"(…, dimensions), got {points.shape} and {waves.shape}."
             )
-        phases, a = np.exp(1j * waves @ points.T), axis_index(axis)
+        phases = np.exp(1j * waves @ points.T)
+        a = axis_index(axis)
 
         def measure(ansatz: Ansatz) -> np.ndarray:
             weighted = sum(
@@ -310,7 +313,8 @@ class Measurements:
         else:
             # ξ² is a sum over all partners of a site, divided by the squared length of a mean.
             ansatz, estimate = self.core.ansatz, self.core.estimate
-            length, root = np.linalg.norm(total) / n_halves, len(ansatz.dims) ** 0.5
+            length = np.linalg.norm(total) / n_halves
+            root = len(ansatz.dims) ** 0.5
             of_total = estimate.deviation(ansatz, _total_spin, total, 1).max() / n_halves
             of_length = float(estimate.error(ansatz, of_total))
             least = (estimate.bias * root / length + 2 * value * of_length) / length
@@ -330,7 +334,8 @@ class Measurements:
             >>> print((2 * np.pi * state.husimi([0, np.pi / 2], [0, 0], site=0)).round(2))
             [0.5 1. ]
         """
-        dims, (theta, phi) = self.core.ansatz.dims, np.broadcast_arrays(theta, phi)
+        dims = self.core.ansatz.dims
+        theta, phi = np.broadcast_arrays(theta, phi)
         if site is not None:
             chosen = self._check_sites(site)[:1]
             moments = self._checked("this site's state", lambda own: own.site_moments(chosen), 1)
@@ -356,7 +361,8 @@ class Measurements:
         return values.reshape(theta.shape[:-1])[()]
 
     def _check_sites(self, sites: int | Sequence[int]) -> list[int]:
-        array, n_sites = np.atleast_1d(sites), self.core.hilbert.size
+        array = np.atleast_1d(sites)
+        n_sites = self.core.hilbert.size
         chosen = array.tolist() if array.ndim == 1 and array.dtype.kind in "iu" else []
         if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
             raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
@@ -398,7 +404,8 @@ def _squeezing(ansatz: Ansatz) -> np.ndarray:
 
 def _first_rows(ansatz: Ansatz, connected: bool) -> Iterator[np.ndarray]:
     """Yield the `correlations` (N, 3, 3) of the first site of each orbit."""
-    means, scales = ansatz.site_means(), _spin_scales(ansatz)
+    means = ansatz.site_means()
+    scales = _spin_scales(ansatz)
     sites = np.arange(len(ansatz.dims))
     for first in ansatz.group.first:
         row = np.empty((len(sites), 3, 3))
@@ -406,7 +413,8 @@ def _first_rows(ansatz: Ansatz, connected: bool) -> Iterator[np.ndarray]:
         if len(pairs):
             row[sites != first] = ansatz.pair_moments(pairs)[:, 1:4, 1:4]
         dim = ansatz.dims[first]
-        spins, rho = site_basis(dim)[1:4], site_matrices(means[first], dim)
+        spins = site_basis(dim)[1:4]
+        rho = site_matrices(means[first], dim)
         row[first] = np.einsum("aij,bjk,ki->ab", spins, spins, rho).real
         if connected:
             row -= np.einsum("a,jb->jab", means[first, :3], means[:, :3])

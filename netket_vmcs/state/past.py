@@ -97,7 +97,8 @@ class Past:
     @classmethod
     def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, hilbert: Hilbert) -> "Past":
         """Rebuild what `to_record` has returned."""
-        legs, stages = legs_from_record(settings["legs"], arrays, hilbert), []
+        legs = legs_from_record(settings["legs"], arrays, hilbert)
+        stages = []
         for index, own in enumerate(settings["stages"]):
             origin = None
             if "state" in own:

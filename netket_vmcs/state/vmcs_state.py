@@ -105,7 +105,8 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
     ) -> None:
         checks.require_float64()
         dims = checks.site_dimensions(hilbert)
-        metric, seed = check_metric(metric), checks.read_seed(seed)
+        metric = check_metric(metric)
+        seed = checks.read_seed(seed)
         if n_components is not None:
             n_components = checks.positive_integer(n_components, "n_components")
         if patch_size not in ("auto", None):
@@ -114,7 +115,8 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             n_strings = checks.positive_integer(n_strings, "n_strings")
         group = Group.of(symmetries, hilbert.size)
         group.require_keeps(dims)
-        start, are_equal = read_initial_state(initial_state, hilbert), len(set(dims)) == 1
+        start = read_initial_state(initial_state, hilbert)
+        are_equal = len(set(dims)) == 1
         require_symmetric(*start, group.generators)
         name = (registry.PAPER if are_equal else "auto") if ansatz is None else ansatz
         options = StateOptions(
@@ -135,7 +137,9 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
         super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
-        self.mutable, self.core, self.time = False, core, time
+        self.mutable = False
+        self.core = core
+        self.time = time
 
     @classmethod
     def from_core(cls, core: Core, time: float = 0.0) -> VMCSState:

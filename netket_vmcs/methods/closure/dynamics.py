@@ -40,7 +40,8 @@ def leaked(closed: ClosedSet, n_seeds: int, times: np.ndarray, budget: Budget) -
 
     If w(τ) = exp(Aᵀτ) e is a seed carried backwards, its error at t is at most ∫ |w(τ)|·leaks dτ.
     """
-    backwards, span = closed.matrices[0].T.tocsr(), float(np.ptp(times))
+    backwards = closed.matrices[0].T.tocsr()
+    span = float(np.ptp(times))
     count = max(ceil(span * abs(backwards).sum(axis=1).max()), 8)
     rates = np.zeros((count + 1, n_seeds + 1))
     for first in range(0, n_seeds + 1, _COLUMNS):

@@ -42,9 +42,12 @@ class LinkTable:
         self._strides = np.zeros((len(supports), width), np.int32)
         self._first = np.zeros(len(supports), np.int32)
         known: dict[tuple[tuple[int, ...], bytes], int] = {}
-        diagonals, counts = [np.zeros((0, len(pieces)))], [np.zeros(1, int)]
-        words, values = [np.zeros((0, width), int)], diagonals[:]
-        self.keeps_signs, n_rows = True, 0
+        diagonals = [np.zeros((0, len(pieces)))]
+        counts = [np.zeros(1, int)]
+        words = [np.zeros((0, width), int)]
+        values = diagonals[:]
+        self.keeps_signs = True
+        n_rows = 0
         for index, sites in enumerate(supports):
             shape = tuple(dims[site] ** 2 for site in sites)
             legs = np.minimum(np.arange(width), len(sites) - 1)
@@ -63,11 +66,15 @@ class LinkTable:
                     axis=0,
                 ).ravel()
                 self.keeps_signs &= bool((signs[rows] == signs[columns]).all())
-                known[key], n_rows = n_rows, n_rows + matrices.shape[1]
-            self._sites[index], self._first[index] = np.take(sites, legs), known[key]
+                known[key] = n_rows
+                n_rows += matrices.shape[1]
+            self._sites[index] = np.take(sites, legs)
+            self._first[index] = known[key]
             self._strides[index, : len(sites)] = np.cumprod([1, *shape[:0:-1]])[::-1]
-        self._diagonals, self._values = np.concatenate(diagonals), np.concatenate(values)
-        self._words, self._starts = np.concatenate(words), np.concatenate(counts).cumsum()
+        self._diagonals = np.concatenate(diagonals)
+        self._values = np.concatenate(values)
+        self._words = np.concatenate(words)
+        self._starts = np.concatenate(counts).cumsum()
         self.strengths = np.abs(self._values).max(axis=1, initial=0)
 
     @property
@@ -85,9 +92,11 @@ class LinkTable:
     def links(self, strings: np.ndarray, chosen: np.ndarray) -> Links:
         """Return the links to other strings. `chosen` picks among those of `strengths`."""
         entries = np.flatnonzero(chosen)
-        starts, rows = entries.searchsorted(self._starts), self._rows(strings)
+        starts = entries.searchsorted(self._starts)
+        rows = self._rows(strings)
         sources, terms = np.nonzero((np.diff(starts) > 0)[rows])
-        first, counts = starts[rows[sources, terms]], np.diff(starts)[rows[sources, terms]]
+        first = starts[rows[sources, terms]]
+        counts = np.diff(starts)[rows[sources, terms]]
         sources, terms = np.repeat(sources, counts), np.repeat(terms, counts)
         entries = entries[
             np.repeat(first + counts - counts.cumsum(), counts) + np.arange(len(terms))

@@ -143,8 +143,10 @@ class _Search:
 
     def forecast(self) -> Cost:
         """Follow a few seeds for a while, and extrapolate the size of the set."""
-        task, (weakest, tried) = self._task, self._trials()
-        n_sites, model = len(task.dims), task.model
+        task = self._task
+        weakest, tried = self._trials()
+        n_sites = len(task.dims)
+        model = task.model
         longest = max((np.count_nonzero(s, axis=1).max() for s in tried), default=0)
         size = max(map(len, tried), default=0)
         size = size * len(self.seeds) if size < TUNING.always_closed else 2 * n_sites**2
@@ -178,7 +180,9 @@ class _Search:
 
         None is left out if that closes. Otherwise those are that could hardly add up to `tol`.
         """
-        task, model, table = self._task, self._task.model, self._table
+        task = self._task
+        model = self._task.model
+        table = self._table
         # Of each word, the seed nearest to the middle is tried, since sets grow fastest there.
         offsets = np.abs(np.arange(len(task.dims)) - len(task.dims) / 2)
         inwards = self.seeds[np.argsort(-(self.seeds > 0).astype(float) @ offsets, kind="stable")]

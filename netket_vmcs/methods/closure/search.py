@@ -49,7 +49,8 @@ def grow(
     """
     frontier = np.concatenate([np.zeros((1, table.n_sites), np.uint8), seeds])
     index = {key: row for row, key in enumerate(keys_of(frontier))}
-    entries, sizes = list[tuple[np.ndarray, ...]](), [len(index)]
+    entries = list[tuple[np.ndarray, ...]]()
+    sizes = [len(index)]
     while len(frontier) and len(index) < until:
         found = []
         for first, strings in _chunks(frontier, len(index) - len(frontier), table):
@@ -74,7 +75,8 @@ def closed_set(
 ) -> ClosedSet:  # fmt: skip
     """`grow` a set, and add the weaker links that stay within it."""
     index, entries = grow(table, seeds, weakest, limit, charge)
-    strings, leaks = strings_of(index), np.zeros(len(index))
+    strings = strings_of(index)
+    leaks = np.zeros(len(index))
     norms = filled_up([*map(letter_norms, dims)])
     for first, some in _chunks(strings, 0, table):
         rows = first + np.arange(len(some))

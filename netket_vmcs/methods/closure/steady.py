@@ -22,8 +22,9 @@ from .tuning import TUNING
 _UNIQUE_STEP, _CONSERVING_STEP = 1e14, 1e8
 """The step, in units of the fastest time scale. Rounding moves a conserved quantity in proportion
 to it, so the first is shorter if there may be one."""
-_MOST_STEPS, _LARGEST_DENSE = 12, 1500
-"""At most this many steps are taken, and the eigenvalues of at most this many moments are found."""
+_MOST_STEPS = 12
+_LARGEST_DENSE = 1500
+"""The eigenvalues of at most this many moments are found."""
 _ANYWHERE = 2.0
 """The distance of moments of which nothing is known."""
 _ADVICE = "Observables on fewer sites need fewer strings."
@@ -54,10 +55,12 @@ def relax(
         Unsuited: The factorisation takes more work than `max_seconds` allows.
         TooLargeError: Its factors do not fit in memory.
     """
-    matrix, leaked = closed.matrices[0], np.zeros(n_seeds + 1)
+    matrix = closed.matrices[0]
+    leaked = np.zeros(n_seeds + 1)
     if not n_seeds:
         return Limit(start, 0.0, leaked, may_oscillate=False)
-    rate, free = abs(matrix).max() or 1.0, undamped_moments(matrix)
+    rate = abs(matrix).max() or 1.0
+    free = undamped_moments(matrix)
     factors = _Factors(matrix, budget)
     try:
         if np.count_nonzero(free) == 1:
@@ -85,7 +88,8 @@ def _unique_limit(
     """Return the moments that every start relaxes to, and their distance from that limit."""
     # A mode that is too slow even for these steps shows in the difference between two starts.
     other = np.append(1, np.random.default_rng(0).uniform(-1, 1, len(start) - 1))
-    moments, changes = np.column_stack([start, other]), [np.inf]
+    moments = np.column_stack([start, other])
+    changes = [np.inf]
     while len(changes) <= _MOST_STEPS and changes[-1] > 1e-15:
         moments += (change := solve(matrix @ moments))
         changes.append(np.abs(change).max())
@@ -117,7 +121,8 @@ class _Factors:
     """Factorises s − A within a budget: by SuperLU, or by layers if its factors would fill in."""
 
     def __init__(self, matrix: sparse.csr_array, budget: Budget) -> None:
-        self._matrix, self._budget = matrix[1:, 1:], budget
+        self._matrix = matrix[1:, 1:]
+        self._budget = budget
         size = self._matrix.shape[0]
         layers = find_layers(self._matrix) if size > TUNING.always_sparse else []
         widest = max(map(len, layers), default=0)

@@ -70,7 +70,9 @@ class Response:
     def __init__(
         self, problem: Problem, effort: Effort, slots: Mapping[str, Operators], function: str
     ) -> None:
-        self._effort, self._slots, self._names = effort, slots, _names(slots)
+        self._effort = effort
+        self._slots = slots
+        self._names = _names(slots)
         methods = methods_for(FollowsKicks, effort.ansatz, function)
 
         def read(slot: str, name: Any) -> Strings:
@@ -124,11 +126,13 @@ class Response:
         """Return the task whose observables are the correlators, in the state `source`."""
         state, sizes = source.core.ansatz, self._sizes
         probes = method.probes(self._kicks, term_group_of(state), self.task.dims)
-        measured, means = [c.measured for c in self._correlators], np.zeros(len(sizes))
+        measured = [c.measured for c in self._correlators]
+        means = np.zeros(len(sizes))
         if not connected:
             products = [c.right @ c.left for c in self._correlators]
             both = Observables([*measured, *products], term_group_of(state))
-            (late, means), scales = state.measure(both).reshape(2, -1), both.sizes.reshape(2, -1)
+            late, means = state.measure(both).reshape(2, -1)
+            scales = both.sizes.reshape(2, -1)
             sizes = np.maximum(sizes, np.abs(means) * scales[0] + np.abs(late) * scales[1])
         return replace(
             self.task,

@@ -133,7 +133,8 @@ class _Sampling:
         """Yield ever better spectra, each (M, W), starting on the grid `task.times`."""
         is_first_grid = True
         while True:
-            grid, limit = np.asarray(task.times), "the accuracy of the steady state"
+            grid = np.asarray(task.times)
+            limit = "the accuracy of the steady state"
             last: Approximation | None = None
             better: np.ndarray | None = None
             try:
@@ -155,7 +156,8 @@ class _Sampling:
                 pass  # That holds for this grid only.
             if last is None or better is None:
                 raise LimitReached(limit)
-            task, is_first_grid = replace(task, times=better, warm_start=last.warm_start), False
+            task = replace(task, times=better, warm_start=last.warm_start)
+            is_first_grid = False
 
     def _transformed(
         self, found: Approximation, before: Approximation | None, step: float
@@ -190,7 +192,8 @@ class _Sampling:
         spectrum = spectrum.with_error(QUADRATURE, (tails + coarseness)[:, None])
         if any(caveat.is_lasting for caveat in found.caveats) or np.isinf(allowed).any():
             return None, spectrum
-        n_times, duration = found.values.shape[1], step * (found.values.shape[1] - 1)
+        n_times = found.values.shape[1]
+        duration = step * (found.values.shape[1] - 1)
         too_short, too_coarse = (tails / allowed).max(), (coarseness / allowed).max()
         if max(too_short, too_coarse) <= 1:
             return None, spectrum
