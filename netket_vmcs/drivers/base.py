@@ -1,4 +1,4 @@
-"""What makes an `Evolution` a NetKet driver: logs indexed by time, callbacks, progress."""
+"""The base class of the drivers, which runs an `Evolution` in NetKet's loop."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -39,9 +39,9 @@ TRIAL_STEPPING = Stepping(1e-3, residual_every=np.inf)
 
 
 class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
-    """Each iteration first moves the state and then logs it, so a failure loses no entry.
+    """A driver that first moves the state and then logs it, so that a failure loses no entry.
 
-    Subclasses implement `_move`, and set `_at_output` and `_finished` in it.
+    Subclasses implement `_move`, which must set `_at_output` and `_finished`.
     """
 
     _evolution: Evolution = struct.field(pytree_node=False, serialize=False)
@@ -68,7 +68,8 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         checks.require_same_space(model.hilbert, state.hilbert_physical, "Liouvillian")
         # NetKet would copy the state's parameters, for which it may first have to be converted.
         super().__init__(SimpleNamespace(parameters={}), t0=t, minimized_quantity_name="LdagL")
-        self._variational_state, self._time = state, t
+        self._variational_state = state
+        self._time = t
         self._options = FitOptions(
             state.metric if metric is None else check_metric(metric),
             None if diag_shift is None else checks.positive_number(diag_shift, "diag_shift"),
@@ -131,13 +132,14 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         raise NotImplementedError
 
     def _bind(self, model: Model) -> None:
-        """Lay the state out for `model`, and continue with its equations."""
+        """Lay the state out for `model`, and continue with the equations of that model."""
         self.state.core, equations = self.state.core.bound(model, self._options)
         self._evolution.bind(equations)
 
     def _prepare(self, trial: TrialRun) -> None:
-        """Let the ansatz get ready for the coming run, and for what is measured in it."""
-        evolution, core = self._evolution, self.state.core
+        """Let the method adapt its ansatz to the coming run and to the observables."""
+        evolution = self._evolution
+        core = self.state.core
         core.able_to_measure(self._observables.longest)
         equations, may_diverge = drivable(evolution.ansatz).prepared(
             evolution.equations, evolution.ansatz, self._observables, trial
@@ -152,7 +154,7 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
             evolution.bind(equations)
 
     def _follow_state(self) -> None:
-        """Start afresh if anything else has changed the state or the time."""
+        """Restart the integrator if the user or a callback has changed the state or the time."""
         evolution = self._evolution
         if self.state.core.ansatz is not evolution.ansatz:
             self._bind(evolution.equations.model)
@@ -195,8 +197,8 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     def _loop(
         self, n_iter: int, out: Loggers, callbacks: list[Callback], timeit: bool
     ) -> Iterable[Logger]:
-        """NetKet's loop does not count the step in which a callback ends it."""
         loggers = super().run(n_iter=n_iter, out=out, callback=callbacks, timeit=timeit)
+        # NetKet does not count the step in which a callback ends the loop.
         self._step_count += self._finished
         return loggers
 
@@ -211,11 +213,9 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
     def _default_callbacks(
         self, callbacks: Iterable[Callback], *, loggers: Iterable[Logger], **options: object
     ) -> AbstractCallback:
-        """Loggers and plain functions see the output times; NetKet's callbacks see every step."""
+        """Call loggers and plain functions at output times, and NetKet's callbacks at all steps."""
         hooks = [callback for callback in callbacks if isinstance(callback, AbstractCallback)]
-        functions = [
-            callback for callback in callbacks if not isinstance(callback, AbstractCallback)
-        ]
+        functions = [f for f in callbacks if not isinstance(f, AbstractCallback)]
         # A callback may act on the loss, which must then be that of this very step.
         self._hooks_read_loss = any(not isinstance(hook, Progress) for hook in hooks)
         self._functions_read_loss = bool(functions)

@@ -15,13 +15,14 @@ class BulkLog(nk.logging.AbstractLog):
     """A logger that keeps its entries, and passes them on to `log` when it is flushed."""
 
     def __init__(self, log: nk.logging.RuntimeLog) -> None:
-        self._log, self._entries = log, list[tuple[float, dict[str, Any]]]()
+        self._log = log
+        self._entries: list[tuple[float, dict[str, Any]]] = []
 
     def __call__(self, step: float, item: dict[str, Any], variational_state: object = None) -> None:
         self._entries.append((step, item))
 
     def flush(self, variational_state: object = None) -> None:
-        """The log itself takes the first entry and the last, so that its form is NetKet's own."""
+        """Pass the entries on. NetKet logs the first and the last, and so sets the log's form."""
         entries, self._entries = self._entries, []
         # A `History` of one entry would take a list of one value for a vector.
         if len(entries) > 3:

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 
 class Progress(AbstractCallback):
-    """A progress bar that follows a log index from `start`, for `length` if that is known."""
+    """A progress bar for a log index that runs from `start` over `length`, which may be None."""
 
     _status: Callable[[], tuple[float, float]] = struct.field(pytree_node=False, serialize=False)
     _start: float = struct.field(pytree_node=False)
@@ -23,7 +23,9 @@ class Progress(AbstractCallback):
         **options: str | None,
     ) -> None:  # fmt: skip
         """Take a function `status` that returns the log index and the residual."""
-        self._status, self._start, self._options = status, start, {"total": length, **options}
+        self._status = status
+        self._start = start
+        self._options = {"total": length, **options}
 
     def on_run_start(self, step: int, driver: object) -> None:
         self._bar = tqdm(disable=jax.process_index() != 0, dynamic_ncols=True, **self._options)
@@ -52,11 +54,13 @@ class AtOutputs(AbstractCallback):
     def __init__(
         self, inner: AbstractCallback, index: Callable[[], float], is_output: Callable[[], bool]
     ) -> None:
-        self.inner, self._index, self._is_output = inner, index, is_output
+        self.inner = inner
+        self._index = index
+        self._is_output = is_output
 
     @property
     def callback_order(self) -> int:
-        """This runs after the callbacks that add to the log, and before those that stop the run."""
+        """Run after the callbacks that add to the log, and before those that stop the run."""
         return 10
 
     def on_run_start(self, step: int, driver: object) -> None:

@@ -43,7 +43,8 @@ class SteadyState(EvolutionDriver):
         tol: Stop when observables are expected to change by less than this. The error of the
             ansatz comes on top; `steadystate` estimates it.
         metric: Overrides the state's `metric`.
-        diag_shift: As for `TDVP`, and `backend` likewise.
+        diag_shift: As for `TDVP`.
+        backend: Overrides the state's `backend`.
 
     Examples:
         >>> state = vmcs.VMCSState(hilbert, 8, symmetries=graph.translation_group())
@@ -71,11 +72,13 @@ class SteadyState(EvolutionDriver):
         diag_shift: float | None = None,
         backend: BackendName | None = None,
     ) -> None:
-        model, tol = as_model(lindbladian), checks.positive_number(tol, "tol")
+        model = as_model(lindbladian)
+        tol = checks.positive_number(tol, "tol")
         model.require_constant()
         options = (metric, diag_shift, backend)
         super().__init__(model, variational_state, 0.0, Stepping(), Monitor(warn=False), *options)
-        self._tol, self._observables = tol, Observables([], self._evolution.ansatz.group)
+        self._tol = tol
+        self._observables = Observables([], self._evolution.ansatz.group)
         self._relaxation = _relaxation(self._evolution, tol, self._observables)
 
     @property
@@ -155,7 +158,8 @@ class SteadyState(EvolutionDriver):
 
     def _has_missed_an_absorbing_state(self) -> bool:
         evolution = self._evolution
-        states, means = evolution.equations.model.absorbing_states, evolution.ansatz.site_means()
+        states = evolution.equations.model.absorbing_states
+        means = evolution.ansatz.site_means()
         return evolution.residuals.residual > 0 and farthest_state(states, means) is not None
 
     def _run_trial(self, equations: Equations) -> None:
@@ -167,9 +171,8 @@ class SteadyState(EvolutionDriver):
         return self._iteration - 1
 
     def _move(self) -> None:
-        if (
-            self._relaxation.equations is not self._evolution.equations
-        ):  # A callback has intervened.
+        # The equations are new if a callback has changed the state.
+        if self._relaxation.equations is not self._evolution.equations:
             self._relaxation = _relaxation(self._evolution, self._tol, self._observables)
         relaxation = self._relaxation
         if relaxation.is_dissipative:
@@ -181,5 +184,5 @@ class SteadyState(EvolutionDriver):
 
 
 def _relaxation(evolution: Evolution, tol: float, observables: Observables) -> Relaxation:
-    """Ask the method of the evolution's state for its way to the steady state."""
+    """Return the `Relaxation` by which the method of the evolving state finds steady states."""
     return drivable(evolution.ansatz).relaxation(evolution, tol, observables, registry.slowest_rate)

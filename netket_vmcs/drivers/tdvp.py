@@ -79,8 +79,7 @@ class TDVP(EvolutionDriver):
     _stops: list[float] | None = struct.field(pytree_node=False, serialize=False, default=None)
     _t0: float = struct.field(pytree_node=False, serialize=False, default=0.0)
     _end: float = struct.field(pytree_node=False, serialize=False, default=0.0)
-    _is_first: bool = struct.field(pytree_node=False, serialize=False, default=True)
-    _started: bool = struct.field(pytree_node=False, serialize=False, default=False)
+    _iteration: int = struct.field(pytree_node=False, serialize=False, default=0)
 
     def __init__(
         self,
@@ -151,7 +150,8 @@ class TDVP(EvolutionDriver):
     def ode(self) -> dict[str, np.ndarray]:
         """The rate of change of the state's parameters."""
         self._follow_state()
-        state, equations = self._evolution.ansatz, self._evolution.equations
+        state = self._evolution.ansatz
+        equations = self._evolution.equations
         if self.state.core.stands_in:
             shown = self.state.core.shown
             equations = drivable(shown).equations(shown, equations.model, self._options)
@@ -191,7 +191,8 @@ class TDVP(EvolutionDriver):
         Raises:
             NonFiniteError: The state and the logs then hold the last good step.
         """
-        start, duration = float(self.t), checks.finite_number(T, "T")
+        start = float(self.t)
+        duration = checks.finite_number(T, "T")
         if duration < 0:
             raise ValueError(f"`T` is a duration, and must not be negative: got {T}.")
         self._end = start + duration
@@ -202,7 +203,7 @@ class TDVP(EvolutionDriver):
             self._bind(model.sampled_at(self._stops or np.linspace(start, self._end)))
         self._prepare(TrialRun(self._run_trial, only_the_end=False))
         self._evolution.look_ahead(self._end)
-        self._started = False
+        self._iteration = 0
         callbacks = list(to_iterable(callback, none_is_empty=True))
         if show_progress:
             style = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}{postfix}]"
@@ -229,9 +230,10 @@ class TDVP(EvolutionDriver):
         return float(self.t)
 
     def _move(self) -> None:
-        evolution, stops = self._evolution, self._stops
-        self._is_first, self._started = not self._started, True
-        if not self._is_first:
+        evolution = self._evolution
+        stops = self._stops
+        self._iteration += 1
+        if self._iteration > 1:  # The first iteration of a run only logs the initial state.
             evolution.step(stops[0] if stops else self._end, self._end)
         self.state.time = evolution.t
         self._at_output = stops is None or (bool(stops) and stops[0] == evolution.t)
@@ -242,7 +244,7 @@ class TDVP(EvolutionDriver):
             evolution.diagnose(new_residuals=True)
 
     def _needs_new_residuals(self) -> bool:
-        return self._is_first or self._finished
+        return self._iteration == 1 or self._finished
 
 
 def _one_of(**synonyms: T | None) -> T:
