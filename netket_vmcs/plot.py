@@ -24,9 +24,10 @@ if TYPE_CHECKING:
 
 __all__ = ["correlations", "dynamics", "husimi", "lattice", "spectrum", "sweep"]
 
-_MOST_CURVES, _DOTS_AREA = 6, 16000
-"""More spectra than `_MOST_CURVES` are drawn as a map, and a lattice's dots share the marker area
-`_DOTS_AREA`, in points²."""
+_MOST_CURVES = 6
+"""More spectra than this are drawn as a map."""
+_DOTS_AREA = 16000
+"""The total marker area of a lattice's dots, in points²."""
 
 
 def dynamics(
@@ -50,7 +51,8 @@ def dynamics(
     if not isinstance(result, Result) or result.times is None:
         raise TypeError("`result` must hold dynamics: pass what vmcs.solve returns.")
     ax = ax or _new_axes()
-    expect, errors = result.e_data or by_name(result.expect), by_name(result.error).values()
+    expect = result.e_data or by_name(result.expect)
+    errors = by_name(result.error).values()
     for position, (name, error) in enumerate(zip(expect, errors, strict=True)):
         colour = _curve(ax, result.times, expect[name], error, str(name))
         if reference is not None:
@@ -70,7 +72,7 @@ def dynamics(
 
 
 def spectrum(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the result of `vmcs.spectrum` as curves with error bands, or as a map if over six.
+    """Plot spectra from `vmcs.spectrum` as curves with error bands, or more than six as a map.
 
     Examples:
         >>> light = sigmap(hilbert, 0), sigmam(hilbert, 0)
@@ -78,7 +80,8 @@ def spectrum(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """
     if getattr(result, "omegas", None) is None:
         raise TypeError("`result` must hold spectra: pass what vmcs.spectrum returns.")
-    ax, spectra = ax or _new_axes(), by_name(result.expect)
+    ax = ax or _new_axes()
+    spectra = by_name(result.expect)
     if len(spectra) > _MOST_CURVES:
         columns, omegas = np.arange(len(spectra)), np.asarray(result.omegas)
         mesh = ax.pcolormesh(columns, omegas, np.transpose([*spectra.values()]), shading="nearest")
@@ -112,10 +115,13 @@ def lattice(
     Examples:
         >>> ax = vmcs.plot.lattice(vmcs.steadystate(lind), graph, axis="x")
     """
-    state, label = values.state if isinstance(values, Result) else values, ""
+    state = values.state if isinstance(values, Result) else values
+    label = ""
     if isinstance(state, VMCSState):
-        state, label = state.magnetization()[:, axis_index(axis)], rf"$\langle\sigma^{axis}\rangle$"
-    numbers, points = np.asarray(state), np.asarray(getattr(graph, "positions", graph), float)
+        state = state.magnetization()[:, axis_index(axis)]
+        label = rf"$\langle\sigma^{axis}\rangle$"
+    numbers = np.asarray(state)
+    points = np.asarray(getattr(graph, "positions", graph), float)
     points = points.reshape(len(points), -1)
     if numbers.shape != points.shape[:1] or points.shape[1] > 2 or np.iscomplexobj(numbers):
         raise ValueError(
@@ -132,10 +138,11 @@ def lattice(
 
 
 def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot a one-parameter sweep as curves, or two as a map. Crosses mark unconverged points.
+    """Plot a sweep over one parameter as curves, or over two as a map.
 
     Args:
-        result: The result of `vmcs.sweep`. For dynamics, the last time is drawn.
+        result: The result of `vmcs.sweep`. For dynamics, the last time is drawn. Crosses mark the
+            points that have not converged.
         name: The observable. By default all of them as curves, or the first as a map.
 
     Examples:
@@ -147,7 +154,8 @@ def sweep(result: SweepResult, name: Name = None, *, ax: "Axes | None" = None) -
     if name is not None and name not in result.expect:
         raise ValueError(f"`name` must be one of {list(result.expect)}, got {name!r}.")
     ax = ax or _new_axes()
-    labels, axes, unconverged = list(result.grid), list(result.grid.values()), ~result.converged
+    labels, axes = list(result.grid), list(result.grid.values())
+    unconverged = ~result.converged
     last = ... if result.times is None else (..., -1)
     names = list(result.expect) if name is None else [name]
     if len(axes) == 2:
@@ -190,13 +198,8 @@ def correlations(
         ax.set(xlabel="site j", ylabel="site i")
     else:
         image = _dots(ax, graph.positions, matrix[site], **colours)
-        ax.scatter(
-            graph.positions[site, 0],
-            graph.positions[site, 1],
-            _DOTS_AREA / len(matrix),
-            "k",
-            marker="*",
-        )
+        x, y = graph.positions[site]
+        ax.scatter(x, y, _DOTS_AREA / len(matrix), "k", marker="*")
     label = rf"$\langle\sigma^{axis}_i\sigma^{axis}_j\rangle{'_c' * connected}$"
     ax.figure.colorbar(image, ax=ax, label=label)
     return ax
@@ -234,7 +237,8 @@ def _dots(ax: Any, points: np.ndarray, values: np.ndarray, **colours: Any) -> An
 
 def _curve(ax: Any, x: Any, values: Any, error: Any, label: str, **style: Any) -> Any:
     is_complex = np.abs(np.imag(values)).max(initial=0) > 1e-9 * np.abs(values).max(initial=0)
-    label, values = f"Re {label}" if is_complex else label, np.real(values)
+    values = np.real(values)
+    label = f"Re {label}" if is_complex else label
     colour = ax.plot(x, values, label=label, **style)[0].get_color()
     ax.fill_between(x, values - error, values + error, color=colour, alpha=0.3, lw=0)
     return colour

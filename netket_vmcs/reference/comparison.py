@@ -37,7 +37,7 @@ class Comparison:
         exact = self.reference.expect
         if self.result.times is None:
             return {name: values - exact[name] for name, values in self.result.expect.items()}
-        # Either may have run out of time.
+        # Either run may have been cut short by `max_seconds`.
         n = min(len(self.result.times), len(np.asarray(self.reference.times)))
         return {name: values[:n] - exact[name][:n] for name, values in self.result.expect.items()}
 
@@ -49,16 +49,8 @@ class Comparison:
     def __str__(self) -> str:
         result, reference = self.result, self.reference
         spread = "its estimate" if reference.solver in registry.CROSS_CHECKS else "std. error"
-        rows = [
-            [
-                "",
-                "final vMCS",
-                f"final {reference.label}",
-                "max difference",
-                "vMCS estimate",
-                spread,
-            ]
-        ]
+        titles = ["final vMCS", f"final {reference.label}", "max difference", "vMCS estimate"]
+        rows = [["", *titles, spread]]
         for name, difference in self.difference.items():
             finals = (np.ravel(by_name(r.expect)[name])[-1] for r in (result, reference))
             errors = (difference, by_name(result.error)[name], reference.error[name])
@@ -102,7 +94,7 @@ def cross_validate(
     exact = ("steadystate",) if times is None else ("mesolve", "mcsolve")
     allowed = (*exact, *(name for name in registry.CROSS_CHECKS if name != ansatz))
     if solver == "auto":
-        solver = _qutip_solver(model, exact) or "auto"
+        solver = _qutip_solver(model, exact)
     elif solver not in allowed:
         condition = "Without" if times is None else "With"
         raise ValueError(f"{condition} `times`, `solver` must be among {allowed}, got {solver!r}.")
@@ -114,8 +106,8 @@ def cross_validate(
             return steadystate(lindbladian, obs, initial_state=initial_state, **options)  # type: ignore[misc]
         return solve(lindbladian, initial_state, times, obs, **options)
 
-    is_open = ansatz == "auto" and settings.get("backend", "auto") == "auto"
-    if solver in registry.CROSS_CHECKS and is_open:
+    may_choose = ansatz == "auto" and settings.get("backend", "auto") == "auto"
+    if solver in registry.CROSS_CHECKS and may_choose:
         settings["ansatz"] = _other_than(solver)
     result = run(settings)
     if solver not in exact:
@@ -126,9 +118,8 @@ def cross_validate(
             second = run(settings | finer | {"ansatz": other, "backend": "auto"})
         return Comparison(result, _as_reference(second, tol))
     if times is None:
-        return Comparison(
-            result, solvers.steadystate(lindbladian, obs, initial_state=initial_state)
-        )
+        reference = solvers.steadystate(lindbladian, obs, initial_state=initial_state)
+        return Comparison(result, reference)
     problem = (lindbladian, initial_state, np.asarray(result.times), obs)
     steps: dict[str, Any] = {"max_step": settings["max_step"]} if settings.get("max_step") else {}
     if solver == "mcsolve":
@@ -148,13 +139,14 @@ def _as_reference(result: Result, tol: float) -> solvers.Reference:
     return solvers.Reference(result.ansatz, result.times, by_name(result.expect), errors)
 
 
-def _qutip_solver(model: Model, names: tuple[str, ...]) -> str | None:
+def _qutip_solver(model: Model, names: tuple[str, ...]) -> str:
+    """Return the first of the QuTiP solvers `names` that can solve `model`, or else "auto"."""
     size = dimension(model.hilbert.shape)
     limits = solvers.MAX_DIMENSION | {"mesolve": _LARGEST_DENSITY_MATRIX}
     usable = (name for name in names if name != "mcsolve" or model.is_constant)
-    return next((name for name in usable if size <= limits[name]), None)
+    return next((name for name in usable if size <= limits[name]), "auto")
 
 
 def _other_than(name: str) -> AnsatzName:
-    """Return the first ansatz that can check the one called `name`."""
+    """Return the first ansatz other than `name` that can serve as a reference."""
     return cast(AnsatzName, next(other for other in registry.CROSS_CHECKS if other != name))

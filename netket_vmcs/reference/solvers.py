@@ -53,13 +53,13 @@ _STEADY_ERROR = 1e-4
 
 @dataclass
 class Reference:
-    """A result from QuTiP, or in `cross_validate` from the other ansatz.
+    """A result from QuTiP, or from the second ansatz that `cross_validate` has run.
 
     Attributes:
         solver: The name of QuTiP's function, or of the ansatz.
         times: The output times, or None for a steady state.
         expect: For each observable, its values.
-        error: Their standard errors, which are 0 for the exact solvers, or estimated errors.
+        error: The standard errors of `expect`, or an ansatz's estimates. Exact solvers give 0.
         state: The final density matrix, from the exact solvers.
     """
 
@@ -175,7 +175,8 @@ def mcsolve(
         raise ValueError("A standard error needs `ntraj` of at least 2.")
     times = increasing_times(times, "times")
     model = as_model(lindbladian, times[0])
-    require_small(hilbert := model.hilbert, "mcsolve")
+    hilbert = model.hilbert
+    require_small(hilbert, "mcsolve")
     hamiltonian, jumps = _hamiltonian_and_jumps(lindbladian, hilbert, times[0])
     options = _with_step_limits(options, qutip.MCSolver, model, times)
     operators = _observables(obs, hilbert)
@@ -184,7 +185,8 @@ def mcsolve(
         jumps or [0 * hamiltonian],
         options={"progress_bar": False, **options},
     )
-    rng, samples = np.random.default_rng(read_seed(seed)), []
+    rng = np.random.default_rng(read_seed(seed))
+    samples = []
     draw = _ket_sampler(initial_state, hilbert, rng)
     for trajectory_seed in rng.integers(2**62, size=ntraj).tolist():
         result = solver.run(draw(), times, 1, e_ops=operators, seeds=trajectory_seed)
@@ -283,17 +285,17 @@ def _superoperator(lindbladian: LiouvillianLike, hilbert: Hilbert) -> qutip.Qobj
 def _hamiltonian_and_jumps(
     lindbladian: LiouvillianLike, hilbert: Hilbert, t0: float
 ) -> tuple[qutip.Qobj | qutip.QobjEvo, list[qutip.Qobj | qutip.QobjEvo]]:
-    """Do `to_qutip` for a Liouvillian that may depend on time."""
+    """Return QuTiP's Hamiltonian and collapse operators, which may depend on time."""
     if isinstance(lindbladian, Generator):
         return to_qutip(lindbladian)
     if isinstance(lindbladian, nk.operator.AbstractOperator):
         return _qobj(lindbladian, hilbert), []
     if callable(lindbladian):
-        count, function = len(lindbladian(t0).jump_operators), lindbladian
+        count = len(lindbladian(t0).jump_operators)
 
         @lru_cache(maxsize=1)
         def at(t: float) -> list[qutip.Qobj]:
-            hamiltonian, jumps = to_qutip(function(t))
+            hamiltonian, jumps = to_qutip(lindbladian(t))
             if len(jumps) > count:
                 raise ValueError(
                     "`mcsolve` needs the same number of jumps at all times. Add some with rate 0."
@@ -328,7 +330,7 @@ def _root_of(rate: Coefficient) -> Coefficient:
 
 
 def _of_time(function: Coefficient) -> Coefficient:
-    """Hide the function's other arguments, which QuTiP would try to fill."""
+    """Wrap `function` so that it takes only the time, since QuTiP would fill other arguments."""
     return lambda t: complex(function(t))
 
 
