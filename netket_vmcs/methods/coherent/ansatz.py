@@ -37,7 +37,8 @@ class Coherent(Parametrised):
 
     Attributes:
         components: The weights c and the Bloch vectors m, with their layout.
-        n_idle: How many of the last components have no weight, and wait to be placed.
+        n_idle: The number of idle components. They come last, have no weight, and get new vectors
+            once the model is known.
         seed: The seed for the random directions of the idle components.
         n_components: The number of components that the user asked for, if any.
         patch_size: The size of a patch that the user asked for.
@@ -56,8 +57,12 @@ class Coherent(Parametrised):
     def starting_from(
         cls, start: Products, group: Group, seed: int, count: int | None, patch_size: PatchSize
     ) -> Self:
-        """Represent `start` exactly, and add idle components up to `count` or a default."""
-        layout, n_occupied = FullLattice.of(group), len(start.weights)
+        """Represent `start` exactly, with idle components that bring the total to `count`.
+
+        Without a `count`, the layout's default number of idle components is added.
+        """
+        layout = FullLattice.of(group)
+        n_occupied = len(start.weights)
         if count is not None and count < n_occupied:
             raise ValueError(
                 f"The initial state needs {n_occupied} components, and `n_components` is "
@@ -75,8 +80,7 @@ class Coherent(Parametrised):
         if isinstance(layout, Constrained):
             components = layout.starting_from(start, count, model.distances, seed)
             return cls(components, 0, seed, components.count, None)
-        patch_size = None if layout.covers_lattice else layout.patches.shape[1]
-        return cls.starting_from(start, layout.symmetry, seed, count, patch_size)
+        return cls.starting_from(start, layout.symmetry, seed, count, layout.patch_size)
 
     @property
     def group(self) -> Group:  # type: ignore[override]
@@ -103,7 +107,7 @@ class Coherent(Parametrised):
         n_idle = self.n_idle + more
         if 100 * more * old.vectors[:, 0].size > 1e9:
             old.layout.require_memory(old.count + more, old.dim)
-        # Until a driver shows the couplings, sites are taken to be as close as their numbers.
+        # The couplings are not known yet, so |i − j| stands in for the distance between sites.
         sites = np.arange(self.group.n_sites)
         grown = old.resized(old.count + more).with_idle(
             n_idle, abs(sites[:, None] - sites), self.seed
@@ -125,7 +129,8 @@ class Coherent(Parametrised):
         return replace(self, components=self.components.with_flat(flat), n_idle=0)
 
     def rotated(self, unitaries: np.ndarray) -> Self:
-        old, rotations = self.components, site_rotations(unitaries)[:, 1:, 1:]
+        old = self.components
+        rotations = site_rotations(unitaries)[:, 1:, 1:]
         vectors = np.einsum("piab,pkib->pkia", rotations[old.layout.patches], old.vectors)
         first = self.group.first[: len(old.background)]
         background = np.einsum("oab,ob->oa", rotations[first], old.background)
@@ -191,11 +196,12 @@ class Coherent(Parametrised):
 
     @classmethod
     def from_record(cls, settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Self:
-        dim, n_sites = dims[0], len(dims)
-        group, patches = Group.of(arrays["symmetries"], n_sites), arrays["patches"].astype(int)
+        n_sites, n_axes = len(dims), dims[0] ** 2 - 1
+        group = Group.of(arrays["symmetries"], n_sites)
+        patches = arrays["patches"].astype(int)
         layout = (FullLattice if patches.shape[1] == n_sites else Patches)(group, patches)
-        blank = np.zeros((len(patches), arrays["weights"].shape[-1], patches.shape[1], dim**2 - 1))
-        state = cls(layout.around(np.zeros((n_sites, dim**2 - 1)), blank, blank[..., 0, 0]))
+        blank = np.zeros((len(patches), arrays["weights"].shape[-1], patches.shape[1], n_axes))
+        state = cls(layout.around(np.zeros((n_sites, n_axes)), blank, blank[..., 0, 0]))
         state = state.with_parameters({name: arrays[name] for name in state.as_parameters()})
         return replace(
             state, n_idle=settings["n_idle"], seed=settings["seed"], **settings["requested"]

@@ -25,21 +25,27 @@ from .layouts.patches import patches_if_large
 from .layouts.windows import nearest_sites
 from .tuning import TUNING
 
-_CLUSTER_MOMENTS, _PARTNERS = 256, 40
-"""Around a site, the fit takes a cluster of up to so many moments, and pairs with so many sites."""
+_CLUSTER_MOMENTS = 256
+"""The cluster that is fitted around a site has at most this many moments."""
+_PARTNERS = 40
+"""The fit includes the pairs that a site forms within this many of its nearest sites."""
 _SITE_WEIGHT = 0.5
-"""A moment on n sites weighs this to the power n in the fit."""
-_ITERATIONS, _MISFIT = 1500, 0.02
-"""The most iterations of the fit, and the error in a two-site correlation that gets a warning."""
+"""The weight of an n-site moment in the fit is this number to the power n."""
+_ITERATIONS = 1500
+"""The most iterations of the fit."""
+_MISFIT = 0.02
+"""A larger error in a two-site correlation gets a warning."""
 
 
 class _Clusters(NamedTuple):
     """The C clusters of m sites that are fitted, and the I images of patches that overlap them.
 
     Attributes:
-        cluster: The cluster that each image overlaps, (I,), and `patch` the patch it comes from.
-        place: Where in that patch each site of the cluster is, (I, m). n stands for nowhere.
-        target: The central moments, (C, Dᵐ), and `weight` (Dᵐ,) how much each counts.
+        cluster: The cluster that each image overlaps, (I,).
+        patch: The patch that each image comes from, (I,).
+        place: The index in the patch of each site of the cluster, (I, m), or n if it is outside.
+        target: The central moments to be fitted, (C, Dᵐ).
+        weight: The weight of each moment in the fit, (Dᵐ,).
     """
 
     cluster: np.ndarray
@@ -55,16 +61,17 @@ def first_guess(state: Ansatz, couplings: sparse.csr_array | None, seed: int) ->
     dim = state.dims[0]
     if couplings is None:
         return Coherent.starting_from(start, state.group, seed, None, "auto")
-    distances, n_terms = coupling_distances(couplings), len(start.weights)
-    layout = FullLattice.of(state.group)
-    chosen = layout if n_terms > 1 else patches_if_large(state.group, distances, dim, None)
-    count = ceil(TUNING.fitted_components * chosen.component_count(dim)) + n_terms - 1
-    offsets = chosen.idle_offsets(distances, count, dim, seed)
-    weights, means = np.zeros(offsets.shape[:2]), state.site_means()
-    if chosen.covers_lattice:
+    distances = coupling_distances(couplings)
+    n_terms = len(start.weights)
+    full = FullLattice.of(state.group)
+    layout = full if n_terms > 1 else patches_if_large(state.group, distances, dim, None)
+    count = ceil(TUNING.fitted_components * layout.component_count(dim)) + n_terms - 1
+    offsets = layout.idle_offsets(distances, count, dim, seed)
+    weights = np.zeros(offsets.shape[:2])
+    means = state.site_means()
+    if layout.covers_lattice:
         weights[0, :n_terms], offsets[0, :n_terms] = start.weights, start.vectors - means
-    patch_size = None if chosen.covers_lattice else chosen.patches.shape[1]
-    return Coherent(chosen.around(means, offsets, weights), 0, seed, count, patch_size)
+    return Coherent(layout.around(means, offsets, weights), 0, seed, count, layout.patch_size)
 
 
 def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Coherent:
@@ -76,10 +83,13 @@ def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Cohe
     guess = first_guess(state, couplings, seed)
     if couplings is None or state.group.n_sites == 1:
         return guess
-    old, means = guess.components, state.site_means()
-    layout, distances = old.layout, coupling_distances(couplings)
-    n, first = layout.patches.shape[1], layout.symmetry.first
-    near = np.array([nearest_sites(distances, site, min(n, _PARTNERS)) for site in first])
+    old = guess.components
+    means = state.site_means()
+    layout = old.layout
+    distances = coupling_distances(couplings)
+    n_near = min(layout.patches.shape[1], _PARTNERS)
+    first = layout.symmetry.first
+    near = np.array([nearest_sites(distances, site, n_near) for site in first])
     pairs = np.column_stack([np.repeat(first, near.shape[1] - 1), near[:, 1:].ravel()])
     size = max(int(log(_CLUSTER_MOMENTS + 0.5, state.dims[0] ** 2)), 1)
     clusters = [_clusters(state, layout, sites) for sites in (pairs, near[:, :size])]
@@ -113,17 +123,19 @@ def fitted(state: Ansatz, couplings: sparse.csr_array | None, seed: int) -> Cohe
 def _with_means(
     layout: Layout, weights: np.ndarray, offsets: np.ndarray, means: np.ndarray
 ) -> Components:
+    """Build the components, shifted so that the state has exactly the Bloch vectors `means`."""
     weights = weights / weights.sum() if layout.covers_lattice else weights
-    return layout.around(
-        2 * means - layout.around(means, offsets, weights).site_means(), offsets, weights
-    )
+    found = layout.around(means, offsets, weights).site_means()
+    return layout.around(2 * means - found, offsets, weights)
 
 
 def _clusters(state: Ansatz, layout: Layout, sites: np.ndarray) -> _Clusters:
-    (n_patches, n), n_letters = layout.patches.shape, state.dims[0] ** 2
+    n_patches, n = layout.patches.shape
+    n_letters = state.dims[0] ** 2
     where = np.full((n_patches, layout.n_sites), n)
     np.put_along_axis(where, layout.patches, np.arange(n), axis=1)
-    means, images, targets = state.site_means(), [], []
+    means = state.site_means()
+    images, targets = [], []
     for index, cluster in enumerate(sites):
         places = where[:, layout.group[:, cluster]]
         patch, element = np.nonzero((places < n).any(axis=-1))

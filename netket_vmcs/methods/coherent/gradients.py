@@ -17,7 +17,7 @@ from netket_vmcs.operators.types import MetricName
 from .equations.by_jax import lattice_images
 from .equations.tables import TermTables
 from .integrals import full_lattice
-from .integrals.overlaps import Images, Metric, TermBatch, without_nudge
+from .integrals.overlaps import Images, Metric, TermBatch, with_unit, without_nudge
 from .integrals.residual import squared_norm_of_change
 from .layouts.base import Components
 from .layouts.full_lattice import FullLattice
@@ -31,7 +31,7 @@ def observable_gradient(components: Components, observable: Observables) -> dict
 
     def value(parameters: dict[str, Array]) -> Array:
         weights, vectors = _normalised(parameters)
-        padded = jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
+        padded = with_unit(vectors)
         values = [string_values(weights, padded, layout.group, *b) for b in observable.batches]
         result = observable.matrix.toarray()[0] @ jnp.concatenate([jnp.zeros(0), *values])
         return jnp.array([jnp.real(result), jnp.imag(result)])
@@ -110,7 +110,8 @@ def _tensor(parameters: dict[str, Array], images: Images, metric: Metric) -> Arr
         lambda m: full_lattice.geometric_tensor(weights, vectors, images, m), metric
     )
     index = jnp.arange(len(tensor)).reshape(len(weights), -1)
-    order, k = jnp.append(index[:, 1:], index[:, 0]), len(weights)
+    order = jnp.append(index[:, 1:], index[:, 0])
+    k = len(weights)
     tensor = tensor[order][:, order]
     normalising = jnp.eye(k) - weights[:, None]
     tensor = tensor.at[:, -k:].set(tensor[:, -k:] @ normalising)

@@ -20,8 +20,8 @@ from .tuning import TUNING
 class Level(NamedTuple):
     """The settings of one run, as `Result.runs` lists them.
 
-    Successive levels differ in all of these, so that they do not share the error of any one. The
-    runs of a `Pool` share the weight factor, and one that repeats a size has only a new seed.
+    Successive levels differ in every setting, so that their difference shows the error of each.
+    The runs of a `Pool` share the weight factor, and a run that repeats a size has only a new seed.
     """
 
     n_components: int
@@ -33,16 +33,17 @@ class Level(NamedTuple):
 
 
 class Levels:
-    """Plans each level from the drift of those before it.
+    """The planner of the levels, which chooses each one from the drifts of the earlier runs.
 
     Attributes:
-        layout: That of the latest level.
+        layout: The layout of the latest level.
         drifts: The largest `Monitor.drift` of each run so far. The caller appends to it.
     """
 
     def __init__(self, task: Task, backend: BackendName) -> None:
         self._backend = backend
-        self._task, self._limit = task, task.max_parameters or TUNING.max_parameters
+        self._task = task
+        self._limit = task.max_parameters or TUNING.max_parameters
         self._origin = cast(Coherent, task.origin.state) if task.origin else None
         self.layout = choose_layout(task.model, task.group, task.start.vectors)
         if self._origin is not None:
@@ -55,7 +56,7 @@ class Levels:
 
     @property
     def misses_order(self) -> bool:
-        """Whether patches are asked for an ordered steady state, which they cannot hold."""
+        """Whether the layout is patches, and so cannot hold the task's ordered steady state."""
         is_ordered = self._task.times is None and self._task.model.order is not None
         return is_ordered and not self.layout.covers_lattice
 
@@ -75,21 +76,22 @@ class Levels:
         dim = task.model.hilbert.shape[0]
         if isinstance(self.layout, Patches) and index % 2 and self._origin is None:
             self.layout = self.layout.widened(task.model.distances)
-        layout, count = self.layout, self._free_components(index, dim)
-        size, total = layout.n_parameters(count, dim), layout.total(count)
+        layout = self.layout
+        count = self._free_components(index, dim)
+        size = layout.n_parameters(count, dim)
+        total = layout.total(count)
         if index:
             if not 1.15 * self._planned[-1].n_parameters < size <= self._limit:
                 raise LimitReached(limit)
             memory = host_bytes() if self._backend == "numba" else device_bytes()
             if layout.peak_bytes(total, dim, task.model.supports) > memory:
                 raise LimitReached("the memory")
-        patch_size = None if layout.covers_lattice else layout.patches.shape[1]
         drift = self.drifts[-1] if self.drifts else 0.0
         # An ordered steady state weakens the pull, and needs no smaller shift than any other state.
         plain = layout.unconstrained() if self._is_pooled else layout
         shift = TUNING.shift * plain.shift_factor(index, drift, task.tol)
         self._counts.append(count)
-        return self._plan(Level(total, patch_size, size, 0, 1.0, shift))
+        return self._plan(Level(total, layout.patch_size, size, 0, 1.0, shift))
 
     def again(self) -> tuple[Level, Coherent]:
         """Return the latest level once more, and another random state to start from."""
@@ -97,14 +99,15 @@ class Levels:
 
     def _plan(self, level: Level) -> tuple[Level, Coherent]:
         """Give `level` the seed and the weight factor of the next run."""
-        seed, turn = self._task.seed + len(self._planned), len(self._planned) % 2
-        # The runs of a pool are weighted by their drifts, which compare only in one metric.
-        factor = 1.0 if self._is_pooled else TUNING.weight_factors[turn]
+        n_runs = len(self._planned)
+        seed = self._task.seed + n_runs
+        # A pool weights its runs by their drifts, which are comparable only in the same metric.
+        factor = 1.0 if self._is_pooled else TUNING.weight_factors[n_runs % 2]
         self._planned.append(level._replace(seed=seed, weight_factor=factor))
         return self._planned[-1], self._first_state(self._counts[-1], seed)
 
     def _free_components(self, index: int, dim: int) -> int:
-        """Return K for the level number `index`."""
+        """Return the number of free components for the level number `index`."""
         layout = self.layout
         if self._origin is not None:
             return max(ceil(self._origin.components.count * TUNING.continued_growth**index), 2)
@@ -113,7 +116,7 @@ class Levels:
         wanted = ceil(TUNING.first_fraction * growth * layout.component_count(dim))
         if self._is_pooled:
             wanted = max(wanted, TUNING.fewest_free + index)
-        affordable = (self._limit - layout.n_parameters(0, dim)) // layout.n_free(dim)
+        affordable = (self._limit - layout.n_parameters(0, dim)) // layout.component_size(dim)
         if index == 0:
             # Leave room for a second level, without which there is no estimate of the error.
             affordable = int(affordable / TUNING.growth)

@@ -37,8 +37,8 @@ from .refinement import Refinement
 from .steady import component_relaxation
 from .tuning import TUNING
 
-_SUITED, _UNSUITED = 8.0, 60.0
-"""The typical work where all sites interact alike, and that for other models."""
+_COLLECTIVE_WORK, _OTHER_WORK = 8.0, 60.0
+"""The typical work for a model in which all sites interact alike, and for any other model."""
 
 
 class CoherentMethod:
@@ -53,7 +53,7 @@ class CoherentMethod:
         self.backend = backend
 
     def assess(self, task: Task) -> Cost | Refusal:
-        model, limit = task.model, task.max_parameters or TUNING.max_parameters
+        model = task.model
         if not model.has_equal_sites:
             return UNEQUAL_SITES
         if refusal := refuse_foreign_start(task, self.name):
@@ -65,27 +65,28 @@ class CoherentMethod:
                 "Give the call that made it the `symmetries` that both share.",
             )
         if model.is_collective:
-            return Cost(_SUITED, "all sites interact alike, which makes components cheap")
+            return Cost(_COLLECTIVE_WORK, "all sites interact alike, which makes components cheap")
+        limit = task.max_parameters or TUNING.max_parameters
         if not fits_order(model, limit) and model.order is not None:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
-        return Cost(_UNSUITED * task.entangling_factor, "each step factorises a dense matrix")
+        return Cost(_OTHER_WORK * task.entangling_factor, "each step factorises a dense matrix")
 
     def with_backend(self, backend: BackendName) -> "CoherentMethod":
         return CoherentMethod(backend)
 
     def needs_guess(self, task: Task) -> bool:
-        """Components cannot follow a mode that is slower than their own error.
+        """Tell whether the state relaxes too slowly for components, whose error hides a slow mode.
 
-        They then start from the Bloch vectors of a guess, and their distance from it counts as
-        error.
+        The components then start from the Bloch vectors of a guess, and their final distance from
+        the guess counts as error.
         """
         if task.times is not None or task.origin is not None:
             return False
         model, start = task.model, task.start
         state = Coherent.starting_from(start, _listed(task).group, 0, len(start.weights), None)
-        return (
-            model.is_weakly_damped or task.slowest_rate(model, state) * model.settling_time < 0.05
-        )
+        if model.is_weakly_damped:
+            return True
+        return task.slowest_rate(model, state) * model.settling_time < 0.05
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         task = _listed(task)

@@ -9,7 +9,7 @@ from .layouts.base import Layout
 
 
 def site_weights(metric: MetricName, layout: Layout, dim: int) -> tuple[np.ndarray, bool]:
-    """Return the weights w_a, of shape (A,), and whether Bloch vectors count from their mean."""
+    """Return the weights w_a, (A,), and whether Bloch vectors are measured from their mean."""
     if metric == "auto":
         return np.full(dim**2 - 1, layout.metric_weight / (dim - 1)), True
     husimi = husimi_weights(dim)

@@ -21,7 +21,10 @@ A = TypeVar("A", np.ndarray, jax.Array)
 def string_values(
     weights: A, vectors: A, group: np.ndarray, sites: np.ndarray, letters: np.ndarray
 ) -> A:
-    """Return ⟨B_a B_b …⟩ for `sites` and `letters` (T, r), given the `Components.products`."""
+    """Return the values (T,) of the strings with `sites` and `letters`, each of shape (T, r).
+
+    `weights` and `vectors` are those of `Components.products`.
+    """
     step = max(1, _CHUNK // (len(weights) * len(group) * sites.shape[1]))
     chunks = (slice(start, start + step) for start in range(0, len(sites), step))
     values = [
@@ -42,7 +45,8 @@ def site_moments(components: Components, sites: Sequence[int]) -> np.ndarray:
             start = (start[:, :, None] * factor[:, None]).reshape(len(images), -1)
         return start
 
-    half, shares = len(sites) // 2, np.repeat(weights, len(group))[:, None] / len(group)
+    half = len(sites) // 2
+    shares = np.repeat(weights, len(group))[:, None] / len(group)
     moments = outer(images[:, :half], shares).T @ outer(images[:, half:], np.ones_like(shares))
     return moments.reshape((vectors.shape[-1],) * len(sites))
 

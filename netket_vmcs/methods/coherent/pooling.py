@@ -1,8 +1,8 @@
 """The average of independent runs for an ordered steady state, and its errors.
 
-Each run wanders about the steady state, and the random places of its components displace it. Both
-are in proportion to its drift D, and average out over seeds. So the runs get the weights 1/D². A
-bias remains, also in proportion to D, which only more components lower.
+Each run fluctuates about the steady state, and has an offset that depends on its random seed. Both
+errors are in proportion to the run's drift D, and average out over seeds, so the runs get the
+weights 1/D². A bias remains, also in proportion to D, which only more components lower.
 """
 
 import numpy as np
@@ -14,14 +14,15 @@ from netket_vmcs.numerics.averaging import Summary
 from .tuning import TUNING
 
 _LEAST_DRIFT = 1e-12
-"""A run that leaves nothing out is given this drift, so that its weight is finite."""
+"""A run without any residual is given this drift, so that its weight is finite."""
 
 
 class Pool:
-    """The time averages of the runs so far on `n_sites` sites, each of W watched numbers."""
+    """The time averages of independent runs on `n_sites` sites, each with W watched numbers."""
 
     def __init__(self, n_sites: int) -> None:
-        self._summaries, self._drifts = list[Summary](), list[float]()
+        self._summaries: list[Summary] = []
+        self._drifts: list[float] = []
         self._n_sites = n_sites
 
     def __len__(self) -> int:
@@ -45,7 +46,8 @@ class Pool:
     def errors(self, observables: Observables, values: np.ndarray) -> dict[str, np.ndarray]:
         """Return the named errors (M, 1) of the `values` (M,) of a state that was moved to `mean`.
 
-        The watched numbers begin with the observables' real and imaginary parts, over their bounds.
+        The first 2M watched numbers are the real and imaginary parts of the observables, divided
+        by their `bounds`.
         """
 
         def of_observables(watched: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ class Pool:
             return (real + 1j * imaginary)[:, None]
 
         means, scatters, trends = np.swapaxes(self._summaries, 0, 1)
-        # A few runs can agree by chance, so their scatters and drifts each give a least error.
+        # A few runs can agree by chance, so their scatters and drifts give lower bounds too.
         scatter = np.sqrt(self._averaged(scatters**2) / len(self))
         between = np.sqrt(self._averaged((means - self.mean) ** 2) / max(len(self) - 1, 1))
         measured = np.abs(of_observables(np.maximum(between, TUNING.mean_over_scatter * scatter)))
@@ -67,7 +69,7 @@ class Pool:
 
     @property
     def _displacement(self) -> float:
-        """The standard error that the seeds leave in the average, which no run's scatter shows."""
+        """The standard error of the average due to the seeds, which a run's scatter misses."""
         whole_drift = np.sqrt(self._n_sites * self._averaged(np.square(self._drifts)) / len(self))
         return TUNING.displacement_over_drift * float(whole_drift)
 

@@ -47,11 +47,12 @@ class Refinement:
     then averages the runs in a `Pool`.
 
     The task's warm start may be the `Settled` states of a similar task, which are then updated. Or
-    it may be a `Guess`, whose distance counts as error.
+    it may be a `Guess`, and then a run's distance from the guess counts as error.
     """
 
     def __init__(self, task: Task, budget: Budget, backend: BackendName) -> None:
-        self._task, self._backend = task, backend
+        self._task = task
+        self._backend = backend
         self._settled = task.warm_start if isinstance(task.warm_start, Settled) else Settled()
         self._guess = task.warm_start if isinstance(task.warm_start, Guess) else None
         self._levels = Levels(task, backend)
@@ -59,16 +60,19 @@ class Refinement:
         self._runs = Runs(task, budget, partial(component_relaxation, pool=self._pool))
 
     def __iter__(self) -> Approximations:
-        task, levels, planned = self._task, self._levels, None
+        task, levels = self._task, self._levels
+        planned = None
         while True:
             self._runs.require_settled()
-            (level, state), planned = planned or levels.next(), None
+            level, state = planned or levels.next()
+            planned = None
             key = (level, levels.layout.total(1))
             options = FitOptions(diag_shift=level.diag_shift, backend=self._backend)
             state = self._settled.get(key, state)
             equations = component_equations(state, task.model, options, level.weight_factor)
             is_ordered = isinstance(equations.template.layout, Ordered)
-            settings, n_pooled = level._asdict() | {"backend": equations.backend}, len(self._pool)
+            settings = level._asdict() | {"backend": equations.backend}
+            n_pooled = len(self._pool)
             try:
                 run = self._runs.integrate(equations, self._stepping(is_ordered))
             except NonFiniteError as error:
@@ -76,7 +80,7 @@ class Refinement:
                     raise
                 yield Divergence(settings)
                 continue
-            del equations  # Its matrices must go before those of the next level are made.
+            del equations  # Free these matrices before those of the next level are made.
             levels.drifts.append(float(run.drift.max()))
             if task.times is None:
                 self._settled[key] = cast(Coherent, run.states[-1])
@@ -91,20 +95,22 @@ class Refinement:
             yield replace(found, warm_start=self._settled)
 
     def _next_in_pool(self, last: Approximation) -> tuple[Level, Coherent] | None:
-        """Plan another run of this size if noise is the larger error, and else more components."""
+        """Plan a run of the same size if the noise exceeds the bias, and else a larger one."""
         if self._task.origin is not None:
             return None  # Runs from one given state would not be independent.
         bias, noise = (last.errors[part].max(initial=0) for part in (TRUNCATION, SAMPLING))
-        is_first, is_noisy = len(self._pool) == 1, noise > bias
-        # The second run is always larger, so that the spread shows what a size gets wrong.
+        is_first = len(self._pool) == 1
+        is_noisy = noise > bias
+        # The second run is always larger, so that the spread includes the effect of the size.
         if is_first or not is_noisy or self._bias > self._task.tol:
             with suppress(LimitReached):
                 return self._levels.next()
         return self._levels.again() if is_first or is_noisy else None
 
     def _stepping(self, is_ordered: bool) -> Stepping:
-        """Make the time steps as good as the ansatz, of which the last level's drift tells."""
-        tol, drifts = self._task.tol, self._levels.drifts
+        """Match the error of the time steps to that of the ansatz, judged by the last drift."""
+        tol = self._task.tol
+        drifts = self._levels.drifts
         step_tol = TUNING.step_share * drifts[-1] if drifts else tol / 5
         step_tol = min(max(step_tol, tol / 50), tol / 2.5, 4e-4)
         if self._task.times is not None:
@@ -114,7 +120,8 @@ class Refinement:
 
     def _single(self, run: Run, settings: dict[str, Plain], is_ordered: bool) -> Approximation:
         """Estimate the error from the run's drift, and from its differences from earlier runs."""
-        factor, left_out = self._neighbour_factor, run.drift + np.inf
+        factor = self._neighbour_factor
+        left_out = run.drift + np.inf
         if len(self._levels.drifts) > 1 and not self._levels.misses_order:
             share = TUNING.ordered_error_over_drift if is_ordered else TUNING.error_over_drift
             left_out = share * factor * run.drift
@@ -123,7 +130,7 @@ class Refinement:
 
     def _pooled(self, run: Run, settings: dict[str, Plain]) -> Approximation:
         """Estimate the error of a run that has ended at the average of the pool."""
-        # One run alone is compared with nothing. But it is slow, and errs below its drift.
+        # A first run has no other to compare with. Runs are slow, so its drift serves as a bound.
         bias = self._bias if len(self._pool) > 1 else max(self._bias, run.drift.max())
         left_out = self._with_guess(run, np.array([bias]))
         found = self._runs.approximation(replace(run, distance=0.0), settings, left_out)
@@ -143,14 +150,18 @@ class Refinement:
 
     @property
     def _neighbour_factor(self) -> float:
-        """All levels miss alike what many neighbours share, unless they are collective too."""
+        """A factor on the error for correlations among many neighbours, which all levels miss.
+
+        It is 1 for a collective model, whose components hold those correlations.
+        """
         return 1 if self._task.model.is_collective else neighbour_factor(self._task.model)
 
     def _with_guess(self, run: Run, left_out: np.ndarray) -> np.ndarray:
-        """Raise `left_out` to the largest distance from the guess, in the means and the strings."""
+        """Raise `left_out` to the guess's error plus its distance, in Bloch vectors and strings."""
         if self._guess is None:
             return left_out
-        state, (guess, error) = run.states[-1], self._guess
+        state = run.states[-1]
+        guess, error = self._guess
         changes = [state.site_means() - guess.site_means()]
         for batch in self._task.observables.batches:
             if batch[0].shape[1] <= guess.measurable_sites:

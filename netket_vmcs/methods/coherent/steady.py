@@ -1,7 +1,7 @@
 """How components find a steady state. Their flow need not have a fixed point.
 
-The residual keeps pushing the parameters that T hardly fixes, which moves the observables to and
-fro for ever, by about the error of the ansatz.
+The residual keeps changing the parameters in which T is nearly singular, so the observables
+fluctuate for ever, by about the error of the ansatz.
 """
 
 from typing import cast
@@ -23,7 +23,7 @@ _SAMPLES = 4
 
 
 class DampedRelaxation(Relaxation):
-    """Raises the shift once the state only fluctuates, which brings it to rest."""
+    """A relaxation that raises the shift ε once the state only fluctuates, until it is at rest."""
 
     equations: ComponentEquations
 
@@ -53,7 +53,7 @@ class DampedRelaxation(Relaxation):
 
 
 class AveragedRelaxation(Relaxation):
-    """In an ordered phase, waits for the time average to be steady, and moves the state to it.
+    """A relaxation for ordered phases, which ends by moving the state to its steady time average.
 
     The pull ε v₀ biases the order, but a small shift ε makes the equations stiff. A steady state
     depends only on their product, so it takes a large shift with a weak pull. The order weighs N²
@@ -63,8 +63,8 @@ class AveragedRelaxation(Relaxation):
     shift therefore grows with N, as the squared residual does, and steeply with a large drift.
 
     Args:
-        pool: If it is given, the run joins it however much it scatters, and the state is moved to
-            the average of the pool.
+        pool: If a pool is given, the run is added to it however large its scatter is, and the state
+            is moved to the average of the pool.
     """
 
     equations: ComponentEquations
@@ -75,7 +75,8 @@ class AveragedRelaxation(Relaxation):
     ) -> None:  # fmt: skip
         super().__init__(evolution, tol, observables, slowest_rate)
         # In an ordered phase, all strings of a sum fluctuate together.
-        self._units, self._pool = observables.bounds, pool
+        self._units = observables.bounds
+        self._pool = pool
         self._average = Average(lambda flat: self._watched(evolution.ansatz.with_flat(flat)))
         self._drifts: list[float] = []
         self._shift = np.nan
@@ -90,7 +91,8 @@ class AveragedRelaxation(Relaxation):
         summary = self._average.summary()
         drift = float(np.mean(after_transient(self._drifts)))
         trend, scatter = float(np.abs(summary.trend).max()), float(summary.scatter.max())
-        self.remaining, self.noise = trend, TUNING.noise_over_drift * drift
+        self.remaining = trend
+        self.noise = TUNING.noise_over_drift * drift
         if self._pool is None:
             self.remaining = max(trend, TUNING.mean_over_scatter * scatter)
         else:
@@ -103,9 +105,9 @@ class AveragedRelaxation(Relaxation):
 
     def _move_to(self, target: np.ndarray) -> None:
         """Give the state the watched numbers `target`, by changing the uniform weights."""
-        evolution, components = self.evolution, self.equations.template
+        components = self.equations.template
         adjustments = cast(Ordered, components.layout).adjustments(components.count)
-        evolution.follow([(evolution.t, self._average.closest_to(target, adjustments))])
+        self.evolution.follow([(self.evolution.t, self._average.closest_to(target, adjustments))])
 
     def _advance(self, duration: float) -> None:
         for _ in range(_SAMPLES):
@@ -115,11 +117,13 @@ class AveragedRelaxation(Relaxation):
 
     def _regularise(self) -> None:
         """Set the shift and the pull for the lattice's size and the present drift."""
-        evolution, n_sites = self.evolution, self.evolution.ansatz.group.n_sites
+        evolution = self.evolution
+        n_sites = evolution.ansatz.group.n_sites
         least = max(TUNING.steady_shift, n_sites / TUNING.sites_per_shift)
         growth = min((evolution.monitor.drift / TUNING.stable_drift) ** 4, TUNING.most_shift_growth)
         if (shift := max(least, TUNING.steady_shift * growth)) != self._shift:
-            self._shift, pull = shift, min((n_sites / TUNING.pulled_sites) ** 2, 1 / least)
+            self._shift = shift
+            pull = min((n_sites / TUNING.pulled_sites) ** 2, 1 / least)
             self.equations.scale_regularisation(shift, pull)
             evolution.restart(evolution.dt)
 

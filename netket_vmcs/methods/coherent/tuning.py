@@ -13,13 +13,13 @@ class CoherentTuning:
     idle_amplitude: float = 0.8
     """An idle component's vector at its central site is this/√w away from the mean."""
     longest_offset: float = 3.0
-    """That distance is never larger than this."""
+    """An idle component's vector is never farther from the mean than this."""
     idle_range: float = 1.5
-    """It falls off as exp(−(r/this)²) with the distance r from the central site."""
+    """An idle offset falls off as exp(−(r/this)²) with the distance r from the central site."""
     shift: float = 1e-4
     """The default `diag_shift`."""
     weight_shift: float = 3.0
-    """The shift on a weight is larger by this factor."""
+    """The shift on a component's weight is `diag_shift` times this factor."""
     typical_weight: float = 0.03
     """Below this weight for each image, the shift and not T limits how fast a vector moves."""
     pull: float = 0.4
@@ -39,7 +39,7 @@ class CoherentTuning:
     growth: float = 1.5
     """Each level has this many times the components of the one before."""
     continued_growth: float = 1.25
-    """The same for a start from an earlier result."""
+    """This takes the place of `growth` for a start from an earlier result."""
     weight_factors: tuple[float, float] = (0.8, 1.25)
     """The levels take these factors on w in turn, so that they do not share the metric's error."""
     shift_fall: float = 1.3
@@ -51,7 +51,7 @@ class CoherentTuning:
     earlier_level: float = 0.4
     """This share of the difference from the level before the last counts as error."""
     strongest_damping: float = 300.0
-    """A steady state raises the shift by up to this factor, to still its fluctuations."""
+    """A steady state raises the shift by up to this factor, to damp its fluctuations."""
 
     # Patches: `defaults.py` and `heuristics.py`.
     patch_metric_weight: float = 0.15
@@ -61,31 +61,31 @@ class CoherentTuning:
     patch_test_functions: int = 24
     """The residual on patches is estimated from this many random test functions."""
     linked_share: float = 0.7
-    """This share of that residual counts. The rest is products of separate correlations."""
+    """This share of the residual on patches counts, since the rest is unlinked correlations."""
 
     # Models in which all sites interact alike: `components.py`.
     collective_metric_weight: float = 5.5
-    """Here w = this/N."""
+    """A collective model has the default w = this/N."""
     collective_components: int = 100
-    """The default K."""
+    """The default number of components of a collective model."""
     collective_shift: float = 0.1
-    """A factor on the shift. Collective dynamics can amplify fluctuations of size 1/N."""
+    """A factor on the shift, since collective dynamics can amplify fluctuations of size 1/N."""
     collective_pull: float = 0.05
-    """A factor on the pull, for the same reason."""
+    """A factor on the pull in a collective model, for the same reason as `collective_shift`."""
     collective_strictness: float = 10.0
-    """The time steps err this many times less, for the same reason."""
+    """The time steps err this many times less, for the same reason as `collective_shift`."""
 
     # Ordered phases: `ordered.py`, on the XYZ model at Jy = 1.2.
     ordered_metric_weight: float = 0.7
-    """Here w = this/√N, which is large enough to tell the uniform components apart."""
+    """An ordered phase has w = this/√N, which is large enough to tell uniform components apart."""
     uniform_components: int = 32
     """The number of uniform components in all copies together, for spins 1/2."""
     uniform_radius: float = 0.6
-    """They fill a ball of this radius around the mean Bloch vector."""
+    """The uniform components fill a ball of this radius around the mean Bloch vector."""
     free_radius: float = 0.6
-    """The free components lie within this share of that radius."""
+    """The free components lie within this share of `uniform_radius`."""
     branch_radius: float = 0.2
-    """The same share around a branch of the mean field, if that breaks a symmetry."""
+    """This takes the place of `free_radius` around a mean-field branch that breaks a symmetry."""
     ordered_offset: float = 1.3
     """This takes the place of `longest_offset`. Long vectors all end up with negative weights."""
     true_order: float = 0.85
@@ -93,11 +93,11 @@ class CoherentTuning:
     free_shifts: tuple[float, float] = (3.0, 3.0)
     """Factors on the shift of a free component's weight and of its vectors."""
     free_pulls: tuple[float, float] = (6.0, 2.0)
-    """Factors on their pull."""
+    """Factors on the pull of a free component's weight and of its vectors."""
     uniform_shifts: tuple[float, float] = (7.0, 70.0)
     """Factors on the shift of a uniform component's weight and of its vectors."""
     uniform_pulls: tuple[float, float] = (0.9, 0.3)
-    """Factors on their pull."""
+    """Factors on the pull of a uniform component's weight and of its vectors."""
     rough_drift: float = 0.5
     """Below this drift, the shift of the next level falls with the drift."""
     ordered_error_over_drift: float = 0.06
@@ -108,31 +108,31 @@ class CoherentTuning:
     steady_shift: float = 2.0
     """The least factor on the shift."""
     sites_per_shift: float = 8.0
-    """That factor is also at least N/this."""
+    """The factor on the shift is also at least N/this."""
     stable_drift: float = 0.3
-    """It is also at least `steady_shift` times the fourth power of the drift over this."""
+    """The factor on the shift is also at least `steady_shift` × (drift/this)⁴."""
     most_shift_growth: float = 10.0
-    """That power counts up to this value."""
+    """The power (drift/`stable_drift`)⁴ is capped at this value."""
     pulled_sites: float = 128.0
     """The factor on the pull is (N/this)², unless ε v₀ would then exceed its usual size."""
     fewest_free: int = 5
-    """The first level has at least this many free components, and each later one another."""
+    """The first level has at least this many free components, and each later level one more."""
     steady_step_error: float = 3e-3
-    """The errors of the time steps add up to at most this, since more would stir the state."""
+    """The errors of the time steps add up to at most this, since more would add fluctuations."""
     fewest_windows: int = 16
     """A run lasts at least this many dissipation times."""
     noise_over_drift: float = 0.04
-    """A trend in its time average below this share of the drift is noise."""
+    """A trend in a run's time average below this share of the drift is noise."""
     mean_over_scatter: float = 0.5
-    """That average has a standard error of at least this share of the standard deviation."""
+    """A time average has a standard error of at least this share of the standard deviation."""
     displacement_over_drift: float = 0.006
-    """It is also at least this share of √N times the drift."""
+    """A run's standard error is also at least this share of √N times the drift."""
     confidence: float = 2.5
     """The sampling error is this many standard errors."""
     related_error_over_drift: float = 0.05
     """The mean of many runs errs by this share of the drift, if symmetry relates the branches."""
     other_error_over_drift: float = 0.12
-    """The same for other branches, whose weights depend on rare passages between them."""
+    """The share for unrelated branches, whose weights depend on rare transitions between them."""
 
 
 TUNING = CoherentTuning()

@@ -40,7 +40,9 @@ def integrals(lind, weights, vectors, group, metric):
     subsets, offsets = tables.subsets(), vectors - metric.centre
 
     rows = np.column_stack([weights, vectors.reshape(len(weights), -1)])
-    lattice = constrained.Lattice(Constraints.none(*vectors.shape[1:]), None, group, None, None)
+    lattice = constrained.LatticeTables(
+        Constraints.none(*vectors.shape[1:]), None, group, None, None
+    )
 
     def all_three(m):
         return (

@@ -10,7 +10,7 @@ import numpy as np
 from netket_vmcs.ansatz.equations import Equations, Residuals
 from netket_vmcs.methods.coherent.ansatz import Coherent
 from netket_vmcs.methods.coherent.integrals.overlaps import TermBatch
-from netket_vmcs.methods.coherent.integrals.projection import Settings
+from netket_vmcs.methods.coherent.integrals.projection import FitSettings
 from netket_vmcs.numerics.budget import dense_work
 from netket_vmcs.numerics.steppers import (
     Accuracy,
@@ -22,7 +22,7 @@ from netket_vmcs.numerics.steppers import (
 )
 from netket_vmcs.numerics.threads import with_one_blas_thread
 from netket_vmcs.operators.algebra.strings import Sites
-from netket_vmcs.operators.algebra.terms import Terms, site_rates
+from netket_vmcs.operators.algebra.terms import site_rates
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
 
@@ -36,7 +36,7 @@ _THREADED_CHOLESKY = 2000
 _NUMERICAL_JACOBIAN = 300
 """Up to this many parameters, implicit steps can afford a Jacobian by finite differences."""
 _WORK_PER_CALL = 2e-3
-"""The work of T and F, beside that of the factorisation."""
+"""The work of evaluating T and F once, without the factorisation of T."""
 
 
 class ComponentEquations(Equations):
@@ -46,7 +46,7 @@ class ComponentEquations(Equations):
     measures the errors of time steps.
 
     Args:
-        metric: The weight of each entry of a Bloch vector, and whether it counts from the mean.
+        metric: The weights (A,) of a Bloch vector's entries, and whether the metric is centred.
         shift: The shift ε, relative to what a two-site correlation weighs in T.
 
     Attributes:
@@ -61,16 +61,19 @@ class ComponentEquations(Equations):
     ) -> None:
         super().__init__(model, start)
         components = self.template = start.components
-        self._shift, self._shift_factor, self._pull_factor = shift, 1.0, 1.0
+        self._shift = shift
+        self._shift_factor = self._pull_factor = 1.0
         # Components that have just been given weight move very fast.
         self.transient = 2 / model.fastest_rate if start.n_idle else 0.0
-        self._weight = float(metric[0].max())
-        layout, shape = components.layout, components.weights.shape
+        weights, is_centred = metric
+        self._weight = float(weights.max())
+        layout = components.layout
+        shape = components.weights.shape
         home = np.zeros((*shape, components.vectors[0, 0].size + 1))
         home[0, 0, 0] = layout.covers_lattice
         offsets = layout.idle_offsets(model.distances, components.count, start.dim, start.seed)
         home[..., 1:] = offsets.reshape(*shape, -1)
-        self._settings = self._placed(Settings(metric[0], float(metric[1]), shift, 0.0, home))
+        self._settings = self._placed(FitSettings(weights, float(is_centred), shift, 0.0, home))
         self._loaded: bytes | None = None
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
         pair = np.argsort(model.distances[0], kind="stable")[:2]
@@ -87,7 +90,7 @@ class ComponentEquations(Equations):
         return self._with_few_threads(lambda: self._velocity(flat))
 
     def count_evaluations(self, count: int) -> None:
-        """Add to `evaluations` and to `work`."""
+        """Add `count` evaluations of the velocity to `evaluations` and to `work`."""
         self.evaluations += count
         self.work += count * self._work_per_call
 
@@ -105,7 +108,8 @@ class ComponentEquations(Equations):
 
     def scale_regularisation(self, shift: float, pull: float) -> None:
         """Set factors on the shift ε and on the velocity v₀. Only ε v₀ moves a steady state."""
-        self._shift_factor, self._pull_factor, self._loaded = shift, pull, None
+        self._shift_factor, self._pull_factor = shift, pull
+        self._loaded = None
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         return float(self._errors.norm(flat, error))
@@ -119,18 +123,13 @@ class ComponentEquations(Equations):
 
     def _with_few_threads(self, function: Callable[[], Tree]) -> Tree:
         """Limit BLAS to one thread unless T is large, since its idle threads slow XLA's down."""
-        return (
-            function() if self._n_unknowns > _THREADED_CHOLESKY else with_one_blas_thread(function)
-        )
+        if self._n_unknowns > _THREADED_CHOLESKY:
+            return function()
+        return with_one_blas_thread(function)
 
     def _placed(self, arrays: Tree) -> Tree:
         """Move `arrays` to the device on which the integrals are evaluated."""
         return jax.device_put(arrays)
-
-    def _rate(self, terms: Terms) -> float:
-        """Return the rate of the interactions and the dissipation, averaged over the sites."""
-        _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
-        return float(np.mean(interaction + dissipation))
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         """Build the index tables and the matrices for terms on the given `supports`."""
@@ -138,7 +137,7 @@ class ComponentEquations(Equations):
         self._pieces = [self._tables.matrices(piece) for piece in self.model.pieces]
 
     def _load(self, t: float) -> None:
-        """Put the Liouvillian at time `t` on the device, unless it is there."""
+        """Put the Liouvillian at time `t` on the device, unless it is already loaded."""
         factors = self.model.factors(t) if self.model.function is None else np.array([t])
         if factors.tobytes() == self._loaded:
             return
@@ -152,17 +151,20 @@ class ComponentEquations(Equations):
             require_invariant(terms, self.start.group.generators, t)
             if not terms.keys() <= set(self._tables.supports):
                 self._lay_out([*self._tables.supports, *terms])
-            rate, matrices = self._rate(terms), self._tables.matrices(terms)
+            _, interaction, dissipation = site_rates(terms, self.template.layout.n_sites)
+            rate = np.mean(interaction + dissipation)
+            matrices = self._tables.matrices(terms)
         self._terms: list[TermBatch] = self._placed(self._tables.batches(matrices))
         shift, rate = self._shift * self._shift_factor, float(rate * self._pull_factor)
         shift, rate = self._placed([shift, rate])
         self._settings = self._settings._replace(shift=shift, rate=rate)
         self._factors = factors if self.model.function is None else np.ones(1)
-        self._time, self._loaded = t, factors.tobytes()
+        self._time = t
+        self._loaded = factors.tobytes()
 
     @abstractmethod
     def _velocity(self, flat: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
-        """Return ‖Lρ − ∂t ρ‖²/‖ρ‖², ‖Lρ‖²/‖ρ‖², and the number of sites that they cover."""
+        """Return ‖Lρ − ∂t ρ‖²/‖ρ‖², ‖Lρ‖²/‖ρ‖², and the number of sites that both norms cover."""

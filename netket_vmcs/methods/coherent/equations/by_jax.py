@@ -31,20 +31,17 @@ class JaxEquations(CompiledEquations):
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
         layout, dim = self.template.layout, self.template.dim
-        constraints, group = layout.constraints_for(dim), layout.group
+        constraints = layout.constraints_for(dim)
         # T is built for each copy in turn, and its memory is quadratic in the count.
         n_free = constraints.n_free_components(self.template.count)
         count = ceil(n_free * constraints.n_copies**0.5)
         layout.unconstrained().require_memory(count, dim, self._tables.supports)
-        images = [lattice_images(own[group]) for own in constraints.rotations.permutations]
+        images = [lattice_images(own[layout.group]) for own in constraints.rotations.permutations]
         stacked = jax.tree.map(lambda *tables: np.stack(tables), *images)
-        penalty, few = (
-            penalty_of(layout, constraints, self._settings),
-            constraints.few_images(group),
-        )
-        self._layout_tables = jax.device_put(
-            constrained.Lattice(constraints, penalty, group, few, stacked)  # type: ignore[arg-type]
-        )
+        penalty = penalty_of(layout, constraints, self._settings)
+        few = constraints.few_images(layout.group)
+        tables = constrained.LatticeTables(constraints, penalty, layout.group, few, stacked)  # type: ignore[arg-type]
+        self._layout_tables = jax.device_put(tables)
         self._subsets = self._tables.subsets()
 
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
@@ -52,6 +49,7 @@ class JaxEquations(CompiledEquations):
         # The first call compiles both functions, which two threads do side by side.
         with ThreadPoolExecutor(1) as pool:
             job = pool.submit(constrained.squared_change, flat, *arrays)
-            motion, change = self._motion(flat), float(job.result())
+            motion = self._motion(flat)
+            change = float(job.result())
         n_sites = self.template.layout.n_sites
         return (change - motion.captured) / motion.norm, change / motion.norm, n_sites

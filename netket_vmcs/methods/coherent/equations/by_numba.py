@@ -2,14 +2,11 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from netket_vmcs.methods.coherent.integrals.full_lattice import metric_of
-from netket_vmcs.methods.coherent.integrals.projection import (
-    Motion,
-)
+from netket_vmcs.methods.coherent.integrals.projection import Motion
 from netket_vmcs.methods.coherent.loops.force import Force
 from netket_vmcs.methods.coherent.loops.images import Vectors, pairs_for_each_thread
 from netket_vmcs.methods.coherent.loops.residual import SquaredChange
@@ -17,10 +14,8 @@ from netket_vmcs.methods.coherent.loops.tensor import Tensor
 from netket_vmcs.numerics.compiling import side_by_side
 from netket_vmcs.operators.algebra.strings import Sites
 
-from .base import ComponentEquations
+from .base import ComponentEquations, Tree
 from .penalty import penalty_of
-
-Tree = TypeVar("Tree")
 
 
 class NumbaEquations(ComponentEquations):
@@ -34,14 +29,14 @@ class NumbaEquations(ComponentEquations):
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)
         layout = self.template.layout
-        self._constraints = self.template.layout.constraints_for(self.template.dim)
+        self._constraints = layout.constraints_for(self.template.dim)
         bonds = np.reshape([s for s in self._tables.supports if len(s) == 2], (-1, 2)).astype(int)
         count = self.template.count // self._constraints.n_copies
-        shares = pairs_for_each_thread(layout.group, self._constraints, count)
-        self._uses_threads = len(shares) > 1
-        self._tensor = Tensor(shares, self._constraints, count)
-        self._force = Force(layout.group, self._constraints, count, bonds, len(shares))
-        self._squared_change = SquaredChange(shares, layout.n_sites, bonds)
+        by_thread = pairs_for_each_thread(layout.group, self._constraints, count)
+        self._uses_threads = len(by_thread) > 1
+        self._tensor = Tensor(by_thread, self._constraints, count)
+        self._force = Force(layout.group, self._constraints, count, bonds, len(by_thread))
+        self._squared_change = SquaredChange(by_thread, layout.n_sites, bonds)
         self._averaging = layout.averaging[layout.symmetry.orbit]
         self._penalty = penalty_of(layout, self._constraints, self._settings)
 
@@ -54,14 +49,11 @@ class NumbaEquations(ComponentEquations):
         return (change - captured) / norm, change / norm, self.template.layout.n_sites
 
     def _motion(self, flat: np.ndarray) -> tuple[Motion, Vectors]:
-        constraints = self._constraints
         settings = self._settings
         rows = flat.reshape(self.template.count, -1)
         mean = self._averaging @ (rows[:, 0] @ rows[:, 1:]).reshape(len(self._averaging), -1)
         metric = metric_of(mean, settings.weights, settings.centred)
-        vectors = Vectors.of(
-            rows, constraints.n_copies, metric.weights, metric.centre, metric.scale
-        )
+        vectors = Vectors.of(rows, self._constraints.n_copies, metric)
         norm = self._tensor.update(vectors)
         shift = settings.shift * norm * self._penalty.shift
         jobs = (
@@ -70,7 +62,7 @@ class NumbaEquations(ComponentEquations):
         )
         force, _ = side_by_side(*jobs) if self._uses_threads else [job() for job in jobs]
         fitted = self._penalty.fit(
-            self._tensor.solve, force, shift, rows, mean, constraints, settings
+            self._tensor.solve, force, shift, rows, mean, self._constraints, settings
         )
         return Motion(*fitted, norm), vectors
 

@@ -11,10 +11,11 @@ from .compiled import CompiledEquations, LayoutSystem
 class CollectiveEquations(CompiledEquations):
     """Equations that are solved for one site of each component, and copied to the other sites.
 
-    Their steps are stricter, since collective dynamics can amplify errors N-fold.
+    Their time steps are stricter, since collective dynamics can amplify errors N-fold.
     """
 
-    system, strictness = LayoutSystem(collective.motion), TUNING.collective_strictness
+    system = LayoutSystem(collective.motion)
+    strictness = TUNING.collective_strictness
 
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         _, captured, norm, change = self._motion(flat)

@@ -1,4 +1,4 @@
-"""The base class of the equations that JAX evaluates, and steps through, on any device."""
+"""The base class of the equations that JAX evaluates and integrates, on any device."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from netket_vmcs.methods.coherent.integrals.overlaps import EitherArray, TermBatch
-from netket_vmcs.methods.coherent.integrals.projection import Motion, Settings
+from netket_vmcs.methods.coherent.integrals.projection import FitSettings, Motion
 from netket_vmcs.numerics.compiled_steps import (
     MOST_STEPS,
     CompiledSteps,
@@ -29,32 +29,32 @@ from .base import ComponentEquations
 from .step_errors import StepErrors
 
 _MOST_NUMBERS = 1_000_000
-"""One call returns states with up to this many parameters in all."""
+"""One compiled call returns states with up to this many parameters in all."""
 _SECONDS_PER_CALL = 0.5
-"""It lasts about this long at most, or one step, since Ctrl-C and the budget cannot end it."""
+"""A compiled call lasts about this long, or one step, as Ctrl-C and the budget cannot end it."""
 
 
 class _Arrays(NamedTuple):
-    """All that the equations depend on, so that new values of any of it compile nothing.
+    """The arguments of the compiled equations. All are traced, so new values compile nothing.
 
     Attributes:
-        tables: Those of the layout.
+        tables: The index tables of the layout.
         pieces: The terms, with a leading axis for the pieces of the Liouvillian.
-        rates: What each piece adds to `Settings.rate`.
+        rates: What each piece adds to `FitSettings.rate`.
     """
 
     tables: Any
     pieces: Sequence[TermBatch]
     rates: EitherArray
-    settings: Settings
+    settings: FitSettings
     errors: StepErrors
 
 
 @dataclass(frozen=True)
 class LayoutSystem:
-    """The `System` of one kind of layout, whose `function` is its `motion` in `integrals`."""
+    """The `compiled_steps.System` of a layout. `function` is its `motion` from `integrals`."""
 
-    function: Callable[[Array, Any, Sequence[TermBatch], Settings], Motion]
+    function: Callable[[Array, Any, Sequence[TermBatch], FitSettings], Motion]
 
     def motion(self, y: Array, factors: Array, arrays: _Arrays) -> Motion:
         terms = [TermBatch(sites, jnp.tensordot(factors, m, 1)) for sites, m in arrays.pieces]
@@ -66,7 +66,7 @@ class LayoutSystem:
 
 
 class CompiledEquations(ComponentEquations):
-    """One compiled function both evaluates the velocity and takes whole runs of steps.
+    """Equations for which one compiled function both evaluates the velocity and takes steps.
 
     A subclass names its `system`, and sets `_layout_tables` in `_lay_out`.
     """
@@ -79,13 +79,13 @@ class CompiledEquations(ComponentEquations):
 
     @property
     def _explicit(self) -> ExplicitSolver:
-        """A Liouvillian that is any function of time has to be read anew at each evaluation."""
         if self.model.function is not None:
+            # Python must read such a Liouvillian anew for each evaluation.
             return ThirdOrder
         return partial(CompiledSteps, self.model.factors, self.model.rates.sum(axis=1).max(axis=1))
 
     def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
-        """Be `CompiledODE.steps`. The time of this call sets the number of steps in the next."""
+        """Take steps from `start` in one call, whose duration sets the next call's step count."""
         began = time.perf_counter()
         path = self._with_few_threads(
             lambda: self._call(drive, start, accuracy, outlook, self._steps_per_call)
@@ -99,8 +99,9 @@ class CompiledEquations(ComponentEquations):
 
     def _motion(self, flat: np.ndarray) -> Motion:
         """Evaluate the equations at the time that has been loaded."""
-        start, limits = Point(0.0, flat, 0 * flat, 0.0), (Accuracy(1.0), Outlook(1.0, 1.0, 1.0))
-        return self._call(Drive.constant(self._factors), start, *limits, 0).motion
+        start = Point(0.0, flat, 0 * flat, 0.0)
+        unused_limits = Accuracy(1.0), Outlook(1.0, 1.0, 1.0)
+        return self._call(Drive.constant(self._factors), start, *unused_limits, n_steps=0).motion
 
     def _call(
         self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook, n_steps: int
@@ -113,7 +114,7 @@ class CompiledEquations(ComponentEquations):
         return jax.tree.map(np.asarray, path)
 
     def _on_device(self) -> _Arrays:
-        """Return the `_Arrays`. They depend on the regularisation, and on time for a function."""
+        """Return the `_Arrays`, rebuilt if the regularisation or the terms in them are outdated."""
         is_function = self.model.function is not None
         key = (self._shift_factor, self._pull_factor, self._loaded if is_function else None)
         if self._arrays is None or self._arrays[0] != key:

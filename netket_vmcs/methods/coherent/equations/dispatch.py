@@ -29,7 +29,7 @@ def component_equations(
     state: Coherent, model: Model, options: FitOptions, weight_factor: float = 1.0
 ) -> ComponentEquations:
     """Return the equations of `state`, with the metric's weight w scaled by `weight_factor`."""
-    if _is_left_to_order(state, model, options):
+    if _should_be_ordered(state, model, options):
         kept = slice(state.components.count - state.n_idle)
         occupied = Products(*(array[kept] for array in state.as_products()))
         ordered = constrained_layout(model, state.group, occupied)
@@ -40,17 +40,18 @@ def component_equations(
     arranged, n_idle = arrange(
         state.components, state.n_idle, model, state.n_components, patch_size
     )
-    components, layout = arranged.with_idle(n_idle, model.distances, state.seed), arranged.layout
+    components = arranged.with_idle(n_idle, model.distances, state.seed)
+    layout = components.layout
     weights, is_centred = site_weights(options.metric, layout, state.dim)
     equations_type = _equations_type(layout, model, options.backend)
     on_device = equations_type is not NumbaEquations
     layout.require_memory(components.count, state.dim, model.supports, on_device)
     start = replace(state, components=components, n_idle=n_idle)
-    metric, shift = (weights * weight_factor, is_centred), options.diag_shift or TUNING.shift
-    return equations_type(model, start, metric, shift)
+    metric = (weights * weight_factor, is_centred)
+    return equations_type(model, start, metric, options.diag_shift or TUNING.shift)
 
 
-def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> bool:
+def _should_be_ordered(state: Coherent, model: Model, options: FitOptions) -> bool:
     """Tell whether the user has left the layout open, and the model calls for `Ordered`."""
     requests = (state.n_components, options.metric, state.patch_size or "auto")
     is_open = requests == (None, "auto", "auto") and state.n_idle and state.patches is None
@@ -58,7 +59,7 @@ def _is_left_to_order(state: Coherent, model: Model, options: FitOptions) -> boo
 
 
 def _equations_type(layout: Layout, model: Model, backend: BackendName) -> type[ComponentEquations]:
-    """Choose the equations. "auto" takes Numba's loops on a CPU, wherever they serve."""
+    """Choose the equations. "auto" takes Numba's loops on a CPU, wherever they apply."""
     in_jax: type[ComponentEquations] = JaxEquations
     obstacle = None
     if isinstance(layout, Patches):

@@ -20,7 +20,8 @@ from .tables import TermTables
 class PatchEquations(CompiledEquations):
     """The equations of `integrals.patched`.
 
-    The residual covers twice a patch's sites, so that it includes what the patches cut off.
+    The residual is measured on twice as many sites as a patch has, so that it includes the
+    correlations that reach beyond the patches.
     """
 
     system = LayoutSystem(patched.motion)
@@ -35,7 +36,8 @@ class PatchEquations(CompiledEquations):
             near = nearest_sites(self.model.distances, patch[0], layout.n_sites)
             cores.append(np.append(patch, near[~np.isin(near, patch)])[: self._n_probed])
         self._wide = TermTables(self._tables.supports, layout, dim, np.array(cores))
-        self._wide_windows, self._wide_loaded = _windows(self._wide, layout), b""
+        self._wide_windows = _windows(self._wide, layout)
+        self._wide_loaded = b""
         shape = (TUNING.patch_test_functions, self._wide_windows.orbit.shape[1], dim**2 - 1)
         self._probes = np.random.default_rng(0).choice([-1.0, 1.0], size=shape)
         self._probes[:, self._n_probed :] = 0
@@ -52,8 +54,8 @@ class PatchEquations(CompiledEquations):
 
 
 def _windows(tables: TermTables, layout: Layout) -> patched.Windows:
-    first, orbit = layout.symmetry.first, layout.symmetry.orbit
+    orbit = layout.symmetry.orbit
     images = Images(**jax.device_put(window_images(layout.group, layout.patches, tables.windows)))
-    where = [np.argwhere(orbit[layout.patches] == o) for o in range(len(first))]
+    where = [np.argwhere(orbit[layout.patches] == o) for o in range(len(layout.symmetry.first))]
     place = np.array([rows[rows[:, 1].argmin()] for rows in where])
     return jax.device_put(patched.Windows(images, orbit[tables.windows], place))  # type: ignore[arg-type]

@@ -13,13 +13,14 @@ from netket_vmcs.methods.coherent.tuning import TUNING
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StepErrors:
-    """Measures an `error` in the `flat` parameters.
+    """The norms of a time step's `error` in the `flat` parameters.
 
     Attributes:
-        averaging: That of the layout, and `share` likewise.
+        averaging: The matrix `Layout.averaging`, (O, Pn).
+        share: The factor on a component's weight in each of its images.
         strictness: A factor on `norm`.
         pairs: The images (G, 2) of a pair of near sites. There are none on patches.
-        shape: That of the rows of parameters, (P, K, nA + 1).
+        shape: The shape of the rows of parameters, (P, K, nA + 1).
     """
 
     averaging: EitherArray
@@ -30,7 +31,7 @@ class StepErrors:
 
     @classmethod
     def of(cls, components: Components, pair: np.ndarray, strictness: float) -> "StepErrors":
-        """Build them for states like `components`, and a `pair` of sites."""
+        """Build the norms for states shaped like `components`, with one `pair` of near sites."""
         layout = components.layout
         has_pairs = layout.covers_lattice and layout.n_sites > 1
         pairs = layout.group[:, pair] if has_pairs else np.zeros((0, 2), int)
@@ -38,16 +39,17 @@ class StepErrors:
         return cls(layout.averaging, float(layout.share), float(strictness), pairs, shape)
 
     def norm(self, flat: EitherArray, error: EitherArray) -> EitherArray:
-        """Return the error in the means and, more loosely, in the parameters."""
-        weights, wrong = self._rows(flat)[..., 0], self._rows(error)
+        """Return the error in the Bloch vectors, plus that in the parameters at a lower weight."""
+        weights = self._rows(flat)[..., 0]
         importance = (self.share * weights) ** 2 + (TUNING.typical_weight / 3) ** 2
-        squares, means = wrong**2, self._in_means(flat, error)
+        squares = self._rows(error) ** 2
+        means = self._in_means(flat, error)
         parameters = self.share**2 * squares[..., 0] + importance * squares[..., 1:].sum(axis=-1)
         total = parameters.sum() / TUNING.parameter_slack**2 + (means**2).sum()
         return self.strictness * (total / len(self.averaging)) ** 0.5
 
     def in_observables(self, flat: EitherArray, error: EitherArray) -> EitherArray:
-        """Return the largest error in the means, and in the moments of the pair."""
+        """Return the largest error in the Bloch vectors and in the moments of the pair of sites."""
         largest = abs(self._in_means(flat, error)).max()
         if not len(self.pairs):
             return largest

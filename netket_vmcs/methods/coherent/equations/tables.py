@@ -17,7 +17,7 @@ class TermTables:
     """Index tables of the terms that touch each set of sites in `cores`, by default each patch.
 
     The arrays' shapes depend on the terms' sites alone, so new couplings compile nothing.
-    For the paper's ansatz they have no axis of patches.
+    If the components cover the lattice, the arrays have no axis of patches.
     """
 
     def __init__(
@@ -33,7 +33,8 @@ class TermTables:
         """Return the matrices of `terms` in the tables' order, (P, T, Dʳ, Dʳ) for each size r."""
         stacks = []
         for indices, sites in self._tables:
-            r, size = sites.shape[-1], self._dim ** (2 * sites.shape[-1])
+            r = sites.shape[-1]
+            size = self._dim ** (2 * r)
             zero = np.zeros((size, size))
             rows = [terms.get(s, zero).reshape(size, size) for s in self.supports if len(s) == r]
             stacks.append(np.array([*rows, zero])[indices])

@@ -1,4 +1,4 @@
-"""The equations of a model that every permutation keeps, with terms on up to two sites.
+"""The equations of a model with full permutation symmetry, with terms on up to two sites.
 
 Components that are alike on all sites then stay so. Each has a weight and one Bloch vector,
 and overlaps are powers, so that many components cost little at any N.
@@ -15,18 +15,21 @@ from jax import Array
 from netket_vmcs.methods.coherent.tuning import TUNING
 
 from .overlaps import TermBatch, with_unit
-from .projection import Motion, Settings, keep_trace, regulariser, solve_shifted, weight_mask
+from .projection import FitSettings, Motion, keep_trace, regulariser, solve_shifted
 
 
 @jax.jit
-def motion(flat: Array, tables: None, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+def motion(flat: Array, tables: None, terms: Sequence[TermBatch], settings: FitSettings) -> Motion:
     """Return the motion of the first site, copied to all others, with ‖Lρ‖². It needs no tables."""
-    size, whole = len(settings.weights) + 1, flat.reshape(settings.home.shape[1:])
-    rows, n = whole[:, :size], (whole.shape[1] - 1) // (size - 1)
+    size = len(settings.weights) + 1
+    whole = flat.reshape(settings.home.shape[1:])
+    rows = whole[:, :size]
+    n = (whole.shape[1] - 1) // (size - 1)
     one_site, two_sites = (batch.matrices[0] for batch in terms)
     settings = settings._replace(home=settings.home[..., :size])
     mean = rows[:, 0] @ rows[:, 1:]
-    root, centre = jnp.sqrt(settings.weights), settings.centred * mean
+    root = jnp.sqrt(settings.weights)
+    centre = settings.centred * mean
     # In this frame the metric is Euclidean, and the mean's own overlap is 1.
     frame = jnp.diag(jnp.append(1, root)).at[1:, 0].set(-root * centre)
     frame /= jnp.linalg.norm(frame @ with_unit(mean))
@@ -41,7 +44,8 @@ def motion(flat: Array, tables: None, terms: Sequence[TermBatch], settings: Sett
         return left[0] * right[0] * (parts(left)[0] @ parts(right)[0]) ** n
 
     def element(left: Array, right: Array) -> Array:
-        r, (s, a, b) = parts(left)[0], parts(right)
+        r = parts(left)[0]
+        s, a, b = parts(right)
         o = r @ s
         rate = n * o * (r @ a) + comb(n, 2) * (r @ b @ r)
         return left[0] * right[0] * rate * o ** (n - 2)
@@ -66,9 +70,11 @@ def motion(flat: Array, tables: None, terms: Sequence[TermBatch], settings: Sett
     shift, v0 = regulariser(rows.at[:, 1:].add(-mean), jnp.ones(()), settings)
     shift = (shift.reshape(rows.shape) * jnp.where(jnp.arange(rows.shape[1]) == 0, 0.25, n)).ravel()
     norm = all_pairs(overlap).sum()
-    shift, v0 = TUNING.collective_shift * shift * norm, TUNING.collective_pull * v0
+    shift = TUNING.collective_shift * shift * norm
+    v0 = TUNING.collective_pull * v0
     solve = partial(solve_shifted, tensor, shift)
-    velocity, captured = keep_trace(solve, force, shift, v0, weight_mask(rows))
+    is_weight = jnp.zeros(rows.shape).at[:, 0].set(1).ravel()
+    velocity, captured = keep_trace(solve, force, shift, v0, is_weight)
     velocity = velocity.reshape(rows.shape)
     velocity = jnp.column_stack([velocity[:, 0], jnp.tile(velocity[:, 1:], n)]).ravel()
     return Motion(velocity, captured, norm, all_pairs(squared_element).sum())

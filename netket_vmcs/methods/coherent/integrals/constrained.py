@@ -1,8 +1,8 @@
 """The equations of components that cover the lattice, for the free parameters of `Constraints`.
 
-The flat parameters are H copies of K rows, each a weight and N Bloch vectors. The state has the
-symmetries, so only one side of an overlap needs their images. A uniform component has only `few`
-distinct ones, and so only those are needed wherever it is on either side.
+The flat parameters are H copies of K rows, each a weight and N Bloch vectors. The state is
+symmetric, so only one side of an overlap must be averaged over the group. A uniform component has
+few distinct images, so an overlap with one on either side needs only the group elements `few`.
 """
 
 from collections.abc import Sequence
@@ -19,12 +19,12 @@ from netket_vmcs.numerics.threads import unless_forked
 from .force import force_blocks
 from .full_lattice import metric_of
 from .overlaps import Images, Metric, TermBatch, take, with_unit
-from .projection import Motion, Penalty, Settings, row_factors, solve_shifted
+from .projection import FitSettings, Motion, Penalty, row_factors, solve_shifted
 from .residual import overlap_of_changes
 from .tensor import tensor_blocks, tied_blocks
 
 
-class Lattice(NamedTuple):
+class LatticeTables(NamedTuple):
     """The tables of a layout that covers the lattice."""
 
     constraints: Constraints
@@ -35,21 +35,27 @@ class Lattice(NamedTuple):
 
 
 @jax.jit
-def motion(flat: Array, lattice: Lattice, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+def motion(
+    flat: Array, lattice: LatticeTables, terms: Sequence[TermBatch], settings: FitSettings
+) -> Motion:
     """Solve the regularised Dirac-Frenkel equation (T + ε) θ̇ = F + ε v₀, keeping Σc = 1."""
-    constraints, (rows, mean, metric) = lattice.constraints, _unpack(flat, lattice, settings)
+    constraints = lattice.constraints
+    rows, mean, metric = _unpack(flat, lattice, settings)
     tensor, norm = geometric_tensor(rows, lattice, metric)
     shift = settings.shift * norm * lattice.penalty.shift
-    solve, drive = partial(solve_shifted, tensor, shift), force(rows, lattice, terms, metric)
+    solve = partial(solve_shifted, tensor, shift)
+    drive = force(rows, lattice, terms, metric)
     velocity, captured = lattice.penalty.fit(solve, drive, shift, rows, mean, constraints, settings)
     return Motion(velocity, captured, norm)
 
 
-def geometric_tensor(rows: Array, lattice: Lattice, metric: Metric) -> tuple[Array, Array]:
+def geometric_tensor(rows: Array, lattice: LatticeTables, metric: Metric) -> tuple[Array, Array]:
     """Return T of the free parameters, and ‖ρ‖²."""
-    constraints, (matrices, permutations) = lattice.constraints, lattice.constraints.rotations
+    constraints = lattice.constraints
+    matrices, permutations = constraints.rotations
     weights, offsets = _first_copy(rows, constraints, metric)
-    n_free, n_axes = len(weights) - constraints.n_uniform, offsets.shape[-1]
+    n_free = len(weights) - constraints.n_uniform
+    n_axes = offsets.shape[-1]
 
     def averaged(blocks: Array) -> Array:
         """Average blocks (H, K, C, L, C′) over the copies, and rotate their columns back."""
@@ -60,23 +66,23 @@ def geometric_tensor(rows: Array, lattice: Lattice, metric: Metric) -> tuple[Arr
         return blocks.mean(axis=0)
 
     def scaled(blocks: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        """Put the weights into blocks, and return them as a matrix, and their share of ‖ρ‖²."""
+        """Scale `blocks` by the weights, and return them as a matrix, with their part of ‖ρ‖²."""
         first, second = row_factors(left, blocks.shape[1]), row_factors(right, blocks.shape[3])
         matrix = blocks.reshape(len(first), -1) * first[:, None] * second
         return matrix, left @ blocks[:, 0, :, 0] @ right
 
-    rotated, free, uniform = offsets @ matrices.mT[:, None], slice(n_free), slice(n_free, None)
+    rotated = offsets @ matrices.mT[:, None]
+    free, uniform = slice(n_free), slice(n_free, None)
     each = jax.vmap(tensor_blocks, (None, 0, 0, None))
     blocks = averaged(each(offsets[free], rotated[:, free], lattice.images, metric))
     tensor, norm = scaled(blocks, weights[free], weights[free])
     if not constraints.n_uniform:
         return tensor, norm
 
-    members, sources = (
-        constraints.spreading[1::n_axes, 1::n_axes],
-        take(jnp.asarray(permutations), lattice.few, axis=1),
-    )
-    tied_of, found = jax.vmap(tied_blocks, (None, 0, 0, None, None, None)), []
+    members = constraints.spreading[1::n_axes, 1::n_axes]
+    sources = take(jnp.asarray(permutations), lattice.few, axis=1)
+    tied_of = jax.vmap(tied_blocks, (None, 0, 0, None, None, None))
+    found = []
     for part, ties in ((free, jnp.eye(len(members))), (uniform, members)):
         blocks = tied_of(offsets[part], rotated[:, uniform], sources, ties, members, metric)
         found.append(scaled(averaged(blocks), weights[part], weights[uniform]))
@@ -84,7 +90,7 @@ def geometric_tensor(rows: Array, lattice: Lattice, metric: Metric) -> tuple[Arr
     return jnp.block([[tensor, mixed], [mixed.T, tied]]), norm + 2 * mixed_norm + tied_norm
 
 
-def force(rows: Array, lattice: Lattice, terms: Sequence[TermBatch], metric: Metric) -> Array:
+def force(rows: Array, lattice: LatticeTables, terms: Sequence[TermBatch], metric: Metric) -> Array:
     """Return F of the free parameters."""
     found = []
     for weights, offsets, image_weights, images in _sides(rows, lattice, metric):
@@ -98,19 +104,22 @@ def force(rows: Array, lattice: Lattice, terms: Sequence[TermBatch], metric: Met
 @unless_forked
 @jax.jit
 def squared_change(
-    flat: Array, lattice: Lattice, terms: Sequence[TermBatch],
-    subsets: Sequence[tuple[Array, Array]], settings: Settings,
+    flat: Array, lattice: LatticeTables, terms: Sequence[TermBatch],
+    subsets: Sequence[tuple[Array, Array]], settings: FitSettings,
 ) -> Array:  # fmt: skip
     """Return ‖Lρ‖², in the same metric as `motion`."""
     rows, _, metric = _unpack(flat, lattice, settings)
-    total, metric = jnp.zeros(()), metric._replace(nudge=1e-6)
+    metric = metric._replace(nudge=1e-6)
+    total = jnp.zeros(())
     for weights, offsets, image_weights, images in _sides(rows, lattice, metric):
         right = image_weights, images - metric.centre
         total += overlap_of_changes((weights, offsets), right, terms, subsets, metric)
     return total
 
 
-def _unpack(flat: Array, lattice: Lattice, settings: Settings) -> tuple[Array, Array, Metric]:
+def _unpack(
+    flat: Array, lattice: LatticeTables, settings: FitSettings
+) -> tuple[Array, Array, Metric]:
     """Return the rows (HK, NA + 1), the state's means (N, A) and the metric."""
     rows = flat.reshape(settings.home.shape[1:])
     summed = (rows[:, 0] @ rows[:, 1:]).reshape(lattice.group.shape[1], -1)
@@ -124,15 +133,17 @@ def _first_copy(rows: Array, constraints: Constraints, metric: Metric) -> tuple[
     return first[:, 0], first[:, 1:].reshape(len(first), *metric.centre.shape) - metric.centre
 
 
-def _sides(rows: Array, lattice: Lattice, metric: Metric) -> list[tuple[Array, ...]]:
-    """Return for the free and any uniform components their `_first_copy`, and ρ as they see it.
+def _sides(rows: Array, lattice: LatticeTables, metric: Metric) -> list[tuple[Array, ...]]:
+    """Return the bra and the ket of the overlaps, for the free and for any uniform components.
 
-    That is a mixture of R products, with weights (R,) and Bloch vectors (R, N, A).
+    The bra is the weights and offsets of `_first_copy`. The ket is ρ as a mixture of the R images
+    that this bra needs, with weights (R,) and Bloch vectors (R, N, A).
     """
-    constraints, few = lattice.constraints, lattice.few
+    constraints = lattice.constraints
     weights, offsets = _first_copy(rows, constraints, metric)
     copies = rows.reshape(constraints.n_copies, len(weights), -1)
-    free, uniform = slice(n_free := len(weights) - constraints.n_uniform), slice(n_free, None)
+    n_free = len(weights) - constraints.n_uniform
+    free, uniform = slice(n_free), slice(n_free, None)
 
     def images(part: slice, group: Array) -> tuple[Array, Array]:
         own = copies[:, part].reshape(-1, rows.shape[1])
@@ -142,8 +153,8 @@ def _sides(rows: Array, lattice: Lattice, metric: Metric) -> list[tuple[Array, .
 
     if not constraints.n_uniform:
         return [(weights, offsets, *images(free, lattice.group))]
-    both = zip(images(free, lattice.group), images(uniform, few), strict=True)
+    both = zip(images(free, lattice.group), images(uniform, lattice.few), strict=True)
     return [
         (weights[free], offsets[free], *map(jnp.concatenate, both)),
-        (weights[uniform], offsets[uniform], *images(slice(None), few)),
+        (weights[uniform], offsets[uniform], *images(slice(None), lattice.few)),
     ]

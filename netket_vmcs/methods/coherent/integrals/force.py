@@ -28,7 +28,7 @@ def force_blocks(
     Args:
         left: The offsets from the metric's centre, (K, E, A).
         weights: The weights of the R product states that make up ρ.
-        right: Their sites' vectors (1, m), of shape (E, D, R).
+        right: The vectors (1, m) on the sites of those product states, (E, D, R).
     """
     bras, through_bras = jax.vjp(lambda x: covectors(x, metric).transpose(1, 2, 0), left)
     overlaps: Any = sum(bras[:, a, :, None] * right[:, a, None, :] for a in range(right.shape[1]))

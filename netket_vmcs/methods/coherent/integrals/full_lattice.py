@@ -1,7 +1,7 @@
 """The integrals of the paper's ansatz, in which each component covers the whole lattice.
 
-They are for all its parameters, as a `VMCSState` shows them. The equations of motion are in
-`constrained`. The tables are those of a single patch, without its axes.
+These integrals serve gradients, and take all the parameters that a `VMCSState` shows. The equations
+of motion are in `constrained`. The tables have no axes of patches, since there is only one patch.
 """
 
 import jax.numpy as jnp
@@ -22,19 +22,16 @@ def geometric_tensor(weights: Array, vectors: Array, images: Images, metric: Met
 
 def squared_norm(weights: Array, vectors: Array, group: Array, metric: Metric) -> Array:
     """Return ‖ρ‖² = ⟨ρ, ρ⟩ for weights (K,) and Bloch vectors (K, N, A)."""
-    image_weights, images = _images(weights, vectors, group)
+    images = take(with_unit(vectors), group, axis=1).transpose(2, 3, 0, 1)
+    images = images.reshape(*images.shape[:2], -1)  # (N, D, K|G|)
+    image_weights = jnp.repeat(weights, len(group)) / len(group)
     overlaps = product_overlaps(vectors - metric.centre, images, metric)
     return weights @ jnp.prod(overlaps, axis=0) @ image_weights
 
 
 def metric_of(mean: EitherArray, weights: EitherArray, centred: EitherArray) -> Metric:
     """Build the metric, scaled so that the product of the sites' `mean` states has a norm of 1."""
-    centre, xp = centred * mean, mean.__array_namespace__()
+    centre = centred * mean
+    xp = mean.__array_namespace__()
     scale = xp.exp(xp.log1p((mean - centre) ** 2 @ weights).sum() / len(mean))
     return Metric(weights, centre, scale)
-
-
-def _images(weights: Array, vectors: Array, group: Array) -> tuple[Array, Array]:
-    """Return the weights (R,) and the vectors (N, D, R) of all images of all components."""
-    images = take(with_unit(vectors), group, axis=1).transpose(2, 3, 0, 1)
-    return jnp.repeat(weights, len(group)) / len(group), images.reshape(*images.shape[:2], -1)

@@ -14,8 +14,8 @@ EitherArray: TypeAlias = Any
 class Metric(NamedTuple):
     """The inner product of two sites, o = (1 + Σ_a w_a x_a x′_a)/scale, where x = m − centre.
 
-    The integrals divide by o, so `nudge` is added to an overlap that is smaller than half of
-    it. That errs by about `nudge`, in a rare case; `without_nudge` removes even that.
+    The integrals divide by o, so `nudge` is added to an overlap with |o| < `nudge`/2. In that rare
+    case an integral errs by about `nudge`. `without_nudge` cancels this error.
     """
 
     weights: EitherArray  # (A,)
@@ -46,11 +46,11 @@ def with_unit(vectors: Array) -> Array:
     return jnp.concatenate([jnp.ones_like(vectors[..., :1]), vectors], axis=-1)
 
 
-def with_outside(array: Array, axis: int, value: float = 0.0) -> Array:
-    """Append the entry that the tables' padding points to."""
+def with_outside(array: Array, axis: int) -> Array:
+    """Append a zero along `axis`, which is the entry that the tables' padding points to."""
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, 1)
-    return jnp.pad(array, widths, constant_values=value)
+    return jnp.pad(array, widths)
 
 
 def take(array: Array, indices: Array, axis: int = 0) -> Array:
@@ -80,7 +80,7 @@ def nudges(overlaps: Array, metric: Metric) -> Array:
 
 
 def without_nudge(integral: Callable[[Metric], Any], metric: Metric, nudge: float = 3e-6) -> Any:
-    """Average `integral` over opposite nudges, which cancel as it is linear in each overlap."""
+    """Average `integral` over ±`nudge`. The errors cancel, as it is linear in each overlap."""
     both = jax.lax.map(lambda x: integral(metric._replace(nudge=x)), jnp.array([nudge, -nudge]))
     return jax.tree.map(lambda pair: pair.mean(axis=0), both)
 

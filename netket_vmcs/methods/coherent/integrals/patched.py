@@ -19,7 +19,7 @@ from netket_vmcs.numerics.threads import unless_forked
 
 from .force import force_blocks
 from .overlaps import Images, Metric, TermBatch, product_overlaps, take, with_outside, with_unit
-from .projection import Motion, Settings, regulariser, row_factors, solve_shifted
+from .projection import FitSettings, Motion, regulariser, row_factors, solve_shifted
 from .tensor import tensor_blocks
 
 
@@ -32,7 +32,9 @@ class Windows(NamedTuple):
 
 
 @jax.jit
-def motion(flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: Settings) -> Motion:
+def motion(
+    flat: Array, windows: Windows, terms: Sequence[TermBatch], settings: FitSettings
+) -> Motion:
     """Find θ̇. The background follows the mean Bloch vectors, and Dirac-Frenkel fits the rest."""
     rows, offsets, background = _unpack(flat, settings)
     image_weights, images = _reduced_states(flat, windows, settings)
@@ -88,7 +90,7 @@ def probed_norms(
     windows: Windows,
     terms: Sequence[TermBatch],
     probes: Array,
-    settings: Settings,
+    settings: FitSettings,
 ) -> tuple[Array, Array]:
     """Estimate ‖Lρ − ∂t ρ‖² and ‖Lρ‖² for the reduced state around a patch.
 
@@ -114,14 +116,15 @@ def probed_norms(
     return jnp.mean((change - fitted) ** 2), jnp.mean(change**2)
 
 
-def _unpack(flat: Array, settings: Settings) -> tuple[Array, Array, Array]:
+def _unpack(flat: Array, settings: FitSettings) -> tuple[Array, Array, Array]:
     """Return the rows (P, K, nA + 1), their offsets (P, K, n, A) and the background (O, A)."""
-    n_axes, size = len(settings.weights), settings.home.size
+    n_axes = len(settings.weights)
+    size = settings.home.size
     rows = flat[:size].reshape(settings.home.shape)
     return rows, rows[..., 1:].reshape(*rows.shape[:2], -1, n_axes), flat[size:].reshape(-1, n_axes)
 
 
-def _reduced_states(flat: Array, windows: Windows, settings: Settings) -> tuple[Array, Array]:
+def _reduced_states(flat: Array, windows: Windows, settings: FitSettings) -> tuple[Array, Array]:
     """Return ρ on each window as weights (P, R) and vectors (P, E, D, R), the background last."""
     rows, offsets, background = _unpack(flat, settings)
 

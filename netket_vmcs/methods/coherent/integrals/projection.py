@@ -13,7 +13,7 @@ from netket_vmcs.methods.coherent.tuning import TUNING
 from .overlaps import EitherArray
 
 
-class Settings(NamedTuple):
+class FitSettings(NamedTuple):
     """The metric and the regularisation. All are traced, so changing them compiles nothing."""
 
     weights: EitherArray  # (A,) the weight of each entry of a Bloch vector
@@ -35,18 +35,21 @@ class Motion(NamedTuple):
 class Penalty(NamedTuple):
     """The `regulariser` of the free parameters of `Constraints`, for a shift and a rate of 1."""
 
-    pull: EitherArray  # (K, NA + 1) v₀ of the first copy is this − `rates` × the offsets
-    rates: EitherArray  # (K, NA + 1)
+    pull: EitherArray  # (K, NA + 1) v₀ of the first copy at zero offsets
+    rates: EitherArray  # (K, NA + 1) the rates in v₀ = `pull` − `rates` × offsets
     shift: EitherArray  # ε of each free parameter
-    is_weight: EitherArray  # 1 for each of them that is a weight
-    n_tied: EitherArray  # how many entries of the first copy each of them sets
+    is_weight: EitherArray  # 1 for each free parameter that is a weight
+    n_tied: EitherArray  # how many entries of the first copy each free parameter sets
 
     def fit(
         self, solve: Callable[[EitherArray], EitherArray], force: EitherArray,
         shift: EitherArray, rows: EitherArray, mean: EitherArray, constraints: Constraints,
-        settings: Settings,
+        settings: FitSettings,
     ) -> tuple[EitherArray, EitherArray]:  # fmt: skip
-        """Do `keep_trace` for the state with these `rows` and `mean`, and return all of θ̇."""
+        """Solve for the free parameters, and return θ̇ of all copies and `Motion.captured`.
+
+        `rows` (HK, NA + 1) are the state's parameters, and `mean` (N, A) its Bloch vectors.
+        """
         xp = rows.__array_namespace__()
         offsets = constraints.first_copy(rows) - xp.concatenate([xp.zeros(1), mean.ravel()])
         v0 = settings.rate * constraints.summed(self.pull - self.rates * offsets) / self.n_tied
@@ -60,7 +63,7 @@ def row_factors(weights: Array, n_columns: int) -> Array:
 
 
 def regulariser(
-    parameters: EitherArray, share: EitherArray, settings: Settings
+    parameters: EitherArray, share: EitherArray, settings: FitSettings
 ) -> tuple[EitherArray, EitherArray]:
     """Return the diagonal shift ε and the velocity v₀ of the penalty ε (θ̇ − v₀)², both flat.
 
@@ -71,7 +74,8 @@ def regulariser(
         parameters: The weights and the offsets from the mean, (P, K, nA + 1).
         share: The factor on a component's weight in each of its images.
     """
-    top, xp = settings.weights.max(), parameters.__array_namespace__()
+    top = settings.weights.max()
+    xp = parameters.__array_namespace__()
     n_sites = (parameters.shape[-1] - 1) // len(settings.weights)
     on_vectors = xp.tile(settings.weights / top, n_sites) * TUNING.typical_weight**2 / share
     shift = settings.shift * top**2 * xp.append(TUNING.weight_shift * share, on_vectors)
@@ -90,11 +94,6 @@ def solve_shifted(tensor: Array, shift: Array, right_sides: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), right_sides)
 
 
-def weight_mask(rows: Array) -> Array:
-    """Return 1 for each weight among the flattened `rows`, and 0 elsewhere."""
-    return jnp.zeros(rows.shape).at[:, 0].set(1).ravel()
-
-
 def keep_trace(
     solve: Callable[[EitherArray], EitherArray],
     force: EitherArray,
@@ -104,7 +103,7 @@ def keep_trace(
 ) -> tuple[EitherArray, EitherArray]:
     """Solve (T + ε) θ̇ = F + ε v₀ under Σċ = 0, and return θ̇ and `Motion.captured`.
 
-    `solve(b)` must return (T + ε)⁻¹ b. A Lagrange multiplier keeps the sum.
+    `solve(b)` must return (T + ε)⁻¹ b. A Lagrange multiplier keeps the sum of the weights.
     """
     target = force + shift * v0
     free, along = solve(force.__array_namespace__().asarray([target, is_weight]).T).T

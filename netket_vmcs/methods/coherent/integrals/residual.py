@@ -20,8 +20,8 @@ from .overlaps import Metric, TermBatch, nudges, outer_product, take, with_unit
 def subset_tables(supports: Sequence[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
     """List the distinct subsets (U, s) of the terms' sites, for each size s from 1 up.
 
-    With each list comes the index in it of every choice of s legs of a term. That index runs over
-    the batches, their choices and their terms.
+    Each list comes with an index array, which gives the row of every choice of s sites of a term.
+    The array is ordered by batch, then by choice, then by term.
     """
     tables = []
     for size in range(1, max((sites.shape[1] for sites in supports), default=0) + 1):
@@ -71,7 +71,7 @@ def overlap_of_changes(
     right, right_applied = prepare(ket[1])
 
     def one_component(left: Array, left_applied: list[Array]) -> Array:
-        # The split needs overlaps that are true to the vectors, so the nudge goes to a vector.
+        # The split needs overlaps that agree with the vectors, so a vector is nudged instead.
         nudge = nudges(jnp.sum(left * right, axis=1), metric) / jnp.sum(right**2, axis=1)
         left = left + jax.lax.stop_gradient(nudge[:, None] * right)
         overlaps = jnp.sum(left * right, axis=1)

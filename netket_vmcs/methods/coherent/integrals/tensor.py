@@ -23,18 +23,19 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
 
     Args:
         left: The offsets from the metric's centre, (K, n, A).
-        right: The same for the partner patch.
+        right: The offsets of the partner patch, (K, n, A).
         images: The partner's row of the tables.
     """
     n_components, n_sites, n_axes = left.shape
     weights = metric.weights / metric.scale
     left, right = with_outside(left, 1), with_outside(right, 1)
-    # One table serves all uses: the correction cancels 1/o² only if they round alike.
+    # Both parts of T read one table, since their terms in 1/o² cancel only if they round alike.
     table = 1 / metric.scale + jnp.einsum("kia,lja->klij", left * weights, right)
     table += nudges(table, metric)
     left, right = left * weights, right * weights
 
-    sites, source = jnp.arange(n_sites), images.source[:, :n_sites]
+    sites = jnp.arange(n_sites)
+    source = images.source[:, :n_sites]
     flat = table.reshape(n_components, n_components, -1)
     by_left_site = take(flat, sites * (n_sites + 1) + source, axis=2)  # (K, K, G, n)
     by_right_site = take(flat, images.target * (n_sites + 1) + sites, axis=2)
@@ -55,9 +56,8 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
     matched = take(with_outside(product, 2), images.matches, axis=2).sum(axis=2)  # (K, K, n, n)
     inverse = 1 / table[:, :, :-1, :-1]
     once, twice = ((matched * inverse**power @ site_of)[:, :, :, None] for power in (1, 2))
-    crossed = (right[:, :-1].mT @ site_of)[None, :, None] * (left[:, :-1] @ axis_of)[
-        :, None, :, None
-    ]
+    of_right = (right[:, :-1].mT @ site_of)[None, :, None]
+    crossed = of_right * (left[:, :-1] @ axis_of)[:, None, :, None]
     correction = once * (weights[:, None] * axis_of) - twice * crossed
     correction = correction.reshape(n_components, n_components, n_sites * n_axes, -1)
     return (blocks + jnp.pad(correction, [(0, 0), (0, 0), (1, 0), (0, 0)])).swapaxes(1, 2)
@@ -66,19 +66,21 @@ def tensor_blocks(left: Array, right: Array, images: Images, metric: Metric) -> 
 def tied_blocks(
     left: Array, right: Array, source: Array, rows: Array, columns: Array, metric: Metric
 ) -> Array:
-    """Return the same blocks (K, RA + 1, L, CA + 1), if the vectors of some sites move together.
+    """Return T for unit weights, (K, RA + 1, L, CA + 1), where several sites share one vector.
 
     Args:
         left: The offsets from the metric's centre, (K, N, A).
-        right: Those of the other side, (L, N, A).
+        right: The offsets of the right components, (L, N, A).
         source: The right site that each of a few images puts on each left site, (G, N).
         rows: 1 where a left site has one of R shared vectors, (N, R).
-        columns: The same for the right side, (N, C).
+        columns: 1 where a right site has one of C shared vectors, (N, C).
     """
-    weights, images = metric.weights / metric.scale, take(right, source, axis=1)
+    weights = metric.weights / metric.scale
+    images = take(right, source, axis=1)
     overlaps = 1 / metric.scale + jnp.einsum("kia,lgia->klgi", left * weights, images)
     overlaps += nudges(overlaps, metric)
-    product, landing = jnp.prod(overlaps, axis=-1) / len(source), take(columns, source)
+    product = jnp.prod(overlaps, axis=-1) / len(source)
+    landing = take(columns, source)
     by_left = images * weights / overlaps[..., None]  # ∂ ln o, (K, L, G, N, A)
     by_right = left[:, None, None] * weights / overlaps[..., None]
     u = with_unit(jnp.einsum("klgia,ir->klgra", by_left, rows).reshape(*product.shape, -1))

@@ -26,11 +26,9 @@ def choose_layout(
     one_of_each = occupied[:, group.first[group.orbit]]
     is_product = len(occupied) == 1 and np.abs(occupied - one_of_each).max() < 1e-9
     if isinstance(patch_size, int):
-        return (
-            patches_of_size(group, model.distances, patch_size)
-            if is_product
-            else FullLattice.of(group)
-        )
+        if is_product:
+            return patches_of_size(group, model.distances, patch_size)
+        return FullLattice.of(group)
     if np.ptp(occupied, axis=1).max() < 1e-10 and model.is_collective:
         return Collective.of(group)
     if patch_size is None or not is_product or n_components == 1:
@@ -49,11 +47,13 @@ def arrange(
 
     `n_components` and `patch_size` are what the user asked for.
     """
-    group, dim = components.layout.symmetry, components.dim
+    group = components.layout.symmetry
+    dim = components.dim
     if n_idle == components.count:
         # The state is just its background, so patches chosen for other couplings can be discarded.
         product = FullLattice.of(group).holding(np.ones(1), components.site_means()[None])
-        components, n_idle = product.resized(n_idle), n_idle - 1
+        components = product.resized(n_idle)
+        n_idle -= 1
     if not components.layout.covers_lattice:
         return components, n_idle
     occupied = components.vectors[0, : components.count - n_idle]

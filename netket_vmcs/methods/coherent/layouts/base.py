@@ -41,8 +41,9 @@ class Layout(ABC):
     shrinking: ClassVar[str]
     """The advice, for an error message, on how to save memory other than by fewer components."""
     drift_limit: ClassVar[float] = 0.12
-    """The `Equations.drift_limit` in this layout, and `remedy` likewise."""
+    """The drift at which errors reach about 0.01 in this layout, so that a driver warns."""
     remedy: ClassVar[str] = "Raise `n_components` or `patch_size`"
+    """The advice in that warning."""
 
     @property
     def group(self) -> np.ndarray:
@@ -53,6 +54,11 @@ class Layout(ABC):
     def n_sites(self) -> int:
         """The number N of sites of the lattice."""
         return self.symmetry.n_sites
+
+    @property
+    def patch_size(self) -> int | None:
+        """The number n of sites in a patch, or None if the components cover the lattice."""
+        return None if self.covers_lattice else self.patches.shape[1]
 
     @property
     @abstractmethod
@@ -70,10 +76,10 @@ class Layout(ABC):
 
     @abstractmethod
     def idle_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
-        """Return the offsets from the mean, (P, K, n, A), at which components without weight wait.
+        """Return the offsets from the mean, (P, K, n, A), of components that have no weight.
 
-        They point in random directions near one site, so that their weights can start any local
-        correlation.
+        The offsets point in random directions near one site, so that giving weight to such
+        components can start any local correlation.
         """
 
     @abstractmethod
@@ -104,14 +110,14 @@ class Layout(ABC):
         """Return the factor on the shift ε at a `level`, given the `drift` of the level before."""
         return min(1.0, tol / 1e-3) / TUNING.shift_fall**level
 
-    def n_free(self, dim: int) -> int:
+    def component_size(self, dim: int) -> int:
         """Return the number of independent parameters that one more component adds."""
         n_patches, size = self.patches.shape
         return n_patches * (size * (dim**2 - 1) + 1)
 
     def n_parameters(self, count: int, dim: int) -> int:
         """Return the number of independent parameters of a state with `count` free components."""
-        return count * self.n_free(dim)
+        return count * self.component_size(dim)
 
     def total(self, count: int) -> int:
         """Return the number of all components on a patch, if `count` of them are free."""
@@ -140,7 +146,7 @@ class Layout(ABC):
     ) -> None:
         """Raise an error with advice if a run with `count` components would not fit in memory.
 
-        JAX's arrays are `on_device`, and those of Numba's loops are not.
+        `on_device` is true for JAX's arrays, and false for Numba's, which are in the host's memory.
         """
         n_patches, size = self.patches.shape
         require_bytes(
@@ -159,8 +165,8 @@ class Layout(ABC):
         return member * self.share * self.symmetry.order / np.bincount(orbit)[:, None]
 
     def _affordable(self, wanted: float, dim: int, parameters: float) -> int:
-        """Scale the count `wanted` for spins 1/2 to `dim`, and limit it by the `parameters`."""
-        return max(4, ceil(min(wanted * dim / 2, parameters / self.n_free(dim))))
+        """Scale a count of components from spins 1/2 to `dim`, with at most about `parameters`."""
+        return max(4, ceil(min(wanted * dim / 2, parameters / self.component_size(dim))))
 
     def _directions(self, count: int, dim: int, seed: int) -> np.ndarray:
         """Draw random vectors as long as a pure state's Bloch vector, (P, K, n, A)."""
@@ -224,22 +230,20 @@ class Components:
         return np.append(np.concatenate([self.weights[..., None], rows], axis=-1), self.background)
 
     def with_flat(self, flat: np.ndarray) -> "Components":
-        """Return the components of this layout whose `flat` parameters are the given ones."""
+        """Return components with this layout and the parameters `flat`."""
         size = self.weights.size + self.vectors.size
         rows = flat[:size].reshape(*self.weights.shape, -1)
         vectors = rows[..., 1:].reshape(self.vectors.shape)
         background = flat[size:].reshape(self.background.shape)
         return Components(self.layout, rows[..., 0], vectors, background)
 
-    def orbit_means(self) -> np.ndarray:
-        """Return the state's Bloch vector on each orbit, (O, A)."""
-        summed = np.einsum("pk,pkia->pia", self.weights, self.vectors)
-        means = self.layout.averaging @ summed.reshape(-1, summed.shape[-1])
-        return means + self.background if self.background.size else means
-
     def site_means(self) -> np.ndarray:
         """Return the state's Bloch vector on each site, (N, A)."""
-        return self.orbit_means()[self.layout.symmetry.orbit]
+        summed = np.einsum("pk,pkia->pia", self.weights, self.vectors)
+        by_orbit = self.layout.averaging @ summed.reshape(-1, summed.shape[-1])
+        if self.background.size:
+            by_orbit = by_orbit + self.background
+        return by_orbit[self.layout.symmetry.orbit]
 
     @cached_property
     def products(self) -> tuple[np.ndarray, np.ndarray]:

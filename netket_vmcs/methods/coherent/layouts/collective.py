@@ -18,7 +18,7 @@ class Collective(FullLattice):
     def metric_weight(self) -> float:
         return min(1 / 3, TUNING.collective_metric_weight / self.n_sites)
 
-    def n_free(self, dim: int) -> int:
+    def component_size(self, dim: int) -> int:
         return dim**2
 
     def component_count(self, dim: int) -> int:

@@ -44,7 +44,8 @@ class Constrained(FullLattice):
         self, start: Products, count: int, distances: np.ndarray, seed: int
     ) -> Components:
         """Represent a `start` that has the symmetries, with `count` free components per copy."""
-        constraints, (n_terms, _, n_axes) = self.constraints, start.vectors.shape
+        constraints = self.constraints
+        n_terms, _, n_axes = start.vectors.shape
         is_uniform = (
             n_terms <= constraints.n_uniform and constraints.are_uniform(start.vectors).all()
         )
@@ -52,23 +53,22 @@ class Constrained(FullLattice):
         offsets = self._first_offsets(
             distances, count + constraints.n_uniform, isqrt(n_axes + 1), seed
         )
-        weights, vectors = np.zeros(len(offsets)), offsets + self._centre(start, len(offsets))
+        weights = np.zeros(len(offsets))
+        vectors = offsets + self._centre(start, len(offsets))
         occupied = slice(count * is_uniform, count * is_uniform + n_terms)
         weights[occupied], vectors[occupied] = start
         rows = constraints.all_copies(np.column_stack([weights, vectors.reshape(len(weights), -1)]))
         return self.holding(rows[:, 0], rows[:, 1:].reshape(len(rows), -1, n_axes))
 
     def peak_bytes(self, count: int, dim: int, supports: Collection[Sites] = ()) -> float:
-        constraints, each = self.constraints, self.n_free(dim)
-        size = self.n_parameters(constraints.n_free_components(count), dim)
+        each = self.component_size(dim)
+        size = self.n_parameters(self.constraints.n_free_components(count), dim)
         applied = 6 * count * len(supports) * dim**4
         return RUNTIME_BYTES + 8.0 * (size**2 + applied + 8 * each * (each + self.n_images))
 
     def n_parameters(self, count: int, dim: int) -> int:
-        constraints = self.constraints
-        return count * self.n_free(dim) + constraints.n_uniform * (
-            int(constraints.uniform_columns.max()) + 1
-        )
+        uniform_size = int(self.constraints.uniform_columns.max()) + 1
+        return count * self.component_size(dim) + self.constraints.n_uniform * uniform_size
 
     def total(self, count: int) -> int:
         return self.constraints.n_copies * (count + self.constraints.n_uniform)
@@ -78,7 +78,7 @@ class Constrained(FullLattice):
         return super().idle_offsets(distances, count, dim, seed)[0]
 
     def _centre(self, start: Products, count: int) -> np.ndarray:
-        """Repeat the start's means, averaged over sublattices for the uniform components."""
-        constraints, centre = self.constraints, np.tile(np.tensordot(*start, axes=1), (count, 1, 1))
-        centre[count - constraints.n_uniform :] = constraints.smoothed(centre[0])
+        """Return the start's means (count, N, A), as sublattice averages for uniform components."""
+        centre = np.tile(np.tensordot(*start, axes=1), (count, 1, 1))
+        centre[count - self.constraints.n_uniform :] = self.constraints.smoothed(centre[0])
         return centre

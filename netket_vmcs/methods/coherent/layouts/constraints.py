@@ -22,12 +22,13 @@ class Constraints:
     last `n_uniform` are uniform: they are alike on all sites with the same label.
 
     A row is a weight and N Bloch vectors. The free parameters are the rows of the first copy, with
-    the weights of all copies, and with one vector for each label in the uniform ones. The methods
-    that go between the two take JAX's arrays too.
+    the weights summed over all copies, and with one vector for each label in the uniform ones. The
+    methods that convert between rows and free parameters take JAX's arrays too.
 
     Attributes:
         labels: The sublattice of each site, (N,). All symmetries permute the sublattices.
-        spreading: Its transpose takes the free parameters of a uniform component to its row.
+        spreading: The matrix (NA + 1, F) that takes a uniform component's F free parameters to
+            its row.
     """
 
     rotations: SpinRotations
@@ -57,7 +58,7 @@ class Constraints:
         return np.append(0, 1 + n_axes * self.labels[:, None] + np.arange(n_axes))
 
     def n_free_components(self, count: int) -> int:
-        """Return how many of one copy's components are not uniform, of `count` in all copies."""
+        """Return the number of non-uniform components in a copy, if all copies total `count`."""
         return count // self.n_copies - self.n_uniform
 
     def few_images(self, group: np.ndarray) -> np.ndarray:
@@ -84,8 +85,9 @@ class Constraints:
         """Return the HK rows of all copies from the K rows of `first_copy`."""
         if self.n_copies == 1:
             return first
-        xp, vectors = first.__array_namespace__(), first[:, 1:]
-        copies = self.rotations.applied(xp.reshape(vectors, (len(first), len(self.labels), -1)))
+        xp = first.__array_namespace__()
+        vectors = xp.reshape(first[:, 1:], (len(first), len(self.labels), -1))
+        copies = self.rotations.applied(vectors)
         weights = xp.concatenate([first[:, :1] / self.n_copies] * self.n_copies)
         return xp.concatenate([weights, copies.reshape(len(weights), -1)], axis=1)
 
@@ -98,8 +100,8 @@ class Constraints:
 
     def spread(self, free: A) -> A:
         """Return the first copy's K rows from the free parameters. `summed` is its transpose."""
-        size, n_shared = len(self.spreading), self.n_uniform * self.spreading.shape[1]
-        rows = free[: len(free) - n_shared].reshape(-1, size)
+        n_shared = self.n_uniform * self.spreading.shape[1]
+        rows = free[: len(free) - n_shared].reshape(-1, len(self.spreading))
         if not self.n_uniform:
             return rows
         uniform = free[-n_shared:].reshape(self.n_uniform, -1) @ self.spreading.T

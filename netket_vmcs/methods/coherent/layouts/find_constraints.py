@@ -33,24 +33,21 @@ def takes_order(model: Model, max_parameters: float) -> bool:
 
 
 def constrained_layout(model: Model, group: Group, start: Products) -> FullLattice:
-    """Choose `Ordered` if the model tends to order, or `Constrained` if rotations keep it."""
+    """Choose `Ordered` if the model tends to order, or `Constrained` if it has spin symmetries."""
     plain = FullLattice.of(group)
     if not has_pair_terms(model):
         return plain
     rotations = find_spin_rotations(model.pieces, group, *start)
     if model.order is None:
         return _layout(plain, Constraints(rotations, np.zeros(group.n_sites, int)), model)
-    n_uniform = (
-        TUNING.uniform_components * model.hilbert.shape[0] / 2 * (1 + model.order.labels.max() / 2)
-    )
-    constraints = Constraints(
-        rotations, model.order.labels, ceil(n_uniform / len(rotations.matrices))
-    )
+    labels = model.order.labels
+    n_uniform = TUNING.uniform_components * model.hilbert.shape[0] / 2 * (1 + labels.max() / 2)
+    constraints = Constraints(rotations, labels, ceil(n_uniform / len(rotations.matrices)))
     return _layout(plain, constraints, model)
 
 
 def ordered_start(model: Model, layout: Layout) -> Products | None:
-    """Return a mixture of the mean field's branches, or None unless all are images of one.
+    """Return a mixture of the mean field's branches if symmetries relate them all, or None.
 
     A damped lattice forgets its start, so a steady state need not follow the fast onset of order.
     """
@@ -65,7 +62,7 @@ def ordered_start(model: Model, layout: Layout) -> Products | None:
 
 
 def with_constraints_found(components: Components, model: Model) -> Components:
-    """Attach the constraints that the components obey and `model` keeps. Files omit them."""
+    """Attach the constraints that the components obey and `model` keeps, which no file stores."""
     plain = FullLattice.of(components.layout.symmetry)
     if not has_pair_terms(model):
         return replace(components, layout=plain)
@@ -82,7 +79,8 @@ def with_constraints_found(components: Components, model: Model) -> Components:
 
 
 def _rotations_obeyed(components: Components, model: Model) -> SpinRotations:
-    rows, means = components.flat().reshape(components.count, -1), components.site_means()
+    rows = components.flat().reshape(components.count, -1)
+    means = components.site_means()
     if np.unique(rows[:, 0].round(9)).size <= len(rows) / 2:
         rotations = find_spin_rotations(
             model.pieces, components.layout.symmetry, np.ones(1), means[None]
@@ -96,11 +94,9 @@ def _rotations_obeyed(components: Components, model: Model) -> SpinRotations:
 
 def _layout(plain: FullLattice, constraints: Constraints, model: Model) -> FullLattice:
     if not constraints.n_uniform:
-        return (
-            Constrained(plain.symmetry, plain.patches, constraints)
-            if constraints.n_copies > 1
-            else plain
-        )
+        if constraints.n_copies == 1:
+            return plain
+        return Constrained(plain.symmetry, plain.patches, constraints)
     branch = np.zeros((plain.n_sites, constraints.rotations.matrices.shape[-1]))
     if model.order is not None:
         images = _branch_images(model, plain, constraints)

@@ -21,8 +21,8 @@ class Ordered(Constrained):
     """A layout with uniform components for the order parameter, and free ones for correlations.
 
     Attributes:
-        branch: A branch's offset from the average of its images, (N, A). The free components belong
-            there. It is zero if the mean field breaks no symmetry.
+        branch: A branch's offset from the average of its images, (N, A). The free components are
+            placed around this offset, which is zero if the mean field breaks no symmetry.
     """
 
     branch: np.ndarray
@@ -42,7 +42,7 @@ class Ordered(Constrained):
     def shift_factor(self, level: int, drift: float, tol: float) -> float:
         """Return a factor on the shift that falls with the level, and faster for a small `drift`.
 
-        The shift biases the order, but one that is small beside the residual is unstable.
+        The shift biases the order, but a shift much smaller than the residual is unstable.
         """
         share = np.clip(drift / TUNING.rough_drift, 0.01, 1) if level else 1
         return float(2 ** min(np.round(1.5 * np.log2(share)), -level))
@@ -50,9 +50,10 @@ class Ordered(Constrained):
     def adjustments(self, count: int) -> np.ndarray:
         """Return the directions that move weight from all uniform components to each of them.
 
-        They are flat parameters of a state with `count` components in all.
+        Each row is a change in the flat parameters of a state with `count` components in all.
         """
-        constraints, n = self.constraints, self.constraints.n_uniform
+        constraints = self.constraints
+        n = constraints.n_uniform
         moves = np.zeros((n, count // constraints.n_copies, self.branch.size + 1))
         moves[:, -n:, 0] = np.eye(n) - 1 / n
         return np.array([constraints.all_copies(move).ravel() for move in moves])
@@ -63,17 +64,15 @@ class Ordered(Constrained):
 
     def _first_offsets(self, distances: np.ndarray, count: int, dim: int, seed: int) -> np.ndarray:
         """Draw offsets at random from a ball. The first uniform component is at its centre."""
-        constraints, rng = self.constraints, np.random.default_rng([seed, 1])
-        n_free = count - constraints.n_uniform
-        shape = (count, constraints.labels.max() + 1, dim**2 - 1)
+        labels = self.constraints.labels
+        rng = np.random.default_rng([seed, 1])
+        n_free = count - self.constraints.n_uniform
+        shape = (count, labels.max() + 1, dim**2 - 1)
         places = rng.normal(size=shape)
         places /= np.linalg.norm(places, axis=-1, keepdims=True)
-        places *= (
-            TUNING.uniform_radius
-            * (dim - 1) ** 0.5
-            * rng.uniform(0.05, 1, (count, 1, 1)) ** (1 / 3)
-        )
-        offsets = places[:, constraints.labels]
+        radius = TUNING.uniform_radius * (dim - 1) ** 0.5
+        places *= radius * rng.uniform(0.05, 1, (count, 1, 1)) ** (1 / 3)
+        offsets = places[:, labels]
         offsets[:n_free] *= TUNING.branch_radius if self.branch.any() else TUNING.free_radius
         offsets[:n_free] += TUNING.true_order * self.branch
         offsets[:n_free] += super()._first_offsets(distances, n_free + 1, dim, seed)[1:]

@@ -15,12 +15,9 @@ class Patches(Layout):
     """The layout ρ = B + Σ_g Σ_k c_k (g ρ_k − B), where ρ_k is the product B but for one patch."""
 
     covers_lattice = False
+    share = 1.0
     drift_limit = 0.1
     shrinking = "lower `patch_size`"
-
-    @property
-    def share(self) -> float:
-        return 1.0
 
     @property
     def metric_weight(self) -> float:
@@ -56,9 +53,10 @@ class Patches(Layout):
     def widened(self, distances: np.ndarray) -> Layout:
         """Return a layout with larger patches, which complete the next shell of sites.
 
-        They grow by at least 2 sites, and by at most 4 sites or 60 %, whichever is more.
+        A patch grows by at least 2 sites, and by at most 4 sites or 60 %, whichever is more.
         """
-        size, around = self.patches.shape[1], np.sort(distances[self.patches[:, 0]], axis=1)
+        size = self.patches.shape[1]
+        around = np.sort(distances[self.patches[:, 0]], axis=1)
         shell = int((around <= around[:, size, None] + 1e-9).sum(axis=1).max())
         size = min(max(shell, size + 2), size + max(4, int(0.6 * size)))
         return patches_of_size(self.symmetry, distances, size)
@@ -80,13 +78,14 @@ def patches_if_large(
     symmetry: Group, distances: np.ndarray, dim: int, n_components: int | None
 ) -> Layout:
     """Choose patches on large lattices with short-range couplings, and `FullLattice` otherwise."""
-    full, n_sites, n_orbits = FullLattice.of(symmetry), symmetry.n_sites, len(symmetry.first)
+    full = FullLattice.of(symmetry)
+    n_sites, n_orbits = symmetry.n_sites, len(symmetry.first)
     # The most sites that one site is strongly coupled to, itself included.
     star = int((distances < 1.3).sum(axis=1).max())
     if n_components is None:
         large = n_sites > (16 if n_orbits <= 2 else 9) / (dim - 1)
     else:
-        large = n_sites > 50 or n_components * full.n_free(dim) > TUNING.driver_parameters
+        large = n_sites > 50 or n_components * full.component_size(dim) > TUNING.driver_parameters
     if not large or star > TUNING.most_patch_neighbours:
         return full
     size = max(star, 5 if dim == 2 and n_orbits <= 16 else 3)

@@ -24,8 +24,8 @@ def window_terms(
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     """Return the windows (P, E) and, for each size r of term, the terms that touch each patch.
 
-    Those are given as their indices among the supports of that size (P, T), padded with −1,
-    and their sites' places in the window (P, T, r).
+    The terms are given by their indices among the supports of that size, (P, T), padded with −1,
+    and by the places of their sites in the window, (P, T, r).
     """
     by_size = [
         np.array([s for s in supports if len(s) == r]) for r in sorted({*map(len, supports)})

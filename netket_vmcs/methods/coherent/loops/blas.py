@@ -1,4 +1,4 @@
-"""BLAS and LAPACK by address.
+"""Direct calls of BLAS and LAPACK, through the addresses of their routines.
 
 Compiled loops lack the reference counts that `np.dot` needs, and SciPy's own wrapper of the
 Cholesky factorisation keeps Python's other threads waiting.

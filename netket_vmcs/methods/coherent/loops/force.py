@@ -21,12 +21,12 @@ _CHUNK = 128
 """The innermost loops run over this many images at a time."""
 
 
-class _Batch(NamedTuple):
+class _ImageBatch(NamedTuple):
     """The components from `first` to `end`, and the R images that they are overlapped with.
 
     Attributes:
-        images: The copy, the component and the row of `sources` of each, (R, 3).
-        shares: The factor on that component's weight, (R,).
+        images: The copy, the component and the row of `sources` of each image, (R, 3).
+        shares: The factor on the component's weight in each image, (R,).
     """
 
     first: int
@@ -49,44 +49,41 @@ class Force:
         few = constraints.few_images(group)
         n_free = count - constraints.n_uniform
         n_sites = group.shape[1]
-        self._constraints, self._bonds = constraints, bonds.astype(np.uint32)
+        self._constraints = constraints
+        self._bonds = bonds.astype(np.uint32)
         self._sources = np.concatenate([few, group]).astype(np.uint32)
         size = constraints.rotations.matrices.shape[-1] + 1
-        self._shares: list[list[_Batch]] = [[] for _ in range(n_threads)]
+        self._by_thread: list[list[_ImageBatch]] = [[] for _ in range(n_threads)]
         for first, end, n_with_all in ((0, n_free, n_free), (n_free, count, 0)):
             rows = [range(len(few), len(self._sources))] * n_with_all
             rows += [range(len(few))] * (count - n_with_all)
+            of_one_copy = [(k, g) for k in range(count) for g in rows[k]]
             images = np.array(
-                [
-                    (h, k, g)
-                    for h in range(constraints.n_copies)
-                    for k in range(count)
-                    for g in rows[k]
-                ],
-                np.uint32,
+                [(h, k, g) for h in range(constraints.n_copies) for k, g in of_one_copy], np.uint32
             )
             shares = 1 / (constraints.n_copies * np.array([*map(len, rows)])[images[:, 1]])
-            for k, share in enumerate(self._shares if end > first else []):
-                share.append(
-                    _Batch(first, end, images[k::n_threads].copy(), shares[k::n_threads].copy())
-                )
+            for thread, batches in enumerate(self._by_thread if end > first else []):
+                own = slice(thread, None, n_threads)
+                batches.append(_ImageBatch(first, end, images[own].copy(), shares[own].copy()))
         shapes = ((2, n_sites, size, _CHUNK), (n_sites + 3, _CHUNK))
-        self._rooms = [[np.zeros(shape) for shape in shapes] for _ in range(n_threads)]
+        self._buffers = [[np.zeros(shape) for shape in shapes] for _ in range(n_threads)]
 
     def __call__(self, sites: Vectors, one_site: np.ndarray, two_sites: np.ndarray) -> np.ndarray:
         """Return F, given the terms' matrices on the sites (N, D, D) and the bonds (T, D², D²)."""
-        bonds, by_site = self._bonds, sites.vectors[0].swapaxes(0, 1) @ sites.frames
+        bonds = self._bonds
+        by_site = sites.vectors[0].swapaxes(0, 1) @ sites.frames
         bras = by_site.swapaxes(0, 1)
         applied = (by_site @ one_site, on_bonds(two_sites.mT, bonds, bras))
-        loop, fixed = _loop(bras.shape[-1]), (sites.weights, sites.states, self._sources, bonds)
+        loop = _loop(bras.shape[-1])
+        fixed = (sites.weights, sites.states, self._sources, bonds)
 
         def add(thread: int) -> list[np.ndarray]:
             sums = [np.zeros(x.shape) for x in (sites.weights, by_site, *applied)]
-            for batch in self._shares[thread]:
-                loop(*fixed, by_site, *applied, *batch, *self._rooms[thread], *sums)
+            for batch in self._by_thread[thread]:
+                loop(*fixed, by_site, *applied, *batch, *self._buffers[thread], *sums)
             return sums
 
-        parts = zip(*in_threads(add, range(len(self._shares))), strict=True)
+        parts = zip(*in_threads(add, range(len(self._by_thread))), strict=True)
         along_weights, gradient, singles, pairs = (sum(rest, first) for first, *rest in parts)
         gradient += singles @ one_site.mT
         flat = pairs.reshape(*pairs.shape[:2], two_sites.shape[-1])
@@ -139,7 +136,8 @@ def _loop(size: int) -> Callable[..., None]:
                         plain[i, a, r] = states[h, n, sources[g, i], a]
             for k in range(first, end):
                 for r in range(width):
-                    product[r], total[r] = shares[done + r] * weights[images[done + r, 1]], 0.0
+                    product[r] = shares[done + r] * weights[images[done + r, 1]]
+                    total[r] = 0.0
                 for i in range(n_sites):
                     for r in range(width):
                         overlap, rate = 0.0, 0.0
@@ -170,13 +168,15 @@ def _loop(size: int) -> Callable[..., None]:
                         rates[j, r] += spare[r]
                         total[r] += spare[r]
                     for ab in range(size * size):
-                        a, b, moment = ab // size, ab % size, 0.0
+                        a, b = ab // size, ab % size
+                        moment = 0.0
                         for r in range(width):
                             moment += product[r] * scaled[i, a, r] * scaled[j, b, r]
                         pairs[t, k, a, b] += moment
 
                 for ia in range(n_sites * size):
-                    i, a, moment, others = ia // size, ia % size, 0.0, 0.0
+                    i, a = ia // size, ia % size
+                    moment, others = 0.0, 0.0
                     for r in range(width):
                         moment += product[r] * scaled[i, a, r]
                         others += product[r] * scaled[i, a, r] * (total[r] - rates[i, r])

@@ -5,20 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netket_vmcs.methods.coherent.integrals.overlaps import Metric
 from netket_vmcs.methods.coherent.layouts.constraints import Constraints
 from netket_vmcs.numerics.compiling import N_THREADS
 
 NUDGE = 1e-7
-"""This is added to an overlap below half of it, so that one can divide by it, as in `Metric`."""
+"""An overlap o with |o| < NUDGE/2 has NUDGE added, so that the loops can divide by o."""
 _WORTH_A_THREAD = 20_000
 """Up to this many overlaps of sites, one thread is done before another would have started."""
 
 
 class Pairs(NamedTuple):
-    """Pairs (P, 2) of components, of which `n_uniform` are uniform: neither, the right, or both.
+    """Pairs of components that need the same symmetry images.
 
     Attributes:
-        sources: The site of the left one that each image puts on each site of the right, (G, N).
+        components: The indices of the left and the right component of each pair, (P, 2).
+        n_uniform: 0 if neither component is uniform, 1 if the right one is, and 2 if both are.
+        sources: The site of the left component that each image puts on each right site, (G, N).
     """
 
     components: np.ndarray
@@ -64,15 +67,13 @@ class Vectors(NamedTuple):
     slopes: np.ndarray
 
     @classmethod
-    def of(
-        cls, rows: np.ndarray, n_copies: int, metric_weights: np.ndarray, centre: np.ndarray,
-        scale: float,
-    ) -> "Vectors":  # fmt: skip
-        """Build them from the parameters `rows` (HK, NA + 1) and the fields of a `Metric`."""
-        slopes, unit = np.sqrt(metric_weights / scale), scale**-0.5
+    def of(cls, rows: np.ndarray, n_copies: int, metric: Metric) -> "Vectors":
+        """Build the vectors from the parameters `rows`, (HK, NA + 1)."""
+        centre = metric.centre
+        slopes = np.sqrt(metric.weights / metric.scale)
         states = np.ones((n_copies, len(rows) // n_copies, len(centre), len(slopes) + 1))
         states[..., 1:] = rows[:, 1:].reshape(*states.shape[:3], -1)
-        frames = np.zeros((len(centre), 1, 1)) + np.diag([unit, *slopes])
+        frames = np.zeros((len(centre), 1, 1)) + np.diag([metric.scale**-0.5, *slopes])
         frames[:, 1:, 0] = -slopes * centre
         vectors = states * frames[0].diagonal()
         vectors[..., 1:] += frames[:, 1:, 0]
@@ -83,6 +84,5 @@ def on_bonds(matrices: np.ndarray, bonds: np.ndarray, vectors: np.ndarray) -> np
     """Apply two-site `matrices` (T, D², D²) to products of `vectors` (K, N, D): (T, K, D, D)."""
     first, second = vectors.swapaxes(0, 1)[bonds.T]
     products = first[..., None] * second[:, :, None]
-    return (products.reshape(*first.shape[:2], matrices.shape[-1]) @ matrices.mT).reshape(
-        products.shape
-    )
+    applied = products.reshape(*first.shape[:2], matrices.shape[-1]) @ matrices.mT
+    return applied.reshape(products.shape)

@@ -18,14 +18,17 @@ from .images import NUDGE, Pairs, Vectors, on_bonds
 class SquaredChange:
     """A function that evaluates ‖Lρ‖² from the `Vectors` and the matrices on sites and bonds."""
 
-    def __init__(self, shares: list[list[Pairs]], n_sites: int, bonds: np.ndarray) -> None:
-        self._shares, self._bonds = shares, bonds.astype(np.uint32)
+    def __init__(self, by_thread: list[list[Pairs]], n_sites: int, bonds: np.ndarray) -> None:
+        self._by_thread = by_thread
+        self._bonds = bonds.astype(np.uint32)
         # Each pair of sites indexes a list of the bonds, the reversed bonds, and a zero term.
         self._index = np.full((n_sites, n_sites), 2 * len(bonds), np.uint32)
         self._index[tuple(np.concatenate([bonds, bonds[:, ::-1]]).T)] = np.arange(2 * len(bonds))
 
     def __call__(self, sites: Vectors, one_site: np.ndarray, two_sites: np.ndarray) -> float:
-        shape, bonds, frames = sites.states.shape, self._bonds, sites.frames
+        shape = sites.states.shape
+        frames = sites.frames
+        bonds = self._bonds
         singles = (frames @ one_site @ sites.states[..., None]).reshape(shape)
         pairs = on_bonds(two_sites, bonds, sites.states.reshape(-1, *shape[2:])).swapaxes(0, 1)
         pairs = frames[bonds[:, 0]] @ pairs @ frames[bonds[:, 1]].mT
@@ -36,11 +39,11 @@ class SquaredChange:
         fixed = (sites.weights, sites.vectors, singles, pairs, bonds, self._index)
         loop = _loop(shape[-1])
 
-        def add(share: list[Pairs]) -> float:
+        def add(batches: list[Pairs]) -> float:
             room = (np.zeros(shape[2]), np.zeros((2, *shape[2:])))
-            return sum(loop(*fixed, batch.components, batch.sources, *room) for batch in share)
+            return sum(loop(*fixed, batch.components, batch.sources, *room) for batch in batches)
 
-        return sum(in_threads(add, self._shares))
+        return sum(in_threads(add, self._by_thread))
 
 
 @cache
@@ -52,15 +55,22 @@ def _loop(size: int) -> Callable[..., float]:
         bonds: np.ndarray, index: np.ndarray, pairs: np.ndarray, sources: np.ndarray,
         inverse: np.ndarray, rates: np.ndarray,
     ) -> float:  # fmt: skip
-        """Sum over `pairs`. `rates` (2, N, D) holds L on each side, contracted but for one site."""
-        total, n_images = 0.0, len(vectors) * len(sources)
+        """Return the part of ‖Lρ‖² that comes from the `pairs` (P, 2) of components.
+
+        `inverse` (N,) is working memory for 1/o. `rates` (2, N, D) is working memory for L applied
+        to each side, and contracted with the other side on all sites but one.
+        """
+        total = 0.0
+        n_images = len(vectors) * len(sources)
         for count in range(len(pairs) * n_images):
             k, n = pairs[count // n_images, 0], pairs[count // n_images, 1]
             h, g = count % len(vectors), count % n_images // len(vectors)
             u, v = vectors[h, k], vectors[0, n]
-            product, left, right, shared = (1 + (k != n)) * weights[k] * weights[n], 0.0, 0.0, 0.0
+            product = (1 + (k != n)) * weights[k] * weights[n]
+            left, right, shared = 0.0, 0.0, 0.0
             for i in range(len(v)):
-                j, overlap, alpha, beta = sources[g, i], 0.0, 0.0, 0.0
+                j = sources[g, i]
+                overlap, alpha, beta = 0.0, 0.0, 0.0
                 for a in range(size):
                     rates[0, i, a], rates[1, i, a] = on_sites[h, k, j, a], on_sites[0, n, i, a]
                     overlap += u[j, a] * v[i, a]
@@ -72,7 +82,8 @@ def _loop(size: int) -> Callable[..., float]:
                 left, right = left + alpha / overlap, right + beta / overlap
             for t in range(len(bonds)):
                 i1, i2 = bonds[t, 0], bonds[t, 1]
-                j1, j2, first, second = sources[g, i1], sources[g, i2], inverse[i1], inverse[i2]
+                j1, j2 = sources[g, i1], sources[g, i2]
+                first, second = inverse[i1], inverse[i2]
                 p, q = on_pairs[h, k, index[j1, j2]], on_pairs[0, n, t]
                 alpha, beta, inner = 0.0, 0.0, 0.0
                 for a in range(size):

@@ -21,11 +21,11 @@ from .blas import Product, factorise, set_product
 from .images import NUDGE, Pairs, Vectors
 
 
-class _Batch(NamedTuple):
-    """Pairs of one kind, and the M ways in which a site of a left copy meets one on the right.
+class _PairBatch(NamedTuple):
+    """Pairs of components, and the M meetings: the pairs of sites that some image superposes.
 
     Attributes:
-        meetings: The copy, both sites, and where their vectors are among the parameters: (M, 5).
+        meetings: The left copy, both sites, and the columns of their vectors in a block, (M, 5).
         images: The row of `meetings` for each image and site, (HG, N).
         table: Memory for each meeting's overlap o, its summed P_g, and ∂ ln o on both sides.
         block: Memory for one block of T.
@@ -38,8 +38,8 @@ class _Batch(NamedTuple):
     block: Product
 
     @classmethod
-    def of(cls, pairs: Pairs, constraints: Constraints) -> "_Batch":
-        (n_copies, n_sites) = constraints.rotations.permutations.shape
+    def of(cls, pairs: Pairs, constraints: Constraints) -> "_PairBatch":
+        n_copies, n_sites = constraints.rotations.permutations.shape
         n_axes = constraints.rotations.matrices.shape[-1]
         every = np.broadcast_arrays(
             np.arange(n_copies)[:, None, None], pairs.sources, np.arange(n_sites)
@@ -58,41 +58,37 @@ class _Batch(NamedTuple):
 
 
 class Tensor:
-    """The geometric tensor T of the free parameters, with a solver for (T + ε) x = b.
+    """The geometric tensor T of the free parameters, with a solver for (T + ε) x = b."""
 
-    Attributes:
-        weight_rows: The indices of the weights among the free parameters, (K,).
-    """
-
-    def __init__(self, shares: list[list[Pairs]], constraints: Constraints, count: int) -> None:
-        columns, self._rotations = constraints.uniform_columns, constraints.rotations.matrices
+    def __init__(self, by_thread: list[list[Pairs]], constraints: Constraints, count: int) -> None:
+        columns = constraints.uniform_columns
+        self._rotations = constraints.rotations.matrices
         sizes = np.repeat(
             [len(columns), columns.max() + 1],
             [count - constraints.n_uniform, constraints.n_uniform],
         )
-        self.weight_rows = (np.cumsum(sizes) - sizes).astype(np.uint32)
+        self._weight_rows = (np.cumsum(sizes) - sizes).astype(np.uint32)
         self._matrix = np.zeros((sizes.sum(), sizes.sum()))
-        self._diagonal, self._has_factor = np.einsum("ii->i", self._matrix), False
-        self._overlaps = np.ix_(*[self.weight_rows.astype(int)] * 2)
+        self._diagonal = np.einsum("ii->i", self._matrix)
+        self._has_factor = False
+        self._overlaps = np.ix_(*[self._weight_rows.astype(int)] * 2)
         self._counts = 2 * np.triu(np.ones((count, count))) - np.eye(count)
-        self._shares = [[_Batch.of(pairs, constraints) for pairs in share] for share in shares]
+        self._by_thread = [[_PairBatch.of(p, constraints) for p in own] for own in by_thread]
 
     def update(self, sites: Vectors) -> float:
         """Compute the blocks of T on and above the diagonal, and return ‖ρ‖²."""
-        rotations, weights, rows = self._rotations, sites.weights, self.weight_rows
+        weights = sites.weights
         to_right = sites.vectors[..., 1:] * sites.slopes
-        derivatives = (
-            to_right[0] @ rotations[:, None],
-            to_right,
-            (rotations.mT * sites.slopes**2).copy(),
-        )
+        to_left = to_right[0] @ self._rotations[:, None]
+        to_both = (self._rotations.mT * sites.slopes**2).copy()
+        fixed = (weights, sites.vectors, to_left, to_right, to_both, self._weight_rows)
         loop = _loop(len(sites.slopes))
 
-        def fill(share: list[_Batch]) -> None:
-            for batch in share:
-                loop(weights, sites.vectors, *derivatives, rows, *batch, self._matrix)
+        def fill(batches: list[_PairBatch]) -> None:
+            for batch in batches:
+                loop(*fixed, *batch, self._matrix)
 
-        in_threads(fill, self._shares)
+        in_threads(fill, self._by_thread)
         return float(weights @ (self._matrix[self._overlaps] * self._counts) @ weights)
 
     def factorise(self, shift: np.ndarray) -> None:
@@ -123,11 +119,13 @@ def _loop(n_axes: int) -> Callable[..., None]:
         for pair in range(len(pairs)):
             k, n = pairs[pair, 0], pairs[pair, 1]
             for m in range(len(meetings)):
-                h, j, i, overlap = meetings[m, 0], meetings[m, 1], meetings[m, 2], 0.0
+                h, j, i = meetings[m, 0], meetings[m, 1], meetings[m, 2]
+                overlap = 0.0
                 for a in range(n_axes + 1):
                     overlap += vectors[h, k, j, a] * vectors[0, n, i, a]
                 overlap += NUDGE if -NUDGE / 2 < overlap < NUDGE / 2 else 0.0
-                table[m, 0], table[m, 1], inverse = overlap, 0.0, 1 / overlap
+                table[m, 0], table[m, 1] = overlap, 0.0
+                inverse = 1 / overlap
                 for a in range(n_axes):
                     table[m, 2 + a] = weights[k] * inverse * to_left[h, n, i, a]
                     table[m, 2 + n_axes + a] = weights[n] * inverse * to_right[h, k, j, a]
