@@ -6,7 +6,8 @@
 | the sequence of sets, and the error estimate | `levels.py` |
 | the state | `ansatz.py`, `strings/` |
 | the equations of motion | `equations.py`, `hierarchy/products.py` |
-| the choice of the strings | `selection/selection.py` |
-| gaps | `modes/modes.py` |
+| the choice of the strings | `selection/selection.py`, `hierarchy/dropped_strings.py` |
+| correlated and kicked initial states | `starts.py` |
+| gaps, and gradients | `modes/modes.py`, `gradients.py` |
 | every tuned number | `tuning.py` |
 """

@@ -25,7 +25,7 @@ T = TypeVar("T")
 _LARGEST_CLUSTER = 4096
 """Moments are measured on sites that together have up to this dimension."""
 _REMEMBERED = 8
-"""A state caches the rows in its set for up to this many groups of measured strings."""
+"""A state remembers where in its set the strings of this many measurements are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,8 @@ class Cumulants(Parametrised):
         cls, start: Products, group: Group, dims: Dims, n_strings: int | None = None
     ) -> Self:
         """Represent a mixture of product states, on the set of the means alone."""
-        (weights, vectors), kept = start, group
+        weights, vectors = start
+        kept = group
         if len(weights) > 1:
             histories = vectors.swapaxes(0, 1).reshape(group.n_sites, -1).round(12)
             kept = group.keeping(np.unique(histories, axis=0, return_inverse=True)[1].ravel())
@@ -86,12 +87,12 @@ class Cumulants(Parametrised):
         return self.values[:, : self.strings.lattice.n_means]
 
     def as_parameters(self) -> Arrays:
-        (n_terms, n_means), is_mean = self.means.shape, self.strings.lattice.is_mean
-        vectors = np.zeros((n_terms, *is_mean.shape))
-        vectors[:, is_mean] = self.means
+        lattice = self.strings.lattice
+        vectors = np.zeros((len(self.values), *lattice.is_mean.shape))
+        vectors[:, lattice.is_mean] = self.means
         return {
             "bloch_vectors": vectors,
-            "cumulants": self.values[:, n_means:],
+            "cumulants": self.values[:, lattice.n_means :],
             "weights": self.weights,
         }
 
@@ -140,7 +141,7 @@ class Cumulants(Parametrised):
         return observables.combine([self.weights @ s.moments(self.values) for s in splittings])
 
     def splittings(self, observables: Observables) -> list[moments.Splitting]:
-        """Return the parts of the strings in each batch of `observables`."""
+        """Return for each batch of `observables` how its strings split into strings of the set."""
         return self._remembered(
             observables, lambda: [moments.Splitting(self.strings, *b) for b in observables.batches]
         )

@@ -17,7 +17,11 @@ _MOST_MEANS = 400
 
 
 def may_conserve(model: Model, lattice: Lattice) -> bool:
-    """Return False only if all sites are damped, or some are and no sum of means is conserved."""
+    """Tell whether the model may have a conserved quantity.
+
+    The answer is False only if all sites are damped, or if some are and no linear combination of
+    the means is conserved.
+    """
     is_damped = model.damping > 1e-9 * model.fastest_rate
     if is_damped.all() or not is_damped.any() or lattice.n_means > _MOST_MEANS:
         return not is_damped.all()

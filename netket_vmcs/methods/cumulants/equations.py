@@ -27,8 +27,10 @@ from .history import History
 from .strings.keys import LETTER_BITS
 from .tuning import TUNING
 
-_UNPHYSICAL, DIVERGED = 1.5, 4.0
-"""A mean or covariance at these multiples of its bound d − 1 ends the history, and the run."""
+_UNPHYSICAL = 1.5
+"""The history ends once a mean or covariance is this many times its bound d − 1."""
+DIVERGED = 4.0
+"""The run ends once a mean or covariance is this many times its bound d − 1."""
 
 
 class CumulantEquations(SmoothEquations):
@@ -39,7 +41,8 @@ class CumulantEquations(SmoothEquations):
         history: A few states of the run, up to where it became unphysical.
     """
 
-    max_step_error, drift_limit = TUNING.max_step_error, 0.15
+    max_step_error = TUNING.max_step_error
+    drift_limit = 0.15
     remedy = "Raise `n_strings`, or in an ordered phase use ansatz='coherent'"
     start: Cumulants
 
@@ -55,8 +58,10 @@ class CumulantEquations(SmoothEquations):
         self.history = History()
         self.work = TUNING.listing_calls * self.hierarchy.work_per_call
         is_response = strings.codes.max(axis=1) >> LETTER_BITS >= model.hilbert.size
-        self._short, self._is_physical = np.flatnonzero((strings.lengths <= 2) & ~is_response), True
-        self._fastest_rate, self._lost = model.fastest_rate, 0.0
+        self._short = np.flatnonzero((strings.lengths <= 2) & ~is_response)
+        self._is_physical = True
+        self._fastest_rate = model.fastest_rate
+        self._lost = 0.0
         self._loaded: float | None = None
 
     @cached_property
@@ -72,8 +77,10 @@ class CumulantEquations(SmoothEquations):
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         """Measure the residual as the rate at which cumulants just outside the set would grow."""
-        strings, terms = self.start.strings, flat.reshape(self.start.values.shape)
-        coefficients, shares = self.coefficients(t, terms), np.abs(self.start.weights)
+        strings = self.start.strings
+        terms = flat.reshape(self.start.values.shape)
+        coefficients = self.coefficients(t, terms)
+        shares = np.abs(self.start.weights)
 
         def squared_norm(dropped: DroppedStrings) -> float:
             lengths = np.count_nonzero(dropped.codes, axis=1)
@@ -94,7 +101,8 @@ class CumulantEquations(SmoothEquations):
 
     def change(self, t: float, flat: np.ndarray) -> float:
         """Return the norm of Lρ, reusing the last residual, which takes much longer to find."""
-        strings, rates = self.start.strings, self.velocity(t, flat).reshape(self.start.values.shape)
+        strings = self.start.strings
+        rates = self.velocity(t, flat).reshape(self.start.values.shape)
         self.evaluations -= 1
         weights = strings.n_images * TUNING.metric_weight**strings.lengths
         return float(np.abs(self.start.weights) @ rates**2 @ weights + self._lost) ** 0.5
@@ -116,13 +124,15 @@ class CumulantEquations(SmoothEquations):
 
     def coefficients(self, t: float, terms: np.ndarray) -> np.ndarray:
         """Return `Table.coefficients` for each row of `terms` (K, n): (K, 2E), single precision."""
-        packed, table = self._packed_at(t, terms), self.hierarchy.table
+        packed = self._packed_at(t, terms)
+        table = self.hierarchy.table
         means = terms[:, : len(table.live)].astype(float)
         return np.array([table.coefficients(packed, row) for row in means], np.float32)
 
     def _packed_at(self, t: float, terms: np.ndarray) -> np.ndarray:
-        """Return the packed Liouvillian at time `t`, and widen the table if it does not fit."""
-        model, table = self.model, self.hierarchy.table
+        """Return `Table.pack` of the Liouvillian at `t`, after widening the table if need be."""
+        model = self.model
+        table = self.hierarchy.table
         means = terms[:, : len(table.live)]
         if not table.live.all() and means[:, ~table.live].any():
             self._widen(table.pieces, table.live | means.any(axis=0))

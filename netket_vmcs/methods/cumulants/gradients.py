@@ -19,7 +19,7 @@ from .tuning import TUNING
 
 
 class DifferentiableCumulants(DifferentiableEquations):
-    """The hierarchy of the last of `sets`. It keeps every product, since any may come to matter."""
+    """The equations of the last of `sets`, with all products, since any may come to matter."""
 
     explicit = FifthOrder
     start: Cumulants
@@ -28,12 +28,15 @@ class DifferentiableCumulants(DifferentiableEquations):
         self, start: Cumulants, sets: FixedSets, pieces: Sequence[Terms], tol: float
     ) -> None:
         strings = sets.sets[-1]
-        self.start, self.warm_start = start.on(strings), sets
+        self.start = start.on(strings)
+        self.warm_start = sets
         # An optimiser may make the steps' errors a few times larger before they are split.
         self.step_error = min(TUNING.step_share * tol, TUNING.max_step_error) / 3
         table = Table(strings.lattice, pieces, np.ones(strings.lattice.n_means, bool))
-        self._hierarchy, self._packed = Hierarchy(strings, table), sparse.csr_array(table.packed)
-        self._unpacked, self._short = self._packed.T, np.flatnonzero(strings.lengths <= 2)
+        self._hierarchy = Hierarchy(strings, table)
+        self._packed = sparse.csr_array(table.packed)
+        self._unpacked = self._packed.T
+        self._short = np.flatnonzero(strings.lengths <= 2)
 
     def velocity(self, factors: np.ndarray, flat: np.ndarray) -> np.ndarray:
         packed = self._unpacked @ factors
@@ -42,7 +45,8 @@ class DifferentiableCumulants(DifferentiableEquations):
     def pull_back(
         self, factors: np.ndarray, flat: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        packed, rows = self._unpacked @ factors, map(self._terms, (flat, weights))
+        packed = self._unpacked @ factors
+        rows = map(self._terms, (flat, weights))
         found = (self._hierarchy.pull_back(packed, *pair) for pair in zip(*rows, strict=True))
         by_values, by_packed = zip(*found, strict=True)
         return np.concatenate(by_values), self._packed @ sum(by_packed)

@@ -1,4 +1,4 @@
-"""A few states of a run, spread by how far it has moved."""
+"""A few states of a run, spaced evenly by how far the state has moved."""
 
 import numpy as np
 
@@ -9,7 +9,8 @@ class History:
     """A few states of a run, which always include the first and the last.
 
     Attributes:
-        times: The times of those states, and `states` their flat parameters.
+        times: The time of each state.
+        states: The flat parameters of each state, in single precision.
     """
 
     def __init__(self) -> None:

@@ -1,8 +1,8 @@
 """Run a task with ever larger sets of strings, each chosen from the run before.
 
-The error of a set has two signs. One is the effect of the strings just outside it, which
-`Selection` estimates. The other is its difference from earlier sets, which counts less the more
-that effect has fallen since.
+The error of a set is estimated in two ways. `Selection` finds the effect of the strings just
+outside the set. The run is also compared with those of earlier sets, and a difference counts less
+the more the effect of the dropped strings has fallen since.
 """
 
 from collections.abc import Mapping
@@ -42,35 +42,35 @@ from .strings.sets import StringSet
 from .tuning import TUNING
 
 _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 850
-"""The memory for a string beside its lists of products, and for each term's value of it."""
+"""The bytes for one string without its products, and for its value in one term of the mixture."""
 _REMEMBERED_WINDOWS = 3
-"""Strings for a cycle are chosen from this many dissipation times of it."""
+"""The strings for a cycle are chosen from a run of this many settling times on the cycle."""
 
 _LONGEST = f"strings on up to {MAX_LENGTH} sites"
 TOO_FEW_RUNS = Caveat("Too few sets have been run for their agreement to be believed.")
 
 
 class _WarmStart(NamedTuple):
-    """The sets that a similar task was run with, and the state in which the last one ended."""
+    """The sets of strings that a similar task was run with, and its last state."""
 
     sets: list[StringSet]
     end: Cumulants
 
 
 class FixedSets(NamedTuple):
-    """A `Task.warm_start` that asks for the last of `sets`. The others serve its error estimate."""
+    """A `Task.warm_start` that fixes the set to the last of `sets`. Earlier ones give its error."""
 
     sets: list[StringSet]
 
     @classmethod
     def ending_with(cls, strings: StringSet, warm_start: object) -> "FixedSets":
-        """Return `strings`, after the last two sets of the refinement that led up to them."""
+        """Fix the set to `strings`, and keep the two sets of `warm_start` that came before it."""
         earlier = warm_start.sets[-3:-1] if isinstance(warm_start, _WarmStart) else []
         return cls([*earlier, strings])
 
 
 class _Cycle(CycleRelaxation):
-    """Once the cycle is reached, lets a few periods of it replace the history of the run."""
+    """A relaxation to a cycle, after which the history holds only a few periods of that cycle."""
 
     equations: CumulantEquations
 
@@ -96,7 +96,8 @@ class SetRefinement:
         self._requests = Requests(self._start.strings.lattice, task.observables)
         self._sets: list[StringSet] = []
         self._effects: list[np.ndarray] = []
-        self._first_sets, self._sets_wanted = self._choose_first_sets(), 3
+        self._first_sets = self._choose_first_sets()
+        self._sets_wanted = 3
         total_error = np.inf if task.times is None else task.tol / 3
         self._stepping = Stepping(TUNING.step_share * task.tol, total_error, np.inf)
         if isinstance(warm := task.warm_start, _WarmStart):
@@ -105,13 +106,14 @@ class SetRefinement:
             self._sets_wanted -= len(warm.sets) > 1
 
     def __iter__(self) -> Approximations:
-        task, stepping = self.task, self._stepping
+        task = self.task
         equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
         while True:
-            strings, selection = equations.start.strings, None
+            strings = equations.start.strings
+            selection = None
             settings = {"n_parameters": equations.start.values.size}
             try:
-                run = self.runs.integrate(equations, stepping, is_only=strings.is_complete)
+                run = self.runs.integrate(equations, self._stepping, is_only=strings.is_complete)
             except NonFiniteError as error:
                 if not (self._sets or isinstance(error, DivergenceError)):
                     raise
@@ -128,15 +130,16 @@ class SetRefinement:
             if not self._sets and self._first_sets:
                 equations = CumulantEquations(task.model, self._start.on(self._first_sets.pop()))
                 continue
-            # What a diverged run went through before tells which strings it lacked.
+            # The states before a divergence still show which strings the set lacked.
             selection = selection or self._select(equations, self._room(equations))
             if len(selection.strings) == len(strings):
                 is_capped = selection.lacks_long_strings and self._room(equations)
                 raise LimitReached(
                     _LONGEST if is_capped else self._limit, can_be_raised=not is_capped
                 )
-            table, start = equations.hierarchy.table, self._start.on(selection.strings)
-            del equations  # Its lists must go before the next are made.
+            table = equations.hierarchy.table
+            start = self._start.on(selection.strings)
+            del equations  # Free its lists of products before the next are built.
             equations = CumulantEquations(
                 task.model, start, table, selection.screen, self.runs.check_budget
             )
@@ -185,9 +188,14 @@ class SetRefinement:
     def _left_out(
         self, run: Run, equations: CumulantEquations, selection: Selection
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return `left_out` and `weights` for `Runs.approximation`, and note the set."""
-        task, end = self.task, cast(Cumulants, run.states[-1])
-        times, is_cycle = task.times, task.period is not None
+        """Record the run's set, and return two arguments of `Runs.approximation`.
+
+        They are the truncation error (T,), and the weights (T,) of the differences from up to three
+        earlier sets, of which the latest comes first.
+        """
+        end = cast(Cumulants, run.states[-1])
+        times = self.task.times
+        is_cycle = self.task.period is not None
         effect = selection.error_at(None if times is None else times[: len(run.drift)], is_cycle)
         is_steady = times is None or is_cycle
         if is_steady and equations.may_conserve:
@@ -197,7 +205,7 @@ class SetRefinement:
             effect = np.maximum(effect, self._origin.lost)
         falls = [effect / np.maximum(each[: len(effect)], 1e-300) for each in self._effects[:3]]
         weights = [np.minimum(1, TUNING.still_counts * fall) for fall in falls]
-        # Products feed strings farther out too, so only a fall to nothing is believed in full.
+        # Products also feed strings farther out, so the last set counts until the effect vanishes.
         if falls:
             weights[0] = np.maximum(weights[0], TUNING.least_weight * (falls[0] > 1e-6))
         self._effects.insert(0, effect)
@@ -206,24 +214,25 @@ class SetRefinement:
             return effect, weights
         if len(self._sets) == 1:
             return effect + np.inf, weights
-        # Rare passages decide the weights of coexisting branches, and all sets miss them alike.
-        has_branches = is_steady and task.model.order is not None
-        far = _far_cumulant(end, task.model) if has_branches else 0.0
+        # Rare switches between coexisting branches decide their weights, and all sets miss those.
+        has_branches = is_steady and self.task.model.order is not None
+        far = _far_cumulant(end, self.task.model) if has_branches else 0.0
         return np.maximum(TUNING.error_over_dropped * effect, far), weights
 
     def _select(self, equations: CumulantEquations, count: int) -> Selection:
         """Choose `count` more strings, from the run of `equations`."""
         self.budget.charge(TUNING.work_per_string * equations.start.values.size)
-        only_the_end, check = self.task.times is None, self.runs.check_budget
-        return Selection(equations, self._requests, only_the_end, count, check, self._origin)
+        only_the_end = self.task.times is None
+        return Selection(
+            equations, self._requests, only_the_end, count, self.runs.check_budget, self._origin
+        )
 
     def _room(self, equations: CumulantEquations) -> int:
         """Return how many more strings the next set may have, within the limits and the memory."""
-        size, n_terms = len(equations.start.strings), len(equations.start.weights)
-        each = (
-            4 * equations.hierarchy.n_bytes / size + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
-        )
-        affordable = (host_bytes() - RUNTIME_BYTES) / each
+        n_terms, size = equations.start.values.shape
+        for_products = 4 * equations.hierarchy.n_bytes / size
+        bytes_per_string = for_products + _BYTES_PER_STRING + _BYTES_PER_VALUE * n_terms
+        affordable = (host_bytes() - RUNTIME_BYTES) / bytes_per_string
         if affordable < min(self._max_strings, 3 * size):
             self._max_strings, self._limit = affordable, "the memory"
         return (next_size(size, self._max_strings) or size) - size

@@ -38,7 +38,7 @@ from .starts import initial_cumulants
 from .tuning import TUNING
 
 _TYPICAL_WORK = 8.0
-"""About the work of a large lattice with short correlations."""
+"""This is about the work for a large lattice with short correlations."""
 _LAST_RUN_SHARE = 0.1
 """A run with the final set takes about this share of the work of choosing that set."""
 
@@ -57,7 +57,8 @@ class CumulantMethod:
         return self.assess_kicks(task, probe_dim=1)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        refinement, fixed = SetRefinement(task, budget), task.warm_start
+        refinement = SetRefinement(task, budget)
+        fixed = task.warm_start
         yield from refinement.repeating(fixed) if isinstance(fixed, FixedSets) else refinement
 
     def assess_gradients(self, task: Task) -> Cost | Refusal:
@@ -90,7 +91,7 @@ class CumulantMethod:
         return Cost(work, "cumulants are quick where correlations are short")
 
     def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
-        """A probe for each image of a kick keeps the whole group, if there is one to keep."""
+        """Keep the symmetries, if there are any, by giving each image of a kick its own probe."""
         if group.order == 1:
             return probes_of_each_kick(kicks, group, dims, single=False)
         return probes_of_each_term(kicks, group, dims)
@@ -125,22 +126,26 @@ class CumulantMethod:
     ) -> tuple[Equations, bool]:
         """Grow the set up to `n_strings`, choosing the strings from ever better trial runs."""
         assert isinstance(equations, CumulantEquations) and isinstance(state, Cumulants)
-        model, table = equations.model, equations.hierarchy.table
+        model = equations.model
+        table = equations.hierarchy.table
         start = equations.start.with_flat(state.flat())
-        lattice, diverges = start.strings.lattice, False
+        lattice = start.strings.lattice
+        diverges = False
         limit = start.n_strings or TUNING.driver_strings + TUNING.strings_per_mean * lattice.n_means
-        strings, requests = first_set(start.strings, model, limit), Requests(lattice, observables)
+        strings = first_set(start.strings, model, limit)
+        requests = Requests(lattice, observables)
         while not strings.is_complete and (size := next_size(len(strings), limit)):
             tried = CumulantEquations(model, start.on(strings), table)
             try:
                 trial.run(tried)
                 diverges = False
             except NonFiniteError:
-                diverges = True  # What it went through before tells which strings it lacked.
+                diverges = True  # The states up to there still show which strings are missing.
             chosen = Selection(tried, requests, trial.only_the_end, size - len(strings))
             if len(chosen.strings) == len(strings):
                 break
-            strings, table = chosen.strings, tried.hierarchy.table
+            strings = chosen.strings
+            table = tried.hierarchy.table
         if strings is start.strings:
             return equations, False
         return CumulantEquations(model, start.on(strings), table), diverges

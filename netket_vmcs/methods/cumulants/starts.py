@@ -19,16 +19,15 @@ _NEGLIGIBLE = 1e-9
 
 def initial_cumulants(task: Task) -> Cumulants:
     """Represent the start of `task`, with all the strings that are known not to be zero."""
-    origin, group = task.origin, task.group
-    if origin is None:
-        return Cumulants.starting_from(task.start, group, task.dims)
-    state = origin.state
+    if task.origin is None:
+        return Cumulants.starting_from(task.start, task.group, task.dims)
+    state = task.origin.state
     assert isinstance(state, Cumulants)
-    if origin.probes is not None:
-        return Kicked.of(state, origin.probes)
-    if not group.matches(state.strings.lattice.group):
-        state = state.on(state.strings.unfolded(Lattice(group, state.dims)))
-    return Cumulants(group, state.strings, state.weights, state.values)
+    if task.probes is not None:
+        return Kicked.of(state, task.probes)
+    if not task.group.matches(state.term_group):
+        state = state.on(state.strings.unfolded(Lattice(task.group, state.dims)))
+    return Cumulants(task.group, state.strings, state.weights, state.values)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,9 +35,9 @@ class Kicked(Cumulants):
     """The state `before`, after a kick by the term S of `table`.
 
     With Z the generating function of the moments, the kick changes that of the cumulants, ln Z, by
-    Z⁻¹ S Z. This is the hierarchy's velocity under S. On new strings the `values` hold only its
-    linear part, to choose strings by. `on` gives it in full. `lost` is the largest cumulant that
-    the kick gives to a string that is too long for any set.
+    Z⁻¹ S Z. This is the hierarchy's velocity under S. On new strings the `values` hold only the
+    linear part of that change, which is enough to choose strings by. `on` adds the rest. `lost` is
+    the largest cumulant that the kick gives to a string that is too long for any set.
     """
 
     before: Cumulants
@@ -48,10 +47,10 @@ class Kicked(Cumulants):
     @classmethod
     def of(cls, state: Cumulants, probes: Probes) -> "Kicked":
         """Extend `state` to the sites of `probes`, and add the strings that the kicks create."""
-        lattice, old = Lattice(probes.group, probes.dims), state.strings
-        strings = StringSet.of_means(lattice).including(old.codes)
+        lattice = Lattice(probes.group, probes.dims)
+        strings = StringSet.of_means(lattice).including(state.strings.codes)
         values = np.zeros((len(state.weights), len(strings)))
-        values[:, strings.find(old.codes)] = state.values
+        values[:, strings.find(state.strings.codes)] = state.values
         before = Cumulants(probes.group, strings, state.weights, values)
         table = Table(lattice, [probes.terms], np.abs(before.means).sum(axis=0) > 0)
         coefficients = np.array([table.coefficients(table.packed[0], m) for m in before.means])

@@ -11,11 +11,11 @@ class CumulantTuning:
     growth: float = 2.0
     """Each set has this many times the strings of the one before."""
     fast_growth: float = 3.0
-    """The same for a set with fewer than `small_set` strings."""
+    """This replaces `growth` for a set with fewer than `small_set` strings."""
     small_set: int = 100
-    """See `fast_growth`."""
+    """A set with fewer strings than this grows by `fast_growth`."""
     least_growth: float = 1.3
-    """A set that a limit lets grow by less than this is not run."""
+    """The refinement ends if a limit keeps the set from growing by at least this factor."""
     complete_set: int = 300
     """If all strings together are no more than this, the first set has them all."""
     strings_on_terms: int = 20_000
@@ -23,13 +23,13 @@ class CumulantTuning:
     driver_strings: int = 2000
     """A driver's default `n_strings` is this, and `strings_per_mean` more for each mean."""
     strings_per_mean: int = 100
-    """See `driver_strings`."""
+    """A driver's default `n_strings` has this many strings for each mean."""
 
     # The choice of the strings: `accuracy/heuristics.py`.
     history_states: int = 11
     """The choice looks at this many states of the last run."""
     history_by_time: float = 0.25
-    """This share of them is spread by time and not by motion, so that a quiet stretch has some."""
+    """In spacing those states, time has this weight beside motion, so a quiet stretch has some."""
     pair_weight: float = 0.3
     """Any two-site correlation weighs this much beside a mean, even if it was not asked for."""
     requested_share: float = 0.25
@@ -41,7 +41,7 @@ class CumulantTuning:
     steps_back: int = 6
     """The sensitivity is carried back by up to this many steps between two states of a run."""
     lasting_push: float = 0.2
-    """This share of the square of a push on a cumulant keeps its sign, as a leak does."""
+    """A perturbation of a cumulant that keeps its sign, as a leak does, counts with this weight."""
     screened: float = 0.1
     """A product is left out if its effect is below this share of the weakest new string's."""
 
@@ -49,17 +49,17 @@ class CumulantTuning:
     many_couplings: float = 12
     """Where a site has more couplings than this, only the strongest links are followed."""
     followed_couplings: int = 5
-    """This many are then followed from each site of a string, on average."""
+    """With long-range couplings, about this many are followed from each site of a string."""
 
     # The error estimate: `accuracy/heuristics.py`.
     error_over_dropped: float = 0.2
     """The error in a mean is about this share of the estimated effect of the dropped strings."""
     still_counts: float = 4.0
-    """The difference from an earlier set counts in full unless that effect has fallen by more."""
+    """An earlier set counts in full until the dropped strings' effect has fallen by this factor."""
     least_weight: float = 0.05
-    """This share of the difference from the last set counts, unless that effect has vanished."""
+    """The difference from the last set has at least this weight, unless nothing is dropped."""
     leak_factor: float = 10.0
-    """Where a conserved quantity may leak, the effect counts this many times."""
+    """Where a conserved quantity may leak, the dropped strings' effect is multiplied by this."""
     large_set: int = 400
     """From this size on, a set reaches far enough to show long-range order."""
     metric_weight: float = 0.15
@@ -69,7 +69,7 @@ class CumulantTuning:
     step_share: float = 0.05
     """One step may err by this share of `tol`."""
     max_step_error: float = 3e-5
-    """It may not err by more than this, since its error would swamp the small cumulants."""
+    """No step may err by more than this, since its error would swamp the small cumulants."""
 
     # Gaps: `accuracy/responses.py`.
     steady_share: float = 0.3
@@ -79,13 +79,13 @@ class CumulantTuning:
     sector_margin: float = 3.0
     """A sector is passed over if it is faster by this many times the largest change of a rate."""
     longest_life: float = 3.0
-    """Against a mode, a dropped string lives at most this many times longer than by itself."""
+    """A mode's own decay may lengthen the lifetime of a dropped string by at most this factor."""
 
     # The work, in the unit of `numerics.budget`: `accuracy/heuristics.py` sets it beside the time.
     work_per_call: float = 1e-4
     """The work of one evaluation of a small set, with its share of a time step."""
     work_per_byte: float = 2e-10
-    """The work that each byte of the lists of products adds to that."""
+    """The work that each byte of the lists of products adds to an evaluation."""
     listing_calls: float = 100
     """Listing the products of a set is as much work as this many evaluations."""
     work_per_string: float = 4e-5

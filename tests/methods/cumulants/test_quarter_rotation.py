@@ -71,7 +71,7 @@ def test_half_of_the_lists_give_all_equations_for_any_cumulants(seed, size, symm
     for call in (
         lambda h: h.velocity(packed, values),
         lambda h: h.jacobian(packed, values).toarray(),
-        lambda h: h.pulled_back(coefficients.astype(np.float32), probes.astype(np.float32)),
+        lambda h: h.apply_transpose(coefficients.astype(np.float32), probes.astype(np.float32)),
     ):
         np.testing.assert_allclose(call(half), call(whole), atol=1e-5)
 

@@ -34,9 +34,10 @@ def pull_back_centring(
     terms: np.ndarray, means: np.ndarray, legs: np.ndarray, sources: np.ndarray,
     targets: np.ndarray, weights: np.ndarray, by_means: np.ndarray,
 ) -> None:  # fmt: skip
-    """Go back through `centre`, from the `weights` of all elements of the centred terms.
+    """Differentiate `centre` in reverse, given the `weights` of the centred terms' elements.
 
-    They become the derivative by the `terms`, and that by the means is added to `by_means`.
+    `weights` is overwritten with the derivative by the `terms`. The derivative by the `means` is
+    added to `by_means`.
     """
     for leg in range(len(legs)):
         start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
@@ -67,10 +68,14 @@ def _pull_back_shift(
     term: np.ndarray, weights: np.ndarray, means: np.ndarray, by_means: np.ndarray, before: int,
     size: int, after: int, is_undoing: bool,
 ) -> None:  # fmt: skip
-    """Add one leg's derivative by its means, or if `is_undoing` transpose `_shift` on `weights`."""
+    """Add one leg's derivative to `by_means`.
+
+    If `is_undoing`, apply the transpose of `_shift` to the `weights` instead.
+    """
     row = size * after
     for letter in range(1, size):
-        mean, total = means[letter - 1], 0.0
+        mean = means[letter - 1]
+        total = 0.0
         for outer in range(before):
             for other in range(size):
                 left, top = (outer * size + other) * row, outer * size * row + other * after

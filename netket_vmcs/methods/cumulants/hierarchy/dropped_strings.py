@@ -35,7 +35,7 @@ from .table import Entries, Table
 R = TypeVar("R")
 
 _NUMBERS_AT_ONCE = 1_500_000
-"""The dropped strings are split into about one part for this many strings × states of the set."""
+"""The dropped strings get about one part for this many values (strings × states) of the set."""
 _SMALLER_BY_SITES = 4
 """A split by sites has up to this many times more parts, since each skips most of the set."""
 
@@ -48,7 +48,7 @@ class DroppedStrings(NamedTuple):
         fits: Whether Q is short enough to join a set. The others must still count as error.
         n_images: The size of Q's orbit.
         feed: Σ M[Q, P] κ_P, the rate at which κ_Q would grow from zero.
-        echo: The square of what `feed` may miss.
+        echo: An estimate of the squared rate at which longer paths, which `feed` misses, feed Q.
         felt: Σ M[P, Q]² sensitivity_P, the squared effect of a unit κ_Q on the observables.
         self_energy: For each P and not for each Q, Σ M[P, Q] M[Q, P] lifetime_Q, the rate at which
             these strings would change κ_P in return. It is empty unless `fading` was given.
@@ -65,7 +65,7 @@ class DroppedStrings(NamedTuple):
 
 
 class Fading(NamedTuple):
-    """A string lives for 1/(`least` + the sum of its factors' `rates`), which are (N, D)."""
+    """A string's lifetime is 1/(`least` + the sum of its factors' `rates`). Those are (N, D)."""
 
     rates: np.ndarray
     least: np.float32
@@ -77,17 +77,15 @@ class Fading(NamedTuple):
         return 1 / (rates + self.least)
 
 
-_NO_FADING = Fading(np.zeros((0, 0), np.float32), np.float32(0))
-
-
-class _Parts(NamedTuple):
+class _Split(NamedTuple):
     """A split of the dropped strings into `number` parts, which are surveyed separately.
 
     A string belongs to the lowest `of_site` among its sites. If that array is empty, a hash
     decides.
 
     Attributes:
-        lowest: The first part of any site that a term joins to each site, and `highest` the last.
+        lowest: For each site, the lowest part among the sites that share a term with it.
+        highest: For each site, the highest such part.
     """
 
     number: int
@@ -96,8 +94,8 @@ class _Parts(NamedTuple):
     highest: np.ndarray
 
     @classmethod
-    def of(cls, group: Group, entries: Entries, number: int) -> "_Parts":
-        """Split by sites if most are far from the other parts, which can then skip them."""
+    def of(cls, group: Group, entries: Entries, number: int) -> "_Split":
+        """Split by sites if few sites border on other parts, and otherwise by a hash."""
         of_site = group.orbit * number // len(group.first)
         joined = np.where(entries.sites < 0, entries.sites[:, :1], entries.sites)
         lowest, highest = of_site.copy(), of_site.copy()
@@ -114,7 +112,7 @@ class _Outside(NamedTuple):
     geometry: Geometry
     tracked: Index
     part: int
-    parts: _Parts
+    parts: _Split
     seen: Index
     found: np.ndarray
     n_fixing: np.ndarray
@@ -134,36 +132,41 @@ def survey_dropped(
     Args:
         coefficients: The values of the table's entries, (…, 2E).
         values: The means and the cumulants, (…, n).
-        sensitivity: The square of how much each matters, (…, n).
+        sensitivity: The squared effect of each mean and cumulant on the observables, (…, n).
         are_changes: Whether the `values` are a small change of the state, and not the state.
         reach: The terms to follow from each string, by default all.
         fading: The lifetimes for `DroppedStrings.self_energy`.
     """
-    lattice, n_states = strings.lattice, values.size // len(strings)
+    lattice = strings.lattice
+    n_states = values.size // len(strings)
     feeds = (strings.lengths > 1) | are_changes
     weighted = values * (feeds * strings.n_images).astype(values.dtype)
     arrays = (coefficients, weighted, sensitivity)
     lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
     n_parts = 1 if len(strings) < 200 else N_THREADS
     rounds = len(strings) * n_states / (_NUMBERS_AT_ONCE * N_THREADS)
-    parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + _SMALLER_BY_SITES * rounds))
+    parts = _Split.of(lattice.group, table.entries, n_parts * int(1 + _SMALLER_BY_SITES * rounds))
     if not len(parts.of_site):
-        parts = _Parts.of(lattice.group, table.entries, n_parts * int(1 + rounds))
+        parts = _Split.of(lattice.group, table.entries, n_parts * int(1 + rounds))
     born, making = table.sources()
     _, first = np.unique(lattice.canonical(born)[0], return_index=True)
     first = first[:0] if are_changes else first
     reach = reach or Reach.unlimited(strings, table)
     sources = (born[first], making[first])
-    n_rows, fading = (len(strings), fading) if fading else (0, _NO_FADING)
+    n_rows = len(strings) if fading else 0
+    fading = fading or Fading(np.zeros((0, 0), np.float32), np.float32(0))
     fixed = (table.entries, reach, fading, strings.codes, *sources, lanes, lattice.group.order)
-    n_legs, neighbours = table.entries.sites.shape[1], np.diff(table.entries.touching_start).max()
+    n_legs = table.entries.sites.shape[1]
+    neighbours = np.diff(table.entries.touching_start).max()
     neighbours = TUNING.followed_couplings + 1 if reach.faintest.any() else neighbours
-    index, n_parts, echo = strings.index, parts.number, np.float32(TUNING.echo**2)
+    index = strings.index  # It is cached, and must be built before the threads start.
+    echo = np.float32(TUNING.echo**2)
 
     def survey(part: int) -> R:
-        room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / n_parts)
+        room = int(len(first) + 1000 + (10 + 3 * neighbours) * len(strings) / parts.number)
         while True:
-            codes, n_fixing = np.zeros((room, MAX_LENGTH + 1), np.int32), np.empty(room, np.int32)
+            codes = np.zeros((room, MAX_LENGTH + 1), np.int32)
+            n_fixing = np.empty(room, np.int32)
             found = (Index.with_room_for(room), codes, n_fixing, np.zeros(1, np.int64))
             outside = _Outside(lattice.geometry, index, part, parts, *found, blank())
             sums = np.zeros((room, 3, n_states), np.float32)
@@ -176,7 +179,7 @@ def survey_dropped(
                 return digest(DroppedStrings(*listed, feed, echoes, felt, returned))
             room *= 2
 
-    return in_threads(survey, range(n_parts))
+    return in_threads(survey, range(parts.number))
 
 
 @compiled
@@ -189,13 +192,14 @@ def _survey(
     """Fill `sums` for one part, and return its number of strings, or −1 if they do not fit."""
     coefficients, weighted, sensitivity = lanes
     for k in range(len(born)):
-        q = _number(outside, born[k], length_of(born[k]), True)
+        q = _find_or_add(outside, born[k], length_of(born[k]), True)
         if q >= 0:
             for s in range(sums.shape[2]):
                 sums[q, 0, s] += coefficients[making[k], s]
     for row in range(len(codes)):
         string = codes[row]
-        length, is_after, is_before = length_of(string), True, True
+        length = length_of(string)
+        is_after = is_before = True
         for position in range(length):
             is_after &= outside.parts.lowest[string[position] >> LETTER_BITS] > outside.part
             is_before &= outside.parts.highest[string[position] >> LETTER_BITS] < outside.part
@@ -203,7 +207,8 @@ def _survey(
             site = string[position] >> LETTER_BITS
             for touch in range(entries.touching_start[site], entries.touching_start[site + 1]):
                 term = entries.touching[touch]
-                chance, is_followed = 1.0, reach.strengths[term] >= reach.faintest[row]
+                chance = 1.0
+                is_followed = reach.strengths[term] >= reach.faintest[row]
                 if not is_followed:
                     chance = reach.sampled * reach.strengths[term] / reach.faintest[row]
                     draw = scramble(row * len(reach.strengths) + term) >> 11 & (1 << 40) - 1
@@ -212,16 +217,18 @@ def _survey(
                 met, rest = locate(entries, term, string, length, place)
                 if ~rest & ((1 << position) - 1):
                     continue
-                a, n_kept = row_in_term(entries, term, string, place, met), 0
+                a = row_in_term(entries, term, string, place, met)
+                n_kept = 0
                 for k in range(length):
                     other[n_kept] = string[k]
                     n_kept += rest >> k & 1
                 for entry in range(entries.row_start[a], entries.row_start[a + 1]):
                     size = put_letters(entries, term, entry, other, n_kept)
-                    q = _number(outside, other, size, is_followed) if n_kept < size else -1
+                    q = _find_or_add(outside, other, size, is_followed) if n_kept < size else -1
                     if q < 0:
                         continue
-                    back, rate = entries.mirror[entry], fading.least
+                    back = entries.mirror[entry]
+                    rate = fading.least
                     if len(self_energy):
                         for k in range(size):
                             rate += fading.rates[other[k] >> LETTER_BITS, other[k] & LETTER]
@@ -239,13 +246,15 @@ def _survey(
 
 
 @inner
-def _number(outside: _Outside, string: np.ndarray, length: int, is_listed: bool) -> int:
-    """Return the string's row among those found, adding it if new, or 0 unless it `is_listed`.
+def _find_or_add(outside: _Outside, string: np.ndarray, length: int, is_listed: bool) -> int:
+    """Return the row of a dropped string in `outside.found`, and add the string if it is new.
 
-    The result is −1 if it is in the set, belongs to another part, or finds no room.
+    The result is −1 if the string is in the set, belongs to another part, or finds no room. If
+    `is_listed` is False, nothing is added, and the result for any other string is 0.
     """
     geometry, index, part, parts, seen, found, n_fixing, count, scratch = outside
-    letters, home = 0, parts.number
+    letters = 0
+    home = parts.number
     for k in range(length):
         if len(parts.of_site):
             home = min(home, parts.of_site[string[k] >> LETTER_BITS])

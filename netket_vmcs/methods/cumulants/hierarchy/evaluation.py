@@ -10,7 +10,7 @@ def multiply(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     factors: np.ndarray, rates: np.ndarray,
 ) -> None:  # fmt: skip
-    """Sum the products of each row of a list into `rates`."""
+    """Write to `rates` the sum of the products of each row, from the row `first` on."""
     start = 0
     for row in range(len(ends)):
         total = 0.0
@@ -42,8 +42,9 @@ def pull_back_linear(
     """Add the transpose of a list's one-factor products, applied to `probes`, to `out`."""
     start = 0
     for row in range(len(ends)):
-        part, probe = stream[start : ends[row, 0]], probes[first + row]
+        part = stream[start : ends[row, 0]]
         start = ends[row, -1]
+        probe = probes[first + row]
         a, b, c, d = probe[0], probe[1], probe[2], probe[3]
         for k in range(len(part) // 2):
             coefficient, target = coefficients[part[2 * k]], part[2 * k + 1]
@@ -73,7 +74,8 @@ def pull_back_products(
             elif kind == 1:
                 for k in range(len(part) // 3):
                     entry, a, b = part[3 * k], part[3 * k + 1], part[3 * k + 2]
-                    x, y, scale = factors[a], factors[b], weight * coefficients[entry]
+                    x, y = factors[a], factors[b]
+                    scale = weight * coefficients[entry]
                     by_coefficients[entry] += weight * x * y
                     by_factors[a] += scale * y
                     by_factors[b] += scale * x

@@ -18,8 +18,10 @@ from .table import Table
 
 _ROWS_AT_ONCE = 2048
 """A thread lists the products of at most this many strings at a time."""
-_SMALL, _FEW_MEANS = 6000, 200
-"""The Jacobian has all products up to so many strings, and is full up to so many nonzero means."""
+_SMALL = 6000
+"""For a set with more strings than this, the Jacobian has only the products of one factor."""
+_FEW_MEANS = 200
+"""With more nonzero means than this, the Jacobian takes the coefficients as constant."""
 _WORTH_A_THREAD = 300_000
 """A list with fewer integers than this is evaluated before another thread would have started."""
 
@@ -36,8 +38,8 @@ class Hierarchy:
     """The right-hand side κ̇ = Σ coefficient × κ κ …, for one set of n strings and one table.
 
     Attributes:
-        dropped: The sum of the squares of what `screen` has left out.
-        n_bytes: The size of the lists.
+        dropped: The sum of the squared effects of the products that `screen` has left out.
+        n_bytes: The memory of the lists of products.
     """
 
     def __init__(
@@ -45,13 +47,17 @@ class Hierarchy:
         check_time: Callable[[], None] = lambda: None, rows: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         """List the products. If `rows` is given, only those strings get an equation."""
-        self.strings, self.table, self.n_bytes = strings, table, 0
-        n, listed = len(strings), slice(None) if rows is None else rows
+        self.strings, self.table = strings, table
+        self.n_bytes = 0
+        n = len(strings)
+        listed = slice(None) if rows is None else rows
         screen = screen or Screen(np.ones(n), np.ones(len(table.entries.acts)), np.ones(n), 0.0)
         self._screen = screen._replace(worth=screen.worth[listed])
         self._codes = strings.codes[listed]
         self._n_rows = n_rows = len(self._codes)
-        self._index, self._dropped, self._check_time = strings.index, np.zeros(n_rows), check_time
+        self._index = strings.index  # It is cached, and must be built before the threads start.
+        self._dropped = np.zeros(n_rows)
+        self._check_time = check_time
         step = min(_ROWS_AT_ONCE, max(n_rows // (4 * N_THREADS), 128))
         stretches = list(pairwise([*range(0, n_rows, step), n_rows]))
         parts = [part for found in in_threads(self._list_products, stretches) for part in found]
@@ -66,15 +72,17 @@ class Hierarchy:
 
     def velocity(self, packed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the rates of change of the means and the cumulants `values`, (n,)."""
-        arrays, rates = self._multiplied(packed, values), np.empty(self._n_rows)
-        in_threads(lambda part: multiply(*part, *arrays, rates), self._parts)
+        coefficients, factors = self._operands(packed, values)
+        rates = np.empty(self._n_rows)
+        in_threads(lambda part: multiply(*part, coefficients, factors, rates), self._parts)
         return rates
 
     def pull_back(
         self, packed: np.ndarray, values: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of `weights` · `velocity` by the `values` and by `packed`."""
-        arrays, n_means = self._multiplied(packed, values), len(self.table.live)
+        arrays = self._operands(packed, values)
+        n_means = len(self.table.live)
 
         def pull(part: _Part) -> list[np.ndarray]:
             sums = [np.zeros(len(array)) for array in arrays]
@@ -88,14 +96,15 @@ class Hierarchy:
         )
         return by_factors[:-1], by_packed
 
-    def _multiplied(self, packed: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _operands(self, packed: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients, and the factors: zero for each mean, the cumulants, and 1."""
-        n_means, factors = len(self.table.live), np.empty(len(values) + 1)
+        n_means = len(self.table.live)
+        factors = np.empty(len(values) + 1)
         factors[:n_means], factors[n_means:-1], factors[-1] = 0, values[n_means:], 1
         return self.table.coefficients(packed, values[:n_means]), factors
 
     def products(self, most_factors: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield batches of P products: their rows (P,), and entry and F factors (P, 1 + F)."""
+        """Yield batches of P products: their rows (P,), and their entry and factors (P, 1 + F)."""
         for first, stream, ends in self._parts:
             lengths = np.diff(ends.ravel(), prepend=0).reshape(ends.shape)
             kinds = np.repeat(np.indices(ends.shape, np.int8)[1].ravel(), lengths.ravel())
@@ -108,7 +117,8 @@ class Hierarchy:
 
         For a large set or many means, it leaves out how the coefficients depend on the means.
         """
-        means, is_small = np.flatnonzero(self.table.live), len(values) <= _SMALL
+        means = np.flatnonzero(self.table.live)
+        is_small = len(values) <= _SMALL
         if is_small and len(means) <= _FEW_MEANS:
             return self.full_jacobian(packed, values, means)
         return self._by_products(packed, values, None if is_small else 1)
@@ -117,7 +127,8 @@ class Hierarchy:
         self, packed: np.ndarray, values: np.ndarray, means: np.ndarray
     ) -> sparse.csr_array:
         """Return the Jacobian of `velocity`, with finite differences in the columns `means`."""
-        total, columns = self._by_products(packed, values, None), []
+        total = self._by_products(packed, values, None)
+        columns = []
         for mean in means:
             step = 1e-4 * (np.arange(len(values)) == mean)
             change = self.velocity(packed, values + step) - self.velocity(packed, values - step)
@@ -130,16 +141,16 @@ class Hierarchy:
         self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
     ) -> sparse.csr_array:
         """Differentiate the products of up to `most_factors` factors, at fixed coefficients."""
-        n, (coefficients, factors) = len(values), self._multiplied(packed, values)
-        total = sparse.csr_array((self._n_rows, n + 1))
+        coefficients, factors = self._operands(packed, values)
+        total = sparse.csr_array((self._n_rows, len(factors)))
         for rows, products in self.products(most_factors):
             for k in range(1, products.shape[1]):
                 others = factors[np.delete(products, [0, k], axis=1)].prod(axis=1)
                 entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
                 total += sparse.csr_array(entries, total.shape)
-        return total[:, :n]
+        return total[:, :-1]
 
-    def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    def apply_transpose(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """Apply the transpose of the equations' linear part to `probes` (n, 4)."""
 
         def pull(part: _Part) -> np.ndarray:
@@ -151,32 +162,37 @@ class Hierarchy:
         return sum(others, first)
 
     def admit(self, codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return up to `count` strings to add for the leading `codes`, and the row each is for."""
+        """Return up to `count` strings that add the first of `codes`, and each one's row there."""
         return codes[:count], np.arange(min(len(codes), count))
 
     def _list_products(self, rows: tuple[int, int]) -> list[_Part]:
-        (first, end), strings, entries = rows, self.strings, self.table.entries
-        n_legs, parts, room = entries.sites.shape[1], [], 1 << 16
-        fixed = (strings.lattice.geometry, self._index, entries, partitions(n_legs), self._screen)
+        first, end = rows
+        lattice, entries = self.strings.lattice, self.table.entries
+        n_legs = entries.sites.shape[1]
+        parts = []
+        room = 1 << 16
+        fixed = (lattice.geometry, self._index, entries, partitions(n_legs), self._screen)
         while first < end:
             self._check_time()
             stream = np.empty(16 * room, np.int32)
             ends = np.empty((end - first, 2 * n_legs - 1), np.int64)
             self._dropped[first:end] = 0
             outputs = (Scratch.of_size(n_legs, room), stream, ends, self._dropped)
-            done = list_products(*fixed, self._codes, strings.lattice.n_means, first, *outputs)
+            done = list_products(*fixed, self._codes, lattice.n_means, first, *outputs)
             if done:
                 parts.append(_Part(first, stream[: ends[done - 1, -1]].copy(), ends[:done]))
                 self.n_bytes += parts[-1].stream.nbytes
-            first, room = first + done, room if done else 4 * room
+            else:
+                room *= 4
+            first += done
             if max(self.n_bytes, 200 * room) > 1e8:
-                advice = f"It has {len(strings)} strings. Lower `n_strings`."
+                advice = f"It has {len(self.strings)} strings. Lower `n_strings`."
                 require_bytes(RUNTIME_BYTES + 2.5 * self.n_bytes + 200 * room, advice)
         return parts
 
 
 def _merged(parts: list[_Part], count: int) -> list[_Part]:
-    """Join the parts into `count` of about the same length."""
+    """Join neighbouring parts, so that there are `count` parts of about the same length."""
     lengths = np.array([len(part.stream) for part in parts])
     before = np.cumsum(lengths) - lengths
     share = (before + lengths // 2) * count // (lengths.sum() + 1)

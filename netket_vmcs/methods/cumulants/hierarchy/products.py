@@ -42,7 +42,7 @@ class Screen(NamedTuple):
 
 
 class Partitions(NamedTuple):
-    """The partitions of n things, in the rows `start[n]:start[n + 1]`. Blocks are bit masks."""
+    """Rows `start[n]:start[n + 1]` hold the partitions of n things, with bit masks as blocks."""
 
     start: np.ndarray
     blocks: np.ndarray
@@ -53,7 +53,9 @@ class Scratch(NamedTuple):
     """The working memory of `list_products`. A head is the part of a block on a term's legs.
 
     Attributes:
-        own: The string's factors on legs with a = 0, and `given` those of an entry's b.
+        place: For each leg of a term, the position in the string of the factor on its site.
+        own: The string's factors on legs with a = 0.
+        given: The factors of an entry's b.
         counts: How much of each row of `products` is in use, and then of `known` and `found`.
         heads: The codes of each block's head, filled up with zeros.
         known: For each head met for this string: its key, and its range in `found`.
@@ -77,7 +79,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of_size(cls, n_legs: int, room: int) -> "Scratch":
-        """Allocate it for terms on up to `n_legs` sites, with `room` entries in each list."""
+        """Allocate memory for terms on up to `n_legs` sites, with `room` entries in each list."""
         n_factors = 2 * n_legs - 1
         return cls(
             np.empty(n_legs, np.int32),
@@ -117,15 +119,17 @@ def list_products(
     codes: np.ndarray, n_means: int, first: int, scratch: Scratch, stream: np.ndarray,
     ends: np.ndarray, dropped: np.ndarray,
 ) -> int:  # fmt: skip
-    """Write the products of the rows from `first` on, until `ends` or `stream` is full.
+    """Write the products of the rows from `first` on to `stream`, and return the rows done.
 
-    A product is its entry and its factors' rows. Those of a row come by their number of factors,
-    and `ends[row − first]` gets the end of each kind. `dropped` gets the squares of what was
-    screened out. Returns the number of rows done.
+    It stops when `ends` or `stream` is full. A product is written as its entry and then the rows of
+    its factors. The products of a row are grouped by their number of factors, and the end of each
+    group goes to `ends[row − first]`. `dropped[row]` gets the sum of the squared effects of the
+    products that were screened out.
     """
     n_legs, n_entries = entries.sites.shape[1], len(entries.acts)
     place, own, given = scratch.place, scratch.own, scratch.given
-    counts, written = scratch.counts, 0
+    counts = scratch.counts
+    written = 0
     for row in range(first, first + len(ends)):
         string = codes[row]
         length = length_of(string)
@@ -141,7 +145,8 @@ def list_products(
                 for changed in range(1, met + 1):
                     if changed & ~met:
                         continue
-                    a, n_own = row_in_term(entries, term, string, place, changed), 0
+                    a = row_in_term(entries, term, string, place, changed)
+                    n_own = 0
                     for leg in range(n_legs):
                         if (met & ~changed) >> leg & 1:
                             own[n_own] = string[place[leg]]
@@ -183,7 +188,7 @@ def locate(
 ) -> tuple[int, int]:
     """Return the term's legs that meet the string, and the string's other factors, as bit masks.
 
-    `place` gets the factor that each such leg meets.
+    For each leg that meets the string, `place` gets the position of the factor on that site.
     """
     met, rest = 0, (1 << length) - 1
     for leg in range(len(place)):
@@ -267,8 +272,11 @@ def _share_out(
     Returns the sum of the squares of what is screened out, or −1 if the scratch is too small.
     """
     known, found, stack, products = scratch.known, scratch.found, scratch.stack, scratch.products
-    counts, size = scratch.counts, screen.size
-    last, room, lost = max(n_blocks - 1, 0), len(found), 0.0
+    counts = scratch.counts
+    size = screen.size
+    last = max(n_blocks - 1, 0)
+    room = len(found)
+    lost = 0.0
     if n_blocks == 0:
         if rest == 0 and counts[0] + 2 <= room:
             # The row after the last stands for the number 1.
@@ -289,7 +297,8 @@ def _share_out(
         if head == counts[-2]:
             if head == room or counts[-1] + (1 << length) > room:
                 return -1.0
-            key, subset = _anchored_keys(geometry, scratch, block, string, length), 0
+            key = _anchored_keys(geometry, scratch, block, string, length)
+            subset = 0
             known[head, 0], known[head, 1] = name, counts[-1]
             for step in range(1, 1 << length):  # In Gray code, one factor changes at a time.
                 row = row_of(index, key)
@@ -312,7 +321,8 @@ def _share_out(
             return lost
 
     head_key = _anchored_keys(geometry, scratch, last, string, length)
-    depth, stack[0, 2], stack[0, 3] = 0, stack[0, 0] - 1, rest
+    depth = 0
+    stack[0, 2], stack[0, 3] = stack[0, 0] - 1, rest
     while depth >= 0:
         left = stack[depth, 3]
         if depth < last:
@@ -326,7 +336,8 @@ def _share_out(
                 depth += 1
                 stack[depth, 2], stack[depth, 3] = stack[depth, 0] - 1, left & ~found[k, 0]
             continue
-        depth, key = depth - 1, head_key
+        depth -= 1
+        key = head_key
         for k in range(length):
             key += scratch.keys[k] * (left >> k & 1)
         # A mean has no fluctuation, but alone it tells how a change of the means spreads.
@@ -335,7 +346,8 @@ def _share_out(
             continue
         if counts[last] + last + 2 > room:
             return -1.0
-        at, weight = counts[last], bound * size[row]
+        at = counts[last]
+        weight = bound * size[row]
         products[last, at], products[last, at + last + 1] = entry, row
         for block in range(last):
             products[last, at + block + 1] = found[stack[block, 2], 1]

@@ -28,8 +28,9 @@ def build_hierarchy(
     model: Model, strings: StringSet, table: Table, screen: Screen | None = None,
     check_time: Callable[[], None] = lambda: None,
 ) -> Hierarchy:  # fmt: skip
-    """List the products, or half of them if R keeps the model, the live means and the set."""
-    lattice, live = strings.lattice, strings.codes[: len(table.live)][table.live]
+    """Build the hierarchy, halved if the rotation keeps the model, the live means and the set."""
+    lattice = strings.lattice
+    live = strings.codes[: len(table.live)][table.live]
     if lattice.dims == model.hilbert.shape and model.has_equal_sites:
         images, signs = rotated_strings(lattice, live)
         if np.array_equal(images, live) and (signs > 0).all() and _keeps_model(model):
@@ -73,9 +74,10 @@ class HalfHierarchy(Hierarchy):
             of_image = super().velocity(packed, image)
         return self._to_own @ own + self._to_image @ of_image
 
-    def pulled_back(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
-        own = super().pulled_back(coefficients, self._to_own.T @ probes)
-        return own + self._rotation.T @ super().pulled_back(coefficients, self._to_image.T @ probes)
+    def apply_transpose(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        own = super().apply_transpose(coefficients, self._to_own.T @ probes)
+        of_image = super().apply_transpose(coefficients, self._to_image.T @ probes)
+        return own + self._rotation.T @ of_image
 
     def _by_products(
         self, packed: np.ndarray, values: np.ndarray, most_factors: int | None
@@ -95,6 +97,7 @@ class HalfHierarchy(Hierarchy):
 
 def rotated_strings(lattice: Lattice, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the image of each string under the rotation by π/2 about z, and its sign."""
-    rotation, letters = quarter_rotation(lattice.dims[0]), codes & LETTER
+    rotation = quarter_rotation(lattice.dims[0])
+    letters = codes & LETTER
     images, signs = np.abs(rotation).argmax(axis=1), rotation.sum(axis=1, dtype=np.float32)
     return encode(codes >> LETTER_BITS, images[letters]), signs[letters].prod(axis=1)

@@ -23,8 +23,8 @@ class Reach(NamedTuple):
 
     Attributes:
         share: The estimated share of the dropped strings' squared effects that is then found.
-        sampled: A link that is passed over is still looked at with the probability of this times
-            its strength over `faintest`. That sample tells the effect of all such links.
+        sampled: A link that is not followed is still sampled, with the probability `sampled` ×
+            its strength / `faintest`. The sample estimates the effect of all such links.
     """
 
     strengths: np.ndarray
@@ -46,8 +46,10 @@ class Reach(NamedTuple):
 
         The effect of a link is J × `size`, times J × each array in `more`, such as the sensitivity.
         """
-        entries, n_sites = table.entries, strings.lattice.group.n_sites
-        is_coupling, is_cumulant = (entries.sites >= 0).sum(axis=1) > 1, strings.lengths > 1
+        entries = table.entries
+        n_sites = strings.lattice.group.n_sites
+        is_coupling = (entries.sites >= 0).sum(axis=1) > 1
+        is_cumulant = strings.lengths > 1
         touching = entries.touching[is_coupling[entries.touching]]
         if len(touching) <= TUNING.many_couplings * n_sites or not size[is_cumulant].any():
             return cls.unlimited(strings, table)
@@ -67,7 +69,7 @@ class Reach(NamedTuple):
 
         if excess(-_DECADES) <= 0:
             return cls.unlimited(strings, table)
-        # Many links may be equal, and are then followed rather than not.
+        # Many links may be equally strong. Lowering the threshold a little follows them all.
         decades = bisect(excess, -_DECADES, _DECADES, xtol=0.01) - 0.02
         faintest = np.zeros(len(strings))
         faintest[is_cumulant] = 10**decades / importance

@@ -26,13 +26,13 @@ class Entries(NamedTuple):
     """The E entries at which the centred terms M[a, b], or their transposes, are not zero.
 
     Attributes:
-        touching: The terms on each site, from `touching_start[site]` on.
+        touching: The terms that act on each site. Those of a site begin at `touching_start[site]`.
         sites: The sites of each term, (T, R), filled up with −1.
         first_row: For each term, its row a = 0. The rows count through the letters of its sites.
         row_start: The first entry of each row.
         letters: The b of each entry, (E, R).
-        acts: Whether the entry itself can be other than zero.
-        mirror: The entry M[b, a].
+        acts: Whether the entry itself can be nonzero, and not only its transpose.
+        mirror: For each entry M[a, b], the index of the entry M[b, a].
     """
 
     n_letters: np.ndarray
@@ -70,20 +70,21 @@ class Table:
         self._chosen = [self._supports[term] for term in self._leaders]
         self._start = np.cumsum([0, *(prod(self._shape(sites)) ** 2 for sites in self._chosen)])
         self._steps = (self._legs(), *self._folds())
-        self._used = np.flatnonzero(sum(self._in_a_row(piece) != 0 for piece in pieces))
-        self.packed = np.array([self._in_a_row(piece)[self._used] for piece in pieces])
+        self._used = np.flatnonzero(sum(self._flattened(piece) != 0 for piece in pieces))
+        self.packed = np.array([self._flattened(piece)[self._used] for piece in pieces])
         self._positions, self.entries = self._entries()
 
     def pack(self, terms: Terms) -> np.ndarray | None:
         """Return the elements of `terms` that the table covers, or None if there are others."""
-        row = self._in_a_row(terms)
+        row = self._flattened(terms)
         packed = row[self._used]
         is_covered = np.count_nonzero(packed) == np.count_nonzero(row)
         return packed if is_covered and terms.keys() <= set(self._supports) else None
 
     def coefficients(self, packed: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Return the value of each entry at the given `means`, and then their negatives: (2E,)."""
-        terms, values = np.zeros(self._start[-1]), np.empty(2 * len(self._positions))
+        terms = np.zeros(self._start[-1])
+        values = np.empty(2 * len(self._positions))
         terms[self._used] = packed
         centre(terms, means, *self._steps, self._positions, values)
         return values
@@ -92,31 +93,31 @@ class Table:
         self, packed: np.ndarray, means: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of `coefficients` · `weights` by `packed` and by the `means`."""
-        (terms, by_terms), by_means = np.zeros((2, self._start[-1])), np.zeros(len(means))
-        terms[self._used], by_terms[self._positions] = packed, np.subtract(*weights.reshape(2, -1))
+        terms, by_terms = np.zeros((2, self._start[-1]))
+        by_means = np.zeros(len(means))
+        terms[self._used] = packed
+        by_terms[self._positions] = np.subtract(*weights.reshape(2, -1))
         pull_back_centring(terms, means, *self._steps, by_terms, by_means)
         return by_terms[self._used], by_means
 
     def strengths(self, entry_size: np.ndarray) -> np.ndarray:
         """Return for each term the largest `entry_size` (E,) among its entries."""
         largest = np.zeros(len(self._chosen))
-        np.maximum.at(
-            largest, np.searchsorted(self._start, self._positions, "right") - 1, entry_size
-        )
+        term_of_entry = np.searchsorted(self._start, self._positions, "right") - 1
+        np.maximum.at(largest, term_of_entry, entry_size)
         return largest[self._kind]
 
     def sources(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the strings that arise from a product state, and the entry that creates each."""
-        entries, rows = self.entries, self.entries.first_row[self._leaders]
+        entries = self.entries
+        rows = entries.first_row[self._leaders]
         counts = entries.row_start[rows + 1] - entries.row_start[rows]
         chosen = np.repeat(entries.row_start[rows] - np.cumsum(counts) + counts, counts)
         chosen += np.arange(len(chosen))
-        codes = encode(
-            np.repeat(self._sites[self._leaders], counts, axis=0), entries.letters[chosen]
-        )
-        return codes, entries.mirror[chosen]
+        sites = np.repeat(self._sites[self._leaders], counts, axis=0)
+        return encode(sites, entries.letters[chosen]), entries.mirror[chosen]
 
-    def _in_a_row(self, terms: Terms) -> np.ndarray:
+    def _flattened(self, terms: Terms) -> np.ndarray:
         """Flatten one term of each orbit into a vector, with a leg's two indices side by side."""
         row = np.zeros(self._start[-1])
         for sites, start, end in zip(self._chosen, self._start, self._start[1:], strict=False):
@@ -128,17 +129,25 @@ class Table:
         return tuple(self.lattice.n_letters.item(site) for site in sites)
 
     def _legs(self) -> np.ndarray:
-        """List for each leg its term's start, the sizes before, at and after it, and its means."""
-        lattice, legs = self.lattice, []
+        """Return a row for each leg of each term, (legs, 5).
+
+        The row holds where the term begins, the sizes before, at and after the leg, and where the
+        means of the leg's site begin.
+        """
+        first_means = self.lattice.mean_start[self.lattice.group.orbit]
+        legs = []
         for sites, start in zip(self._chosen, self._start, strict=False):
             shape = self._shape(sites)
             for leg, site in enumerate(sites):
                 sizes = (prod(shape[:leg]) ** 2, shape[leg], prod(shape[leg + 1 :]) ** 2)
-                legs.append((start, *sizes, lattice.mean_start[lattice.group.orbit[site]]))
+                legs.append((start, *sizes, first_means[site]))
         return np.array(legs, dtype=np.int64)
 
     def _folds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Find the source and the target of each mean field. Small terms give before receiving."""
+        """Return the elements that are mean fields, and the elements that they are added to.
+
+        Small terms come first, so a term passes on its own mean fields before it receives any.
+        """
         start_of = dict(zip(self._chosen, self._start, strict=False))
         sources, targets = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for sites, kind in zip(self._supports, self._kind, strict=True):
@@ -151,15 +160,17 @@ class Table:
 
     def _entries(self) -> tuple[np.ndarray, Entries]:
         """Find the entries and their flat positions, by centring random terms on random means."""
-        rng, width = np.random.default_rng(0), self._sites.shape[1]
+        rng = np.random.default_rng(0)
         generic = np.zeros(self._start[-1])
         generic[self._used] = rng.uniform(1, 2, len(self._used))
         means = self.live * rng.uniform(1, 2, len(self.live))
         centre(generic, means, *self._steps, np.zeros(0, np.int64), np.zeros(0))
 
-        positions, mirrors, letters, counts, done = [], [], [], [], 0
+        positions, mirrors, letters, counts = [], [], [], []
+        done = 0
         for shape, alike in groupby(map(self._shape, self._chosen)):
-            count, size, r = len(list(alike)), prod(shape), len(shape)
+            count = len(list(alike))
+            size, r = prod(shape), len(shape)
             elements = np.arange(self._start[done], self._start[done + count])
             places = elements.reshape([count, *np.repeat(shape, 2)])
             places = places.transpose(0, *np.argsort(paired(r)) + 1).reshape(count, size, size)
@@ -167,15 +178,15 @@ class Table:
             kind, a, b = np.nonzero(either := acts | acts.swapaxes(1, 2))
             positions.append(places[kind, a, b])
             mirrors.append(places[kind, b, a])
-            letters.append(
-                np.pad(np.transpose(np.unravel_index(b, shape)), [(0, 0), (0, width - r)])
-            )
+            own_letters = np.transpose(np.unravel_index(b, shape))
+            letters.append(np.pad(own_letters, [(0, 0), (0, self._sites.shape[1] - r)]))
             counts.append(either.sum(axis=2).ravel())
             done += count
         position = np.concatenate(positions)
         order = np.argsort(position)
         term, leg = np.nonzero(self._sites >= 0)
-        site, n_rows = self._sites[term, leg], np.sqrt(np.diff(self._start)).round()
+        site = self._sites[term, leg]
+        n_rows = np.sqrt(np.diff(self._start)).round()
         arrays = (
             self.lattice.n_letters,
             np.append(0, np.cumsum(np.bincount(site, minlength=self.lattice.group.n_sites))),

@@ -36,8 +36,10 @@ _SPARE_MODES = 2
 """This many modes are found beyond those that are wanted, since their order can change."""
 _NEGLIGIBLE = 1e-12
 """A shift of an eigenvalue below this counts as rounding error."""
-_ILL_CONDITIONED, _DEFECTIVE = 100, 1e6
-"""A condition number above the first has its eigenvalue checked, and counts up to the second."""
+_ILL_CONDITIONED = 100
+"""An eigenvalue is checked if its condition number exceeds this."""
+_DEFECTIVE = 1e6
+"""A condition number is taken to be at most this."""
 
 _WITHIN_A_BRANCH = Caveat(
     "The mean field has several branches or an absorbing state. Cumulants give the rates within "
@@ -49,7 +51,7 @@ _WITHIN_A_BRANCH = Caveat(
 
 
 class Search(NamedTuple):
-    """What an approximation of modes leaves as its `warm_start`: a sentence on its search."""
+    """The `warm_start` of an approximation of modes, which says what modes were searched."""
 
     description: str
 
@@ -68,8 +70,8 @@ class ModeRefinement(SetRefinement):
     The truncation error of an eigenvalue is the largest of its shift by the dropped strings and
     its changes since earlier sets. The error of the steady state moves it too.
 
-    A mode that lies wholly outside the set shows in neither. Its strings are wide, and each of
-    their sites adds its own damping. The gap is in doubt in so far as it exceeds that sum.
+    A mode that lies wholly outside the set shows in neither estimate. Its strings are wide, and
+    each of their sites adds its own damping. A rate's excess over that sum counts as error.
     """
 
     def __init__(self, task: Task, budget: Budget, count: int, only_rates: bool) -> None:
@@ -92,9 +94,11 @@ class ModeRefinement(SetRefinement):
     def _judge(
         self, run: Run, equations: CumulantEquations, settings: Mapping[str, Plain]
     ) -> tuple[Approximation, Selection]:
-        model, end = self.task.model, cast(Cumulants, run.states[-1])
+        model = self.task.model
+        end = cast(Cumulants, run.states[-1])
         linear = Linearisation(self._sectors, end)
-        modes, room = self._slowest(linear), self._room(equations)
+        modes = self._slowest(linear)
+        room = self._room(equations)
         selection = self._select(equations, int(TUNING.steady_share * room))
         every = end.strings.on_clusters(self._clusters, self._max_strings)
         is_exact = every is not None and len(every) == len(end.strings)
@@ -106,7 +110,8 @@ class ModeRefinement(SetRefinement):
         self._search = self._search._replace(uncertainty=speed)
         modes, rounding = self._conditioned(linear, modes, lefts)
         wide = np.inf if is_exact else self._rate_of_wide_modes(end.strings)
-        chosen, size = selection.strings, len(end.strings) + room
+        chosen = selection.strings
+        size = len(end.strings) + room
         selection.strings = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
         selection.screen = None
 
@@ -121,10 +126,9 @@ class ModeRefinement(SetRefinement):
         unsearched = -values[0, -1].real - wide
         if unsearched > 0 and every is not None and (len(every) <= 4 * size or not len(codes)):
             selection.strings = every
+        truncation = self._truncation(spectrum, shifts[: self._count])
         errors = {
-            TRUNCATION: max(
-                self._truncation(spectrum, shifts[: self._count]), rounding, unsearched
-            ),
+            TRUNCATION: max(truncation, rounding, unsearched),
             STEADY_STATE: in_means * model.coupling_scale if in_means < np.inf else np.inf,
         }
         parts = {part: np.full(values.shape, error) for part, error in errors.items()}
@@ -134,16 +138,15 @@ class ModeRefinement(SetRefinement):
         search = Search("" if is_exact else _searched(end.strings, wide))
         found = replace(found, warm_start=search)
         if unsearched > 0:
-            found = found.with_caveat(
-                Caveat(f"{search.description} Use ansatz='exact' on a few sites.")
-            )
+            message = f"{search.description} Use ansatz='exact' on a few sites."
+            found = found.with_caveat(Caveat(message))
         is_absorbed = farthest_state(model.absorbing_states, end.site_means()) is not None
         if (shifts.any() and model.order is not None) or (is_absorbed and not is_exact):
             found = found.with_caveat(_WITHIN_A_BRANCH).with_error(TRUNCATION, -spectrum[0].real)
         return found, selection
 
     def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
-        """The slowest damping of a site stands in for the gap."""
+        """Return the slowest damping of a site in place of the gap, with an unknown error."""
         values = np.full((1, 1), -self.task.model.damping.min() + 0j)
         errors = {TRUNCATION: np.full((1, 1), np.inf)}
         return replace(super()._unjudged(run, settings), values=values, errors=errors)
@@ -159,15 +162,14 @@ class ModeRefinement(SetRefinement):
 
     def _rate_of_wide_modes(self, strings: StringSet) -> float:
         """Return about the least rate of a mode on more sites than the set is sure to cover."""
-        model = self.task.model
-        pairs = [sites for sites in model.supports if len(sites) == 2]
+        pairs = [sites for sites in self.task.model.supports if len(sites) == 2]
         has_pairs = len(strings.on_supports(pairs, np.inf)) == len(strings)
         return float(np.sort(self._site_damping)[: 2 + has_pairs].sum())
 
     def _left_vector(self, linear: Linearisation, mode: _Mode) -> np.ndarray:
-        """Return the left eigenvector whose product with the right one has the size 1."""
-        matrix, count = linear.matrix(mode.sector)[0], self._count + _SPARE_MODES
-        left = self._search.left_vector(matrix, mode.value, mode.vector, count)
+        """Return the left eigenvector, scaled so that |left · right| = 1."""
+        matrix = linear.matrix(mode.sector)[0]
+        left = self._search.left_vector(matrix, mode.value, mode.vector, self._count + _SPARE_MODES)
         return left / max(abs(left @ mode.vector), 1 / _DEFECTIVE)
 
     def _conditioned(
@@ -177,7 +179,8 @@ class ModeRefinement(SetRefinement):
 
         A check can make a mode faster, so it goes on until the slowest have all been checked.
         """
-        waiting, checked = [*zip_longest(modes, lefts)], list[tuple[_Mode, float]]()
+        waiting = [*zip_longest(modes, lefts)]
+        checked: list[tuple[_Mode, float]] = []
 
         @cache
         def of_sector(sector: int) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +190,8 @@ class ModeRefinement(SetRefinement):
             len(checked) < self._count
             or waiting[0][0].value.real > checked[self._count - 1][0].value.real
         ):
-            (mode, left), error = waiting.pop(0), 0.0
+            mode, left = waiting.pop(0)
+            error = 0.0
             if left is None or np.linalg.norm(left) > _ILL_CONDITIONED:
                 values, errors = of_sector(mode.sector)
                 row = np.abs(_upper(values) - _upper(mode.value)).argmin()
@@ -199,18 +203,20 @@ class ModeRefinement(SetRefinement):
     def _truncation(self, spectrum: np.ndarray, shifts: np.ndarray) -> float:
         """Return the truncation error of the wanted eigenvalues, and remember their `spectrum`."""
         last = spectrum.real if self._only_rates else spectrum
-        signs = [0.0, last[0].real]  # A mode that grows shows that the set is wrong.
+        estimates = [0.0, last[0].real]  # A mode that grows shows that the set is wrong.
         if shifts.any():
-            signs += [shifts.max(), EIGENVALUE_ROUNDING * self.task.model.fastest_rate]
+            estimates += [shifts.max(), EIGENVALUE_ROUNDING * self.task.model.fastest_rate]
             for weight, earlier in zip((1, TUNING.earlier_set), self._spectra, strict=False):
-                signs.append(weight * np.abs(last[: self._count, None] - earlier).min(axis=1).max())
+                distances = np.abs(last[: self._count, None] - earlier).min(axis=1)
+                estimates.append(weight * distances.max())
         self._spectra.insert(0, last)
-        return float(max(signs))
+        return float(max(estimates))
 
     def _slowest(self, linear: Linearisation) -> list[_Mode]:
         """Find the slowest modes, skipping the sectors that were clearly faster on the last set."""
-        model, count = self.task.model, self._count + _SPARE_MODES
-        modes, changes = list[_Mode](), [0.0]
+        count = self._count + _SPARE_MODES
+        modes: list[_Mode] = []
+        changes = [0.0]
         for sector in np.argsort(self._rates, kind="stable").tolist():
             bar = -modes[self._count - 1].value.real if len(modes) >= self._count else np.inf
             if len(changes) > 3 and self._rates[sector] - TUNING.sector_margin * max(changes) > bar:
@@ -219,13 +225,13 @@ class ModeRefinement(SetRefinement):
             if not len(kept):
                 continue
             values, vectors = self._search.modes(matrix, count)
-            self.budget.charge(
-                dense_work(min(len(kept), 1000)) + TUNING.work_per_string * len(kept)
-            )
+            size = len(kept)
+            self.budget.charge(dense_work(min(size, 1000)) + TUNING.work_per_string * size)
             changes.append(abs(values[0].real + self._rates[sector]))
             self._rates[sector] = -values[0].real
             modes += map(_Mode, values, [sector] * len(values), vectors.T)
-            rows = distinct_rows(np.array([mode.value for mode in modes]), model.fastest_rate)
+            found = np.array([mode.value for mode in modes])
+            rows = distinct_rows(found, self.task.model.fastest_rate)
             modes = [modes[row] for row in rows[:count]]
         return modes
 
@@ -239,21 +245,17 @@ class ModeRefinement(SetRefinement):
         """
         if not lefts:
             return end.strings.codes[:0], np.zeros(len(modes))
-        right, left = np.swapaxes(
-            [_by_orbit(linear, *pair) for pair in zip(modes, lefts, strict=True)], 0, 1
-        )
+        reduced = [_by_orbit(linear, *pair) for pair in zip(modes, lefts, strict=True)]
+        right, left = np.swapaxes(reduced, 0, 1)
         rates = fading_rates(self.task.model, end.strings.lattice)
         decays = np.array([-mode.value.real for mode in modes])
 
         def digest(dropped: DroppedStrings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            own = (
-                rates[dropped.codes >> LETTER_BITS, dropped.codes & LETTER] * (dropped.codes > 0)
-            ).sum(1)
+            by_factor = rates[dropped.codes >> LETTER_BITS, dropped.codes & LETTER]
+            own = (by_factor * (dropped.codes > 0)).sum(axis=1)
             lifetimes = 1 / np.maximum(own[:, None] - decays, own[:, None] / TUNING.longest_life)
-            effects = (dropped.felt * (dropped.feed**2 + dropped.echo)).reshape(
-                len(own), 2, len(modes)
-            )
-            effects = effects.sum(axis=1) * lifetimes**2
+            effects = dropped.felt * (dropped.feed**2 + dropped.echo)
+            effects = effects.reshape(len(own), 2, len(modes)).sum(axis=1) * lifetimes**2
             best = np.argsort(-effects.sum(axis=1), kind="stable")
             best = best[dropped.fits[best]][:room]
             return dropped.codes[best], effects[best].sum(axis=1), effects.sum(axis=0)[None]
@@ -273,9 +275,11 @@ def _by_orbit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reduce a mode's right and left eigenvectors to one number for each orbit of strings.
 
-    The right one gives a root mean square with one member's phase, and the left one a weight.
+    The right one gives the root mean square over the orbit, with the phase of its first member.
+    The left one gives its norm on the orbit, times the root of the orbit's size.
     """
-    orbit, members = linear.orbit[linear.matrix(mode.sector)[1]], np.bincount(linear.orbit)
+    orbit = linear.orbit[linear.matrix(mode.sector)[1]]
+    members = np.bincount(linear.orbit)
     squares = [np.bincount(orbit, np.abs(x) ** 2, len(members)) for x in (mode.vector, left)]
     phases = np.ones(len(members), complex)
     phases[orbit[::-1]] = np.exp(1j * np.angle(mode.vector[::-1]))

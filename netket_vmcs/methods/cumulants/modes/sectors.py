@@ -17,7 +17,8 @@ class Sectors:
     """The wavevectors of a lattice, and the tables that all linearisations of a model share."""
 
     def __init__(self, model: Model, group: Group) -> None:
-        dims, self.couplings = model.hilbert.shape, model.couplings
+        dims = model.hilbert.shape
+        self.couplings = model.couplings
         self.translations = find_translations(group)
         self.periodic = Lattice(self.translations.group, dims)
         self.plain = Lattice(Group.of(None, len(dims)), dims)
@@ -31,12 +32,13 @@ class Linearisation:
     """The Jacobian about a state, in the rows of the strings of one unit cell.
 
     Attributes:
-        codes: Those strings. `orbit` has the row of each in the state's own set.
+        codes: The strings of one unit cell.
+        orbit: The row of each of those strings in the state's own set.
     """
 
     def __init__(self, sectors: Sectors, state: Cumulants) -> None:
-        cell, (group, elements, characters) = sectors.periodic, sectors.translations
-        codes = state.strings.unfolded(cell).codes
+        group, elements, characters = sectors.translations
+        codes = state.strings.unfolded(sectors.periodic).codes
         sites = group.to_first(codes >> LETTER_BITS)
         self.codes = codes = encode(sites, codes & LETTER)
         self.orbit = state.strings.find(codes)
@@ -49,7 +51,8 @@ class Linearisation:
         # The identity is the first element, so the cell's strings come right after the means.
         every = sectors.plain.distinct(np.concatenate([sectors.plain.mean_strings(), images]))
         strings = StringSet(sectors.plain, every)
-        self._images, self._characters = strings.find(images), characters[:, reaches]
+        self._images = strings.find(images)
+        self._characters = characters[:, reaches]
         rows = self._images[: len(codes)]
 
         hierarchy = Hierarchy(strings, sectors.table, rows=rows)
@@ -62,7 +65,8 @@ class Linearisation:
 
         A string that a translation maps to itself is absent at some wavevectors.
         """
-        size, phases = len(self.codes), self._characters[sector]
+        size = len(self.codes)
+        phases = self._characters[sector]
         phases = phases.real if np.abs(phases.imag).max() < 1e-12 else phases
         columns = np.tile(np.arange(size), len(phases))
         shape = (self._rows.shape[1], size)

@@ -3,8 +3,6 @@
 It is read off the linearised equations of the state's means and two-site cumulants.
 """
 
-from functools import reduce
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
@@ -20,8 +18,10 @@ _LARGEST, _LARGEST_MAP = 1500, 300
 """With more two-site cumulants, the Jacobian or the map over a period is not diagonalised."""
 _SLICES, _SAMPLES = 61, 33
 """A period has this many slices, and the drive is averaged over this many times in each."""
-_CONSERVED, _UNKNOWN = 1e-11, 1e-6
-"""The first share of the fastest rate counts as zero, and the second stands for an unknown rate."""
+_CONSERVED = 1e-11
+"""A rate below this share of the fastest rate counts as zero."""
+_UNKNOWN = 1e-6
+"""A rate that cannot be estimated is taken to be this share of the fastest rate."""
 _LEEWAY = 100.0
 """`slowest_plausible_rate` is rough, and overrules another estimate only beyond this factor."""
 
@@ -32,25 +32,26 @@ def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> fl
     With a `period`, it is the least |1 − μ|/`period` of the Floquet multipliers μ other than 1.
     If a plausible rate is too slow to be told from zero, what seems conserved is given that rate.
     """
-    damping, group = float(model.damping.min()), state.group
+    damping = float(model.damping.min())
     plausible = slowest_plausible_rate(model, period)
     # Strong couplings can detune the fields that turn dephasing into damping.
     if model.is_well_damped and damping < _LEEWAY * plausible:
         return damping if period is None else -np.expm1(-damping * period) / period
-    pairs = group.distinct_pairs(np.transpose(sparse.triu(model.couplings).nonzero()))
-    if (np.square(state.dims)[pairs] - 1).prod(axis=1).sum() > (
-        _LARGEST_MAP if period else _LARGEST
-    ):
+    pairs = state.group.distinct_pairs(np.transpose(sparse.triu(model.couplings).nonzero()))
+    n_cumulants = (np.square(state.dims)[pairs] - 1).prod(axis=1).sum()
+    if n_cumulants > (_LARGEST_MAP if period else _LARGEST):
         is_damped = damping > _CONSERVED * model.fastest_rate
         return min(damping if is_damped else _UNKNOWN * model.fastest_rate, _LEEWAY * plausible)
     means = state.site_means()
-    closure = Cumulants.starting_from(Products(np.ones(1), means[None]), group, state.dims)
+    closure = Cumulants.starting_from(Products(np.ones(1), means[None]), state.group, state.dims)
     for pair in pairs[:, None]:
-        codes, (moments,) = closure.strings.lattice.strings_on(pair), state.pair_moments(pair)
+        codes = closure.strings.lattice.strings_on(pair)
+        moments = state.pair_moments(pair)[0]
         closure = closure.on(closure.strings.including(codes))
         covariances = moments - np.outer(moments[:, 0], moments[0])
         closure.values[0, closure.strings.find(codes)] = covariances[1:, 1:].ravel()
-    equations, zero = CumulantEquations(model, closure), _CONSERVED * model.fastest_rate
+    equations = CumulantEquations(model, closure)
+    zero = _CONSERVED * model.fastest_rate
     if period is None:
         rates = np.abs(np.linalg.eigvals(equations.jacobian(0.0, closure.flat()).toarray()))
     else:
@@ -63,16 +64,17 @@ def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> fl
 
 def _one_period(equations: CumulantEquations, period: float) -> np.ndarray:
     """Multiply exp(J Δt) over the slices of a period, with the Jacobian J at the state `start`."""
-    model, flat, hierarchy = equations.model, equations.start.flat(), equations.hierarchy
-    times = (
-        period * (np.arange(_SLICES * _SAMPLES) + 0.5).reshape(_SLICES, -1) / (_SLICES * _SAMPLES)
-    )
+    model, hierarchy = equations.model, equations.hierarchy
+    flat = equations.start.flat()
+    n_times = _SLICES * _SAMPLES
+    times = period * (np.arange(n_times) + 0.5).reshape(_SLICES, -1) / n_times
     if model.function:
         jacobians = (equations.jacobian(t, flat).toarray() for t in times.mean(axis=1))
     else:
         pieces = [hierarchy.jacobian(packed, flat).toarray() for packed in hierarchy.table.packed]
         factors = (np.mean([*map(model.factors, row)], axis=0) for row in times)
         jacobians = (np.tensordot(mean, pieces, axes=1) for mean in factors)
-    return reduce(
-        lambda before, now: expm(now * period / _SLICES) @ before, jacobians, np.eye(len(flat))
-    )
+    product = np.eye(len(flat))
+    for jacobian in jacobians:
+        product = expm(jacobian * period / _SLICES) @ product
+    return product

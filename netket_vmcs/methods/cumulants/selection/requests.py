@@ -15,10 +15,12 @@ class Requests:
     def __init__(self, lattice: Lattice, observables: Observables) -> None:
         scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
         scaled *= observables.emphasis
-        largest, done = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0), 0
+        largest = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0)
+        done = 0
         parts, shares = [np.zeros((0, MAX_LENGTH), np.int32)], [np.zeros(0)]
         for sites, letters in observables.batches:
-            (count, length), done = sites.shape, done + len(sites)
+            count, length = sites.shape
+            done += count
             for legs in subsets(length, length) if length <= MAX_LENGTH else ():
                 parts.append(encode(sites[:, legs], letters[:, legs]))
                 # The many parts of a long string share its weight.

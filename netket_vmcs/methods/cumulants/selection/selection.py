@@ -31,9 +31,14 @@ from .sensitivity import Stretches, sensitivity
 
 
 class _Candidates(NamedTuple):
-    """The best dropped strings with their squared effects, and the effects of all by state.
+    """The dropped strings of one part that matter most, and the effect of the whole part.
 
-    Those of all are summed as squares in `all_effects`, and with their signs in `signed_effects`.
+    Attributes:
+        scores: The squared effect of each of the strings `codes`.
+        sizes: The `Screen.size` of each string, which is the largest value that it would reach.
+        worths: The `Screen.worth` of each string, which is the effect of a unit rate of change.
+        all_effects: The summed squared effects of all strings of the part, (terms × states,).
+        signed_effects: Their effects summed with signs, (terms × states, 4).
     """
 
     codes: np.ndarray
@@ -60,9 +65,8 @@ def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
 
 def next_size(size: int, limit: float) -> int | None:
     """Return the size of the next set, or None if `limit` leaves too little room to grow."""
-    larger = int(
-        min(size * (TUNING.fast_growth if size < TUNING.small_set else TUNING.growth), limit)
-    )
+    growth = TUNING.fast_growth if size < TUNING.small_set else TUNING.growth
+    larger = int(min(size * growth, limit))
     return larger if larger >= TUNING.least_growth * size else None
 
 
@@ -70,7 +74,7 @@ class Selection:
     """The next set of strings and the truncation error, both found from one run.
 
     Attributes:
-        strings: The set, with up to `count` more.
+        strings: The run's set, with up to `count` more strings.
         screen: The filter for the negligible products of that set, in a run like this one.
         lacks_long_strings: Whether some dropped strings that matter are too long for any set.
     """
@@ -82,7 +86,8 @@ class Selection:
         """Choose the strings. `origin` is the run's full start, if the set lacks part of it."""
         start, model = equations.start, equations.model
         self._times = np.array(equations.history.times)
-        self.strings, self._lost = start.strings, np.zeros(max(len(self._times) - 1, 0))
+        self.strings = start.strings
+        self._lost = np.zeros(max(len(self._times) - 1, 0))
         self.screen: Screen | None = None
         self.lacks_long_strings = False
         self._requests, self._count, self._check_time = requests, count, check_time
@@ -98,7 +103,7 @@ class Selection:
             self._choose(equations)
 
     def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
-        """Return the dropped terms' effect on a mean, up to a factor, at `times` or the end."""
+        """Return the dropped strings' effect on a mean, up to a factor, at `times` or the end."""
         if times is None:
             return np.sqrt([self._lost.sum()])
         gathered = [0.0]
@@ -113,7 +118,8 @@ class Selection:
         strings, count = self.strings, self._count
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
-        states, hierarchy = states.swapaxes(0, 1), equations.hierarchy
+        states = states.swapaxes(0, 1)
+        hierarchy = equations.hierarchy
         decay = np.inf if self._forgets_all else self._forgetting
         stretches = Stretches(np.diff(self._times), self._asked, decay)
         weights = self._requests.weights(strings.codes)
@@ -124,12 +130,12 @@ class Selection:
         signed *= (states * (strings.lengths > 1))[..., None]
         self._effect_of_decay = signed.reshape(-1, *signed.shape[2:])
         felt *= self._shares[..., None]
-        table, entry_size = hierarchy.table, np.abs(coefficients).max(axis=(0, 1)).astype(float)
+        entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
         sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
-        reach = Reach.of(strings, table, entry_size, sizes, worths)
+        reach = Reach.of(strings, hierarchy.table, entry_size, sizes, worths)
         parts = survey_dropped(
             strings,
-            table,
+            hierarchy.table,
             coefficients,
             states,
             felt,
@@ -138,7 +144,7 @@ class Selection:
             fading=self._fading,
         )
         if self._origin is not None:
-            # What is asked for counts even if nothing links it to the set.
+            # A requested string of the initial state counts even if no term links it to the set.
             codes = self._requests.among(self._origin.strings)
             codes = codes[strings.find(codes) < 0]
             nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
@@ -173,9 +179,8 @@ class Selection:
             rows = self.strings.find(np.concatenate([strings.codes, new]))
             worth[rows] = np.append(worths, candidates.worths[best])
             size[rows] = np.append(sizes, candidates.sizes[best])
-            self.screen = Screen(
-                worth, entry_size, size, TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
-            )
+            cutoff = TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
+            self.screen = Screen(worth, entry_size, size, cutoff)
 
     def _best_of(self, dropped: DroppedStrings) -> _Candidates:
         """Score one part of the dropped strings, and keep the `count` with the largest effects."""
@@ -198,7 +203,7 @@ class Selection:
         worth = np.sqrt(scores[best]) / size * lifetimes[best]
         # Pairs count directly, which covers what they do to the means.
         counts = np.where(dropped.codes[:, 2] > 0, self._alike, 1.0)
-        # No difference between sets can show what none of them holds, so that counts in full.
+        # A string that is too long for any set shows in no comparison, so it counts in full.
         counts[~dropped.fits] = max(self._alike, TUNING.error_over_dropped**-2)
         total = np.einsum("q,qs->s", counts, effects)
         signed = (dropped.self_energy.T[:, None] @ self._effect_of_decay)[:, 0]

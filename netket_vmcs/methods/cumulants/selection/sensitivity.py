@@ -11,14 +11,14 @@ from netket_vmcs.methods.cumulants.hierarchy.hierarchy import Hierarchy
 from netket_vmcs.methods.cumulants.tuning import TUNING
 
 _STABLE_STEP = 1.8
-"""A step is at most this over a low estimate of the largest eigenvalue. 2.8 would be unstable."""
+"""A step times a low estimate of the largest eigenvalue is at most this. 2.8 would be unstable."""
 
 
 class Stretches(NamedTuple):
     """The S time intervals between the states of a run's history.
 
     Attributes:
-        asked: Whether what is measured at the end of each matters.
+        asked: Whether the observables at the end of each interval are wanted.
         fastest_decay: The largest rate of decay of λ that is assumed where it is extrapolated.
     """
 
@@ -31,18 +31,19 @@ def sensitivity(
     hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
     memory: np.ndarray, check_time: Callable[[], None],
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """Return the squared effect (S, n) of a unit push on each cumulant during each interval.
+    """Return the squared effect (S, n) of a unit source of each cumulant in each interval.
 
-    That is `memory` × ∫ λ² dt for a push that varies, and (∫ λ dt)² for one that lasts; the larger
+    That is `memory` × ∫ λ² dt if the source fluctuates, and (∫ λ dt)² if it is constant. The larger
     counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
     (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
     for any number of observables. The second result is ∫ λ dt for each of those sums, (S, n, 4).
     """
-    rng, shape = np.random.default_rng(0), (len(weights), 4)
+    rng = np.random.default_rng(0)
+    shape = (len(weights), 4)
     strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
     probes = rng.standard_normal(shape, np.float32)
     for _ in range(6):
-        probes = hierarchy.pulled_back(strongest, probes / (np.linalg.norm(probes) or 1))
+        probes = hierarchy.apply_transpose(strongest, probes / (np.linalg.norm(probes) or 1))
     longest_step = _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
 
     probes = np.zeros(shape, np.float32)
@@ -53,13 +54,14 @@ def sensitivity(
             signs = rng.integers(2, size=shape, dtype=np.int8)
             probes += weights[:, None] * (signs - np.float32(0.5))
         n_steps = ceil(min(duration / longest_step, TUNING.steps_back))
-        dt, first = min(duration / max(n_steps, 1), longest_step), _squares(probes)
+        dt = min(duration / max(n_steps, 1), longest_step)
+        first = _squares(probes)
         varying, lasting = dt / 2 * first, dt / 2 * probes
         for step in range(1, n_steps + 1):
             check_time()
             moved = probes
             for order in (4, 3, 2, 1):
-                moved = hierarchy.pulled_back(coefficients[s] * np.float32(dt / order), moved)
+                moved = hierarchy.apply_transpose(coefficients[s] * np.float32(dt / order), moved)
                 moved += probes
             # An unstable mean field must not swamp everything else.
             probes = moved / max(np.abs(moved).max() / 30, 1)

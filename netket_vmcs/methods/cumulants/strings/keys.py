@@ -1,7 +1,8 @@
 """Strings as rows of integers, and the hash keys by which they and their images are found.
 
 A factor B_a on a site has the code `site << LETTER_BITS | a`, and a row is filled up with zeros.
-A string's key is the sum of its hashed codes, so it needs no order and is the sum of its parts'.
+A string's key is the sum of its hashed codes. The order of the factors therefore does not matter,
+and the keys of the parts of a string add up to the key of the whole.
 """
 
 from typing import NamedTuple
@@ -100,7 +101,8 @@ def kind_of(geometry: Geometry, code: int) -> int:
 @inner
 def rotated_key(geometry: Geometry, codes: np.ndarray, length: int, stabiliser: int) -> int:
     """Return the key of the string's image under entry `stabiliser` of `stabiliser_index`."""
-    element, key = geometry.stabiliser_index[stabiliser], 0
+    element = geometry.stabiliser_index[stabiliser]
+    key = 0
     for k in range(length):
         site = geometry.stabilisers[element, codes[k] >> LETTER_BITS]
         key += scramble(site << LETTER_BITS | codes[k] & LETTER)
@@ -120,7 +122,8 @@ def canonical_key(
         count = start[(kind >> LETTER_BITS) + 1] - start[kind >> LETTER_BITS]
         if count < fewest or (count == fewest and kind < lowest):
             lowest, fewest = kind, count
-    orbit, best, n_fixing = lowest >> LETTER_BITS, 0, 0
+    orbit = lowest >> LETTER_BITS
+    best, n_fixing = 0, 0
     for k in range(length):
         if kind_of(geometry, codes[k]) == lowest:
             anchor(geometry, codes, length, k, scratch)
@@ -163,7 +166,7 @@ def canonical_keys(
 
 @compiled
 def fill_index(geometry: Geometry, codes: np.ndarray, index: Index, moved: np.ndarray) -> None:
-    """Enter each image that holds a first site, so that one `anchor` suffices to find a string."""
+    """Enter each image with a factor on an orbit's first site, so that one `anchor` finds it."""
     for row in range(len(codes)):
         length = length_of(codes[row])
         for k in range(length):

@@ -21,10 +21,11 @@ def subsets(n: int, longest: int) -> Iterator[tuple[int, ...]]:
 
 
 class Splitting:
-    """The parts of T strings on r sites, looked up in a set once for repeated measurement."""
+    """The rows in a set of all substrings of T strings on r sites, for repeated measurement."""
 
     def __init__(self, strings: StringSet, sites: np.ndarray, letters: np.ndarray) -> None:
-        self._shape, self._parts = sites.shape, []
+        self._shape = sites.shape
+        self._parts = []
         for legs in subsets(sites.shape[1], strings.lengths.max()):
             rows = strings.find(encode(sites[:, legs], letters[:, legs]))
             if rows.max() >= 0:
@@ -40,7 +41,8 @@ class Splitting:
 
         The derivative of a moment by the cumulant of some legs is the moment of the other legs.
         """
-        n_legs, total = self._shape[1], np.zeros((len(values), values.shape[1] + 1))
+        n_legs = self._shape[1]
+        total = np.zeros((len(values), values.shape[1] + 1))
         for chunk, taken in self._partial_moments(values):
             for legs, rows in self._parts:
                 others = taken[tuple(int(leg not in legs) for leg in range(n_legs))]
@@ -49,10 +51,11 @@ class Splitting:
 
     def _partial_moments(self, values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield chunks of the strings, and the moments (2, …, 2, K, T) of each subset of legs."""
-        (count, n_legs), padded = self._shape, np.pad(values, [(0, 0), (0, 1)])
+        count, n_legs = self._shape
+        padded = np.pad(values, [(0, 0), (0, 1)])
         step = max(1, _CHUNK // (len(values) << n_legs))
         for chunk in (slice(start, start + step) for start in range(0, count, step)):
-            # exp K = Π (1 + κ), in which an axis says whether a leg is taken.
+            # Expand exp K = Π (1 + κ). Index 1 on a leg's axis means that the leg is included.
             taken = np.zeros((2,) * n_legs + (len(values), len(range(count)[chunk])))
             taken[(0,) * n_legs] = 1
             for legs, rows in self._parts:
@@ -70,7 +73,8 @@ def site_moments(
     strings: StringSet, weights: np.ndarray, values: np.ndarray, sites: Sequence[int]
 ) -> np.ndarray:
     """Return all ⟨B_a B_b …⟩ on `sites`, (D,)*len(sites), for terms with `values` (K, n)."""
-    chosen, n = np.array([sites]), len(sites)
+    chosen = np.array([sites])
+    n = len(sites)
     parts = [
         (legs, cluster_rows(strings, chosen[:, legs])[0])
         for legs in subsets(n, strings.lengths.max())

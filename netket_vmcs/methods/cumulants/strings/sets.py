@@ -24,11 +24,12 @@ class Lattice:
     Attributes:
         n_letters: The number D = d² of each site's basis operators, (N,).
         mean_start: Where the Bloch vector of each orbit starts among the means, (O + 1,).
-        is_mean: Where the means are in the orbits' filled-up Bloch vectors, (O, A).
+        is_mean: Which entries of the orbits' Bloch vectors (O, A) are means, and not padding.
     """
 
     def __init__(self, group: Group, dims: Sequence[int]) -> None:
-        self.group, self.geometry = group, Geometry.of(group)
+        self.group = group
+        self.geometry = Geometry.of(group)
         self.dims = tuple(dims)
         self.n_letters = np.array(dims, dtype=np.int32) ** 2
         self.mean_start = np.append(0, np.cumsum(self.n_letters[group.first] - 1))
@@ -61,7 +62,10 @@ class Lattice:
         return prod(self.n_letters.tolist()) - 1 if len(self.n_letters) <= MAX_LENGTH else np.inf
 
     def strings_on(self, sites: np.ndarray) -> np.ndarray:
-        """Return all strings on exactly the sites of each row (T, r), for a column's largest D."""
+        """Return all strings on exactly the sites of each row of `sites` (T, r).
+
+        Each column takes the letters of the largest site in that column.
+        """
         sizes = (self.n_letters[sites].max(axis=0) - 1).tolist()
         letters = np.indices(sizes).reshape(len(sizes), -1).T + 1
         return encode(np.repeat(sites, len(letters), axis=0), np.tile(letters, (len(sites), 1)))
@@ -82,7 +86,8 @@ class StringSet:
     """
 
     def __init__(self, lattice: Lattice, codes: np.ndarray) -> None:
-        self.lattice, self.codes = lattice, np.ascontiguousarray(codes, dtype=np.int32)
+        self.lattice = lattice
+        self.codes = np.ascontiguousarray(codes, dtype=np.int32)
         self.lengths = np.count_nonzero(codes, axis=1)
 
     @classmethod
@@ -126,9 +131,8 @@ class StringSet:
             sites = np.unique(self.lattice.group.to_first(np.array(list(alike))), axis=0)
             if np.prod(self.lattice.n_letters[sites] - 1.0, axis=1).sum() > 10 * limit:
                 break
-            wider = strings.including(
-                np.concatenate([*map(self.lattice.strings_on, sites[:, None])])
-            )
+            codes = np.concatenate([*map(self.lattice.strings_on, sites[:, None])])
+            wider = strings.including(codes)
             if len(wider) > limit:
                 break
             strings = wider
@@ -164,14 +168,14 @@ class StringSet:
     @property
     def is_complete(self) -> bool:
         """Whether the set holds every string of the lattice, so that its equations are exact."""
-        return self.lattice.n_strings < np.inf and bool(
-            self.n_images.sum() == self.lattice.n_strings
-        )
+        total = self.lattice.n_strings
+        return total < np.inf and bool(self.n_images.sum() == total)
 
     def require_valid(self) -> None:
-        """Check strings from a file, since compiled loops do not."""
+        """Raise a `ValueError` for invalid strings from a file, which no compiled loop checks."""
         lattice, codes = self.lattice, self.codes
-        sites, used = codes >> LETTER_BITS, np.arange(MAX_LENGTH) < self.lengths[:, None]
+        sites = codes >> LETTER_BITS
+        used = np.arange(MAX_LENGTH) < self.lengths[:, None]
         if (
             codes.min() < 0
             or sites.max() >= len(lattice.n_letters)
@@ -191,13 +195,15 @@ def moved(codes: np.ndarray, permutation: np.ndarray) -> np.ndarray:
 def _cosets(group: Group, smaller: Lattice) -> list[np.ndarray]:
     """Find elements g whose cosets Hg cover `group`, with H the group of the `smaller` lattice."""
     permutations, index, start = group.stabilisers
-    base, keeping = [0], permutations[index[: start[1]]]
+    base = [0]
+    keeping = permutations[index[: start[1]]]
     while len(keeping) > 1:
         base.append(int((keeping != keeping[0]).any(axis=0).argmax()))
         keeping = keeping[keeping[:, base[-1]] == base[-1]]
     # Only the identity keeps the `base`, so its image tells the elements apart.
     marked = encode(np.array([base]), np.arange(1, len(base) + 1)[None])
-    found, seen = [np.arange(group.n_sites)], {smaller.canonical(marked)[0][0]}
+    found = [np.arange(group.n_sites)]
+    seen = {smaller.canonical(marked)[0][0]}
     for element in found:
         for product in element[group.generators]:
             if (key := smaller.canonical(moved(marked, product))[0][0]) not in seen:
