@@ -17,7 +17,7 @@ from netket_vmcs.operators.symmetry.group import Group
 
 
 class Exact(VectorAnsatz):
-    """A real vector of `values` that holds all there is to know of a state."""
+    """A state that is held without any truncation, as a real vector of `values`."""
 
     name = "exact"
 

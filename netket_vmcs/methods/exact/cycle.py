@@ -23,7 +23,7 @@ _ROUNDING = 1e-13
 
 
 class MapRelaxation(CycleRelaxation):
-    """Waits for the cycle until that has cost as much as Φ would, and then squares Φ instead."""
+    """A relaxation that goes on in time until it has cost as much as Φ, and then squares Φ."""
 
     equations: LinearEquations
 
@@ -38,28 +38,29 @@ class MapRelaxation(CycleRelaxation):
             self.iterate()
 
     def _square(self) -> None:
-        """Move the state through very many periods, and see how much it still changes then."""
-        evolution, state = self.evolution, self.evolution.ansatz
+        """Apply a very high power of Φ to the state, and measure how much it still changes."""
+        state = self.evolution.ansatz
         others = []
         n_squarings = int(log2(max(min(self.tol, 0.01) / _ROUNDING, 2)))
         for step_error in _STEP_ERRORS:
             power = one_period = self._map(step_error)
             for _ in range(n_squarings):
-                evolution.after_step()
-                earlier, power = power @ state.flat(), power @ power
+                self.evolution.after_step()
+                earlier = power @ state.flat()
+                power = power @ power
             others.append(end := power @ state.flat())
         watched = [
             self._watched(state.with_flat(x)) for x in (end, others[0], earlier, one_period @ end)
         ]
         self._changes.append(watched[-1] - watched[0])
         self.remaining = float(np.abs(np.subtract(watched, watched[0])).max())
-        # The trace counts the modes that have lasted, of which the state's own trace is one.
+        # The trace of the power counts the modes that have not decayed. One of them is Tr ρ.
         if np.trace(power) > 1.5:
             n_periods = 2.0**n_squarings
             change = max(np.abs(watched[2] - watched[0]).max(), np.finfo(float).eps * n_periods)
             rate = slowest_plausible_rate(self.equations.model, self._period)
             self._count_hidden(2 * change / (rate * self._period * n_periods))
-        evolution.follow([(evolution.t, end)])
+        self.evolution.follow([(self.evolution.t, end)])
 
     def _map(self, step_error: float) -> np.ndarray:
         stepping = Stepping(step_error, residual_every=np.inf)
@@ -70,10 +71,11 @@ class MapRelaxation(CycleRelaxation):
 
 
 class _MapEquations(Equations):
-    """The equation Φ̇ = A(t) Φ from Φ = 1. Its `start` is a state only in that it carries Φ."""
+    """The equation Φ̇ = A(t) Φ from Φ = 1. The `values` of its `start` are Φ, and not a state."""
 
     def __init__(self, linear: LinearEquations) -> None:
-        self._linear, self._size = linear, linear.start.flat().size
+        self._linear = linear
+        self._size = linear.start.flat().size
         super().__init__(linear.model, linear.start.with_flat(np.eye(self._size).ravel()))
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
@@ -81,9 +83,8 @@ class _MapEquations(Equations):
         return self._linear.velocity(t, flat.reshape(self._size, -1)).ravel()
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
-        return Residuals(
-            0.0, float(np.linalg.norm(self.velocity(t, flat)) / np.linalg.norm(flat)), 0.0
-        )
+        speed = np.linalg.norm(self.velocity(t, flat)) / np.linalg.norm(flat)
+        return Residuals(0.0, float(speed), 0.0)
 
     def stepper(self, t: float, flat: np.ndarray, dt: float, accuracy: Accuracy) -> Stepper:
         return AdaptiveStepper(self, t, flat, dt, accuracy, EighthOrder)

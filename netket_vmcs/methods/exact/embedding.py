@@ -22,7 +22,8 @@ def embedded(
     Only the given `rows` of the full matrix are built, and columns with equal `labels` are added
     up. `check_time` is called before each block, and may raise.
     """
-    strides, shape = strides_of(sizes), (len(rows), len(rows))
+    strides = strides_of(sizes)
+    shape = (len(rows), len(rows))
     digits = [digit.astype(np.int32) for digit in np.unravel_index(rows, sizes)]
     partial_sums: list[sparse.csr_array] = []
     for count, (sites, block) in enumerate(blocks, start=1):

@@ -21,7 +21,7 @@ from .moments import Moments
 from .tuning import TUNING
 
 _DENSE = 100
-"""Below this size, a dense product is done before a sparse one has been set up."""
+"""Up to this many equations, dense matrices are quicker than sparse ones."""
 
 
 class LinearEquations(MatrixEquations):
@@ -38,12 +38,13 @@ class LinearEquations(MatrixEquations):
         self, model: Model, start: Exact, check_time: Callable[[], None] = lambda: None
     ) -> None:
         super().__init__(model, start)
-        self._check_time, self.work_per_call = check_time, TUNING.work_per_call
+        self._check_time = check_time
+        self.work_per_call = TUNING.work_per_call
         self._is_dense = start.flat().size <= _DENSE and not model.function
 
     @cached_property
     def matrices(self) -> list[sparse.csr_array]:  # type: ignore[override]
-        """The matrices are built within the run, so that its budget can end that too."""
+        """The matrix of each piece, built on first use so that the run's budget can stop that."""
         pieces = [self.start.generator(terms, self._check_time) for terms in self.model.pieces]
         self.work_per_call += sum(piece.nnz for piece in pieces) * TUNING.work_per_entry
         return pieces

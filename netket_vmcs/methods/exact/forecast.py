@@ -13,23 +13,18 @@ from netket_vmcs.operators.model import Model
 
 from .base import Exact
 from .kets import Ket
-from .moments import Moments, entries_per_row
+from .moments import Moments
 from .tuning import TUNING
 
 _BYTES_PER_ENTRY, _BYTES_PER_PARAMETER = 40, 240
-"""The memory for an entry of the generator while it is built, and for the integrator's vectors."""
+"""The bytes to build one entry of the generator, and for one parameter in the integrator."""
 
 
 def exact_type(task: Task) -> type[Exact] | None:
     """Return `Ket` for a pure start under a Hamiltonian, else `Moments`, or None if too large."""
-    n_states, origin, model = dimension(task.dims), task.origin, task.model
-    is_ket = origin and isinstance(origin.state, HoldsKets) and origin.state.is_one_ket
-    if (
-        32 < n_states <= TUNING.max_amplitudes
-        and model.is_closed
-        and model.function is None
-        and (is_pure(task.start, task.dims) if origin is None else is_ket)
-    ):
+    n_states = dimension(task.dims)
+    is_unitary = task.model.is_closed and task.model.function is None
+    if 32 < n_states <= TUNING.max_amplitudes and is_unitary and _starts_from_a_ket(task):
         return Ket
     return Moments if n_states**2 <= TUNING.max_moments else None
 
@@ -49,7 +44,8 @@ def require_memory(kind: type[Exact] | None, size: float, model: Model) -> None:
 
 def forecast_work(task: Task) -> tuple[float, float]:
     """Forecast the work by explicit steps, and by the dense exponential of the generator."""
-    model, size, times = task.model, exact_size(task), task.times
+    model, times = task.model, task.times
+    size = exact_size(task)
     entries = size * (_entries_per_row(exact_type(task), model) + 10)
     relaxation = 15 / max(model.damping.mean(), model.fastest_rate / 300)
     if times is None:
@@ -58,7 +54,8 @@ def forecast_work(task: Task) -> tuple[float, float]:
     else:
         duration = np.ptp(times) + relaxation * bool(task.period)
     total_rate = model.rates[:, :2].sum() / (len(model.rates) if model.function else 1)
-    evaluations, building = 50 + 4 * duration * total_rate, entries * TUNING.work_per_built_entry
+    evaluations = 50 + 4 * duration * total_rate
+    building = entries * TUNING.work_per_built_entry
     each = TUNING.work_per_call + (building if model.function else entries * TUNING.work_per_entry)
     by_steps = building + evaluations * each
     if (
@@ -72,8 +69,15 @@ def forecast_work(task: Task) -> tuple[float, float]:
     return by_steps, n_lengths * (10 * TUNING.work_per_call + 2 * n_products * dense_work(size))
 
 
+def _starts_from_a_ket(task: Task) -> bool:
+    if task.origin is None:
+        return is_pure(task.start, task.dims)
+    return isinstance(task.origin.state, HoldsKets) and task.origin.state.is_one_ket
+
+
 def _entries_per_row(kind: type[Exact] | None, model: Model) -> float:
+    """Return the mean number of nonzeros in a row of each term, summed over all terms."""
     pieces = model.pieces[:1] if model.function else model.pieces
     if kind is Ket:
         pieces = [{sites: hamiltonian_of(m) for sites, m in piece.items()} for piece in pieces]
-    return entries_per_row(pieces)
+    return sum(np.count_nonzero(m) / m.size**0.5 for piece in pieces for m in piece.values())

@@ -18,11 +18,14 @@ from .tuning import TUNING
 class DifferentiableExact(DifferentiableEquations):
     """The equation ẏ = Σ cₖ Aₖ y, with the K matrices stacked into one of K n rows."""
 
-    explicit, step_error, is_linear = EighthOrder, TUNING.gradient_step_error, True
+    explicit = EighthOrder
+    step_error = TUNING.gradient_step_error
+    is_linear = True
     start: Exact
 
     def __init__(self, start: Exact, pieces: Sequence[Terms]) -> None:
-        self.start, self.n_constant = start, int(isinstance(start, Moments))
+        self.start = start
+        self.n_constant = int(isinstance(start, Moments))
         self._stacked = sparse.vstack([*map(start.generator, pieces)], format="csr")
         self._transposed = self._stacked.T
 
@@ -42,5 +45,6 @@ class DifferentiableExact(DifferentiableEquations):
     def pull_back_strings(
         self, observables: Observables, flat: np.ndarray, weights: list[np.ndarray]
     ) -> np.ndarray:
-        state, pairs = self.start.with_flat(flat), zip(observables.batches, weights, strict=True)
+        state = self.start.with_flat(flat)
+        pairs = zip(observables.batches, weights, strict=True)
         return sum((state.string_gradient(*batch, w) for batch, w in pairs), np.zeros(len(flat)))

@@ -13,11 +13,7 @@ from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import applied, pure_ket
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.operators.algebra.basis import (
-    from_coefficients,
-    site_basis,
-    to_moments,
-)
+from netket_vmcs.operators.algebra.basis import from_coefficients, site_basis, to_moments
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms, hamiltonian_of
 from netket_vmcs.operators.symmetry.group import Group
@@ -68,7 +64,8 @@ class Ket(Exact):
     def string_gradient(
         self, sites: np.ndarray, letters: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        ket, bases = self.amplitudes, [*map(site_basis, self.dims)]
+        ket = self.amplitudes
+        bases = [*map(site_basis, self.dims)]
         total = np.zeros_like(ket)
         for weight, row in zip(weights, np.stack([sites, letters], -1), strict=True):
             total += weight * applied(ket, [(i, bases[i][a]) for i, a in row])
@@ -89,7 +86,8 @@ class Ket(Exact):
         return 1.0
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        ket, sizes = self.amplitudes, np.square(self.dims)
+        ket = self.amplitudes
+        sizes = np.square(self.dims)
         operators = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
         return np.array([np.vdot(ket, applied(ket, enumerate(row))).real for row in operators])
 
@@ -106,7 +104,8 @@ class Ket(Exact):
     ) -> np.ndarray:
         """Return the value of each of S strings in each of the states `flats` (T, P): (S, T)."""
         real, imaginary = (flats.T / np.linalg.norm(flats, axis=1)).reshape(2, *self.dims, -1)
-        kets, bases = real + 1j * imaginary, [*map(site_basis, self.dims)]
+        kets = real + 1j * imaginary
+        bases = [*map(site_basis, self.dims)]
         strings = ([(i, bases[i][a]) for i, a in row] for row in np.stack([sites, letters], -1))
         columns = (x.reshape(-1, len(flats)) for x in (applied(kets, s) for s in strings))
         bras = kets.reshape(-1, len(flats)).conj()

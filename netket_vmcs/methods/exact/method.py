@@ -73,12 +73,7 @@ class ExactMethod:
         """A kick may break every symmetry, and each letter of the probe adds a copy of ρ."""
         if (probe_dim * dimension(task.dims)) ** 2 > TUNING.max_moments:
             return _too_large(task)
-        cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
-        return (
-            cost
-            if isinstance(cost, Refusal)
-            else cost._replace(work=(probe_dim**2 - 1) * cost.work)
-        )
+        return self._assess_without_symmetries(task, n_runs=probe_dim**2 - 1)
 
     def start_of(self, task: Task) -> Moments:
         if task.origin is None:
@@ -90,8 +85,7 @@ class ExactMethod:
 
     def assess_modes(self, task: Task) -> Cost | Refusal:
         """The modes of all sectors are wanted, and take about three times the work of one state."""
-        cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
-        return cost if isinstance(cost, Refusal) else cost._replace(work=3 * cost.work)
+        return self._assess_without_symmetries(task, n_runs=3)
 
     def modes(self, task: Task, budget: Budget, count: int, only_rates: bool) -> Approximations:
         steady = self._solve(task, budget.part(0.5))
@@ -133,8 +127,12 @@ class ExactMethod:
         require_memory(type(start), len(start.values), structure)
         return DifferentiableExact(start, structure.pieces)
 
+    def _assess_without_symmetries(self, task: Task, n_runs: int) -> Cost | Refusal:
+        cost = self.assess(replace(task, group=Group.of(None, len(task.dims))))
+        return cost if isinstance(cost, Refusal) else cost._replace(work=n_runs * cost.work)
+
     def _start(self, task: Task) -> Exact:
-        """Represent the initial state, as a ket if that will do."""
+        """Represent the initial state, as a ket if `exact_type` allows that."""
         if exact_type(task) is not Ket:
             return self.start_of(task)
         if task.origin is None:

@@ -48,9 +48,11 @@ class Moments(Exact):
     @classmethod
     def of(cls, state: Ansatz, group: Group, probes: Probes | None = None) -> Self:
         """Convert any `state`. With `probes`, add its linear response to their kicks."""
-        moments, dims = state.site_moments(range(len(state.dims))), state.dims
+        moments = state.site_moments(range(len(state.dims)))
+        dims = state.dims
         if probes is not None and len(probes.dims) > len(dims):
-            kicked, dims = np.zeros((*moments.shape, probes.dims[-1] ** 2)), probes.dims
+            kicked = np.zeros((*moments.shape, probes.dims[-1] ** 2))
+            dims = probes.dims
             for sites, term in probes.terms.items():
                 legs = (range(len(sites), 2 * len(sites) - 1), sites[:-1])
                 change = np.tensordot(term[..., 0], moments, legs)
@@ -60,15 +62,11 @@ class Moments(Exact):
         labels, leaders = _orbits(group, dims)
         return cls(group, dims, moments.ravel()[leaders], labels, leaders)
 
-    def holding(self, moments: np.ndarray) -> Self:
-        """Return the state with the given `moments` (D,)*N, which must have the symmetries."""
-        return self.with_flat(moments.ravel()[self.leaders])
-
     def rotated(self, unitaries: np.ndarray) -> Self:
         moments = self.values[self.labels]
         for rotation in site_rotations(unitaries):
             moments = np.tensordot(moments, rotation, axes=(0, 1))
-        return self.holding(moments)
+        return self.with_flat(moments.ravel()[self.leaders])
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         return self.values[self.rows_of(sites, letters)]
@@ -79,7 +77,7 @@ class Moments(Exact):
         return np.bincount(self.rows_of(sites, letters), weights, len(self.values))
 
     def rows_of(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        """Return where the value of each string (T, r) is."""
+        """Return the index in `values` of each string, given its `sites` and `letters` (T, r)."""
         return self.labels.ravel()[(letters * strides_of(self.labels.shape)[sites]).sum(axis=1)]
 
     def measure_along(
@@ -112,11 +110,6 @@ class Moments(Exact):
         )
 
 
-def entries_per_row(pieces: Sequence[Terms]) -> float:
-    """Return the mean number of nonzeros in a row of each term, summed over all terms."""
-    return sum(np.count_nonzero(m) / m.size**0.5 for piece in pieces for m in piece.values())
-
-
 def _orbits(group: Group, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     """Return the `labels` and the `leaders` of `Moments`."""
     strings = np.arange(prod(dims) ** 2, dtype=np.int32).reshape(np.square(dims))
@@ -125,8 +118,7 @@ def _orbits(group: Group, dims: Dims) -> tuple[np.ndarray, np.ndarray]:
     images = np.stack([strings.transpose(g).ravel() for g in group.generators], axis=1)
     ends = np.arange(0, images.size + 1, images.shape[1])
     graph = sparse.csr_array((np.ones(images.size, np.int8), images.ravel(), ends))
-    labels = connected_components(graph, directed=False)[1]
-    leaders, labels = np.unique(
-        np.unique(labels, return_index=True)[1][labels], return_inverse=True
-    )
+    components = connected_components(graph, directed=False)[1]
+    first_strings = np.unique(components, return_index=True)[1]
+    leaders, labels = np.unique(first_strings[components], return_inverse=True)
     return labels.astype(np.int32).reshape(strings.shape), leaders

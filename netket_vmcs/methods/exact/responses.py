@@ -25,7 +25,7 @@ from .moments import Moments
 _ROUNDING = 1e-13
 """The relative error of a kicked state, even if the state before the kick has none."""
 _QUICK = 0.3
-"""A resolvent with less work than this is taken without looking at the other way."""
+"""Below this work, the resolvent is used without a forecast for following the correlation."""
 
 _PEAK_WITHOUT_WIDTH = Caveat(
     "Part of the correlation has not decayed at any time. A conserved quantity makes a peak "
@@ -39,7 +39,8 @@ def spectrum_by_resolvent(
 ) -> Approximation | None:
     """Return S(ω) = 2 Re c·(iω − A)⁻¹ y, or None if following the correlation is less work."""
     assert task.origin is not None
-    observables, y = task.observables, kicked.values
+    observables = task.observables
+    y = kicked.values
     matrix = exact_equations(kicked, task.model, check_time=budget.check).jacobian(0.0, y)
     rows = np.zeros((len(y), len(observables.sizes)), complex)
     places = np.concatenate([[], *(kicked.rows_of(*batch) for batch in observables.batches)])
@@ -55,7 +56,8 @@ def spectrum_by_resolvent(
     lifetimes = np.zeros(len(omegas))
     for block in blocks:
         part = laplace_transform(matrix[block][:, block].toarray(), rows[block].T, y[block], omegas)
-        values, lasting = values + 2 * part.values.real, lasting + part.lasting
+        values += 2 * part.values.real
+        lasting += part.lasting
         lifetimes = np.maximum(lifetimes, part.lifetimes)
     of_start = band(task, np.array([task.origin.error]))
     rounding = _ROUNDING * observables.sizes[:, None] * (1 + task.model.fastest_rate * lifetimes)
@@ -77,7 +79,8 @@ def slowest_eigenvalues(
         model.settling_time, model.fastest_rate, budget.max_seconds / 3, budget.check_ahead
     )
     # The mean rate of all modes stands in until one of them has been found.
-    values, errors, caveats = np.array([-model.dissipation.sum() * 4 / 3]), np.zeros(1), []
+    values, errors = np.array([-model.dissipation.sum() * 4 / 3]), np.zeros(1)
+    caveats = []
     try:
         equations = exact_equations(unreduced, model, check_time=budget.check)
         # The first moment is the trace, whose row is zero.
@@ -88,7 +91,8 @@ def slowest_eigenvalues(
         if isinstance(error, NoModeFound):
             cause, remedy = "Arnoldi's method failed", "Try ansatz='cumulants'."
         message = f"{cause} before all modes were searched, so the gap may be smaller. {remedy}"
-        errors, caveats = np.abs(values), [Caveat(message, is_lasting=True)]
+        errors = np.abs(values)
+        caveats = [Caveat(message, is_lasting=True)]
     slowest = with_conjugates(values, model.fastest_rate)[None, :count]
     needed = values.real >= slowest.real.min()
     truncation = {TRUNCATION: np.full(slowest.shape, errors[needed].max())}

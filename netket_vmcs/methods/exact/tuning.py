@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ExactTuning:
-    """Its limits, and the costs behind its forecast, which `comparisons/speed/small.py` tries."""
+    """The limits on size, and the costs in a forecast. `comparisons/speed/small.py` tries them."""
 
     max_moments: int = 2**22
     """The most elements of a density matrix."""
@@ -22,7 +22,7 @@ class ExactTuning:
     gradient_step_error: float = 1e-9
     """The error of one time step of a differentiable function."""
     gradient_work: float = 3.0
-    """Its run takes this many times a plain one, for those steps and its separate matrices."""
+    """A differentiable run takes this many times the work, for finer steps and more matrices."""
     always_differentiated: int = 4096
     """Up to this many equations "auto" takes exact gradients, which no truncation can spoil."""
     work_per_call: float = 2e-5
@@ -30,7 +30,7 @@ class ExactTuning:
     work_per_entry: float = 1.2e-9
     """The work of multiplying by one entry of the sparse generator."""
     work_per_built_entry: float = 6e-8
-    """The work of building one entry."""
+    """The work of building one entry of the sparse generator."""
 
 
 TUNING = ExactTuning()
