@@ -31,7 +31,7 @@ from .kets.measurement import Measurement
 from .kets.splitting import Splitting
 from .schedule import Schedule
 from .starts import FirstKet, Starts
-from .trajectory import Path, Trajectory, Unravelling
+from .trajectory import Realisation, Trajectory, Unravelling
 from .tuning import TUNING
 
 _TOO_FEW = Caveat("Too few trajectories have been run for their variance to be believed.")
@@ -54,7 +54,7 @@ class Setup:
 
     @cached_property
     def tolerances(self) -> np.ndarray:
-        """The error (M, 1) that each observable may have at least."""
+        """The smallest error that is allowed for each observable, (M, 1)."""
         return self.task.tol * np.maximum(self.task.observables.sizes, 1)[:, None]
 
     @property
@@ -68,14 +68,19 @@ class Setup:
         return self.sampler.generator(number, self.generation)
 
     def prepared(self, real: type) -> tuple[Unravelling, list[Measurement]]:
-        """Return the unravelling in a precision, and measurements of observables and top levels."""
+        """Return the unravelling, and the measurements of the observables and bosons' top levels.
+
+        All are for kets whose parts have the type `real`. Only the last precision is cached.
+        """
         if real not in self._prepared:
-            task, dims, schedule = self.task, self.task.dims, self.schedule
+            task, schedule = self.task, self.schedule
+            dims = task.dims
             tops = [np.diag(np.eye(dims[site])[-1]) for site in task.model.bosons]
             levels = map(Strings.from_matrix, tops, zip(task.model.bosons), [dims] * len(tops))
             both = task.observables, Observables([Strings(dims, {}), *levels], task.group)
             measurements = [Measurement(each, task.group, dims, real) for each in both]
-            channels, controls = Channels(self._form.blocks, schedule.samples, dims, real), None
+            channels = Channels(self._form.blocks, schedule.samples, dims, real)
+            controls = None
             if task.times is None:
                 controls = Controls(schedule.pieces[0], self._form.drifts[0], channels, real)
             unravelling = Unravelling(
@@ -97,10 +102,10 @@ class Sample(NamedTuple):
     Attributes:
         values: The observables and then any `Controls`, (M + K, T).
         top_levels: The probabilities of the bosons' highest levels.
-        counts: How often it has made each kind of jump.
-        repetition: If it was repeated with longer steps: the values, and the change (T,) in the
-            logarithm of its likelihood.
-        twins: What that repetition has in place of each of the `kets`.
+        counts: The number of its jumps of each kind.
+        repetition: If the trajectory was repeated with steps twice as long, the values of the
+            repetition and the change (T,) in the logarithm of the likelihood.
+        twins: The kets of the repetition, at the same times as the `kets`.
     """
 
     values: np.ndarray
@@ -113,19 +118,20 @@ class Sample(NamedTuple):
     work: float
 
 
-class Average(ABC):
+class TrajectoryAverage(ABC):
     """The trajectories 0, 1, 2, … through `times`, with steps of `step` radians.
 
     Args:
-        memory: For how long an error in a ket affects the values.
+        memory: The time for which an error in a ket affects the values.
 
     Attributes:
         count: The number of trajectories that have been added.
-        name: Tells these trajectories apart from those with other settings.
+        name: A label by which processes tell these trajectories from those with other settings.
     """
 
     def __init__(self, setup: Setup, step: float, times: np.ndarray, memory: float) -> None:
-        self.setup, self.step, self._times, self.count = setup, step, times, 0
+        self.setup, self.step, self._times = setup, step, times
+        self.count = 0
         self.name = f"{step:.9g} {times[-1]:.9g}"
         radians = setup.schedule.radians(np.array([times[0], times[0] + memory, times[-1]]))
         if not fits_in_memory(300 * (radians[2] - radians[0]) / step):
@@ -139,8 +145,8 @@ class Average(ABC):
         self.dtype = np.result_type(real, np.complex64)
         self._fine, self._coarse = self._shared.grids(times, step)
         self._values, self._top_levels, self._step_error = Mean(), Mean(), StepError()
-        # The random trajectories have this weight in the values, and have taken this work.
-        self._weight, self._work = 1.0, 0.0
+        self._weight = 1.0  # The weight of the random trajectories in the values.
+        self._work = 0.0
         self._counts = np.zeros(len(self._shared.channels.largest_rates), int)
 
     @abstractmethod
@@ -149,7 +155,8 @@ class Average(ABC):
 
     def add(self, sample: Sample) -> None:
         """Count the next trajectory."""
-        self.count, self._counts = self.count + 1, self._counts + sample.counts
+        self.count += 1
+        self._counts += sample.counts
         self._work += sample.work
 
     @abstractmethod
@@ -157,7 +164,7 @@ class Average(ABC):
         """Return the values so far, with their errors."""
 
     @abstractmethod
-    def restarted(self, found: Approximation) -> "Average | None":
+    def restarted(self, found: Approximation) -> "TrajectoryAverage | None":
         """Return an empty average with better settings, if `found` shows that it needs them."""
 
     @property
@@ -167,7 +174,7 @@ class Average(ABC):
 
     @property
     def n_inherited(self) -> int:
-        """If it is not 0, there are exactly this many trajectories, which an earlier call began."""
+        """The number of trajectories that an earlier call has begun and so fixed, or 0 if none."""
         return 0
 
     def _run(
@@ -176,9 +183,10 @@ class Average(ABC):
     ) -> Sample:  # fmt: skip
         """Run a trajectory whose first jump comes before ‖ψ‖² falls to `least_survival`.
 
-        One with a negative `number` makes no jump. The kets at the outputs `kept` are returned.
+        A negative `number` gives the trajectory without jumps. `kept` has the indices of the
+        output times whose kets are returned.
         """
-        shared, repetition, twins = self._shared, None, []
+        shared = self._shared
         hazard = -np.log1p(-rng.random() * (1 - least_survival)) if number >= 0 else np.inf
         is_repeated = number < TUNING.first_batch or (
             number % 4 == 0 and number < 4 * TUNING.repeated
@@ -186,6 +194,7 @@ class Average(ABC):
         draws = rng.spawn(1)[0].random(len(self._times))
         path = Trajectory(shared, first.ket.copy(), rng, hazard).run(self._fine, draws, kept)
         work = path.work
+        repetition, twins = None, []
         if is_repeated:
             ket, inherited = first.twin or (first.ket, 0.0)
             twin = Trajectory(shared, ket.astype(self.dtype), rng, jumps=path.jumps)
@@ -201,28 +210,24 @@ class Average(ABC):
             values, tops.real, path.log_likelihood[-1], counts, path.kets, repetition, twins, work
         )
 
-    def _measured(self, path: Path) -> list[np.ndarray]:
+    def _measured(self, path: Realisation) -> list[np.ndarray]:
         pairs = zip(self._measurements, path.expectations, strict=True)
         values, tops = (measurement.values(strings, self._times) for measurement, strings in pairs)
         return [np.vstack([values, path.controls.T]), tops]
 
     def _exposures(self, durations: np.ndarray) -> dict[str, Exposure]:
-        """Return that of each kind of jump, by its name, within each of the `durations` (T,)."""
+        """Return the `Exposure` to each kind of jump, by name, over the `durations` (T,)."""
         channels = self._shared.channels
         kinds = zip(channels.names, self._counts.tolist(), channels.largest_rates, strict=True)
         return {name: Exposure(count, rate * durations) for name, count, rate in kinds}
 
-    def _sampling_error(
-        self, exposures: dict[str, Exposure], share: float, weight: float = 1.0
-    ) -> np.ndarray:
+    def _sampling_error(self, exposures: dict[str, Exposure], share: float) -> np.ndarray:
         """Return the larger of the error of the mean and the effect of unseen events, (M, T).
 
-        Args:
-            share: The probability that an event can have without having been seen.
-            weight: That of the random trajectories in the values.
+        An event can have the probability `share` without having been seen.
         """
         unseen = unseen_events(self.setup.task, exposures.values(), share)
-        return np.maximum(weight * self._values.band, unseen)
+        return np.maximum(max(self._weight, 1e-300) * self._values.band, unseen)
 
     def _with_errors(
         self, values: np.ndarray, sampling: np.ndarray, steps: np.ndarray, states: list[Ensemble],
@@ -241,8 +246,8 @@ class Average(ABC):
     def _excess(self, error: np.ndarray) -> float:
         """Return by what factor a bias exceeds its `bias_share`, or 0 if it can stay as it is.
 
-        It is measured against `tol`, or against the sampling error that the budget can reach if
-        that is larger. Many trajectories are not given up as readily as a few.
+        The bias is compared with `tol`, or with the sampling error that the budget can reach if
+        that is larger. A larger bias is accepted once a restart would discard many trajectories.
         """
         allowed = self.setup.tolerances
         spent = min(self._work / (WORK_PER_SECOND * self.setup.sampler.budget.max_seconds), 1)

@@ -35,8 +35,9 @@ class Channels:
     def __init__(
         self, blocks: Sequence[RateBlock], samples: np.ndarray, dims: Dims, real: type
     ) -> None:
-        self._blocks, names, bounds = blocks, dict[object, int](), [np.zeros(0)]
-        kinds = []
+        self._blocks = blocks
+        names: dict[object, int] = {}
+        kinds, bounds = [], [np.zeros(0)]
         for strings, matrices in blocks:
             words = tuple(tuple((dims[site], a) for site, a in string) for string in strings)
             kinds += [names.setdefault((words, rank), len(names)) for rank in range(len(words))]
@@ -50,7 +51,8 @@ class Channels:
             norms = [prod(letter_norms(d)[a] for d, a in word) for word in words]
             rates *= rates > 1e-12 * rates.max()
             bounds.append((rates * (norms @ np.abs(vectors)) ** 2).max(axis=0))
-        self.kinds, self._bounds = np.array(kinds, int), np.concatenate(bounds)
+        self.kinds = np.array(kinds, int)
+        self._bounds = np.concatenate(bounds)
         self.names = [*map(repr, names)]
         self.largest_rates = np.bincount(self.kinds, self._bounds)
         self._strings = StringTable([s for block in blocks for s in block.strings], dims, real)
@@ -60,7 +62,7 @@ class Channels:
         self.work = self._products.work + self._strings.work / max(len(blocks), 1)
 
     def rates(self, ket: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return ‖Jc ψ‖² of each channel, (C,). What may be rounding error is set to zero."""
+        """Return ‖Jc ψ‖² of each channel, (C,), with rates at the rounding level set to zero."""
         squares = (self._constant or self._operators(factors))[1]
         rates = (squares @ (self._gram @ self._products.expectations(ket))).real
         return rates * (rates > 10 * np.finfo(ket.dtype).eps * self._bounds)
@@ -81,11 +83,15 @@ class Channels:
 
     def _operators(self, factors: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """Return V, (C, C), and the Vcs Vct* that give Jc† Jc from the products Bₜ Bₛ."""
-        rows, start, values = np.zeros((len(self.kinds),) * 2, complex), 0, [np.zeros((0, 0))]
+        rows = np.zeros((len(self.kinds),) * 2, complex)
+        values = [np.zeros((0, 0))]
+        start = 0
         for _, matrices in self._blocks:
             rates, vectors = np.linalg.eigh(np.tensordot(factors, matrices, axes=1))
-            own, end = (vectors * np.sqrt(rates.clip(0))).T, start + len(rates)
-            rows[start:end, start:end], start = own, end
+            own = (vectors * np.sqrt(rates.clip(0))).T
+            end = start + len(rates)
+            rows[start:end, start:end] = own
+            start = end
             values.append((own[:, :, None] * own[:, None].conj()).reshape(len(own), -1))
         return rows, sparse.csr_array(sparse.block_diag(values))
 
@@ -94,7 +100,8 @@ def _products(
     blocks: Sequence[RateBlock], dims: Dims, real: type
 ) -> tuple[StringTable, sparse.csr_array]:
     """Return the strings in all products Bₜ Bₛ within a block, and those products' coefficients."""
-    index, columns, values, ends = dict[String, int](), [], list[complex](), [0]
+    index: dict[String, int] = {}
+    columns, values, ends = [], list[complex](), [0]
     for strings, _ in blocks:
         for first, second in product([Strings(dims, {s: 1}) for s in strings], repeat=2):
             terms = (second @ first).terms
@@ -102,6 +109,5 @@ def _products(
             values += terms.values()
             ends.append(len(columns))
     parts = (np.array(values, complex), np.array(columns, int), ends)
-    return StringTable(list(index), dims, real), sparse.csr_array(
-        parts, (len(ends) - 1, len(index))
-    )
+    coefficients = sparse.csr_array(parts, (len(ends) - 1, len(index)))
+    return StringTable(list(index), dims, real), coefficients

@@ -27,23 +27,26 @@ class Controls:
     """The expected rates of change of the first powers of the energy, for a constant model.
 
     Args:
-        terms: Those of the Liouvillian, and `drift` its G = −iH − ½ Σ J†J.
+        terms: The terms of the Liouvillian.
+        drift: The generator between jumps, G = −iH − ½ Σ J†J.
     """
 
     def __init__(self, terms: Terms, drift: Strings, channels: Channels, real: type) -> None:
-        dims, self._channels = drift.dims, channels
-        energy = Strings.collect(dims, ((s, -c.imag) for s, c in drift.terms.items() if s))
-        change = Strings.collect(dims, _under_adjoint(terms, energy))
+        self._channels = channels
+        energy = Strings.collect(drift.dims, ((s, -c.imag) for s, c in drift.terms.items() if s))
+        change = Strings.collect(drift.dims, _under_adjoint(terms, energy))
         self._energy, self._change = _Meter(energy, real), _Meter(change, real)
         self.work = 2 * self._energy.work + self._change.work + channels.work
 
     def of(self, ket: np.ndarray, draw: float) -> np.ndarray:
-        """Return the controls (K,). The mean over jumps is that of one, picked by `draw`."""
+        """Return the controls (K,). One jump, picked by `draw`, estimates the mean over jumps."""
         energy, change = self._energy.of(ket), self._change.of(ket)
-        jumped, rates = ket.copy(), self._channels.rates(ket, np.ones(1))
+        jumped = ket.copy()
+        rates = self._channels.rates(ket, np.ones(1))
         if rates.any():
             self._channels.jump(jumped, np.ones(1), self._channels.choose(rates, draw))
-        after, powers = self._energy.of(jumped), np.arange(1, TUNING.energy_powers + 1)
+        after = self._energy.of(jumped)
+        powers = np.arange(1, TUNING.energy_powers + 1)
         slopes = powers * energy ** (powers - 1)
         curved = after**powers - energy**powers - slopes * (after - energy)
         return slopes * change + rates.sum() * curved
@@ -54,7 +57,8 @@ class _Meter:
 
     def __init__(self, operator: Strings, real: type) -> None:
         self._table = StringTable(list(operator.terms), operator.dims, real)
-        self._coefficients, self.work = np.real([*operator.terms.values()]), self._table.work
+        self._coefficients = np.real([*operator.terms.values()])
+        self.work = self._table.work
         self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum()
 
     def of(self, ket: np.ndarray) -> float:
@@ -76,7 +80,7 @@ def _under_adjoint(terms: Terms, operator: Strings) -> Iterator[tuple[String, co
 
 
 class Correction(NamedTuple):
-    """What controls make of the averages of M observables.
+    """The averages of M observables, corrected by K control variates.
 
     Attributes:
         slopes: The multiples (M, K) of the controls that are subtracted.
@@ -92,16 +96,18 @@ class Correction(NamedTuple):
 
         Each trajectory is corrected by the slopes of the others, so a fit to noise neither biases
         the mean nor hides variance. Only changes within a trajectory enter the fit. Trajectories
-        that have settled in different sectors differ for good, and a trace of the start in their
-        controls must not be taken to explain that. An observable that gains little stays as it is.
+        that have settled in different sectors differ for good, and what remains of the start in
+        their controls must not explain that. An observable that gains little is not corrected.
         """
-        plain, (n, _, n_controls) = values.mean(axis=1), controls.shape
+        plain = values.mean(axis=1)
+        n, _, n_controls = controls.shape
         changes = controls - controls.mean(axis=1, keepdims=True)
         uncorrected = cls(np.zeros((values.shape[2], n_controls)), plain)
         if n < FEWEST or not changes.any():
             return uncorrected
         # The powers of e are nearly dependent, and the fit needs independent combinations.
-        scales, flat = np.maximum(np.abs(controls).max(axis=(0, 1)), 1e-300), np.vstack(changes)
+        scales = np.maximum(np.abs(controls).max(axis=(0, 1)), 1e-300)
+        flat = np.vstack(changes)
         _, sizes, axes = np.linalg.svd(flat / scales, full_matrices=False)
         used = sizes > 1e-9 * sizes[0]
         basis = (axes / scales)[used].T / sizes[used]

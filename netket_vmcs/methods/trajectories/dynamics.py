@@ -5,9 +5,9 @@ once for each of the start's certain kets, and given that weight. All others are
 condition that they jump, or start from another ket. The sampling error therefore shrinks with their
 total weight, which is small where the damping is weak and the start nearly pure.
 
-The state that this leaves is of the same form: some exact kets, and independent random ones of
-equal weight. A later call takes each of them on, and so averages over whole trajectories through
-both calls. Its variance then holds the noise of both, for whatever it observes.
+The final state has the same form: some exact kets, and independent random ones of equal weight. A
+later call continues each of them, and so averages over whole trajectories through both calls. The
+variance of any observable in the later call then includes the noise of both.
 """
 
 from dataclasses import replace
@@ -18,17 +18,18 @@ from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.methods.interface import SAMPLING, TIME_STEPS, Approximation
 from netket_vmcs.numerics.sampling import CONFIDENCE
 
-from .average import Average, Sample, Setup
+from .average import Sample, Setup, TrajectoryAverage
 from .ensemble import Ensemble, Lineage
 from .errors import OTHER_STARTS, Exposure, StepError
 from .starts import affordable_kets
 
 
-class Dynamics(Average):
+class Dynamics(TrajectoryAverage):
     """Trajectories through the output times of a task."""
 
     def __init__(self, setup: Setup, step: float) -> None:
-        times, starts = np.asarray(setup.task.times), setup.starts
+        times = np.asarray(setup.task.times)
+        starts = setup.starts
         super().__init__(setup, step, times, float(np.ptp(times)))
         self._kept = [*range(len(times))][0 if setup.task.keeps_states else -1 :]
         self._n_kept = max(affordable_kets(setup.task, self.dtype) // len(self._kept), 2)
@@ -56,7 +57,8 @@ class Dynamics(Average):
         return self.setup.starts.n_inherited
 
     def sample(self, number: int) -> Sample:
-        starts, rng = self.setup.starts, self.setup.generator(number)
+        starts = self.setup.starts
+        rng = self.setup.generator(number)
         source = int(draw_indices(rng, self._sources, 1)[0]) if self._weight else 0
         if source < len(starts.certain):
             part, survival = starts.certain[source], self._survivals[source]
@@ -84,7 +86,7 @@ class Dynamics(Average):
         exposures = self._exposures_until(self._times)
         if self.is_random:
             share = rest * CONFIDENCE / max(self.count, 1)
-            sampling = self._sampling_error(exposures, share, rest)
+            sampling = self._sampling_error(exposures, share)
             steps = rest * self._step_error.estimate(values)
         for weight, quiet in zip(self._quiet_weights, self._quiet, strict=True):
             assert quiet.repetition is not None
@@ -95,15 +97,15 @@ class Dynamics(Average):
         found = self._with_errors(values, sampling, steps, states, float(top_levels.max()))
         return replace(found, shown_parts=(SAMPLING, TIME_STEPS))
 
-    def restarted(self, found: Approximation) -> Average | None:
-        """Shorter steps cannot undo the error that inherited kets have gathered."""
+    def restarted(self, found: Approximation) -> TrajectoryAverage | None:
+        """Shorten the steps if need be, but not for inherited kets, whose error would stay."""
         if (earlier := self.setup.starts.earlier) is not None and earlier.twins:
             return None
         step = self._better_step(found)
         return Dynamics(self.setup, step) if step < self.step else None
 
     def _exposures_until(self, times: np.ndarray) -> dict[str, Exposure]:
-        """Return those of each kind of jump since the first call, and that of a mixed start."""
+        """Return the `Exposure` to each kind of jump since the first call, and to other starts."""
         starts = self.setup.starts
         exposures = self._exposures(times - times[0])
         certain = self._sources[:-1]
@@ -119,13 +121,14 @@ class Dynamics(Average):
 
     def _ensemble(self, index: int, exposures: dict[str, Exposure]) -> Ensemble:
         """Return the state at the time that has this `index` among those that are kept."""
-        task, drawn, at = self.setup.task, self._drawn, self._kept[index]
+        drawn = self._drawn
+        at = self._kept[index]
         members = self._quiet + drawn
         shares = np.append(self._quiet_weights, [self._weight / max(len(drawn), 1)] * len(drawn))
         events = {name: (count, float(own[at])) for name, (count, own) in exposures.items()}
         return Ensemble(
-            task.group,
-            task.dims,
+            self.setup.task.group,
+            self.setup.task.dims,
             [member.kets[index] for member in members],
             shares / shares.sum(),
             len(self._quiet),

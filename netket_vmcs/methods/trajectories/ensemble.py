@@ -25,16 +25,16 @@ from .kets.measurement import Measurement, images
 from .kets.strings import as_reals
 
 _SHOTS_PER_KET = 1.5
-"""With more shots for each random ket, `sample` warns. A variance can grow by that factor."""
+"""`sample` warns above this many shots for each random ket, since variances grow by that ratio."""
 _CHUNK = 2**20
 """Kets are taken in groups whose temporary arrays have about this many numbers."""
 
 
 class Twin(NamedTuple):
-    """What a ket would be after the same jumps, with time steps twice as long.
+    """The ket that a trajectory reaches with the same jumps, but with steps twice as long.
 
     Attributes:
-        log_ratio: The logarithm of the factor by which that changes the likelihood of its jumps.
+        log_ratio: ln(p′/p), for the likelihood of the jumps with longer (p′) and normal steps (p).
     """
 
     ket: np.ndarray
@@ -42,7 +42,7 @@ class Twin(NamedTuple):
 
 
 class Lineage(NamedTuple):
-    """What all trajectories of an `Ensemble` have been through.
+    """What a later call must know about the past of the trajectories in an `Ensemble`.
 
     Attributes:
         generation: The number of calls before the last that have drawn random numbers for them.
@@ -63,9 +63,10 @@ class Ensemble(Ansatz):
         kets: The normalised ψₖ, each flat.
         weights: The wₖ, (K,).
         n_exact: The number of kets at the front that were not drawn at random.
-        noise_factor: See `RandomSample`.
-        twins: Those that some of the kets have, by the ket's index.
-        lineage: What else later trajectories need to go on from these.
+        noise_factor: The ratio of this state's sampling error to that of the result. It exceeds 1
+            if only some of the kets were kept.
+        twins: The `Twin` of each ket that has one, by the ket's index.
+        lineage: The time step and the jumps so far, for a call that continues these kets.
     """
 
     name = record_name = "trajectories"
@@ -104,23 +105,22 @@ class Ensemble(Ansatz):
 
     def own_error(self, measure: Measure) -> np.ndarray:
         """Add the scatter of `measure` over batches of kets to its change with the time steps."""
-        error, random_rows = np.zeros(()), np.arange(self.n_exact, len(self.kets))
+        error = np.zeros(())
+        random_rows = np.arange(self.n_exact, len(self.kets))
         if self._random_weight and len(random_rows) < 2:
             return error + np.inf
         if self._random_weight:
             batches = np.array_split(random_rows, min(len(random_rows), FEWEST))
             values = [measure(self._with_random(rows)) for rows in batches]
-            error = (
-                np.std(values, axis=0, ddof=1) * standard_errors(len(values)) / len(values) ** 0.5
-            )
+            scatter = np.std(values, axis=0, ddof=1)
+            error = scatter * standard_errors(len(values)) / len(values) ** 0.5
         if self.twins:
             rows = sorted(self.twins)
             fine = self._with_random(np.array(rows[self.n_exact :], int))
             twins = [self.twins[row] for row in rows]
             weights = fine.weights * np.exp([min(twin.log_ratio, 2) for twin in twins])
-            coarse = replace(
-                fine, kets=[twin.ket for twin in twins], weights=weights / weights.sum()
-            )
+            kets = [twin.ket for twin in twins]
+            coarse = replace(fine, kets=kets, weights=weights / weights.sum())
             error = error + np.abs(measure(coarse) - measure(fine)) / 2
         return error
 
@@ -133,10 +133,10 @@ class Ensemble(Ansatz):
     def measure_with_error(self, observables: Observables) -> tuple[np.ndarray, np.ndarray]:
         measurement = Measurement(observables, self.group, self.dims, self.kets[0].real.dtype.type)
         values = np.transpose([*map(measurement.of, self.kets)])
-        drawn, share = values[:, self.n_exact :], self.weights[self.n_exact :].sum()
-        error = np.full(len(values), np.inf if share else 0.0)
-        if (n := drawn.shape[1]) > 1:
-            error = share * drawn.std(axis=1, ddof=1) / np.sqrt(n)
+        error = np.full(len(values), np.inf if self._random_weight else 0.0)
+        if self._n_random > 1:
+            scatter = values[:, self.n_exact :].std(axis=1, ddof=1)
+            error = self.weights[self.n_exact :].sum() * scatter / np.sqrt(self._n_random)
         return values @ self.weights, error
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -147,14 +147,15 @@ class Ensemble(Ansatz):
         return np.asarray(total) / len(found)
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        sizes, values = np.square(self.dims), np.zeros(len(factors))
+        sizes = np.square(self.dims)
+        values = np.zeros(len(factors))
         for weight, ket in zip(self.weights, self._moved_kets(), strict=True):
             rows = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
             values += [weight * np.vdot(ket, applied(ket, enumerate(row))).real for row in rows]
         return values
 
     def purity(self) -> float:
-        """Leave out the overlap of each random ket with itself, which would add about 1/K."""
+        """Estimate Tr ρ² without each random ket's overlap with itself, which would add 1/K."""
         rows = np.array([*map(np.ravel, self._moved_kets())])
         rows *= np.sqrt(self.weights[:, None])
         whole, random = _squared_trace(rows), _squared_trace(rows[self.n_exact :])
@@ -165,8 +166,9 @@ class Ensemble(Ansatz):
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
         """Take the shots of the random part from different kets, which makes them independent."""
-        exact, n_random = self.weights[: self.n_exact], self._n_random
-        *counts, n_shots = rng.multinomial(n_samples, [*exact, self._random_weight])
+        n_random = self._n_random
+        shares = [*self.weights[: self.n_exact], self._random_weight]
+        *counts, n_shots = rng.multinomial(n_samples, shares)
         each = n_samples * self._random_weight / max(n_random, 1)
         if each > _SHOTS_PER_KET:
             warnings.warn(
@@ -241,24 +243,23 @@ class Ensemble(Ansatz):
         return replace(self, kets=kets, weights=weights, twins={})
 
     def _moved_kets(self) -> list[np.ndarray]:
-        """Give each ket a random symmetry, which stands in for the average over all."""
-        pairs = zip(
-            self.kets, self.group.draw(np.random.default_rng(0), len(self.kets)), strict=True
-        )
+        """Return each ket under one random symmetry, which estimates the average over the group."""
+        permutations = self.group.draw(np.random.default_rng(0), len(self.kets))
+        pairs = zip(self.kets, permutations, strict=True)
         return [permuted(ket, self.dims, image).reshape(self.dims) for ket, image in pairs]
 
     def _marginal(self, sites: Sites) -> np.ndarray:
         """Return the moments of the kets' mixture on sorted `sites`, without the group."""
         if sites not in self._marginals:
             dims = [self.dims[site] for site in sites]
-            matrix, count = np.zeros((prod(dims),) * 2, complex), max(_CHUNK // prod(self.dims), 1)
+            matrix = np.zeros((prod(dims),) * 2, complex)
+            count = max(_CHUNK // prod(self.dims), 1)
             for first in range(0, len(self.kets), count):
                 some = slice(first, first + count)
                 kets = np.array(self.kets[some])
                 kets *= np.sqrt(self.weights[some, None])
-                rows = np.moveaxis(
-                    kets.reshape(-1, *self.dims), np.add(sites, 1), range(len(sites))
-                )
+                kets = kets.reshape(-1, *self.dims)
+                rows = np.moveaxis(kets, np.add(sites, 1), range(len(sites)))
                 rows = rows.reshape(prod(dims), -1)
                 matrix += rows @ rows.conj().T
             self._marginals[sites] = to_moments(matrix / matrix.trace(), dims).real

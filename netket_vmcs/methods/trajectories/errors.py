@@ -23,9 +23,12 @@ class Exposure(NamedTuple):
 
 def effects_of_a_jump(task: Task) -> np.ndarray:
     """Return how much a jump can change each averaged observable at once, (M, orbits of sites)."""
-    observables, orbit = task.observables, task.group.orbit
-    effects, sizes = np.zeros((len(task.group.first), len(observables.sizes))), np.bincount(orbit)
-    columns, done = abs(observables.matrix).T.tocsr(), 0
+    observables = task.observables
+    orbit = task.group.orbit
+    effects = np.zeros((len(task.group.first), len(observables.sizes)))
+    sizes = np.bincount(orbit)
+    columns = abs(observables.matrix).T.tocsr()
+    done = 0
     for sites, _ in observables.batches:
         own = columns[done : done + len(sites)].toarray()
         for leg in sites.T:
@@ -38,8 +41,8 @@ def unseen_events(task: Task, exposures: Iterable[Exposure], share: float) -> np
     """Bound the effect (M, T) of jumps and starts that are too rare to show in the variance.
 
     An event that no trajectory has had can have about the probability `share`, which is
-    `CONFIDENCE` over their number, but no more than its exposure allows. If its kind has happened
-    on other sites, it is taken to change its own site, and else everything.
+    `CONFIDENCE` over their number, but no more than its exposure allows. An event of a kind that
+    has been seen elsewhere is taken to change only its own site. Any other may change everything.
     """
     ranges = 2 * task.observables.bounds
     local = np.minimum(np.linalg.norm(effects_of_a_jump(task), axis=1), ranges)
@@ -50,7 +53,7 @@ def unseen_events(task: Task, exposures: Iterable[Exposure], share: float) -> np
 def unseen_probabilities(
     exposures: Iterable[tuple[int, Any]], share: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return how likely an unseen event is: one of any kind, and one of a kind that is unknown."""
+    """Bound the probability of an unseen event: of any kind, and of a kind hardly ever seen."""
     pairs = list(exposures)
     any_kind = sum((probability for _, probability in pairs), 0.0)
     unknown = sum((own for count, own in pairs if count < TUNING.often_enough), 0 * any_kind)
@@ -72,10 +75,10 @@ class StepError:
         self, values: np.ndarray, again: np.ndarray, change: np.ndarray,
         average_over: tuple[()] | int = (),
     ) -> None:  # fmt: skip
-        """Count the `values` of a trajectory, those of its repetition, and its `change` in ln p."""
+        """Add a trajectory's `values`, those of its repetition, and the `change` in ln p."""
         excess = np.expm1(np.minimum(change, 2))
-        terms = again - values + again * excess, excess
-        self._pairs.append((terms[0].mean(axis=average_over), terms[1].mean(axis=average_over)))
+        shift = again - values + again * excess
+        self._pairs.append((shift.mean(axis=average_over), excess.mean(axis=average_over)))
 
     def estimate(self, mean: np.ndarray, is_sampled: bool = True) -> np.ndarray:
         """Return the error (M, T), given the `mean` Ō. It includes its own standard error."""

@@ -15,9 +15,9 @@ from .tuning import TUNING
 
 def forecast(task: Task) -> Cost:
     """Return the cost of as many trajectories as a typical variance asks for."""
-    model, is_dynamics = task.model, task.is_dynamics
+    model = task.model
     times = np.zeros(1) if task.times is None else task.times
-    duration = float(np.ptp(times)) if is_dynamics else first_duration(task)
+    duration = float(np.ptp(times)) if task.is_dynamics else first_duration(task)
     rates = model.rates.mean(axis=0)
     if model.function is None:
         sizes = np.abs([*map(model.factors, np.linspace(times[0], times[-1], 17))]).mean(axis=0)
@@ -32,7 +32,7 @@ def forecast(task: Task) -> Cost:
     spread = TUNING.typical_spread * (np.sqrt(effects) / scales).max()
     spread *= min(n_jumps / len(task.dims), 1) ** 0.5
     n_samples = (CONFIDENCE * spread / task.tol) ** 2
-    count = max(n_samples / (1 if is_dynamics else TUNING.typical_samples), FEWEST)
+    count = max(n_samples / (1 if task.is_dynamics else TUNING.typical_samples), FEWEST)
     count = 1 if model.is_closed else count
     shortening = max(TUNING.typical_bias / task.tol, 1) ** 0.5
     reason = f"about {count:.2g} trajectories of {dimension(task.dims)} amplitudes are needed"

@@ -21,7 +21,7 @@ from netket_vmcs.numerics.memory import fits_in_memory
 from netket_vmcs.numerics.sampling import FEWEST, Sampler, next_count
 from netket_vmcs.operators.algebra.strings import dimension
 
-from .average import Average, Setup
+from .average import Setup, TrajectoryAverage
 from .dynamics import Dynamics
 from .ensemble import Ensemble
 from .forecast import forecast
@@ -31,7 +31,7 @@ from .steady import Steady, first_duration
 from .tuning import TUNING
 
 _BYTES_PER_AMPLITUDE = 100
-"""The memory for the fewest kets that a run needs, with its energies and its tables."""
+"""The bytes for each amplitude in the smallest run: a few kets, the energies and the tables."""
 _LARGEST = 2**31
 """The loops index a ket with at most this many amplitudes."""
 _KETS_PER_THREAD = 4
@@ -48,15 +48,14 @@ class TrajectoryMethod:
     state_types: tuple[type[Ansatz], ...] = (Ensemble,)
 
     def assess(self, task: Task) -> Cost | Refusal:
-        model, size = task.model, dimension(task.dims)
+        size = dimension(task.dims)
         n_kept = len(task.times) if task.keeps_states and task.times is not None else 0
         if size > _LARGEST or not fits_in_memory(size * (_BYTES_PER_AMPLITUDE + 48 * n_kept)):
-            return Refusal(
-                f"The kets of {model.hilbert} do not fit in memory.", "Use ansatz='auto'."
-            )
+            reason = f"The kets of {task.model.hilbert} do not fit in memory."
+            return Refusal(reason, "Use ansatz='auto'.")
         if 2 * size > (task.max_parameters or np.inf):
             return Refusal(f"A ket has {2 * size} parameters.", "Raise `max_parameters`.")
-        if not task.is_dynamics and model.is_closed:
+        if not task.is_dynamics and task.model.is_closed:
             return Refusal(
                 "The Liouvillian has no dissipation, so no trajectory forgets its start.",
                 "Add jump operators, or follow the dynamics with vmcs.solve.",
@@ -66,11 +65,10 @@ class TrajectoryMethod:
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         starts = Starts(task)
         last: Approximation | None = None
-        average: Average | None = None
+        average: TrajectoryAverage | None = None
         try:
-            average = _first_average(
-                task, Sampler(budget, self.name, task.seed, task.stream), starts
-            )
+            sampler = Sampler(budget, self.name, task.seed, task.stream)
+            average = _first_average(task, sampler, starts)
             while True:
                 _extend(average, _next_count(average, last))
                 yield (last := average.approximation())
@@ -90,7 +88,7 @@ class TrajectoryMethod:
             raise
 
 
-def _first_average(task: Task, sampler: Sampler, starts: Starts) -> Average:
+def _first_average(task: Task, sampler: Sampler, starts: Starts) -> TrajectoryAverage:
     is_dynamics = task.is_dynamics
     start, end = np.asarray(task.times)[[0, -1]] if is_dynamics else (0.0, task.period or 0.0)
     end = end if end > start else start + 1 / task.model.fastest_rate
@@ -102,7 +100,7 @@ def _first_average(task: Task, sampler: Sampler, starts: Starts) -> Average:
     return Steady(setup, TUNING.first_step, first_duration(task))
 
 
-def _next_count(average: Average, last: Approximation | None) -> int:
+def _next_count(average: TrajectoryAverage, last: Approximation | None) -> int:
     """Return how many trajectories to have next: what the error asks for, up to half more."""
     if not average.is_random:
         return 0
@@ -110,12 +108,13 @@ def _next_count(average: Average, last: Approximation | None) -> int:
         return average.n_inherited
     if last is None or average.count < FEWEST:
         return FEWEST if average.count else TUNING.first_batch
-    noise, tolerances = last.errors[SAMPLING], average.setup.tolerances
+    noise = last.errors[SAMPLING]
+    tolerances = average.setup.tolerances
     bias = combined({**last.errors, SAMPLING: np.zeros(noise.shape)})
     return next_count(average.count, noise, np.maximum(tolerances - bias, tolerances / 4))
 
 
-def _extend(average: Average, count: int) -> None:
+def _extend(average: TrajectoryAverage, count: int) -> None:
     """Run more trajectories, until `average` has this `count`."""
     task, sampler = average.setup.task, average.setup.sampler
     sampler.check_time()
@@ -128,7 +127,7 @@ def _extend(average: Average, count: int) -> None:
             average.add(sample)
             work += sample.work
     finally:
-        # Charged any earlier, the work could end a trajectory that depends on the number of cores.
+        # If the work were charged earlier, the number of cores would decide where the budget ends.
         sampler.budget.charge(work)
 
 

@@ -22,8 +22,8 @@ class Schedule:
     """L(t) = Σ fₖ(t) `pieces[k]` with f₀ = 1, from `start` to `end`.
 
     Args:
-        repeats: Whether the model goes on after `end` as it did after `start`.
-        check_time: Is called whenever the model is, and may raise.
+        repeats: Whether the model is periodic, with the period `end` − `start`.
+        check_time: Is called at each evaluation of the model's factors, and may raise.
 
     Attributes:
         samples: The factors (n, K) at times that resolve them.
@@ -33,7 +33,8 @@ class Schedule:
         self, model: Model, start: float, end: float, repeats: bool, tol: float,
         check_time: Callable[[], None],
     ) -> None:  # fmt: skip
-        self._start, self._period = start, end - start if repeats or model.is_constant else None
+        self._start = start
+        self._period = end - start if repeats or model.is_constant else None
 
         def integrated(pieces: list[Terms], factors: Factors) -> tuple[np.ndarray, ...]:
             self.pieces = pieces
@@ -48,7 +49,7 @@ class Schedule:
         sizes = np.abs(self.samples)
         changes = np.abs(np.diff(self.samples, axis=0, prepend=self.samples[:1]))
         changes = (changes / np.maximum(sizes.max(axis=0), 1e-300)).max(axis=1)
-        # No step has over one radian, so a rate of 1/`max_step` makes that limit bind.
+        # No step exceeds one radian, so a rate of at least 1/`max_step` enforces that limit.
         least = np.maximum(1 / model.longest_steps(knots), 1e-9 / (end - start))
         fastest = np.maximum((sizes @ rates).max(axis=1), least)
         radians = cumulative_trapezoid(fastest, knots, initial=0) + changes.cumsum()
@@ -76,7 +77,8 @@ class Schedule:
 
         The number of steps between two stops is even, so every second node makes a grid too.
         """
-        (knots, own), radians = self._radians, self.radians(stops)
+        knots, own = self._radians
+        radians = self.radians(stops)
         counts = 2 * np.maximum(np.ceil(np.diff(radians) / (2 * step)), 1).astype(int)
         index = np.append(0, counts.cumsum())
         wanted = np.interp(np.arange(index[-1] + 1), index, radians)

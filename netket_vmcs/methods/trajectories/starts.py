@@ -9,6 +9,7 @@ import numpy as np
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
+from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.methods.interface import Refusal, Task
 from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.basis import from_coefficients, site_matrices
@@ -75,10 +76,11 @@ class _Product:
 class Starts:
     """The initial state as a mixture of parts, each a ket or a product of mixed sites.
 
-    The most likely kets are `certain`. Dynamics follows each of those, and draws from the others.
+    `Dynamics` follows each of the most likely kets for certain, and draws from the other parts.
 
     Attributes:
-        certain: The indices of those parts, and `weights` the probabilities of all.
+        weights: The probability of each part.
+        certain: The indices of the most likely kets.
         rest: The probability of all other parts.
         earlier: The state that earlier trajectories have left, if that is the start.
     """
@@ -102,30 +104,27 @@ class Starts:
         return len(self._others) if self.earlier is not None and self.rest else 0
 
     def part(self, index: int, rng: np.random.Generator, dtype: np.dtype) -> FirstKet:
-        """Return a new array with a ket of one part."""
+        """Return a copy of the ket of one part, or a ket drawn from it if the part is mixed."""
         if isinstance(part := self._parts[index], _Product):
             return FirstKet(part.draw(rng, dtype))
         twins = {} if self.earlier is None else self.earlier.twins
         return FirstKet(part.astype(dtype), twins.get(index))
 
     def draw(self, rng: np.random.Generator, dtype: np.dtype) -> np.ndarray:
-        """Return a new array with a ket from any part."""
-        return self.part(_drawn(rng, self.weights), rng, dtype).ket
+        """Draw a ket from the whole initial state, as a new array."""
+        return self.part(draw_indices(rng, self.weights, 1)[0], rng, dtype).ket
 
     def other_part(self, number: int, rng: np.random.Generator) -> int:
         """Pick a part that is not certain, for the trajectory with this `number`.
 
         Each inherited ket goes on in one trajectory only, so that those stay independent.
         """
-        index = number if self.n_inherited else _drawn(rng, self.weights[self._others])
+        weights = self.weights[self._others]
+        index = number if self.n_inherited else draw_indices(rng, weights, 1)[0]
         return int(self._others[index])
 
     def _is_one_ket(self, index: int) -> bool:
         return not isinstance(part := self._parts[index], _Product) or part.is_pure
-
-
-def _drawn(rng: np.random.Generator, weights: np.ndarray) -> int:
-    return int(rng.choice(len(weights), p=weights / weights.sum()))
 
 
 def _parts_of(task: Task) -> tuple[np.ndarray, list[np.ndarray] | list[_Product]]:

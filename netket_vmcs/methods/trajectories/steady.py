@@ -14,7 +14,7 @@ from scipy.special import exprel
 from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE, Approximation, Task
 from netket_vmcs.numerics.sampling import CONFIDENCE, Mean, standard_errors
 
-from .average import Average, Sample, Setup
+from .average import Sample, Setup, TrajectoryAverage
 from .controls import Correction
 from .ensemble import Ensemble, Lineage
 from .errors import StepError
@@ -24,41 +24,46 @@ from .tuning import TUNING
 _MEMORY = 4.0
 """A jump is taken to affect the observables for this many autocorrelation times."""
 _SIGNIFICANT = 1.4
-"""A change counts in so far as it exceeds this many times its own sampling error."""
+"""Only the part of a change beyond this many times its sampling error counts as error."""
 
 
 def first_duration(task: Task) -> float:
-    """Return a length whose first quarter lets the sites' own damping forget the start."""
+    """Return a duration in whose first quarter the sites' own damping erases the start."""
     model = task.model
     damping, dissipation = float(model.damping.min()), model.rates[:, 2].max(axis=0).mean()
     rate = damping if damping > 1e-9 * model.fastest_rate else dissipation / 2
     return 4 * max(-np.log(task.tol) - 1, 2) / rate
 
 
-class Steady(Average):
+class Steady(TrajectoryAverage):
     """Trajectories of about the length `duration`, each measured S times at P phases."""
 
     def __init__(self, setup: Setup, step: float, duration: float) -> None:
-        task, count = setup.task, TUNING.samples_per_quarter // 4
+        task = setup.task
+        count = TUNING.samples_per_quarter // 4
         if not task.period:
             # The controls fluctuate quickly, so a longer trajectory needs more measurements.
             count = round(TUNING.samples_per_quarter * duration / first_duration(task))
             count = min(count, TUNING.most_samples)
-        spacing, phases = duration / (4 * count), np.zeros(1)
+        spacing = duration / (4 * count)
+        phases = np.zeros(1)
         if task.period:
-            # An odd number of periods lets no subharmonic response pass for rest.
+            # With an odd number of periods, a period-doubled response cannot look stationary.
             spacing = task.period * (ceil(spacing / task.period) | 1)
             phases = np.asarray(task.times)
         self._starts = spacing * np.arange(count + 1, 4 * count + 1)
-        self._quarter, self._shape = spacing * count, (3 * count, len(phases))
+        self._quarter = spacing * count
+        self._shape = (3 * count, len(phases))
         times = np.maximum.accumulate(np.append(0, np.add.outer(self._starts, phases)))
         super().__init__(setup, step, times, self._quarter)
         self._kept = [count * len(phases) * quarters for quarters in (1, 2, 3)]
         self._n_kept = max(affordable_kets(task, self.dtype) // 3, 1)
-        self._kets, self._slowest = list[np.ndarray](), np.nan
+        self._kets: list[np.ndarray] = []
+        self._slowest = np.nan
         self._repeated: list[Sample] = []
         self._series, self._quarters, self._trend = Mean(), Mean(), Mean()
-        self._n_values, self._stretches = len(task.observables.sizes), list[np.ndarray]()
+        self._n_values = len(task.observables.sizes)
+        self._stretches: list[np.ndarray] = []
 
     def sample(self, number: int) -> Sample:
         rng = self.setup.generator(number)
@@ -80,7 +85,8 @@ class Steady(Average):
         self._repeated += [sample._replace(kets=[])] if sample.repetition else []
 
     def approximation(self) -> Approximation:
-        task, (slopes, gain) = self.setup.task, self._correct()
+        task = self.setup.task
+        slopes, gain = self._correct()
         values = self._values.mean
         weights = np.full(len(self._kets), 1 / len(self._kets))
         state = Ensemble(task.group, task.dims, self._kets[:], weights)
@@ -88,9 +94,8 @@ class Steady(Average):
             self._slowest = task.slowest_rate(task.model, state, task.period)
         measured = self._decays_of_autocorrelation()
         decays = min(self._slowest * self._quarter, measured)
-        self._step_error = self._compare_repetitions(
-            self._quarter * np.clip(_MEMORY / measured, 0.2, 1), slopes
-        )
+        window = self._quarter * np.clip(_MEMORY / measured, 0.2, 1)
+        self._step_error = self._compare_repetitions(window, slopes)
         n_independent = self.count * max(1.5 * decays, 1)
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
         exposures = self._exposures(memory)
@@ -102,17 +107,17 @@ class Steady(Average):
             lineage=Lineage(self.setup.generation, self.step, events),
         )
         steps = self._step_error.estimate(values)
-        found = self._with_errors(
-            values, sampling, steps, [state], float(self._top_levels.mean.max())
-        )
+        top_level = float(self._top_levels.mean.max())
+        found = self._with_errors(values, sampling, steps, [state], top_level)
         # The start's deviation falls like exp(−decays) in each quarter, and three are averaged.
         left = task.observables.bounds[:, None] * np.exp(-decays) * exprel(-3 * decays)
         settings = {**found.settings, "duration": 4 * self._quarter}
         found = replace(found, settings=settings, shown_parts=(SAMPLING,))
         return found.with_error(STEADY_STATE, np.maximum(left, self._change()))
 
-    def restarted(self, found: Approximation) -> Average | None:
-        step, excess = self._better_step(found), self._excess(found.errors[STEADY_STATE])
+    def restarted(self, found: Approximation) -> TrajectoryAverage | None:
+        step = self._better_step(found)
+        excess = self._excess(found.errors[STEADY_STATE])
         if step == self.step and not excess:
             return None
         longer = np.clip(1 + np.log(excess), 1.5, 4) if excess else 1
@@ -123,7 +128,8 @@ class Steady(Average):
 
         Return the `Correction.slopes`, and the largest factor by which an error has fallen.
         """
-        stretches, self._values = np.array(self._stretches), Mean()
+        stretches = np.array(self._stretches)
+        self._values = Mean()
         values, controls = np.split(stretches, [self._n_values], axis=2)
         flat = values.reshape(*values.shape[:2], -1)
         slopes, samples = Correction.fit(flat, controls[..., 0].real)
@@ -137,8 +143,13 @@ class Steady(Average):
         return rows[:, 1:].reshape(len(rows), *self._shape)
 
     def _compare_repetitions(self, window: float, slopes: np.ndarray) -> StepError:
-        """A trajectory remembers only the jumps in a `window`, so only their likelihood matters."""
-        errors, late = StepError(), np.s_[:, self._shape[0] // 3 :]
+        """Compare trajectories with their repetitions, after subtracting `slopes` × the controls.
+
+        A trajectory remembers only the jumps in the last `window` of time, so only the likelihood
+        of those jumps enters.
+        """
+        errors = StepError()
+        late = np.s_[:, self._shape[0] // 3 :]
         corrected = np.hstack([np.eye(self._n_values), -slopes])
         for sample in self._repeated:
             assert sample.repetition is not None
@@ -166,8 +177,9 @@ class Steady(Average):
         return float(np.interp((ratio - each) / (1 - each), 2 * (1 - exprel(-x)) / x, x))
 
     def _change(self) -> np.ndarray:
-        """Return what a drift or an oscillation of the mean shows beyond the noise, (M, P)."""
-        noise, late = _SIGNIFICANT * standard_errors(self.count), slice(self._shape[0] // 3, None)
+        """Return the size (M, P) of any drift or oscillation of the mean, beyond the noise."""
+        noise = _SIGNIFICANT * standard_errors(self.count)
+        late = slice(self._shape[0] // 3, None)
         drift = np.abs(self._trend.mean) - noise * self._trend.error
         series, error = self._series.mean[:, late], (self._series.error[:, late] ** 2).mean(axis=1)
         swing = series.std(axis=1) - noise * np.sqrt(error)

@@ -39,14 +39,14 @@ class Jump(NamedTuple):
     channel: int
 
 
-class Path(NamedTuple):
-    """What one trajectory has given at T output times.
+class Realisation(NamedTuple):
+    """The results of one trajectory at T output times.
 
     Attributes:
-        expectations: Those (T, S) of each table of strings that was measured.
+        expectations: For each table of S strings, their expectation values (T, S).
         controls: The `Controls` (T, K), where K is 0 if there are none.
         log_likelihood: The logarithm of the probability density of its jumps so far, (T,).
-        kets: Those that were asked for.
+        kets: The kets at the output times that were to be kept.
     """
 
     expectations: list[np.ndarray]
@@ -64,7 +64,7 @@ class Unravelling:
     Attributes:
         tables: The strings that are measured at each output time, as are any `controls`.
         timing: The time of a jump is found to this share of a step.
-        check_time: May raise to end a trajectory.
+        check_time: Is called before each run of steps, and may raise to end the trajectory.
     """
 
     schedule: Schedule
@@ -78,17 +78,15 @@ class Unravelling:
     def grids(self, times: np.ndarray, step: float) -> tuple[Grid, Grid]:
         """Return a grid through `times` with steps of `step` radians, and one with twice that."""
         nodes, stops = self.schedule.nodes(times, step)
-        fine, coarse = (
-            Grid(nodes[::n], self.schedule.weights(nodes[::n]), stops // n) for n in (1, 2)
-        )
-        return fine, coarse
+        fine = Grid(nodes, self.schedule.weights(nodes), stops)
+        return fine, Grid(nodes[::2], self.schedule.weights(nodes[::2]), stops // 2)
 
 
 class Trajectory:
-    """One ket on its way, which is changed in place.
+    """The evolution of one ket, which is changed in place.
 
     Args:
-        hazard: That at which the first jump comes.
+        hazard: The value of −ln ‖ψ‖² at which the first jump comes.
         jumps: If they are given, these are made in place of random ones.
     """
 
@@ -97,16 +95,20 @@ class Trajectory:
         hazard: float = np.inf, jumps: Sequence[Jump] = (),
     ) -> None:  # fmt: skip
         self._shared, self._ket, self._rng, self._hazard = shared, ket, rng, hazard
-        self._scratch, self._planned = shared.splitting.scratch(), list(jumps)[::-1]
-        self._jumps, self._log_likelihood, self._work = list[Jump](), 0.0, 0.0
+        self._scratch = shared.splitting.scratch()
+        self._planned = list(jumps)[::-1]
+        self._jumps: list[Jump] = []
+        self._log_likelihood = 0.0
+        self._work = 0.0
 
-    def run(self, grid: Grid, draws: np.ndarray, kept: Sequence[int] = ()) -> Path:
+    def run(self, grid: Grid, draws: np.ndarray, kept: Sequence[int]) -> Realisation:
         """Go through the grid, and keep the ket at the outputs that have the indices `kept`.
 
         The controls take one of the `draws` at each output.
         """
-        shared, node, measured, likelihoods, kets = self._shared, 0, [], [], []
-        controls = list[np.ndarray]()
+        shared = self._shared
+        measured, controls, likelihoods, kets = [], [], [], []
+        node = 0
         longest = max(int(_WORK_BETWEEN_CHECKS / shared.splitting.work), 1)
         for index, stop in enumerate(grid.stops.tolist()):
             while node < stop:
@@ -125,14 +127,17 @@ class Trajectory:
         self._work += len(measured) * sum(t.work + TUNING.work_per_call / 5 for t in shared.tables)
         expectations = [*map(np.array, zip(*measured, strict=True))]
         by_time = np.reshape(controls, (len(measured), -1))
-        return Path(expectations, by_time, np.array(likelihoods), self._jumps, kets, self._work)
+        return Realisation(
+            expectations, by_time, np.array(likelihoods), self._jumps, kets, self._work
+        )
 
     def _advance(self, weights: np.ndarray, hazard: float = np.inf) -> np.ndarray:
-        """Take steps until `hazard` is passed, and return the loss of each."""
+        """Take steps until their losses, each −ln ‖ψ‖², add up to over `hazard`. Return those."""
         self._shared.check_time()
         losses = self._shared.splitting.advance(self._ket, self._scratch, weights, hazard)
         loss = float(losses.sum())
-        self._hazard, self._log_likelihood = self._hazard - loss, self._log_likelihood - loss
+        self._hazard -= loss
+        self._log_likelihood -= loss
         self._work += len(losses) * self._shared.splitting.work + TUNING.work_per_call / 5
         return losses
 
@@ -142,7 +147,8 @@ class Trajectory:
 
     def _make_jumps(self, start: float, end: float, loss: float) -> None:
         """Make the jumps that were due in the step from `start` to `end`, which had this `loss`."""
-        channels, channel = self._shared.channels, None
+        channels = self._shared.channels
+        channel = None
         while self._hazard < 0 or (self._planned and self._planned[-1].time <= end):
             if is_planned := bool(self._planned):
                 start, channel = self._planned.pop()
@@ -151,7 +157,8 @@ class Trajectory:
                 start = self._locate(start, end, loss)
             factors = self._shared.schedule.factors(start)
             if not is_planned:
-                rates, draw = channels.rates(self._ket, factors), self._rng.random()
+                rates = channels.rates(self._ket, factors)
+                draw = self._rng.random()
                 channel = channels.choose(rates, draw) if rates.any() else None
                 self._hazard = self._rng.exponential()
             if channel is not None:
@@ -161,12 +168,15 @@ class Trajectory:
             loss = self._move(start, end)
 
     def _locate(self, start: float, end: float, loss: float) -> float:
-        """Move the ket back to where no hazard is left, by the rule of false position."""
-        (early, before), (late, after), t = (start, self._hazard + loss), (end, self._hazard), end
+        """Move the ket back to the time of the jump, found by false position, and return it."""
+        early, before = start, self._hazard + loss
+        late, after = end, self._hazard
+        t = end
         allowed = self._shared.timing * loss + 10 * np.finfo(self._ket.dtype).eps
         for _ in range(_MOST_CORRECTIONS):
             guess = early + (late - early) * before / (before - after)
-            self._move(t, t := guess)
+            self._move(t, guess)
+            t = guess
             if abs(self._hazard) <= allowed:
                 break
             if self._hazard > 0:

@@ -15,21 +15,21 @@ class TrajectoryTuning:
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
     bias_limit: float = 0.4
-    """Early trajectories are given up if steps or start bias them by this share of `tol`."""
+    """The first trajectories are discarded if steps or start bias them by this share of `tol`."""
     later_bias_limit: float = 0.7
-    """Many trajectories are given up only at this share. Their noise gets what is left of `tol`."""
+    """This replaces `bias_limit` after many trajectories. Their noise gets the rest of `tol`."""
     bias_share: float = 0.2
-    """Those that replace them aim at this share."""
+    """After a restart, the step and the duration aim at a bias of this share of `tol`."""
     repeated: int = 32
     """Up to this many trajectories are repeated with steps twice as long."""
     samples_per_quarter: int = 16
     """A trajectory in the steady state is measured this many times in each quarter."""
     most_samples: int = 256
-    """One that has been made longer is measured as densely, but at most this many times."""
+    """A longer trajectory is measured as densely, but at most this many times in a quarter."""
     energy_powers: int = 4
     """The control variates are the rates of change of this many powers of the energy."""
     corrected_variance: float = 0.85
-    """They are used for an observable if they leave less than this share of its variance."""
+    """Control variates are used if they leave less than this share of an observable's variance."""
 
     # The loops and their work, in the unit of `numerics.budget`: `speed/trajectories.py`.
     row_length: int = 256
@@ -43,7 +43,7 @@ class TrajectoryTuning:
     handicap: float = 10.0
     """This is added to a forecast, since a method that is about as quick has no noise."""
     typical_bias: float = 1e-2
-    """In a forecast, the first step is taken to serve for this `tol`."""
+    """A forecast assumes that `first_step` is short enough for this `tol`."""
     typical_samples: int = 40
     """In a forecast, a trajectory in the steady state is worth this many independent samples."""
     typical_spread: float = 0.3

@@ -17,7 +17,7 @@ from comparisons import laboratory
 from comparisons.awkward import cases
 from comparisons.awkward.families import chain, jumps_on, terms_on
 from comparisons.awkward.systems import System
-from netket_vmcs.methods.trajectories import controls, sampling
+from netket_vmcs.methods.trajectories import controls, method
 from netket_vmcs.methods.trajectories.tuning import TUNING
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
@@ -111,10 +111,10 @@ def test_a_rare_jump_that_changes_everything_does_not_pass_for_no_variance(seed)
 
 
 def test_a_seed_gives_the_same_result_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(sampling, "_LEAST_FOR_THREADS", 1)
+    monkeypatch.setattr(method, "_LEAST_FOR_THREADS", 1)
     results = []
     for threads, seed in ((1, 0), (3, 0), (3, 1)):
-        monkeypatch.setattr(sampling, "ALL_THREADS", threads)
+        monkeypatch.setattr(method, "ALL_THREADS", threads)
         results.append(vmcs.solve(ising(4), PLUS, TIMES, tol=0.1, seed=seed, **OPTIONS).expect["z"])
     assert (results[0] == results[1]).all() and (results[1] != results[2]).any()
 

@@ -1,4 +1,4 @@
-"""The compiled loops over a ket. They take it as reals, with the two parts of each amplitude."""
+"""The compiled loops over a ket, which they take as alternating real and imaginary parts."""
 
 from math import factorial, log, pi, sqrt
 from typing import NamedTuple
@@ -17,7 +17,8 @@ class Circuit(NamedTuple):
     """One time step, for a model of K pieces and a ket whose rows have the length L.
 
     The gates are applied in passes. Each pass copies a tile of rows that fits into the cache,
-    applies all its gates to that, and copies it back.
+    applies all its gates to that, and copies it back. A line is one term of a gate on a row,
+    new[l] += coefficient[l] × old[l + shift].
 
     Attributes:
         energies: The diagonal Hamiltonian (pieces, states) of each of the `energy_pieces`.
@@ -45,11 +46,12 @@ class Circuit(NamedTuple):
     elements: np.ndarray
 
 
-class Scratch(NamedTuple):
+class Buffers(NamedTuple):
     """The working memory of one trajectory.
 
     Attributes:
-        weights: Those (K,) of the step for which the `coefficients` (lines, 2, L) were made.
+        weights: The integrals (K,) of the pieces' factors that `coefficients` were made for.
+        coefficients: The real and imaginary factors of each line, (lines, 2, L).
         matrices: Four arrays like a row of `Circuit.generators`, with one more element that is 0.
         tile: The two parts of two copies of a tile, (4, size), with a margin of L at both ends.
         angles: The phases of one row.
@@ -64,7 +66,7 @@ class Scratch(NamedTuple):
 
 @compiled
 def advance(
-    ket: np.ndarray, circuit: Circuit, scratch: Scratch, weights: np.ndarray, hazard: float,
+    ket: np.ndarray, circuit: Circuit, scratch: Buffers, weights: np.ndarray, hazard: float,
     losses: np.ndarray,
 ) -> int:  # fmt: skip
     """Take a step for each row of `weights`, the integrals of the pieces' factors over that step.
@@ -72,7 +74,8 @@ def advance(
     Each step's −ln ‖ψ‖² is written to `losses`. The steps end once their sum has passed `hazard`,
     and their number is returned. The ket ends with the norm 1.
     """
-    norm, done = _rotate(ket, circuit, scratch.angles, weights[:1], 1.0, 1.0), 0
+    norm = _rotate(ket, circuit, scratch.angles, weights[:1], 1.0, 1.0)
+    done = 0
     while done < len(weights) and hazard >= 0:
         _prepare(circuit, scratch, weights[done])
         for one_pass in circuit.passes:
@@ -81,13 +84,14 @@ def advance(
         # The phases that end this step and those that begin the next are applied together.
         norm = _rotate(ket, circuit, scratch.angles, weights[done : done + 2], 1.0, norm)
         losses[done] = -log(norm)
-        hazard, done = hazard - losses[done], done + 1
+        hazard -= losses[done]
+        done += 1
     _rotate(ket, circuit, scratch.angles, weights[done : done + 1], -1.0, norm)
     return done
 
 
 @inner
-def _prepare(circuit: Circuit, scratch: Scratch, weights: np.ndarray) -> None:
+def _prepare(circuit: Circuit, scratch: Buffers, weights: np.ndarray) -> None:
     """Exponentiate the gates for a step, unless the last one had the same `weights`."""
     change = 0.0
     for k in range(len(weights)):
@@ -115,7 +119,8 @@ def _exponentiate(matrices: np.ndarray, n: int) -> None:
     for i in range(n * n):
         matrices[1, i] = matrices[2, i] = i % (n + 1) == 0
     for order in range(1, 200):
-        old, new, size = 3 - order % 2, 2 + order % 2, 0.0
+        old, new = 3 - order % 2, 2 + order % 2
+        size = 0.0
         for i in range(n):
             for j in range(n):
                 term = 0j
@@ -134,7 +139,10 @@ def _rotate(
     norm: float,
 ) -> float:  # fmt: skip
     """Apply the phases of half of each step in `weights`, divide by √`norm`, and return ‖ψ‖²."""
-    real, length, scale, norm = ket.dtype.type, len(angles), 1 / sqrt(norm), 0.0
+    real = ket.dtype.type
+    length = len(angles)
+    scale = 1 / sqrt(norm)
+    norm = 0.0
     n_pieces = len(circuit.energies) if len(weights) else 0
     for start in range(0, len(ket) // 2, length):
         row = ket[2 * start : 2 * (start + length)]
@@ -171,10 +179,12 @@ def _series(coefficients: tuple[float, ...], x: float, real: type) -> float:
 
 @inner
 def _apply_to_tile(
-    ket: np.ndarray, circuit: Circuit, scratch: Scratch, one_pass: np.ndarray
+    ket: np.ndarray, circuit: Circuit, scratch: Buffers, one_pass: np.ndarray
 ) -> None:
     """Apply the gates of one pass to the tile that begins with `ket`."""
-    tile, length, rows = scratch.tile, len(scratch.angles), circuit.rows[one_pass[2] : one_pass[3]]
+    tile = scratch.tile
+    length = len(scratch.angles)
+    rows = circuit.rows[one_pass[2] : one_pass[3]]
     for r in range(len(rows)):
         row, at = ket[2 * rows[r] :], (r + 1) * length
         x, y = tile[0, at:], tile[1, at:]
@@ -202,7 +212,7 @@ def _apply_to_tile(
 def _two_constant_lines(
     tile: np.ndarray, old: int, at: int, shifts: np.ndarray, factors: np.ndarray, adds: bool
 ) -> None:
-    """Set a row of the new tile to the sum of two lines, or add that, for a gate on outer sites."""
+    """Write the sum of two lines with constant factors to a row of the new tile, or add it."""
     x, y = tile[2 - old, at:], tile[3 - old, at:]
     ax, ay = tile[old, at + shifts[0] :], tile[old + 1, at + shifts[0] :]
     bx, by = tile[old, at + shifts[1] :], tile[old + 1, at + shifts[1] :]
@@ -217,7 +227,7 @@ def _two_constant_lines(
 def _three_lines(
     tile: np.ndarray, old: int, at: int, shifts: np.ndarray, factors: np.ndarray, adds: bool
 ) -> None:
-    """Do the same for three lines whose factors vary along the row."""
+    """Write the sum of three lines with varying factors to a row of the new tile, or add it."""
     x, y = tile[2 - old, at:], tile[3 - old, at:]
     ax, ay = tile[old, at + shifts[0] :], tile[old + 1, at + shifts[0] :]
     bx, by = tile[old, at + shifts[1] :], tile[old + 1, at + shifts[1] :]
@@ -250,20 +260,24 @@ class StringLines(NamedTuple):
 @compiled
 def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> None:
     """Add ⟨ψ|B|ψ⟩ of each string to `sums`."""
-    length, last, overlap = lines.coefficients.shape[2], (-1, -1, -1), 0j
+    length = lines.coefficients.shape[2]
+    last = (-1, -1, -1)
+    overlap = 0j
     for e in range(len(lines.entries)):
         row, column, part = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
         # A string is Hermitian, so the elements above its diagonal stand for those below.
         if column < row:
             continue
         # Strings that differ only in their diagonal outer factors share the sum over a row.
-        is_new, last = (row, column, part) != last, (row, column, part)
+        is_new = (row, column, part) != last
+        last = (row, column, part)
         overlap *= not is_new
         for d in range(lines.diagonals[part], lines.diagonals[part + is_new]):
             shift = lines.shifts[d]
             if column == row and shift < 0:
                 continue
-            first, u, v = max(-shift, 0), ket.dtype.type(0), ket.dtype.type(0)
+            first = max(-shift, 0)
+            u, v = ket.dtype.type(0), ket.dtype.type(0)
             a, b = ket[2 * (row * length + first) :], ket[2 * (column * length + first + shift) :]
             px, py = lines.coefficients[d, 0, first:], lines.coefficients[d, 1, first:]
             for i in range(length - abs(shift)):
@@ -277,7 +291,8 @@ def add_expectations(ket: np.ndarray, lines: StringLines, sums: np.ndarray) -> N
 @compiled
 def add_applied(ket: np.ndarray, lines: StringLines, factors: np.ndarray, out: np.ndarray) -> None:
     """Add Σ factors[s] Bₛ ψ to `out`."""
-    length, real = lines.coefficients.shape[2], ket.dtype.type
+    length = lines.coefficients.shape[2]
+    real = ket.dtype.type
     for e in range(len(lines.entries)):
         row, column, part = lines.entries[e, 0], lines.entries[e, 1], lines.entries[e, 2]
         factor = factors[lines.entries[e, 3]] * lines.values[e]
@@ -285,7 +300,8 @@ def add_applied(ket: np.ndarray, lines: StringLines, factors: np.ndarray, out: n
             continue
         for d in range(lines.diagonals[part], lines.diagonals[part + 1]):
             shift = lines.shifts[d]
-            first, u, v = max(-shift, 0), real(factor.real), real(factor.imag)
+            first = max(-shift, 0)
+            u, v = real(factor.real), real(factor.imag)
             a, b = out[2 * (row * length + first) :], ket[2 * (column * length + first + shift) :]
             px, py = lines.coefficients[d, 0, first:], lines.coefficients[d, 1, first:]
             for i in range(length - abs(shift)):

@@ -17,7 +17,9 @@ class Measurement:
     """Averages each string over its images, which keeps the mean and lowers the variance."""
 
     def __init__(self, observables: Observables, group: Group, dims: Dims, real: type) -> None:
-        self._observables, index, entries = observables, dict[String, int](), []
+        self._observables = observables
+        index: dict[String, int] = {}
+        entries = []
         rows = (np.stack(batch, axis=-1).tolist() for batch in observables.batches)
         strings = [tuple(sorted(map(tuple, row))) for batch in rows for row in batch]
         for row, string in enumerate(strings):
@@ -28,22 +30,19 @@ class Measurement:
         self._average = sparse.csr_array((shares, np.array(places, int)), shape)
         self.table = StringTable(list(index), dims, real)
 
-    def averaged(self, expectations: np.ndarray) -> np.ndarray:
-        """Return the values of the observables' strings, from the `table`'s `expectations` (S,)."""
-        return self._average @ expectations
-
     def of(self, ket: np.ndarray) -> np.ndarray:
         """Return the observables (M,) in one ket."""
-        return self._observables.combine([self.averaged(self.table.expectations(ket))])
+        return self._observables.combine([self._average @ self.table.expectations(ket)])
 
     def values(self, expectations: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the observables (M, T) from the `table`'s `expectations` (T, S) at `times`."""
-        return self._observables.combine_along([self.averaged(expectations.T)], times)
+        return self._observables.combine_along([self._average @ expectations.T], times)
 
 
 def images(string: String, group: Group) -> list[String]:
     """List `string` and its distinct images under the `group`."""
-    found, known, generators = [string], {string}, group.generators.tolist()
+    found, known = [string], {string}
+    generators = group.generators.tolist()
     for each in found:
         for generator in generators:
             image = tuple(sorted((generator[site], letter) for site, letter in each))

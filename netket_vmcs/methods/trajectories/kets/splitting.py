@@ -41,12 +41,12 @@ class Splitting:
         n_lines = self._circuit.actions[:, 1].sum() + 4 * len(passes) + 8
         self.work = float(TUNING.work_per_line * n_lines * (prod(self._dims) + 4 * self._length))
 
-    def scratch(self) -> loops.Scratch:
+    def scratch(self) -> loops.Buffers:
         """Allocate the working memory of one trajectory."""
         circuit, length, real = self._circuit, self._length, self._real
         n_pieces, n_elements = circuit.generators.shape
         n_rows = (circuit.passes[:, 3] - circuit.passes[:, 2]).max()
-        return loops.Scratch(
+        return loops.Buffers(
             np.full(n_pieces, np.inf),
             _aligned((len(circuit.shifts), 2, length), real),
             np.zeros((4, n_elements + 1), complex),
@@ -55,19 +55,19 @@ class Splitting:
         )
 
     def advance(
-        self, ket: np.ndarray, scratch: loops.Scratch, weights: np.ndarray, hazard: float = np.inf
+        self, ket: np.ndarray, scratch: loops.Buffers, weights: np.ndarray, hazard: float = np.inf
     ) -> np.ndarray:
         """Take steps in place, as `loops.advance` does, and return the loss of each."""
         losses = np.empty(len(weights))
-        return losses[
-            : loops.advance(as_reals(ket), self._circuit, scratch, weights, hazard, losses)
-        ]
+        n_steps = loops.advance(as_reals(ket), self._circuit, scratch, weights, hazard, losses)
+        return losses[:n_steps]
 
     def _lay_out(
         self, diagonal: dict[Sites, np.ndarray], exponents: dict[Sites, np.ndarray],
         passes: list[tuple[list[int], list[Sites]]],
     ) -> loops.Circuit:  # fmt: skip
-        dims, cut, inner = self._dims, self._cut, list(range(self._cut, len(self._dims)))
+        dims, cut = self._dims, self._cut
+        inner = list(range(cut, len(dims)))
         flat = [matrices.reshape(len(matrices), -1) for matrices in exponents.values()]
         *starts, zero = np.cumsum([0, *(each.shape[1] for each in flat)]).tolist()
         start_of = dict(zip(exponents, starts, strict=True))
@@ -85,16 +85,8 @@ class Splitting:
                 shifts += own_shifts.ravel().tolist()
                 elements.append(np.where(own < 0, zero, own + start_of[sites]))
             ranges.append(np.transpose([before, (len(tiles), len(rows), len(actions))]).ravel())
-        sizes = [matrices.shape[1] for matrices in exponents.values()]
-        lists = [
-            [*zip(starts, sizes, strict=True)],
-            ranges,
-            tiles,
-            rows,
-            actions,
-            row_lines,
-            shifts,
-        ]
+        gates = [(start_of[sites], matrices.shape[1]) for sites, matrices in exponents.items()]
+        lists = [gates, ranges, tiles, rows, actions, row_lines, shifts]
         return loops.Circuit(
             *_energies(diagonal, dims, self._real),
             np.hstack(flat),
@@ -108,7 +100,8 @@ def _divide(drifts: Sequence[Strings]) -> tuple[dict[Sites, np.ndarray], dict[Si
 
     A term joins a gate on more sites if there is one. That saves a gate and a commutator.
     """
-    dims, blocks = drifts[0].dims, [drift.blocks() for drift in drifts]
+    dims = drifts[0].dims
+    blocks = [drift.blocks() for drift in drifts]
     diagonal, gates = dict[Sites, np.ndarray](), dict[Sites, np.ndarray]()
     for sites in sorted({(), *(s for piece in blocks for s in piece)}, key=lambda s: (-len(s), s)):
         size = prod(dims[site] for site in sites)
@@ -146,11 +139,12 @@ def _layers(gates: Iterable[Sites]) -> list[list[Sites]]:
 def _passes(
     layers: Sequence[list[Sites]], dims: Dims, cut: int
 ) -> list[tuple[list[int], list[Sites]]]:
-    """Group the gates, in order, into passes. Each has its outer sites, and its gates."""
+    """Group the gates, in order, into passes. Return the outer sites and the gates of each."""
     passes: list[tuple[set[int], list[Sites]]] = [(set(), [])]
     for layer in layers:
         while layer:
-            (outer, applied), left = passes[-1], []
+            outer, applied = passes[-1]
+            left = []
             for sites in layer:
                 wider = outer | {site for site in sites if site < cut}
                 if prod(dims[site] for site in wider) <= TUNING.tile_rows or not applied:

@@ -19,7 +19,7 @@ def n_outer_sites(dims: Dims) -> int:
 
 
 def as_reals(ket: np.ndarray) -> np.ndarray:
-    """View a complex ket as the loops take it."""
+    """View a complex ket as alternating real and imaginary parts, as the loops take it."""
     return ket.view(ket.real.dtype)
 
 
@@ -27,7 +27,8 @@ class StringTable:
     """A list of strings, prepared for kets whose parts have the type `real`."""
 
     def __init__(self, strings: Sequence[String], dims: Dims, real: type) -> None:
-        cut, self.size = n_outer_sites(dims), len(strings)
+        cut = n_outer_sites(dims)
+        self.size = len(strings)
         parts = dict[String, int]()
         entries = [np.zeros((0, 4), int)]
         values = [np.zeros(0, complex)]
@@ -36,7 +37,8 @@ class StringTable:
             part = parts.setdefault(tuple((i - cut, a) for i, a in string if i >= cut), len(parts))
             entries.append(np.column_stack(np.broadcast_arrays(*outer.coords, part, index)))
             values.append(outer.data)
-        shifts, tables = list[int](), [np.zeros((0, prod(dims[cut:])), complex)]
+        shifts = list[int]()
+        tables = [np.zeros((0, prod(dims[cut:])), complex)]
         for inner in (_matrix(string, dims[cut:]) for string in parts):
             offsets, diagonal = np.unique(inner.col - inner.row, return_inverse=True)
             tables.append(np.zeros((len(offsets), inner.shape[0]), complex))
