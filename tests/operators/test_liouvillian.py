@@ -8,7 +8,7 @@ from netket.operator.spin import sigmam, sigmax, sigmaz
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import site_basis
-from netket_vmcs.operators.model import farthest_pair
+from netket_vmcs.operators.model import coupling_distances
 from netket_vmcs.operators.reading.netket_models import as_model
 
 
@@ -71,8 +71,10 @@ def test_bad_models_are_refused():
 
 
 @pytest.mark.parametrize("n_idle", [0, 2])
-def test_the_farthest_pair_of_a_ring_with_long_ranges_is_across_it(n_idle):
+def test_the_farthest_site_of_a_ring_with_long_ranges_is_across_it(n_idle):
     sites = np.arange(12)
     steps = np.minimum(abs(sites[:, None] - sites), 12 - abs(sites[:, None] - sites))
     couplings = np.pad((steps > 0) / np.maximum(steps, 1) ** 3.0, (n_idle, 0))
-    assert farthest_pair(sparse.csr_array(couplings)) == ((n_idle, n_idle + 6), 12)
+    distances = coupling_distances(sparse.csr_array(couplings), n_idle)
+    assert np.isinf(distances[:n_idle]).all()
+    assert distances[n_idle:].argmax() == 6
