@@ -1,7 +1,7 @@
 """Find product states that a model flows into and hardly leaves, such as the empty lattice.
 
-An active lattice reaches such a state only by a rare fluctuation of all its sites. No truncated
-ansatz holds that, so it comes to rest in a long-lived state and shows no sign of error.
+An active lattice reaches such a state only by a rare fluctuation of all its sites. A truncated
+ansatz lacks such fluctuations, so it comes to rest in a long-lived state with no sign of error.
 
 The search is among the states that are alike on all sites of one dimension. If one of those is
 steady, it is a fixed point of the mean field averaged over the sites, though often an unstable one.
@@ -14,23 +14,27 @@ from functools import reduce
 import numpy as np
 
 from .algebra.basis import along_axes, bloch_vector, filled_up, site_matrices
-from .algebra.strings import ROUNDING, Dims, String
+from .algebra.strings import ROUNDING, Dims, String, string_of
 from .algebra.terms import Terms
 
-_STARTS, _NEWTON_STEPS, _MOST_UNKNOWNS = 8, 20, 100
-"""Newton's method starts from the first and the last level and from `_STARTS` random states. With
-more than `_MOST_UNKNOWNS` entries in the Bloch vectors, only those two levels are tested."""
-_NEARLY_PURE, _LEAK = 0.05, 0.1
-"""A fixed point is tested if its Bloch vectors are within `_NEARLY_PURE` of those of a pure state
-σ. It absorbs if what flows out, ‖Lσ‖, is below `_LEAK` times what flows in, ‖L†σ‖."""
+_STARTS = 8
+"""Newton's method starts from the first level, the last level and this many random states."""
+_NEWTON_STEPS = 20
+_MOST_UNKNOWNS = 100
+"""If the Bloch vectors have more entries than this, only the first and last levels are tested."""
+_NEARLY_PURE = 0.05
+"""A fixed point is tested if its Bloch vectors are this close to those of a pure state σ."""
+_LEAK = 0.1
+"""The state σ absorbs if its outflow ‖Lσ‖ is below this share of its inflow ‖L†σ‖."""
 _DISTINCT = 0.1
-"""Bloch vectors that differ by more belong to different states."""
+"""Bloch vectors that differ by more than this belong to different states."""
 
 
 def find_absorbing_states(terms: Terms, dims: Dims) -> list[np.ndarray]:
     """Return the Bloch vectors (N, A) of each absorbing state that is found."""
     kinds, kind_of = np.unique(dims, return_inverse=True)
-    cuts, rng = np.cumsum(kinds**2 - 1)[:-1], np.random.default_rng(0)
+    cuts = np.cumsum(kinds**2 - 1)[:-1]
+    rng = np.random.default_rng(0)
     kets = [[*np.eye(d)[[0, -1]], *rng.normal(size=(_STARTS, d, 2)) @ [1, 1j]] for d in kinds]
     points = np.hstack([[*map(_vector_of, own)] for own in kets])
     if points.shape[1] <= _MOST_UNKNOWNS:
@@ -44,7 +48,8 @@ def find_absorbing_states(terms: Terms, dims: Dims) -> list[np.ndarray]:
         if np.abs(np.concatenate(pure) - point).max() < _NEARLY_PURE:
             bases = [_basis_along(np.append(1, vector)) for vector in pure]
             out, into = (_flow(terms, [bases[k] for k in kind_of], back) for back in (False, True))
-            found += [filled_up(pure)[kind_of]] * bool(out < _LEAK * into)
+            if out < _LEAK * into:
+                found.append(filled_up(pure)[kind_of])
     return found
 
 
@@ -70,7 +75,8 @@ def _mean_field(
     terms: Terms, kind_of: np.ndarray, cuts: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Return the velocity, summed over the sites of each kind, as a function of B points (B, P)."""
-    summed, kinds_of = dict[tuple[int, ...], np.ndarray](), kind_of.tolist()
+    summed: dict[tuple[int, ...], np.ndarray] = {}
+    kinds_of = kind_of.tolist()
     for sites, tensor in terms.items():
         kinds = tuple(kinds_of[site] for site in sites)
         summed[kinds] = summed.get(kinds, 0) + tensor
@@ -91,8 +97,9 @@ def _mean_field(
 
 
 def _fixed_points(velocity: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """Take Newton's steps from all `points` at once, and return those that have come to rest."""
-    size, step = points.shape[1], np.zeros(points.shape)
+    """Take Newton's steps from all `points` at once, and return those that have converged."""
+    size = points.shape[1]
+    step = np.zeros(points.shape)
     shifts = 1e-6 * np.eye(size + 1, size, -1)
     for _ in range(_NEWTON_STEPS):
         rates = velocity((points[:, None] + shifts).reshape(-1, size)).reshape(-1, size + 1, size)
@@ -118,6 +125,5 @@ def _flow(terms: Terms, bases: list[np.ndarray], is_adjoint: bool) -> float:
         change = state @ matrix if is_adjoint else matrix @ state
         change = along_axes(own, change.reshape(tensor.shape[: len(sites)]))
         for letters in np.argwhere(np.abs(change) > ROUNDING * np.abs(matrix).max()).tolist():
-            string = tuple((site, a) for site, a in zip(sites, letters, strict=True) if a)
-            amounts[string] += change[tuple(letters)]
+            amounts[string_of(sites, letters)] += change[tuple(letters)]
     return float(np.linalg.norm(list(amounts.values())))

@@ -19,8 +19,9 @@ def find_peak_times(
 
     The scan looks at evenly spaced times, and at those in `also`.
     """
-    times, found = np.union1d(np.linspace(start, end, _SCAN), also), [np.zeros(0, int)]
+    times = np.union1d(np.linspace(start, end, _SCAN), also)
     table = np.array([[coefficient(t) for coefficient in coefficients] for t in times.tolist()])
+    found = [np.zeros(0, int)]
     for values in np.nan_to_num(table.T, posinf=0, neginf=0):
         if np.ptp(values):
             found += [find_peaks(v, prominence=1e-3 * np.ptp(values))[0] for v in (values, -values)]
@@ -30,9 +31,9 @@ def find_peak_times(
 def sample_spacing(coefficient: object) -> float:
     """Return the knot spacing of a QuTiP or SciPy interpolation, or infinity for other functions.
 
-    It is at least 1/20 of the mean spacing: a few close knots mark a jump, and should not slow
-    the run. Whatever QuTiP has composed, from a product of coefficients to a whole `QobjEvo`, has
-    the finest spacing of its parts.
+    The result is at least 1/20 of the mean spacing: a few close knots mark a jump, and should not
+    slow the run. A composite object of QuTiP's, such as a product of coefficients or a `QobjEvo`,
+    has the finest spacing of its parts.
     """
     if type(coefficient).__name__ == "InterCoefficient":
         knots = coefficient.__reduce__()[1][0]  # type: ignore[index]
@@ -58,7 +59,7 @@ def _is_compiled(value: object) -> bool:
 
 
 def _parts_of(value: object) -> list[object]:
-    """Return what one of QuTiP's compiled objects holds, which only its pickled form shows."""
+    """Return the members of one of QuTiP's compiled objects. Only its pickled form shows them."""
     return _flattened(value.__reduce__()) if _is_compiled(value) else []
 
 

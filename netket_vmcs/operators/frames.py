@@ -14,9 +14,10 @@ from .algebra.terms import Terms
 from .model import Model
 from .symmetry.group import Group
 
-_FEWEST_RADIANS, _LEAST_GAIN = 50, 3
-"""A frame is used only if the one-site terms rotate by at least `_FEWEST_RADIANS` during the run,
-and it lowers the fastest rate by at least the factor `_LEAST_GAIN`."""
+_FEWEST_RADIANS = 50
+"""A frame is used only if the one-site terms rotate by at least this angle during the run."""
+_LEAST_GAIN = 3
+"""A frame is used only if it lowers the fastest rate by at least this factor."""
 _LARGEST_SEARCH = 4000
 """The search for a frame solves for at most this many field components."""
 _ALLOWED_ERROR = 1e-6
@@ -47,7 +48,7 @@ class Frame:
 
 def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None:
     """Find a frame that lowers the fastest rate severalfold from `t0` to `t1`, or return None."""
-    dim, orbit = model.hilbert.shape[0], group.orbit
+    dim = model.hilbert.shape[0]
     fastest, others = model.rates[0, 0].max(), model.rates[:, 1:].sum(axis=(0, 1)).max()
     is_fast = fastest * (t1 - t0) >= _FEWEST_RADIANS and fastest >= _LEAST_GAIN * others
     is_small = dim <= 8 and len(group.first) * (dim**2 - 1) <= _LARGEST_SEARCH
@@ -55,9 +56,9 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
         return None
     generators = _generators(dim)
     own = np.array([_field(model.pieces[0].get((int(i),), 0 * generators[0])) for i in group.first])
-    # Large and small parts of a term must each commute.
+    # The field and the dissipation of a term can differ greatly in size, so each must commute.
     parts = {
-        (tuple(orbit[list(sites)]), part.tobytes()): part
+        (tuple(group.orbit[list(sites)]), part.tobytes()): part
         for piece in model.pieces
         for sites, tensor in piece.items()
         for part in split_off_field(tensor)
@@ -78,14 +79,14 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
         return None
 
     constant: Terms = dict(model.pieces[0])
-    for site, field in enumerate(fields[orbit]):
+    for site, field in enumerate(fields[group.orbit]):
         rest = constant.pop((site,), 0) - np.tensordot(field, generators, axes=1)
         if (rest := rest * (np.abs(rest) > 1e-14 * np.abs(field).max())).any():
             constant[site,] = rest
     slow = replace(model, pieces=[constant, *model.pieces[1:]])
     if _LEAST_GAIN * slow.rates.sum(axis=1).max() > model.fastest_rate:
         return None
-    return Frame(slow, np.tensordot(fields[orbit], site_basis(dim)[1:], axes=1), t0)
+    return Frame(slow, np.tensordot(fields[group.orbit], site_basis(dim)[1:], axes=1), t0)
 
 
 @cache
@@ -114,7 +115,9 @@ def split_off_field(tensor: np.ndarray) -> list[np.ndarray]:
 
 def _commutators(tensor: np.ndarray) -> np.ndarray:
     """Return a term's commutators with each generator on each of its r sites, (r (D − 1), size)."""
-    r, generators, rows = tensor.ndim // 2, _generators(round(len(tensor) ** 0.5)), []
+    r = tensor.ndim // 2
+    generators = _generators(round(len(tensor) ** 0.5))
+    rows = []
     for leg in range(r):
         # The generators are antisymmetric, so the commutator acts alike on both indices.
         sides = (

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .algebra.basis import from_coefficients, to_moments
-from .algebra.strings import ROUNDING, Dims, Sites, String, Strings
+from .algebra.strings import ROUNDING, Dims, String, Strings, string_of
 from .algebra.terms import Terms, slowest_damping
 
 
@@ -35,7 +35,8 @@ class JumpForm(NamedTuple):
 
 def jump_form(pieces: Sequence[Terms], dims: Dims) -> JumpForm:
     """Write each of the `pieces` in terms of G and K."""
-    index, drifts, matrices = dict[String, int](), [], []
+    index: dict[String, int] = {}
+    drifts, matrices = [], []
     for piece in pieces:
         entries = list(_sandwiches(piece))
         lone = ((s, x if s else x / 2) for s, t, x in entries if not t)
@@ -44,7 +45,8 @@ def jump_form(pieces: Sequence[Terms], dims: Dims) -> JumpForm:
         places = [[index.setdefault(string, len(index)) for string in pair[:2]] for pair in pairs]
         matrices.append((np.array(places, int).reshape(-1, 2), [x for _, _, x in pairs]))
     rates = [_summed(places, np.array(values, complex), len(index)) for places, values in matrices]
-    pattern, strings = sum(map(abs, rates[1:]), abs(rates[0])), list(index)
+    pattern = sum(map(abs, rates[1:]), abs(rates[0]))
+    strings = list(index)
     count, labels = connected_components(pattern, directed=False)
     groups = (sorted(np.flatnonzero(labels == k), key=strings.__getitem__) for k in range(count))
     blocks = (
@@ -55,14 +57,15 @@ def jump_form(pieces: Sequence[Terms], dims: Dims) -> JumpForm:
 
 
 def unshared_damping(terms: Terms, dims: Dims) -> np.ndarray:
-    """Return the damping (N,) of each site that its jumps with other sites cannot cancel.
+    """Return the part (N,) of each site's damping that jumps shared with others cannot cancel.
 
     If K − θ D has no negative eigenvalue, where D holds the entries of K within each site, then
     the share θ of the sites' own dissipation acts independently of all the rest.
     """
     shares = np.ones(len(dims))
     for strings, (matrix,) in jump_form([terms], dims).blocks:
-        sites, share = np.array([site for string in strings for site, _ in string]), 0.0
+        sites = np.array([site for string in strings for site, _ in string])
+        share = 0.0
         if len(sites) == len(strings):
             values, vectors = np.linalg.eigh(matrix * (sites[:, None] == sites))
             used = values > 1e-12 * values.max()
@@ -82,7 +85,8 @@ def _sandwiches(terms: Terms) -> Iterator[tuple[String, String, complex]]:
             used = np.argwhere(np.abs(chi) > 100 * ROUNDING * np.abs(chi).max())
             known[key] = [(letters, complex(chi[*letters])) for letters in used.tolist()]
         for letters, value in known[key]:
-            yield _string(sites, letters), _string(sites, letters[len(sites) :]), value
+            left, right = letters[: len(sites)], letters[len(sites) :]
+            yield string_of(sites, left), string_of(sites, right), value
 
 
 def _process_matrix(tensor: np.ndarray) -> np.ndarray:
@@ -91,10 +95,6 @@ def _process_matrix(tensor: np.ndarray) -> np.ndarray:
     size = isqrt(prod(dims))
     doubled = from_coefficients(tensor).reshape([size] * 4)
     return to_moments(doubled.swapaxes(2, 3).reshape(size**2, -1), dims) / size**3
-
-
-def _string(sites: Sites, letters: Sequence[int]) -> String:
-    return tuple((site, a) for site, a in zip(sites, letters, strict=False) if a)
 
 
 def _summed(places: np.ndarray, values: np.ndarray, size: int) -> sparse.csr_array:

@@ -26,11 +26,12 @@ _NODES = chebyshev.chebpts2(len(_ORDERS)) * (1 - 1e-9)
 """The outer nodes lie just within a panel, so that a factor may jump between two panels."""
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDERS[-1]))
 _FEWEST_PANELS = 8
-"""With these, the nodes are at least as dense as the fewest time steps of a driven model."""
+"""With this many panels, the nodes are at least as dense as a driven model's longest steps."""
 _MOST_PANELS, _MOST_FOR_A_FUNCTION = 4000, 300
-"""A model that needs more trial panels is not kept. A function of time is slow to evaluate."""
+"""A model that needs more trial panels than this is not kept. The limit is lower for a function
+of time, which is slow to evaluate."""
 
-_Parts: TypeAlias = dict[tuple[Sites, bool], np.ndarray]
+_SplitTerms: TypeAlias = dict[tuple[Sites, bool], np.ndarray]
 """Tensors by their sites, and by whether they are the dissipation of a single site."""
 
 
@@ -40,7 +41,7 @@ class Series:
 
     Attributes:
         edges: The increasing ends of the n panels, (n + 1,).
-        coefficients: Those of each panel's series, (n, orders, K).
+        coefficients: The Chebyshev coefficients on each panel, (n, orders, K).
     """
 
     edges: np.ndarray
@@ -58,8 +59,8 @@ class Leg:
     """The model L(t) = Σ fₖ(t) `pieces[k]` that has acted from the time 0 for a `duration`.
 
     Attributes:
-        model: Its pieces, its space, its bosons and its `max_step`, without any function of time.
-        duration: It is infinite if the state has relaxed to a steady one.
+        model: The pieces, the space, the bosons and `max_step`, without any function of time.
+        duration: The length in time, which is infinite if the state has relaxed to a steady one.
         factors: The fₖ, or None if the model is constant.
         peaks: The times that no step should skip.
     """
@@ -73,10 +74,10 @@ class Leg:
     def of(
         cls, model: Model, start: float, end: float, radians: float, check_time: Callable[[], None]
     ) -> "Leg | None":
-        """Keep `model` from `start` to `end`, or return None if its drive takes too many panels.
+        """Return the leg of `model` from `start` to `end`, or None if it takes too many panels.
 
         Args:
-            radians: The integral of the error in the Liouvillian may come to this.
+            radians: The largest allowed time integral of the error in the Liouvillian.
             check_time: Is called for each panel, and may raise.
         """
         if model.is_constant:
@@ -102,7 +103,7 @@ class Leg:
 
     @cached_property
     def forgetting_rate(self) -> float:
-        """A cautious rate at which an error of the state fades, which is 0 if it may not fade."""
+        """A low estimate of the rate at which an error of the state decays, or 0 if it may last."""
         model = self.model
         if self.factors is not None:
             # The damping of a driven model must hold whatever the drive does.
@@ -112,7 +113,7 @@ class Leg:
         return float(model.damping.min()) / 2
 
     def repeats(self, other: "Leg") -> bool:
-        """Tell whether both have the same constant model."""
+        """Tell whether both legs have the same constant model."""
         own, others = self.model.pieces[0], other.model.pieces[0]
         return (
             self.factors is None
@@ -163,7 +164,7 @@ def merged(legs: Sequence[Leg]) -> tuple[Leg, ...]:
 
 @dataclass
 class JoinedModel(Model):
-    """A model that goes through several legs. Its `max_step` is the longest of theirs.
+    """A model that goes through several legs. Its `max_step` is the longest of any leg.
 
     Attributes:
         series: The factors of its pieces.
@@ -244,18 +245,18 @@ def _shortened(series: np.ndarray, stop: float, start: float, end: float) -> np.
 def _without_shared_terms(legs: Sequence[Leg]) -> tuple[Terms, list[list[Terms]]]:
     """Return the constant terms that all `legs` share, and what is left of the pieces of each.
 
-    A site's dissipation can be shared even though its field changes. Error estimates need that,
-    since they rely only on the damping of the constant piece.
+    A site's dissipation can be shared even though its field changes. This matters because error
+    estimates rely only on the damping of the constant piece.
     """
 
-    def parts_of(terms: Terms) -> _Parts:
+    def parts_of(terms: Terms) -> _SplitTerms:
         return {
             (sites, len(sites) == 1 and bool(part.diagonal().any())): part
             for sites, tensor in terms.items()
             for part in split_off_field(tensor)
         }
 
-    def terms_of(parts: _Parts) -> Terms:
+    def terms_of(parts: _SplitTerms) -> Terms:
         return combine((sites, tensor) for (sites, _), tensor in parts.items())
 
     first, *others = all_parts = [parts_of(leg.model.pieces[0]) for leg in legs]
@@ -309,7 +310,7 @@ def legs_to_record(legs: Sequence[Leg]) -> tuple[list[dict[str, Any]], dict[str,
 def legs_from_record(
     settings: Sequence[Mapping[str, Any]], arrays: Mapping[str, np.ndarray], hilbert: Hilbert
 ) -> list[Leg]:
-    """Rebuild what `legs_to_record` has returned."""
+    """Rebuild the legs from the settings and arrays that `legs_to_record` has returned."""
     n_read = dict.fromkeys(arrays, 0)
 
     def take(name: str, count: int) -> np.ndarray:

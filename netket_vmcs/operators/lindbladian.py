@@ -52,9 +52,9 @@ class Lindbladian:
                 "operators. For those of QuTiP, use vmcs.mesolve."
             )
         physical = operators[-1].hilbert
-        for other in (operator for operator in operators if operator.hilbert != physical):
+        if others := [operator.hilbert for operator in operators if operator.hilbert != physical]:
             raise ValueError(
-                f"The operators act on {physical} and on {other.hilbert}. Build all on one space."
+                f"The operators act on {physical} and on {others[0]}. Build all on one space."
             )
         self.hilbert = nk.hilbert.DoubledHilbert(physical)
         self.rates = _checked_rates(rates, len(self.jump_operators))
@@ -76,7 +76,8 @@ def _checked_rates(rates: ArrayLike | None, count: int) -> np.ndarray:
         raise ValueError(
             "`rates` holds NaN or infinity. Check its diagonal, where distances are 0."
         )
-    allowed, adjoint = _ROUNDING * np.abs(array).max(initial=0), array.conj().T
+    allowed = _ROUNDING * np.abs(array).max(initial=0)
+    adjoint = array.conj().T
     if (gaps := np.abs(array - adjoint)).max(initial=0) > allowed:
         where = [int(i) for i in np.unravel_index(gaps.argmax(), gaps.shape)]
         raise ValueError(

@@ -19,7 +19,7 @@ class Span:
     """The linear combinations of some generators.
 
     Attributes:
-        basis: Those of the generators that are linearly independent.
+        basis: A largest linearly independent subset of the generators.
     """
 
     def __init__(self, generators: Sequence[Terms]) -> None:
@@ -37,7 +37,7 @@ class Span:
         self._largest = sizes[0]
 
     def coordinates(self, terms: Terms) -> np.ndarray | None:
-        """Return the factor of each of `basis` in `terms`, or None if no combination gives them."""
+        """Return the coefficients of `terms` in the `basis`, or None if it does not span them."""
         vector = self._flat(terms)
         factors = self._inverse @ vector
         misfit = np.linalg.norm(self._columns @ factors - vector)
@@ -54,14 +54,14 @@ class Span:
 
 
 class _NewTerm(Exception):
-    """A function of time is no combination of its samples at the time that is the argument."""
+    """At the time `args[0]`, a function of time is no linear combination of its samples."""
 
 
 def with_linear_form(model: Model, use: Callable[[list[Terms], Factors], R]) -> R:
     """Call `use` with pieces Lₖ and factors fₖ such that L(t) = Σ fₖ(t) Lₖ, and return its result.
 
     For a function of time, the pieces are a basis of its samples. If `use` asks for a time at which
-    they do not suffice, it is called anew with one more piece.
+    these pieces do not span L(t), then `use` is called anew with one more piece.
     """
     while model.function is not None:
         span = Span(model.pieces)

@@ -10,9 +10,10 @@ from scipy.integrate import solve_ivp
 from .algebra.basis import bloch_vector
 from .algebra.terms import Terms, coordination
 
-_STARTS, _DECAY_TIMES, _DISTINCT, _UNRELATED = 12, 15, 0.1, 0.2
-"""The mean field runs from `_STARTS` random states for `_DECAY_TIMES` damping times; Bloch vectors
-count as different beyond `_DISTINCT`, and as unrelated by symmetry beyond `_UNRELATED`."""
+_STARTS, _DECAY_TIMES = 12, 15
+"""The mean field runs from `_STARTS` random states for `_DECAY_TIMES` damping times."""
+_DISTINCT, _UNRELATED = 0.1, 0.2
+"""Bloch vectors are distinct, or unrelated by symmetry, if they differ by more than these."""
 _FEWEST_NEIGHBOURS = 2.9
 """Below this coordination number, as in a chain, the mean field's order is not believed."""
 
@@ -57,7 +58,8 @@ def sublattices(couplings: sparse.csr_array) -> np.ndarray:
 
 def _relaxed(terms: Terms, labels: np.ndarray, duration: float) -> np.ndarray:
     """Integrate the mean field, averaged over each sublattice: (starts, sublattices, A)."""
-    counts, size = np.bincount(labels), len(next(iter(terms.values())))
+    counts = np.bincount(labels)
+    size = len(next(iter(terms.values())))
     # For v = (1, m) on sublattices s and u: dv[s, a]/dt = Σ rates[s, a, b, u, c] v[s, b] v[u, c].
     rates = np.zeros((len(counts), size, size, len(counts), size))
     for sites, tensor in terms.items():
@@ -73,8 +75,8 @@ def _relaxed(terms: Terms, labels: np.ndarray, duration: float) -> np.ndarray:
         fields = vectors.reshape(_STARTS, -1) @ rates.reshape(-1, vectors[0].size).T
         return (fields.reshape(*vectors.shape, size) @ vectors[..., None]).ravel()
 
-    rng, dim = np.random.default_rng(0), round(size**0.5)
-    kets = rng.normal(size=(_STARTS, len(counts), dim, 2)) @ [1, 1j]
+    dim = round(size**0.5)
+    kets = np.random.default_rng(0).normal(size=(_STARTS, len(counts), dim, 2)) @ [1, 1j]
     kets[::2] += 10 * kets[::2, :1]  # Half of the starts are nearly uniform.
     kets /= np.linalg.norm(kets, axis=-1, keepdims=True)
     starts = [np.append(1, bloch_vector(np.outer(k, k.conj()))) for k in kets.reshape(-1, dim)]

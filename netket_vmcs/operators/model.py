@@ -10,13 +10,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from .absorbing import find_absorbing_states
 from .algebra.strings import Sites
-from .algebra.terms import (
-    Terms,
-    combine,
-    coupling_strengths,
-    site_rates,
-    slowest_damping,
-)
+from .algebra.terms import Terms, coupling_strengths, scaled, site_rates, slowest_damping, summed
 from .checks import positive_number
 from .drives import find_peak_times
 from .mean_field import Order, find_order
@@ -24,14 +18,16 @@ from .symmetry.group import Group
 from .symmetry.permutations import broken_term, require_invariant
 from .types import Hilbert, Times
 
-_SAMPLES, _LONGEST_RELAXATION = 64, 300
-"""A function of time or a period is sampled at `_SAMPLES` times, and the mean field is solved
-only if the fastest rate is at most `_LONGEST_RELAXATION` times the slowest damping."""
-_SHORTEST_STEP, _UNRESOLVED = 64, 1e-6
-"""A step that fails for good spans fewer floating-point numbers than the first. A drive is singular
-if it changes the state by the second from one such number to the next."""
+_SAMPLES = 64
+"""A function of time, or one period of a drive, is sampled at this many times."""
+_LONGEST_RELAXATION = 300
+"""The mean field is solved only if the fastest rate is at most this times the slowest damping."""
+_SHORTEST_STEP = 64
+"""An integrator gives up only when its step spans fewer floating-point numbers than this."""
+_UNRESOLVED = 1e-6
+"""A drive is singular if it changes the state by this much between two floating-point times."""
 _BESIDE = 1e-5
-"""Steps end this share of the time between two jumps before and after each of them."""
+"""Steps end just before and after each jump, at this share of the time to the neighbouring jump."""
 
 
 @dataclass
@@ -94,10 +90,15 @@ class Model:
     def damping(self) -> np.ndarray:
         """The slowest relaxation rate of each site alone, (N,). It is 0 for pure dephasing.
 
-        A field can turn dephasing into relaxation. That does not count if a drive could undo it.
+        A field can turn dephasing into relaxation. This effect counts only in a constant model,
+        since a drive could cancel the field.
         """
-        pieces, n_sites = self.pieces if self.function else self.pieces[:1], self.hilbert.size
-        return np.min([slowest_damping(p, n_sites, self.is_constant) for p in pieces], axis=0)
+        return self.least_damping(with_fields=self.is_constant)
+
+    def least_damping(self, with_fields: bool) -> np.ndarray:
+        """Return each site's `slowest_damping` (N,) without drives, or the least in any sample."""
+        pieces = self.pieces if self.function else self.pieces[:1]
+        return np.min([slowest_damping(p, self.hilbert.size, with_fields) for p in pieces], axis=0)
 
     @property
     def settling_time(self) -> float:
@@ -148,10 +149,8 @@ class Model:
         """The mean-field order, or None. It is sought only for constant, damped pair terms."""
         damping = float(self.damping.min())
         is_simple = self.is_constant and max(map(len, self.supports), default=0) == 2
-        if (
-            not (is_simple and self.has_equal_sites)
-            or self.fastest_rate > _LONGEST_RELAXATION * damping
-        ):
+        is_slow = self.fastest_rate > _LONGEST_RELAXATION * damping
+        if is_slow or not (is_simple and self.has_equal_sites):
             return None
         return find_order(self.pieces[0], self.couplings, damping)
 
@@ -164,9 +163,8 @@ class Model:
         """Return the model with a function of time sampled at some of `times` as well."""
         if self.function is None:
             return self
-        chosen = np.unique(
-            np.quantile(np.array(times, float), np.linspace(0, 1, _SAMPLES), method="nearest")
-        )
+        quantiles = np.linspace(0, 1, _SAMPLES)
+        chosen = np.unique(np.quantile(np.array(times, float), quantiles, method="nearest"))
         return replace(self, pieces=[*self.pieces[:1], *map(self.function, chosen)])
 
     def also_at(self, *times: float) -> "Model":
@@ -174,7 +172,7 @@ class Model:
         return replace(self, pieces=[*self.pieces, *map(self.terms, times)])
 
     def also_between(self, start: float, end: float) -> "Model":
-        """Sample a function of time at times that no even grid of outputs or period shares."""
+        """Return the model with a function of time also sampled at times that form no even grid."""
         if self.function is None or end <= start:
             return self
         return self.also_at(*(start + (end - start) * _generic_fractions(_SAMPLES // 4)))
@@ -193,7 +191,7 @@ class Model:
         """Return the times that no step may skip: peaks, dips and both sides of each jump.
 
         Args:
-            also: Further times at which the coefficients are looked at in the search for peaks.
+            also: Further times at which the search for peaks evaluates the coefficients.
         """
         if (scan := (start, end, np.asarray(also).tobytes())) not in self._peak_times:
             jumps = np.unique([t for t in self.jump_times if start < t < end])
@@ -214,13 +212,13 @@ class Model:
         """Return the local terms of L(t)."""
         if self.function is not None:
             return self.function(t)
-        return _weighted(self.factors(t), self.pieces)
+        return summed(scaled(*pair) for pair in zip(self.pieces, self.factors(t), strict=True))
 
     def fails_at(self, t: float) -> bool:
         """Tell whether a coefficient is to blame if no time step can go on from `t`.
 
-        That is so if it is not finite, or too large for any step, at one of the next floating-point
-        numbers. An integrator gives up within that distance of such a time.
+        A coefficient is to blame if it is not finite, or too large for any step, at one of the next
+        `_SHORTEST_STEP` floating-point times. An integrator gives up that close to a singularity.
         """
         spacing = np.spacing(abs(t))
         sizes = np.abs([self.factors(t + count * spacing) for count in range(_SHORTEST_STEP)])
@@ -259,12 +257,8 @@ class Model:
         # A peak may lie on a jump, where rounding decides the value.
         beside = np.concatenate([times[:_SAMPLES] for times in peaks]) + 1e-7 * period
         for t in [*period * _generic_fractions(12), *beside]:
-            now, later = self.terms(t), self.terms(t + period)
-            change = combine([*now.items(), *((sites, -m) for sites, m in later.items())])
-            if (
-                max((np.abs(m).max() for m in change.values()), default=0)
-                > 1e-6 * self.fastest_rate
-            ):
+            change = summed([self.terms(t), scaled(self.terms(t + period), -1)])
+            if any(np.abs(tensor).max() > 1e-6 * self.fastest_rate for tensor in change.values()):
                 raise ValueError(
                     f"The Liouvillian at t = {t:.4g} differs from that a `period` later. Give the "
                     "drive's own period in full, and call a sampled pulse with `t % period`."
@@ -273,10 +267,11 @@ class Model:
     def averaged(self, period: float) -> "Model":
         """Return the constant model that is the average of L(t) over one `period`."""
         times = period * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        factors, pieces = np.mean([*map(self.factors, times)], axis=0), self.pieces
         if self.function is not None:
-            factors, pieces = np.full(_SAMPLES, 1 / _SAMPLES), [*map(self.function, times)]
-        return Model(self.hilbert, [_weighted(factors, pieces)], bosons=self.bosons)
+            terms = summed(scaled(self.function(t), 1 / _SAMPLES) for t in times)
+        else:
+            terms = summed(map(scaled, self.pieces, np.mean([*map(self.factors, times)], axis=0)))
+        return Model(self.hilbert, [terms], bosons=self.bosons)
 
 
 def _generic_fractions(count: int) -> np.ndarray:
@@ -284,9 +279,10 @@ def _generic_fractions(count: int) -> np.ndarray:
     return np.arange(1, count + 1) * 0.618034 % 1
 
 
-def _weighted(factors: np.ndarray, pieces: Sequence[Terms]) -> Terms:
-    pairs = zip(factors, pieces, strict=True)
-    return combine((sites, factor * m) for factor, piece in pairs for sites, m in piece.items())
+def bond_graph(couplings: sparse.csr_array, weights: np.ndarray) -> sparse.csr_matrix:
+    """Return a graph for `scipy.sparse.csgraph`, with one of `weights` on each coupled pair."""
+    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs there.
+    return sparse.csr_matrix((weights, couplings.indices, couplings.indptr), couplings.shape)
 
 
 def coupling_distances(couplings: sparse.csr_array, source: int | None = None) -> np.ndarray:
@@ -295,6 +291,4 @@ def coupling_distances(couplings: sparse.csr_array, source: int | None = None) -
     A bond J has the length 1 + ln(J_max/J)/4.
     """
     lengths = 1 + np.log(couplings.data.max(initial=0) / couplings.data) / 4
-    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
-    graph = sparse.csr_matrix((lengths, couplings.indices, couplings.indptr), couplings.shape)
-    return dijkstra(graph, indices=source)
+    return dijkstra(bond_graph(couplings, lengths), indices=source)

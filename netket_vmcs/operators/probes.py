@@ -50,9 +50,11 @@ class Probes:
 
 def kick_terms(left: Strings, right: Strings) -> Terms:
     """Return the complex terms of ρ → `left` ρ `right`, less a multiple of ρ."""
-    blocks, dims, terms = [local_blocks(left), local_blocks(right)], left.dims, Terms()
-    _require_few(len(blocks[0]) * len(blocks[1]))
-    for first, second in product(*(each.items() for each in blocks)):
+    lefts, rights = local_blocks(left), local_blocks(right)
+    _require_few(len(lefts) * len(rights))
+    dims = left.dims
+    terms: Terms = {}
+    for first, second in product(lefts.items(), rights.items()):
         if sites := tuple(sorted({*first[0], *second[0]})):
             a, b = embedded_blocks(first, second, dims=dims)
             terms[sites] = terms.get(sites, 0) + sandwich_tensor([(a, b)], local_dims(sites, dims))
@@ -62,14 +64,15 @@ def kick_terms(left: Strings, right: Strings) -> Terms:
 def probes_of_each_kick(kicks: Sequence[Terms], group: Group, dims: Dims, single: bool) -> Probes:
     """Build probes that keep only the symmetries common to all kicks.
 
-    They are spins 1/2, or if `single` is set one probe with as many levels as needed.
+    The probes are spins 1/2. If `single` is set, there is one probe with as many levels as needed.
     """
     kept = [g for g in group.elements if not any(broken_term(kick, g) for kick in kicks)]
     blanks = {sites: 0 * tensor for kick in kicks for sites, tensor in kick.items()}
     flat = [np.concatenate([[], *map(np.ravel, (blanks | kick).values())]) for kick in kicks]
     basis, amounts = _real_basis(np.array(flat))
     dim = max(isqrt(len(basis)) + 1, 2) if single else 2
-    terms, letters, cuts = Terms(), [], np.cumsum([blank.size for blank in blanks.values()])
+    cuts = np.cumsum([blank.size for blank in blanks.values()])
+    terms, letters = Terms(), []
     starts = range(0, len(basis), dim**2 - 1)
     for probe, start in enumerate(starts, len(dims)):
         rows = basis[start : start + dim**2 - 1]
@@ -92,7 +95,9 @@ def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Pro
             tensor = reorder(tensor, [*map(sites.index, ordered)])
             found[orbit_of[ordered]].append((index, ordered, tensor))
 
-    terms, letters, amounts = Terms(), [], [np.zeros((len(kicks), 0))]
+    terms = Terms()
+    letters = []
+    amounts = [np.zeros((len(kicks), 0))]
     probe_of: dict[tuple[Sites, int], int] = {}
     for number, members in found.items():
         indices, places, tensors = zip(*members, strict=True)
@@ -105,9 +110,8 @@ def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Pro
         for ordered in orbits[number]:
             for k, part in enumerate(parts):
                 probe = probe_of[ordered, k] = len(dims) + len(probe_of)
-                terms[*sorted(ordered), probe] = reorder(
-                    part, np.argsort([*ordered, probe]).tolist()
-                )
+                legs = np.argsort([*ordered, probe]).tolist()
+                terms[*sorted(ordered), probe] = reorder(part, legs)
             letters += [(probe_of[ordered, r // 3], 1 + r % 3) for r in range(len(basis))]
     generators = [
         [*g, *(probe_of[tuple(g[site] for site in sites), k] for sites, k in probe_of)]
@@ -120,10 +124,12 @@ def probes_of_each_term(kicks: Sequence[Terms], group: Group, dims: Dims) -> Pro
 
 def _orbits(supports: set[Sites], group: Group) -> tuple[list[dict[Sites, int]], dict[Sites, int]]:
     """Return the orbits of ordered site tuples, each as {tuple: index}, and each tuple's orbit."""
-    orbits, orbit_of, generators = list[dict[Sites, int]](), {}, group.generators.tolist()
+    generators = group.generators.tolist()
+    orbits, orbit_of = list[dict[Sites, int]](), {}
     for support in sorted(supports):
         if not any(order in orbit_of for order in permutations(support)):
-            members, orbit_of[support] = [support], len(orbits)
+            members = [support]
+            orbit_of[support] = len(orbits)
             for member in members:
                 for image in (tuple(g[site] for site in member) for g in generators):
                     members += [image] * (image not in orbit_of)
@@ -136,16 +142,16 @@ def _orbits(supports: set[Sites], group: Group) -> tuple[list[dict[Sites, int]],
 def _real_basis(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return orthogonal real vectors of maximum norm 1, and the coefficients of `rows` in them.
 
-    They are taken from the rows in turn, which keeps the zeros that a singular vector would fill.
+    The vectors are built from one row after another, so they stay sparse, unlike singular vectors.
     """
     if not rows.size:
         return np.zeros((0, 0)), np.zeros((len(rows), 0))
     sizes = np.abs(rows)
-    leading = rows[
-        range(len(rows)), (sizes > 0.3 * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
-    ]
+    is_large = sizes > 0.3 * sizes.max(axis=1, keepdims=True)
+    leading = rows[range(len(rows)), is_large.argmax(axis=1)]
     scaled = rows / np.where(leading, leading, 1)[:, None]
-    left, basis = np.stack([scaled.real, scaled.imag], 1).reshape(-1, rows.shape[1]), []
+    left = np.stack([scaled.real, scaled.imag], 1).reshape(-1, rows.shape[1])
+    basis = []
     while len(unspanned := np.flatnonzero(np.abs(left).max(axis=1) > 1e-10)):
         vector = left[unspanned[0]] / np.abs(left[unspanned[0]]).max()
         basis.append(vector := vector * (np.abs(vector) > 1e-13))

@@ -6,19 +6,18 @@ double precision. A steady state is therefore trusted only if a mode of that rat
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .algebra.strings import ROUNDING
-from .algebra.terms import Terms, as_matrix, distinct_tensors, slowest_damping
-from .model import Model
+from .algebra.terms import Terms, as_matrix, distinct_tensors, scaled
+from .model import Model, bond_graph
 
 _SAMPLES = 61
 """The size of a periodic drive is taken from this many times."""
 
 
 def slowest_plausible_rate(model: Model, period: float | None = None) -> float:
-    """Return γ (J/Δ)² for the weakest process J that matters, or any damping that is sure.
+    """Return γ (J/Δ)² for the weakest process J that matters, or a larger guaranteed damping.
 
     Where some site has no `Model.damping` of its own, a process of higher order in J/Δ can be
     slower still. The frequency of a drive with a `period` counts among the fast rates Δ.
@@ -36,16 +35,9 @@ def slowest_plausible_rate(model: Model, period: float | None = None) -> float:
         weakest = min(weakest, _weakest_bond(strongest), _weakest_perturbation(strongest))
     dissipation = fastest if strongest.is_closed else strongest.rates[:, 2].max(axis=0).mean()
     rate = min(dissipation * min(weakest / fastest, 1) ** 2, damping or np.inf)
-    return float(max(rate, _sure_damping(model), np.finfo(float).tiny ** 0.5))
-
-
-def _sure_damping(model: Model) -> float:
-    """Return a rate at which every site relaxes whatever the Hamiltonian is, or 0.
-
-    `Model.damping` also counts what a field makes of dephasing, which a coupling can detune.
-    """
-    pieces = model.pieces if model.function else model.pieces[:1]
-    return float(min(slowest_damping(p, model.hilbert.size, False).min() for p in pieces))
+    # `Model.damping` also counts what a field makes of dephasing, which a coupling can detune.
+    guaranteed = model.least_damping(with_fields=False).min()
+    return float(max(rate, guaranteed, np.finfo(float).tiny ** 0.5))
 
 
 def _at_full_strength(model: Model, times: np.ndarray) -> Model:
@@ -53,24 +45,19 @@ def _at_full_strength(model: Model, times: np.ndarray) -> Model:
     if model.function:
         return model
     factors = np.abs([*map(model.factors, times)]).max(axis=0)
-    pairs = zip(factors, model.pieces, strict=True)
-    pieces = [{sites: factor * m for sites, m in piece.items()} for factor, piece in pairs]
-    return Model(model.hilbert, pieces)
+    return Model(model.hilbert, [*map(scaled, model.pieces, factors)])
 
 
 def _weakest_bond(model: Model) -> float:
-    """Return the weakest coupling without a stronger way round, which no long-range tail is."""
-    bonds = model.couplings
-    # Unlike an array, a matrix takes the 32-bit indices that SciPy 1.13 needs here.
-    graph = sparse.csr_matrix((-bonds.data, bonds.indices, bonds.indptr), bonds.shape)
-    needed = -minimum_spanning_tree(graph).data
+    """Return the weakest coupling that no path of stronger ones bypasses, so no long-range tail."""
+    needed = -minimum_spanning_tree(bond_graph(model.couplings, -model.couplings.data)).data
     return float(needed[needed > 0].min(initial=np.inf))
 
 
 def _weakest_perturbation(model: Model) -> float:
     """Return the weakest kind of Hamiltonian term, which may be all that breaks a symmetry.
 
-    A kind is one entry of the terms' tensors, and counts where it is strongest on the lattice.
+    A kind is one entry of the terms' tensors. Its strength is its largest value on the lattice.
     """
     strongest: dict[tuple[int, ...], np.ndarray] = {}
     for tensor in (m for piece in model.pieces for m in distinct_tensors(piece)[0]):

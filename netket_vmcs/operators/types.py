@@ -1,7 +1,7 @@
 """Type aliases for the arguments and results of the public functions."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import jax
 import netket as nk
@@ -12,21 +12,10 @@ from scipy import sparse
 
 from .lindbladian import Lindbladian
 
-
-class QobjLike(Protocol):
-    """The part of the interface of `qutip.Qobj` that this package uses."""
-
-    dims: list[list[int]]
-
-    def to(self, data_type: str) -> "QobjLike": ...
-
-    def data_as(self, format: str) -> sparse.csr_matrix: ...
-
-
 Hilbert: TypeAlias = nk.hilbert.DiscreteHilbert
 """`Spin`, `Qubit`, `Fock` or a product of them, without constraints."""
 
-Matrix: TypeAlias = np.ndarray | jax.Array | sparse.sparray | sparse.spmatrix | QobjLike
+Matrix: TypeAlias = np.ndarray | jax.Array | sparse.sparray | sparse.spmatrix | qutip.Qobj
 OperatorLike: TypeAlias = nk.operator.AbstractOperator | Matrix | complex
 """A NetKet operator, a matrix on the whole space, or a number."""
 
@@ -42,7 +31,7 @@ NamedOperators: TypeAlias = Mapping[Any, OperatorLike]
 """Observables under any hashable names."""
 
 QobjEvoLike: TypeAlias = qutip.Qobj | qutip.QobjEvo | Sequence[object] | Callable[..., qutip.Qobj]
-"""What `qutip.QobjEvo` takes, such as `[H0, [H1, f]]`."""
+"""Anything that `qutip.QobjEvo` accepts, such as `[H0, [H1, f]]`."""
 
 Values: TypeAlias = Any
 """Results hold an array over the times, or a number, for each observable: by name or in a list."""

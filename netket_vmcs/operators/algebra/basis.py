@@ -13,16 +13,11 @@ from math import factorial, isqrt, prod
 import numpy as np
 
 
-def raising_operator(dim: int) -> np.ndarray:
-    """Return S⁺, (d, d), with the largest projection at index 0."""
-    steps = np.arange(1, dim)
-    return np.diag(np.sqrt(steps * (dim - steps)), k=1)
-
-
 @cache
 def site_basis(dim: int) -> np.ndarray:
-    """Return the basis operators B_a of a site, (D, d, d)."""
-    raising = raising_operator(dim)
+    """Return the basis operators B_a of a site, (D, d, d). Level 0 has the largest Sᶻ."""
+    steps = np.arange(1, dim)
+    raising = np.diag(np.sqrt(steps * (dim - steps)), k=1)
     basis = [np.eye(dim)]
     for rank in range(1, dim):
         tensor = np.linalg.matrix_power(raising, rank)
@@ -44,19 +39,15 @@ def spin_scale(dim: int) -> float:
     return float(np.sqrt((dim**2 - 1) / 3))
 
 
-def ranks(dim: int) -> np.ndarray:
-    """Return the tensor rank of each entry of a Bloch vector, (D − 1,)."""
-    return np.repeat(np.arange(1, dim), 2 * np.arange(1, dim) + 1)
-
-
 def husimi_weights(dim: int) -> np.ndarray:
     """Return the weight of each Bloch vector entry in the L² product of Q functions, (D − 1,)."""
+    ranks = np.repeat(np.arange(1, dim), 2 * np.arange(1, dim) + 1)
     top = factorial(dim - 1) * factorial(dim)
-    return np.array([top / (factorial(dim - 1 - r) * factorial(dim + r)) for r in ranks(dim)])
+    return np.array([top / (factorial(dim - 1 - r) * factorial(dim + r)) for r in ranks])
 
 
 def site_rotations(unitaries: np.ndarray) -> np.ndarray:
-    """Return the matrices (N, D, D) by which ρ → U ρ U† acts on (1, m), for the U (N, d, d)."""
+    """Return the matrices (N, D, D) by which ρ → U ρ U† acts on (1, m), for each U (N, d, d)."""
     basis = site_basis(unitaries.shape[-1])
     rotated = unitaries[:, None] @ basis @ unitaries.conj().swapaxes(1, 2)[:, None]
     return np.einsum("aij,nbji->nab", basis, rotated).real / len(basis[0])

@@ -13,18 +13,20 @@ _MOST_STRINGS = 1000
 
 
 def value_range(operator: Strings) -> tuple[float, float]:
-    """Return bounds on the real part of ⟨O⟩. They are exact if O is on a few sites.
+    """Return bounds on the real part of ⟨O⟩. The bounds are exact if O acts on few sites.
 
     O is split into parts on the largest of its strings' supports, and the parts' extreme
     eigenvalues are added. A string on fewer sites is shared equally among the parts that cover it.
     """
-    dims, terms = operator.dims, {s: c.real for s, c in operator.terms.items() if c.real}
+    dims = operator.dims
+    terms = {s: c.real for s, c in operator.terms.items() if c.real}
     low = high = terms.pop((), 0.0)
     limit = MAX_TERM_DIMENSION * (len(terms) <= _MOST_STRINGS)
     for string in [s for s in terms if dimension(dims[i] for i in sites_of(s)) > limit]:
         size = abs(terms.pop(string)) * prod(letter_norms(dims[site])[a] for site, a in string)
         low, high = low - size, high + size
-    blocks, parts = Strings(dims, dict(terms)).blocks(), dict[Sites, np.ndarray]()
+    blocks = Strings(dims, dict(terms)).blocks()
+    parts: dict[Sites, np.ndarray] = {}
     everything = tuple(sorted({site for sites in blocks for site in sites}))
     if everything and (n := dimension(dims[i] for i in everything)) <= MAX_TERM_DIMENSION:
         blocks.setdefault(everything, np.zeros((n, n)))

@@ -20,7 +20,7 @@ String = tuple[tuple[int, int], ...]
 """A product of basis operators, as (site, basis index) pairs sorted by site, without identities."""
 
 ROUNDING = 1e-14
-"""A number below this fraction of those it was computed from is rounding error, and is dropped."""
+"""A result below this fraction of its inputs counts as rounding error, and is dropped."""
 MAX_STRINGS = 300_000
 """A matrix that expands into more strings than this is refused as not local."""
 _DENSE_DIMENSION = 64
@@ -103,11 +103,13 @@ class Strings:
         dims = self.dims
         total = sparse.csr_array((prod(dims),) * 2, dtype=complex)
         for string, coefficient in self.terms.items():
-            matrix, done = sparse.csr_array([[coefficient]]), 0
+            matrix = sparse.csr_array([[coefficient]])
+            done = 0
             for site, index in string:
                 factor = sparse.csr_array(site_basis(dims[site])[index])
                 matrix = sparse.kron(matrix, sparse.eye_array(prod(dims[done:site])), "csr")
-                matrix, done = sparse.kron(matrix, factor, "csr"), site + 1
+                matrix = sparse.kron(matrix, factor, "csr")
+                done = site + 1
             total += sparse.kron(matrix, sparse.eye_array(prod(dims[done:])), "csr")
         return total
 
@@ -122,6 +124,11 @@ def add(dims: Dims, operators: Iterable[Strings]) -> Strings:
 def dimension(dims: Iterable[int]) -> int:
     """Return the number of states of all sites. NetKet's `dims` may be integers that overflow."""
     return prod(map(int, dims))
+
+
+def string_of(sites: Sequence[int], letters: Iterable[int]) -> String:
+    """Return the string with one of the basis indices `letters` on each of the sorted `sites`."""
+    return tuple((site, a) for site, a in zip(sites, letters, strict=True) if a)
 
 
 def sites_of(string: String) -> Sites:
@@ -178,5 +185,4 @@ def _multiply(left: String, right: String, dims: Dims) -> Iterable[tuple[String,
     sites = sorted(first.keys() | second.keys())
     factors = (_site_product(first.get(i, 0), second.get(i, 0), dims[i]) for i in sites)
     for choice in product(*factors):
-        string = tuple((site, a) for site, (a, _) in zip(sites, choice, strict=True) if a)
-        yield string, prod(value for _, value in choice)
+        yield string_of(sites, (a for a, _ in choice)), prod(value for _, value in choice)

@@ -41,9 +41,8 @@ def lindblad_terms(
         for (k, first), (n, second) in product(enumerate(blocks[i]), enumerate(blocks[j])):
             # The exchanged pair is the complex conjugate in a Hermitian basis.
             if (i, k) <= (j, n):
-                translator.add_dissipator(
-                    first, second, rate * (1 + ((i, k) < (j, n))), jumps[i].dims
-                )
+                count = 1 if (i, k) == (j, n) else 2
+                translator.add_dissipator(first, second, rate * count, jumps[i].dims)
     return combine(translator.parts)
 
 
@@ -69,8 +68,18 @@ def combine(parts: Iterable[tuple[Sites, np.ndarray]]) -> Terms:
     return {s: total[s] for s in sorted(total) if np.abs(total[s]).max() > ROUNDING * size[s]}
 
 
+def summed(generators: Iterable[Terms]) -> Terms:
+    """Return the terms of the sum of `generators`."""
+    return combine(term for terms in generators for term in terms.items())
+
+
+def scaled(terms: Terms, factor: float) -> Terms:
+    """Return the terms of a generator that is multiplied by `factor`."""
+    return {sites: factor * tensor for sites, tensor in terms.items()}
+
+
 def distinct_tensors(terms: Terms) -> tuple[list[np.ndarray], dict[Sites, int]]:
-    """Return each tensor that occurs in `terms` once, and the index of every term's among them."""
+    """Return a list of the distinct tensors in `terms`, and each term's index in that list."""
     index: dict[Hashable, int] = {}
     kinds = {s: index.setdefault((m.shape, m.tobytes()), len(index)) for s, m in terms.items()}
     tensors = dict(zip(kinds.values(), terms.values(), strict=True))
@@ -124,7 +133,7 @@ def slowest_damping(terms: Terms, n_sites: int, with_fields: bool = True) -> np.
     """Return the decay rate of each site's slowest mode under its one-site term, (N,).
 
     Dissipation shared with other sites can cancel that decay, as in a dark state, so it is
-    subtracted. Without `with_fields`, the rate is one that holds under any one-site Hamiltonian.
+    subtracted. If `with_fields` is False, the rate is a bound for any one-site Hamiltonian.
     """
     rates = np.zeros(n_sites)
     for shape in {tensor.shape for sites, tensor in terms.items() if len(sites) == 1}:
@@ -146,13 +155,17 @@ def hamiltonian_of(tensor: np.ndarray) -> np.ndarray:
     products = (np.einsum("aij,bjk->ikab", b, b).reshape(len(b), -1) / len(b) for b in bases)
     pairs = tensor.transpose(paired(len(sizes))).reshape([size**2 for size in sizes])
     matrix = 1j * from_pairs(along_axes(products, pairs), [*map(isqrt, sizes)])
-    floor = ROUNDING * np.abs(matrix).max()
-    real, imaginary = (part * (np.abs(part) > floor) for part in (matrix.real, matrix.imag))
+    return _chopped(matrix, ROUNDING * np.abs(matrix).max())
+
+
+def _chopped(array: np.ndarray, floor: float) -> np.ndarray:
+    """Set the real and imaginary parts that are no larger than `floor` to zero."""
+    real, imaginary = (part * (np.abs(part) > floor) for part in (array.real, array.imag))
     return real + 1j * imaginary
 
 
 def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_array:
-    """Return Jᵢⱼ (N, N): the sum over the terms on both i and j of their largest |element|."""
+    """Return Jᵢⱼ (N, N), the sum of the largest |element| of each term that acts on i and j."""
     entries = [
         (i, j, size)
         for terms in pieces
@@ -165,9 +178,8 @@ def coupling_strengths(pieces: Iterable[Terms], n_sites: int) -> sparse.csr_arra
 
 def coordination(couplings: sparse.csr_array) -> float:
     """Return the effective number of neighbours (Σⱼ Jᵢⱼ)²/Σⱼ Jᵢⱼ², averaged over the sites."""
-    return float(
-        np.mean(couplings.sum(axis=1) ** 2 / np.maximum((couplings**2).sum(axis=1), 1e-300))
-    )
+    squares = np.maximum((couplings**2).sum(axis=1), 1e-300)
+    return float(np.mean(couplings.sum(axis=1) ** 2 / squares))
 
 
 def reorder(tensor: np.ndarray, order: Sequence[int]) -> np.ndarray:
@@ -190,7 +202,8 @@ def local_dims(sites: Sites, dims: Dims) -> Dims:
 def embedded_blocks(*blocks: tuple[Sites, np.ndarray], dims: Dims) -> list[np.ndarray]:
     """Extend each (sites, matrix) by identities to the sorted union of all their sites."""
     sites = sorted({site for on, _ in blocks for site in on})
-    size, matrices = prod(local_dims(tuple(sites), dims)), []
+    size = prod(local_dims(tuple(sites), dims))
+    matrices = []
     for on, block in blocks:
         order = [*on, *(site for site in sites if site not in on)]
         full = np.kron(block, np.eye(size // len(block))).reshape([dims[i] for i in order] * 2)
@@ -212,14 +225,13 @@ def sandwich_tensor(sandwiches: Sequence[tuple[np.ndarray, np.ndarray]], dims: D
 
 def doubled_tensor(doubled: np.ndarray, dims: Dims) -> np.ndarray:
     """Return M[a, b] = Σ Tr(B_a A B_b B)/dʳ, from `doubled[i, k, l, j]` = Σ A_ij B_kl."""
-    tensor, floor = to_moments(doubled, dims * 2) / prod(dims), ROUNDING * np.abs(doubled).max()
-    real, imaginary = (part * (np.abs(part) > floor) for part in (tensor.real, tensor.imag))
-    return real + 1j * imaginary
+    return _chopped(to_moments(doubled, dims * 2) / prod(dims), ROUNDING * np.abs(doubled).max())
 
 
 def split_by_sites(tensor: np.ndarray) -> Terms:
     """Split a real M by the sites that its parts act on, dropping a multiple of the identity."""
-    n_legs, floor = tensor.ndim // 2, ROUNDING * np.abs(tensor).max()
+    n_legs = tensor.ndim // 2
+    floor = ROUNDING * np.abs(tensor).max()
     terms = {tuple(range(n_legs)): tensor} if n_legs else {}
     for leg in range(n_legs):
         for legs, unsplit in list(terms.items()):
@@ -247,7 +259,8 @@ class _Translator:
     def add_commutator(self, sites: Sites, block: np.ndarray, dims: Dims) -> None:
         """Add −i[H, ρ] for the matrix H = `block` on `sites`."""
         scale = max(np.abs(block).max(), 1e-300)
-        key = (own := local_dims(sites, dims), (block := block / scale).tobytes())
+        block = block / scale
+        key = (own := local_dims(sites, dims), block.tobytes())
         if key not in self._known:
             one = np.eye(len(block))
             tensor = sandwich_tensor([(-1j * block, one), (one, 1j * block)], own)
@@ -265,7 +278,8 @@ class _Translator:
             key = (own := local_dims(sites, dims), phase, *blocks)
             if key not in self._known:
                 a, b = embedded_blocks(first, second, dims=dims)
-                decay, one = -0.5 * b.conj().T @ a, np.eye(len(a))
+                decay = -0.5 * b.conj().T @ a
+                one = np.eye(len(a))
                 tensor = sandwich_tensor([(a, b.conj().T), (decay, one), (one, decay)], own)
                 self._known[key] = split_by_sites((phase * tensor).real)
             self._place(self._known[key], sites, factor)

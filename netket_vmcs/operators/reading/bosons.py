@@ -12,8 +12,8 @@ from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings
 def find_bosons(operators: Iterable[Strings], dims: Dims) -> Sites:
     """Find the sites of over two levels on which a bosonic ladder operator acts.
 
-    It is recognised by the elements √n beside the diagonal. The operators may be superoperators,
-    on two copies of the sites.
+    A ladder operator is recognised by the elements √n beside the diagonal. The `operators` may be
+    superoperators, on two copies of the sites.
     """
     factors: dict[tuple[int, Hashable], dict[int, complex]] = defaultdict(dict)
     for index, operator in enumerate(operators if max(dims) > 2 else ()):

@@ -13,16 +13,17 @@ _ROUNDING = 1e-12
 def checked_coefficients(
     functions: Sequence[Coefficient], table: np.ndarray, check: Callable[[np.ndarray], None]
 ) -> list[Coefficient]:
-    """Wrap the fₖ(t) of an operator A₀ + Σ fₖ(t) Aₖ, so that no time goes unchecked.
+    """Wrap the fₖ(t) of an operator A₀ + Σ fₖ(t) Aₖ, so that each evaluation checks the operator.
 
     Args:
-        table: Numbers (any number, 1 + K) for each Aₖ, whose sum with the factors (1, f₁, f₂, …)
-            is real if the operator is physical.
-        check: Is called with those factors if the sum is not real, and may raise a ValueError.
+        table: A matrix (any number, 1 + K) with a column for each Aₖ. Its product with the factors
+            (1, f₁, f₂, …) is real if the operator is physical.
+        check: Is called with the factors if that product is not real, and may raise a ValueError.
     """
-    # The imaginary part of the sum is linear in the factors, and a few rows keep its norm.
+    # The product's imaginary part is linear in the factors. The few rows of R give the same norm.
     imaginary = np.stack([table.imag, table.real], axis=-1).reshape(len(table), 2 * table.shape[1])
-    rows, sizes = np.linalg.qr(imaginary, mode="r"), np.abs(table).max(axis=0, initial=0)
+    rows = np.linalg.qr(imaginary, mode="r")
+    sizes = np.abs(table).max(axis=0, initial=0)
     is_real = not table.imag.any()
 
     @lru_cache(maxsize=1)

@@ -19,8 +19,8 @@ def read_model(
     """Translate a Liouvillian of NetKet's, or QuTiP's `H` with its `c_ops` and `args`.
 
     Args:
-        times: Those of the call. QuTiP's arrays of coefficients belong to them, and a function of
-            time is first called at the first.
+        times: The output times, at which QuTiP's arrays of coefficients are given. A model that is
+            a function of time is first called at `times[0]`.
     """
     times = np.zeros(1) if times is None else times
     if is_from_qutip(given) or _returns_qobj(given, times[0]):

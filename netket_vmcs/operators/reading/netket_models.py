@@ -1,7 +1,7 @@
 """Translate a NetKet Liouvillian, constant or driven, into a `Model`.
 
 Each operator is read once, into `Strings`. The local terms and the bosonic sites both come from
-those, and the space is checked once, by `physical_space`.
+these strings, and the space is checked once, by `physical_space`.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import netket as nk
 import numpy as np
 
 from netket_vmcs.operators.algebra.strings import Sites, Strings
-from netket_vmcs.operators.algebra.terms import Terms, combine, lindblad_terms
+from netket_vmcs.operators.algebra.terms import Terms, lindblad_terms, summed
 from netket_vmcs.operators.checks import boson_sites, require_same_space, site_dimensions
 from netket_vmcs.operators.drives import sample_spacing
 from netket_vmcs.operators.model import Model
@@ -124,7 +124,7 @@ def _from_list(entries: Sequence[object]) -> Model:
     hilbert = physical_space(pairs[0][0])
     generators = [_Generator.read(operator, hilbert) for operator, _ in pairs]
     parts = [(lindblad_terms(*g), f) for g, (_, f) in zip(generators, pairs, strict=True)]
-    constant = combine(term for terms, f in parts if f is None for term in terms.items())
+    constant = summed(terms for terms, f in parts if f is None)
     driven = [(terms, f) for terms, f in parts if f is not None]
     return Model(
         hilbert,

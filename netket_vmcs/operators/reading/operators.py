@@ -10,12 +10,13 @@ from typing import TypeGuard
 import jax
 import netket as nk
 import numpy as np
+import qutip
 from scipy import sparse
 
 from netket_vmcs.operators.algebra.basis import spin_scale
 from netket_vmcs.operators.algebra.strings import Dims, Strings, add, dimension
 from netket_vmcs.operators.checks import fock_sites, require_same_space
-from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike, QobjLike
+from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike
 
 _LARGEST_OPAQUE = 2**12
 """An operator of an unknown class is read from its dense matrix up to this dimension."""
@@ -51,11 +52,12 @@ def read_operator(
 def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name, Strings]:
     """Read the named observables into strings.
 
-    The default is the site averages of σx, σy and σz, without the `Fock` sites if those are mixed
-    with others and the dimensions differ.
+    The default is the site averages of σx, σy and σz. If the space has `Fock` sites and other
+    sites, and their dimensions are not all equal, the averages leave out the `Fock` sites.
     """
     if obs is None:
-        dims, is_fock = hilbert.shape, fock_sites(hilbert)
+        dims = hilbert.shape
+        is_fock = fock_sites(hilbert)
         is_mixed = len(set(dims)) > 1 and not all(is_fock)
         sites = [site for site in range(len(dims)) if not (is_mixed and is_fock[site])]
         shares = {site: complex(spin_scale(dims[site]) / len(sites)) for site in sites}
@@ -70,16 +72,16 @@ def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name,
     return {name: read_operator(o, hilbert, f"observable {name!r}") for name, o in obs.items()}
 
 
-def is_qobj(value: object) -> TypeGuard[QobjLike]:
-    """Recognise a Qobj without importing QuTiP."""
-    return hasattr(value, "dims") and hasattr(value, "data_as")
+def is_qobj(value: object) -> TypeGuard[qutip.Qobj]:
+    """Tell whether `value` is a `qutip.Qobj`."""
+    return isinstance(value, qutip.Qobj)
 
 
 def require_same_subsystems(value: object, dims: Dims, what: str) -> None:
     """Raise a ValueError if `value` is a Qobj that divides the whole space in another way.
 
-    Its `dims` may join neighbouring sites or split one, as a flat [6] does on [3, 2], since the
-    basis is then the same. Anything that is not a Qobj on the whole space passes.
+    The Qobj's `dims` may join neighbouring sites or split one, as a flat [6] does on [3, 2], since
+    the basis is then the same. Anything that is not a Qobj on the whole space passes.
 
     Args:
         dims: The dimensions of the model's sites.
@@ -97,13 +99,14 @@ def require_same_subsystems(value: object, dims: Dims, what: str) -> None:
             )
 
 
-def sparse_matrix(qobj: QobjLike) -> sparse.csr_matrix:
+def sparse_matrix(qobj: qutip.Qobj) -> sparse.csr_matrix:
     """Return the matrix of a Qobj in SciPy's CSR format."""
     return qobj.to("csr").data_as("csr_matrix")
 
 
 def _read_netket(operator: nk.operator.AbstractOperator) -> Strings:
-    kinds, dims = nk.operator, operator.hilbert.shape
+    kinds = nk.operator
+    dims = operator.hilbert.shape
     if isinstance(operator, kinds.LocalOperatorJax | kinds.LocalOperatorNumba):
         terms = zip(operator.operators, operator.acting_on, strict=True)
         constant = Strings(dims, {(): complex(operator.constant)})
@@ -141,9 +144,8 @@ def _read_netket(operator: nk.operator.AbstractOperator) -> Strings:
     if isinstance(operator, kinds.Squared):
         parent = _read_netket(operator.parent)
         return parent.adjoint() @ parent
-    n_sites = operator.hilbert.size
     if hasattr(operator, "to_dense") and dimension(dims) <= _LARGEST_OPAQUE:
-        return Strings.from_matrix(np.asarray(operator.to_dense()), range(n_sites), dims)
+        return Strings.from_matrix(np.asarray(operator.to_dense()), range(len(dims)), dims)
     if hasattr(operator, "to_local_operator"):
         return _read_netket(_checked_conversion(operator))
     raise TypeError(
@@ -155,7 +157,7 @@ def _read_netket(operator: nk.operator.AbstractOperator) -> Strings:
 def _read_bose_hubbard(operator: nk.operator.AbstractOperator) -> Strings:
     """Read a BoseHubbard from its parameters, since `to_local_operator` loses V where J = 0."""
     u, v, j, mu = (complex(np.asarray(getattr(operator, name))) for name in ("U", "V", "J", "mu"))
-    dims, dim = operator.hilbert.shape, operator.hilbert.shape[0]
+    dim = operator.hilbert.shape[0]
     b, n = np.diag(np.sqrt(np.arange(1, dim)), k=1), np.diag(np.arange(dim))
     site = Strings.from_matrix(u / 2 * (n @ n - n) - mu * n, [0], (dim,))
     bond = Strings.from_matrix(
@@ -168,14 +170,14 @@ def _read_bose_hubbard(operator: nk.operator.AbstractOperator) -> Strings:
     terms = (
         (tuple((on[k], a) for k, a in s), c) for part, on in placed for s, c in part.terms.items()
     )
-    return Strings.collect(dims, terms)
+    return Strings.collect(operator.hilbert.shape, terms)
 
 
 def _checked_conversion(operator: nk.operator.AbstractOperator) -> nk.operator.AbstractOperator:
     """Return `to_local_operator()`, after comparing a few random rows with the operator's own."""
-    local, hilbert = operator.to_local_operator(), operator.hilbert
-    states = hilbert.random_state(jax.random.key(0), 8)
-    waves = np.random.default_rng(0).normal(size=hilbert.size)
+    local = operator.to_local_operator()
+    states = operator.hilbert.random_state(jax.random.key(0), 8)
+    waves = np.random.default_rng(0).normal(size=operator.hilbert.size)
     own, converted = (
         np.sum(elements * np.exp(1j * (np.asarray(rows) @ waves)), axis=1)
         for rows, elements in (o.get_conn_padded(states) for o in (operator, local))

@@ -1,6 +1,6 @@
 """Translate QuTiP's Hamiltonians, collapse operators and superoperators, constant or driven."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import combinations, groupby
 from typing import Any, NamedTuple
@@ -10,7 +10,13 @@ import numpy as np
 import qutip
 
 from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings, add
-from netket_vmcs.operators.algebra.terms import Terms, combine, lindblad_terms, require_hermitian
+from netket_vmcs.operators.algebra.terms import (
+    Terms,
+    lindblad_terms,
+    require_hermitian,
+    scaled,
+    summed,
+)
 from netket_vmcs.operators.checks import require_few_levels
 from netket_vmcs.operators.drives import is_constant, sample_spacing
 from netket_vmcs.operators.model import Model
@@ -25,14 +31,14 @@ _FEEDBACK = ("_feedback_functions", "_solver_only_feedback")
 _Driven = list[tuple[Terms, Callable[[float], float]]]
 
 
-class _Parts(NamedTuple):
+class _Expansion(NamedTuple):
     """A QobjEvo A₀ + Σ fₖ(t) Aₖ, as its constant part A₀ and the pairs (Aₖ, fₖ)."""
 
     constant: Strings
     driven: list[tuple[Strings, Callable[[float], complex]]]
 
     @classmethod
-    def of(cls, operator: qutip.QobjEvo, dims: Dims) -> "_Parts":
+    def of(cls, operator: qutip.QobjEvo, dims: Dims) -> "_Expansion":
         entries = operator.to_list()
         constant = [_read(entry, dims) for entry in entries if is_qobj(entry)]
         driven = [(_read(entry[0], dims), entry[1]) for entry in entries if not is_qobj(entry)]
@@ -42,11 +48,6 @@ class _Parts(NamedTuple):
 def is_from_qutip(value: object) -> bool:
     """Tell whether `value` is a `Qobj`, a `QobjEvo` or QuTiP's list form."""
     return isinstance(_first_operator(value), qutip.Qobj | qutip.QobjEvo)
-
-
-def is_from_netket(value: object) -> bool:
-    """Tell whether `value` is a NetKet operator, a `Lindbladian` or a list that starts with one."""
-    return isinstance(_first_operator(value), nk.operator.AbstractOperator | Generator)
 
 
 def _first_operator(value: object) -> object:
@@ -64,7 +65,7 @@ def qutip_model(
     """Translate the arguments `H`, `c_ops`, `tlist` and `args` of `qutip.mesolve` into a model."""
     if not isinstance(c_ops, list | tuple):
         c_ops = [] if c_ops is None else [c_ops]
-    if any(map(is_from_netket, c_ops)):
+    if any(isinstance(_first_operator(c), nk.operator.AbstractOperator | Generator) for c in c_ops):
         raise TypeError(
             "`H` is from QuTiP and `c_ops` are from NetKet. Give both as Qobjs, or pass "
             "vmcs.Lindbladian(H, c_ops) with NetKet's operators alone."
@@ -76,8 +77,9 @@ def qutip_model(
             "A coefficient reads the state through feedback `args`, which is not supported. Use "
             "qutip.mesolve, or solve piece by piece and set the coefficient in between."
         )
-    first, *rest = operators = [*map(_with_numbers_multiplied_in, operators)]
-    hamiltonians, jumps = [first] * first.isoper, [o for o in rest if o.isoper]
+    operators = [*map(_with_numbers_multiplied_in, operators)]
+    hamiltonians = [o for o in operators[:1] if o.isoper]
+    jumps = [o for o in operators[1:] if o.isoper]
     supers = [o for o in operators if o.issuper]
 
     def check_supers(t: float) -> None:
@@ -85,10 +87,9 @@ def qutip_model(
             require_physical(sum(sparse_matrix(o(t)) for o in supers))
 
     check_supers(times[0])
-    entries = [entry for operator in operators for entry in operator.to_list()]
     max_step = min(map(sample_spacing, operators))
-    if all(is_qobj(e) or is_qobj(e[0]) for e in entries):
-        kinds = [[_Parts.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
+    if all(map(_has_fixed_operators, operators)):
+        kinds = [[_Expansion.of(o, dims) for o in kind] for kind in (hamiltonians, jumps, supers)]
         every = [parts for kind in kinds for parts in kind]
         seen = [x for parts in every for x in (parts.constant, *(part for part, _ in parts.driven))]
         kinds[0] = [_kept_hermitian(parts) for parts in kinds[0]]
@@ -100,13 +101,17 @@ def qutip_model(
 
     def function(t: float) -> Terms:
         check_supers(t)
-        own, jumping, others = (
-            [_read(o(t), dims) for o in x] for x in (hamiltonians, jumps, supers)
-        )
-        return _joined([lindblad_terms(add(dims, own), jumping), *map(superoperator_terms, others)])
+        hamiltonian = add(dims, (_read(o(t), dims) for o in hamiltonians))
+        terms = lindblad_terms(hamiltonian, [_read(o(t), dims) for o in jumps])
+        return summed([terms, *(superoperator_terms(_read(o(t), dims)) for o in supers)])
 
     bosons = find_bosons([_read(operator(times[0]), dims) for operator in operators], dims)
     return Model(_space(dims, bosons), [function(times[0])], [], function, max_step, bosons)
+
+
+def _has_fixed_operators(operator: qutip.QobjEvo) -> bool:
+    """Tell whether only the coefficients of a QobjEvo depend on time."""
+    return all(is_qobj(entry) or is_qobj(entry[0]) for entry in operator.to_list())
 
 
 def _with_numbers_multiplied_in(operator: qutip.QobjEvo) -> qutip.QobjEvo:
@@ -115,7 +120,7 @@ def _with_numbers_multiplied_in(operator: qutip.QobjEvo) -> qutip.QobjEvo:
     are_fixed = [not is_qobj(entry) and is_constant(entry[1]) for entry in entries]
     # A term that is a function of time cannot be rebuilt from the list, and no sum with one is
     # constant anyway.
-    if not any(are_fixed) or not all(is_qobj(entry) or is_qobj(entry[0]) for entry in entries):
+    if not any(are_fixed) or not _has_fixed_operators(operator):
         return operator
     pairs = zip(entries, are_fixed, strict=True)
     return qutip.QobjEvo([entry[0] * entry[1](0) if fixed else entry for entry, fixed in pairs])
@@ -150,8 +155,8 @@ def _space(dims: Dims, bosons: Sites) -> Hilbert:
     return nk.hilbert.TensorHilbert(*factors)
 
 
-def _kept_hermitian(hamiltonian: _Parts) -> _Parts:
-    """Check a Hamiltonian, and let its coefficients check it at every time they are asked for."""
+def _kept_hermitian(hamiltonian: _Expansion) -> _Expansion:
+    """Check that a Hamiltonian is Hermitian, now or whenever its coefficients are evaluated."""
     static, drives = hamiltonian
     operators = [static, *(part for part, _ in drives)]
 
@@ -163,11 +168,11 @@ def _kept_hermitian(hamiltonian: _Parts) -> _Parts:
     strings = list({string: None for operator in operators for string in operator.terms})
     table = np.array([[operator.terms.get(s, 0j) for operator in operators] for s in strings])
     checked = checked_coefficients([f for _, f in drives], table.reshape(-1, len(operators)), check)
-    return _Parts(static, list(zip(operators[1:], checked, strict=True)))
+    return _Expansion(static, list(zip(operators[1:], checked, strict=True)))
 
 
-def _kept_physical(parts: list[_Parts], supers: list[qutip.QobjEvo]) -> list[_Parts]:
-    """Let the coefficients of superoperators check their sum at every time they are asked for."""
+def _kept_physical(parts: list[_Expansion], supers: list[qutip.QobjEvo]) -> list[_Expansion]:
+    """Make each evaluation of a coefficient check that the superoperators' sum is physical."""
     driven = [entry for o in supers for entry in o.to_list() if not is_qobj(entry)]
     if not driven:
         return parts
@@ -179,13 +184,16 @@ def _kept_physical(parts: list[_Parts], supers: list[qutip.QobjEvo]) -> list[_Pa
 
     table = np.transpose([*map(real_if_physical, matrices)])
     checked = iter(checked_coefficients([f for _, f in driven], table, check))
-    return [_Parts(static, [(x, next(checked)) for x, _ in drives]) for static, drives in parts]
+    return [_Expansion(static, [(x, next(checked)) for x, _ in drives]) for static, drives in parts]
 
 
 def _from_parts(
-    hilbert: Hilbert, hamiltonians: list[_Parts], jumps: list[_Parts], supers: list[_Parts]
+    hilbert: Hilbert,
+    hamiltonians: list[_Expansion],
+    jumps: list[_Expansion],
+    supers: list[_Expansion],
 ) -> Model:
-    """Expand in pieces with real coefficients, so that everything is translated only once."""
+    """Build a model of pieces with real coefficients, so that each is translated only once."""
     dims = hilbert.shape
 
     def commutator(operator: Strings) -> Terms:
@@ -198,24 +206,19 @@ def _from_parts(
             fixed.insert(0, translate(static))
             driven[:0] = [(translate(x * z), _component(f, z)) for x, f in drives for z in (1, 1j)]
     driven = [(terms, f) for terms, f in driven if terms]
-    return Model(hilbert, [_joined(fixed), *(terms for terms, _ in driven)], [f for _, f in driven])
+    return Model(hilbert, [summed(fixed), *(terms for terms, _ in driven)], [f for _, f in driven])
 
 
-def _driven_jump(jump: _Parts) -> _Driven:
+def _driven_jump(jump: _Expansion) -> _Driven:
     """Expand D[Σ fᵢ Aᵢ], a quadratic form in the fᵢ, by the polarisation identity."""
     parts = [(jump.constant, lambda t: 1), *jump.driven] if jump.constant.terms else jump.driven
     driven = [(lindblad_terms(None, [part]), _component(_product(f, f), 1)) for part, f in parts]
     for (a, f), (b, g) in combinations(parts, 2):
         for phase in (1, 1j):
             plus, minus = (add(a.dims, [a, b * (sign * phase)]) * 0.5**0.5 for sign in (1, -1))
-            cross = [*lindblad_terms(None, [plus]).items()]
-            cross += [(sites, -m) for sites, m in lindblad_terms(None, [minus]).items()]
-            driven.append((combine(cross), _component(_product(f, g), phase)))
+            cross = [lindblad_terms(None, [plus]), scaled(lindblad_terms(None, [minus]), -1)]
+            driven.append((summed(cross), _component(_product(f, g), phase)))
     return driven
-
-
-def _joined(parts: Iterable[Terms]) -> Terms:
-    return combine(term for terms in parts for term in terms.items())
 
 
 def _product(

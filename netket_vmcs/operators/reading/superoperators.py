@@ -25,7 +25,8 @@ def superoperator_terms(doubled: Strings) -> Terms:
         by_sites[tuple(sorted({site % n_sites for site, _ in string}))].append(string)
     parts = []
     for sites, strings in by_sites.items():
-        dims, both = local_dims(sites, doubled.dims), [*sites, *np.add(sites, n_sites)]
+        dims = local_dims(sites, doubled.dims)
+        both = [*sites, *np.add(sites, n_sites)]
         coefficients = np.zeros(np.square(dims * 2), complex)
         for string in strings:
             coefficients[tuple(dict(string).get(site, 0) for site in both)] = doubled.terms[string]
@@ -38,7 +39,7 @@ def superoperator_terms(doubled: Strings) -> Terms:
 def real_if_physical(matrix: sparse.csr_matrix) -> np.ndarray:
     """Return numbers that are linear in a generator, and real if it keeps trace and Hermiticity.
 
-    They come from the change that it makes to a random Hermitian matrix.
+    The numbers are taken from Lρ for a random Hermitian matrix ρ.
     """
     size = isqrt(matrix.shape[0])
     probe = np.random.default_rng(0).normal(size=(size, size, 2)) @ [1, 1j]

@@ -23,9 +23,9 @@ _HEXAGONAL, _CUBIC = 12, 48
 _CANDIDATES = 1000
 """The number of random elements from which a subgroup is built."""
 _MOST_ENTRIES = 5e7
-"""That search ends once the permutations that it has listed have this many entries in all."""
+"""The search for a subgroup ends once it has listed permutations with this many entries."""
 _MOST_GENERATORS = 40
-"""Each generator at least doubles a group, so the order of one with more is not worth counting."""
+"""A group with more generators is too large to be worth counting, since each doubles its order."""
 
 
 class _LabelledTerm(NamedTuple):
@@ -50,8 +50,9 @@ def find_group(
     def is_symmetry(element: np.ndarray) -> bool:
         return not any(broken_term(terms, element) for terms in pieces) and keeps_state(element)
 
-    n_sites, (found, order) = len(site_states), _graph_automorphisms(pieces, site_states)
-    # The graph can overlook what tells terms on three sites, or entangled states, apart.
+    n_sites = len(site_states)
+    found, order = _graph_automorphisms(pieces, site_states)
+    # The graph may not distinguish different terms on three sites, or different entangled states.
     if order <= max(_CUBIC * n_sites, _small_order(n_sites)) and all(map(is_symmetry, found)):
         return Group(found, order, n_sites)
     return _small_subgroup(found, n_sites, is_symmetry)
@@ -65,7 +66,7 @@ def listable(group: Group) -> Group:
 
 
 def _small_order(n_sites: int) -> int:
-    """Leave room for the space group of any plane lattice, and for all permutations of 5 sites."""
+    """Return a group order that admits any plane space group, and all permutations of 5 sites."""
     return max(_HEXAGONAL * n_sites, 120)
 
 
@@ -76,18 +77,21 @@ def _small_subgroup(
 
     Elements with long cycles are tried first, since they relate the most sites to each other.
     """
-    rng, limit = np.random.default_rng(0), _small_order(n_sites)
+    rng = np.random.default_rng(0)
+    limit = _small_order(n_sites)
     walk = [np.arange(n_sites)]
     for first, second, _ in rng.integers(len(generators), size=(_CANDIDATES, 3)):
         walk.append(walk[rng.integers(len(walk))][walk[-1]][generators[first]][generators[second]])
     chosen: list[np.ndarray] = []
-    group, entries = walk[0][None], 0
+    group = walk[0][None]
+    entries = 0
     candidates = [_along_orbits(generators, n_sites), *generators, *walk[1:]]
     for element in sorted(candidates, key=_count_cycles):
         larger = closure([*chosen, element], n_sites, limit)
         entries += n_sites * (limit if larger is None else len(larger))
         if larger is not None and len(larger) > len(group) and is_symmetry(element):
-            chosen, group = [*chosen, element], larger
+            chosen.append(element)
+            group = larger
         if 2 * len(group) > limit or entries > _MOST_ENTRIES:
             break
     return Group(chosen, len(group), n_sites)
@@ -95,7 +99,8 @@ def _small_subgroup(
 
 def _along_orbits(generators: Sequence[np.ndarray], n_sites: int) -> np.ndarray:
     """Return the permutation that shifts the sites of each orbit by one place."""
-    orbit, shift = Group(generators, 0, n_sites).orbit, np.arange(n_sites)
+    orbit = Group(generators, 0, n_sites).orbit
+    shift = np.arange(n_sites)
     for sites in np.split(np.argsort(orbit, kind="stable"), np.cumsum(np.bincount(orbit))[:-1]):
         shift[sites] = np.roll(sites, 1)
     return shift
@@ -174,8 +179,8 @@ def _twins(terms: Sequence[_LabelledTerm], n_sites: int) -> list[list[int]]:
     """Find the sets of three or more sites of which any two can be exchanged in all pair terms.
 
     A site's fingerprint is the sum over its partners k of r(k) × r(bond), with random integers r.
-    Twins that share no bond have equal fingerprints. Twins that share one have them once each
-    counts itself as a partner through that bond.
+    Twins that share no bond have equal fingerprints. So have twins that share a bond, if each site
+    also counts itself as a partner through that bond.
     """
     bonds: list[dict[int, tuple[int, ...]]] = [{} for _ in range(n_sites)]
     for index, sites, labels in (term for term in terms if len(term.sites) == 2):

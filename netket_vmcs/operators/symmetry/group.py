@@ -69,8 +69,10 @@ class Group:
 
     @cached_property
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
-        """Permutations (M, N), and the index (N,) of the one that takes each site a step towards
-        the first of its orbit, which is −1 for that first site."""
+        """Permutations (M, N), and for each site the index (N,) of the one to apply next.
+
+        Repeated moves take a site to the first site of its orbit, whose index is −1.
+        """
         next_move = np.full(self.n_sites, -1)
         arrived = self.first[self.orbit] == np.arange(self.n_sites)
         while not arrived.all():
@@ -84,7 +86,7 @@ class Group:
     def stabilisers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The stabilisers of the orbits' first sites, as `permutations` (F, N), `index, start`.
 
-        That of orbit o is `permutations[index[start[o]:start[o + 1]]]`.
+        The stabiliser for orbit o is `permutations[index[start[o]:start[o + 1]]]`.
         """
         sizes = self.order // np.bincount(self.orbit)
         known: dict[bytes, int] = {}
@@ -98,7 +100,8 @@ class Group:
 
     def to_first(self, sites: np.ndarray) -> np.ndarray:
         """Map each row of `sites` (T, r) by a symmetry to start on an orbit's first site."""
-        (moves, next_move), sites = self.moves, np.array(sites)
+        moves, next_move = self.moves
+        sites = np.array(sites)
         while (away := np.flatnonzero(next_move[sites[:, 0]] >= 0)).size:
             sites[away] = moves[next_move[sites[away, :1]], sites[away]]
         return sites
@@ -111,9 +114,8 @@ class Group:
     def distinct_pairs(self, pairs: np.ndarray) -> np.ndarray:
         """Drop most of the `pairs` (T, 2) that are images of others. A pair may be reversed."""
         sizes = np.bincount(self.orbit)[self.orbit[pairs]]
-        return np.unique(
-            self.to_first(np.where(sizes[:, :1] < sizes[:, 1:], pairs[:, ::-1], pairs)), axis=0
-        )
+        larger_orbit_first = np.where(sizes[:, :1] < sizes[:, 1:], pairs[:, ::-1], pairs)
+        return np.unique(self.to_first(larger_orbit_first), axis=0)
 
     def keeping(self, labels: np.ndarray) -> "Group":
         """Return the subgroup that takes every site to one with the same label."""
@@ -124,7 +126,8 @@ class Group:
 
     def holds(self, permutation: np.ndarray) -> bool:
         """Tell whether `permutation` is an element of the group."""
-        fixing, (elements, index, start) = self.to_first(permutation[None])[0], self.stabilisers
+        fixing = self.to_first(permutation[None])[0]
+        elements, index, start = self.stabilisers
         return bool((elements[index[: start[1]]] == fixing).all(axis=1).any())
 
     def require_keeps(self, dims: Sequence[int]) -> None:
@@ -143,8 +146,9 @@ class Group:
         """All elements of a small group, or else the generators and some random elements."""
         if self.order <= 2 * _POOL:
             return self.elements.astype(np.int32)
-        rng, pool = np.random.default_rng(0), list(self.generators)
-        # Product replacement, which has forgotten its start after the first hundred steps.
+        rng = np.random.default_rng(0)
+        pool = list(self.generators)
+        # The product replacement algorithm gives nearly uniform elements after a hundred steps.
         slots = [self.generators[i % len(self.generators)] for i in range(len(pool) + 10)]
         for step in range(100 + _POOL):
             i, j = rng.choice(len(slots), 2, replace=False)

@@ -66,7 +66,7 @@ def closure(elements: Sequence[np.ndarray], n_sites: int, limit: int) -> np.ndar
 
 
 def generators(group: np.ndarray) -> list[np.ndarray]:
-    """Pick a few elements that generate `group`, or a larger set if it is not closed."""
+    """Pick a few elements that generate `group`. If it is not closed, they generate more."""
     chosen: list[np.ndarray] = []
     reached = {np.arange(group.shape[1]).tobytes()}
     for element in group:

@@ -48,11 +48,12 @@ def find_spin_rotations(
 ) -> SpinRotations:
     """Find up to four rotations that keep all `pieces` and a mixture of product states.
 
-    They form a group together with `group`. For a continuous symmetry they are the rotations by
+    The rotations form a group together with `group`. For a continuous symmetry they are those by
     π/2, which leave no preferred direction in the correlations of up to three spins 1/2.
     """
     n_sites, n_axes = vectors.shape[1:]
-    dim, rotations = isqrt(n_axes + 1), SpinRotations.trivial(n_sites, n_axes)
+    dim = isqrt(n_axes + 1)
+    rotations = SpinRotations.trivial(n_sites, n_axes)
     spin = site_basis(dim)[1:4] * spin_scale(dim) / 2
     for axis, order in product(_axes(pieces, vectors), (4, 3, 2)):
         unitary = expm(-2j * np.pi / order * np.tensordot(axis, spin, axes=1))
@@ -107,17 +108,18 @@ def _generated(
     rotations: SpinRotations, rotation: np.ndarray, permutation: np.ndarray, group: Group
 ) -> SpinRotations | None:
     """Extend the group by a rotation. Return None if it grows too large or leaves `group`."""
-    known, members = {g.tobytes() for g in group.elements}, [*zip(*rotations, strict=True)]
-    factors, inverse = [*members[1:], (rotation, permutation)], np.argsort(permutation)
+    known = {g.tobytes() for g in group.elements}
+    members = [*zip(*rotations, strict=True)]
+    factors = [*members[1:], (rotation, permutation)]
+    inverse = np.argsort(permutation)
     if any(inverse[g][permutation].tobytes() not in known for g in group.generators):
         return None
     for member, moved in members:
         for factor, step in factors:
             new = (member @ factor, step[moved])
             same = [old for matrix, old in members if np.allclose(matrix, new[0], atol=TOLERANCE)]
-            members += [new] * (not same)
-            if len(members) > _MOST or (
-                same and np.argsort(same[0])[new[1]].tobytes() not in known
-            ):
+            if not same and len(members) < _MOST:
+                members.append(new)
+            elif not same or np.argsort(same[0])[new[1]].tobytes() not in known:
                 return None
     return SpinRotations(*map(np.array, zip(*members, strict=True)))

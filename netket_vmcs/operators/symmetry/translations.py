@@ -16,8 +16,8 @@ class Translations(NamedTuple):
     Attributes:
         group: The subgroup.
         elements: Its permutations, (T, N).
-        characters: exp(ik·r) for each element, (Q, T). Of wavevectors that are found to share a
-            spectrum, by the other symmetries or as k and −k, only one is kept.
+        characters: exp(ik·r) for each wavevector and element, (Q, T). Wavevectors share a spectrum
+            if another symmetry or k → −k relates them. Of those that are found to, one is kept.
     """
 
     group: Group
@@ -30,12 +30,13 @@ def find_translations(group: Group) -> Translations:
 
     Elements that commute with many others are tried first. The choice affects only the speed.
     """
-    pool, n_sites = group.moves[0], group.n_sites
-    tested = pool[:, np.random.default_rng(0).permutation(n_sites)[:_TESTED_SITES]]
+    pool = group.moves[0]
+    tested = pool[:, np.random.default_rng(0).permutation(group.n_sites)[:_TESTED_SITES]]
     products = pool[:, tested]
     partners = (products == products.swapaxes(0, 1)).all(axis=2).sum(axis=1)
-    elements, angles = np.arange(n_sites, dtype=np.int32)[None], np.zeros((1, 1))
-    index, chosen = {elements[0].tobytes(): 0}, list[np.ndarray]()
+    elements, angles = np.arange(group.n_sites, dtype=np.int32)[None], np.zeros((1, 1))
+    index = {elements[0].tobytes(): 0}
+    chosen = list[np.ndarray]()
     for g in pool[np.argsort(-partners, kind="stable")]:
         if g.tobytes() in index or any((g[h] != h[g]).any() for h in chosen):
             continue
@@ -48,17 +49,19 @@ def find_translations(group: Group) -> Translations:
         angles = roots[..., None, None] * np.arange(count)[:, None] + angles[:, None, None]
         elements = np.concatenate([power[elements] for power in powers[:-1]])
         angles = angles.reshape(len(elements), -1)
-        index, chosen = {h.tobytes(): k for k, h in enumerate(elements)}, [*chosen, g]
+        index = {h.tobytes(): k for k, h in enumerate(elements)}
+        chosen.append(g)
 
     def columns(g: np.ndarray) -> list[int | None]:
         return [index.get(g[h[np.argsort(g)]].astype(np.int32).tobytes()) for h in chosen]
 
-    labels, seen, distinct = np.round(angles * len(angles)).astype(int), set(), []
+    labels = np.round(angles * len(angles)).astype(int)
+    seen, distinct = set(), []
     conjugators = (elements[0], *group.generators, *pool[:64])
     images = [image for image in map(columns, conjugators) if None not in image]
     for row, label in enumerate(labels):
         if tuple(label[images[0]] % len(angles)) not in seen:
             distinct.append(row)
             seen |= {tuple(s * label[image] % len(angles)) for image in images for s in (1, -1)}
-    subgroup = Group(chosen, len(elements), n_sites)
+    subgroup = Group(chosen, len(elements), group.n_sites)
     return Translations(subgroup, elements, np.exp(2j * np.pi * angles[distinct]))
