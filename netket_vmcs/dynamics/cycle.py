@@ -17,7 +17,7 @@ class CycleRelaxation(Relaxation):
     """Compares the state after whole periods, and ends after a whole number of them.
 
     A slow mode changes little in a period, so the changes must fall by the ratio of the slowest
-    rate. That is the rate of the driven model: its average may conserve what the drive lets relax.
+    rate. The driven model gives this rate, since its average may conserve what the drive relaxes.
     """
 
     def __init__(
@@ -26,7 +26,8 @@ class CycleRelaxation(Relaxation):
     ) -> None:  # fmt: skip
         average = evolution.equations.model.averaged(period)
         super().__init__(evolution, tol, observables, slowest_rate, average)
-        self._period, self._window = period, period * ceil(self._window / period)
+        self._period = period
+        self._window = period * ceil(self._window / period)
 
     def iterate(self) -> None:
         recent, ratio = self._advance_window()
@@ -37,7 +38,7 @@ class CycleRelaxation(Relaxation):
             slowest = self._slowest_rate(self.equations.model, self.evolution.ansatz, self._period)
             self.remaining = max(self.remaining, recent * 0.5 / (slowest * self._window))
         if not self.converged and ratio > 0.5 and self._cosine() > 0.9:
-            # An odd number of periods lets no subharmonic response pass for rest.
+            # With an odd number of periods, a subharmonic response cannot be mistaken for rest.
             self._window = 2 * self._window + self._period
             self._changes.clear()
 

@@ -24,7 +24,7 @@ class Stepping:
     """How a run takes its time steps. All but `total_error` are `TDVP`'s arguments.
 
     Attributes:
-        total_error: What the errors of all steps may add up to.
+        total_error: The largest allowed sum of the errors of all steps.
     """
 
     step_tol: float = STEP_TOL
@@ -39,20 +39,24 @@ class Evolution:
 
     Attributes:
         ansatz: The state at the time `t`.
-        residuals: Those that were last measured.
-        step_error: The steps' errors, summed and forgotten at the sites' slowest damping.
+        residuals: The residuals that were last measured.
+        step_error: The sum of the steps' errors, each decaying at the sites' slowest damping.
         after_step: Is called after each step, and may raise to end the run.
-        before_work: Is called likewise, with the work of a computation that cannot be cut short.
+        before_work: Is called with the work of an uninterruptible computation, and may raise.
     """
 
     def __init__(self, equations: Equations, t: float, stepping: Stepping, monitor: Monitor):
-        self.t, self.stepping, self.monitor = t, stepping, monitor
-        self.step_tol, self.step_error, self.n_steps = stepping.step_tol, 0.0, 0
+        self.t = t
+        self.stepping, self.step_tol = stepping, stepping.step_tol
+        self.monitor = monitor
+        self.step_error = 0.0
+        self.n_steps = self._unchecked = 0
         self.after_step: Callable[[], None] = lambda: None
         self.before_work: Callable[[float], None] = lambda work: None
         self.residuals = Residuals(np.nan, np.nan, np.nan)
-        self._first_step, self._unchecked = 2e-3 / equations.model.fastest_rate, 0
-        self._max_step, self._horizon, self._peak_times = np.inf, np.inf, np.array([np.inf])
+        self._first_step = 2e-3 / equations.model.fastest_rate
+        self._max_step = self._horizon = np.inf
+        self._peak_times = np.array([np.inf])
         self.bind(equations)
 
     @property
@@ -83,7 +87,8 @@ class Evolution:
 
     def next_period(self, period: float) -> float:
         """Prepare for one more period, after a whole number of them, and return its end."""
-        model, count = self.equations.model, round(self.t / period)
+        model = self.equations.model
+        count = round(self.t / period)
         count_of_steps = _STEPS_IN_A_DRIVE if model.function else _STEPS_IN_A_PERIOD
         self._max_step = min(period / count_of_steps, model.max_step)
         self._peak_times = np.append(count * period + model.peak_times(0, period), np.inf)
@@ -93,11 +98,12 @@ class Evolution:
         """Prepare for a run up to `end`, and for a driven model's changes on the way.
 
         Args:
-            passed: Output times at which the steps will not stop. The drive is looked at there.
+            passed: Output times at which the steps will not stop. The drive is scanned there too.
         """
         model = self.equations.model
         if end > self.t:
-            self._horizon, self._max_step = end, model.max_step
+            self._horizon = end
+            self._max_step = model.max_step
             if not model.is_constant:
                 self._max_step = min((end - self.t) / _STEPS_IN_A_DRIVE, model.max_step)
                 self._peak_times = np.append(model.peak_times(self.t, end, passed), np.inf)
@@ -113,14 +119,16 @@ class Evolution:
         """
         stepper = self._stepper = self._stepper or self._new_stepper()
         if stepper.t <= self.t:
-            before, outlook = stepper.t, self._outlook(stepper, stop, end)
+            before = stepper.t
+            outlook = self._outlook(stepper, stop, end)
             if isinstance(stepper, AdaptiveStepper):
-                stepper.expect(outlook)
+                stepper.outlook = outlook
             stepper.advance(float(outlook.limit_from(before)))
             self.step_error *= np.exp(-self._damping * (stepper.t - before))
             self.step_error += stepper.last_error
             self.equations.accept(stepper.t, stepper.y)
-            self._unchecked, self.n_steps = self._unchecked + 1, self.n_steps + 1
+            self._unchecked += 1
+            self.n_steps += 1
         self.t = min(float(stepper.t), stop)
         self.ansatz = self.ansatz.with_flat(stepper.at(self.t))
         if self._unchecked >= max(self.stepping.residual_every, 1) and self.t < stop:
@@ -133,7 +141,7 @@ class Evolution:
             self.step(stop, end)
 
     def pass_through(self, times: np.ndarray, end: float) -> np.ndarray:
-        """Advance to the last of the later `times`, and return the parameters (T, P) at each."""
+        """Advance through `times`, all after `t`, and return the parameters (T, P) at each."""
         found, done = [], 0
         while done < len(times):
             self.step(times[-1], end)
@@ -175,7 +183,8 @@ class Evolution:
         return Outlook(limit, self._max_step if stepper.interpolates else model.max_step, stop)
 
     def _new_stepper(self) -> Stepper:
-        equations, stepping, t, flat = self.equations, self.stepping, self.t, self.ansatz.flat()
+        equations, stepping = self.equations, self.stepping
+        t, flat = self.t, self.ansatz.flat()
         equations.accept(t, flat)
         if stepping.ode_solver is not None:
             careful_until = t + equations.transient * (self.ansatz is equations.start)

@@ -33,8 +33,8 @@ class Monitor:
             It indicates the error that observables on a few sites have gathered.
         pairs: One pair of coupled sites from each orbit of such pairs, (T, 2).
         present_trouble: A reason not to trust the last state diagnosed, or None.
-        top_level_now: The largest probability of a boson's highest level in that state.
-        top_level: The same in any state so far.
+        top_level_now: The largest probability of a boson's highest level in the last state.
+        top_level: The largest `top_level_now` so far.
     """
 
     def __init__(self, warn: bool = True) -> None:
@@ -47,12 +47,14 @@ class Monitor:
         """Find the sites and the pairs to watch, for the model and the group of `equations`."""
         model, group = equations.model, equations.start.group
         dims, n_sites = np.array(model.hilbert.shape), model.hilbert.size
-        self._dissipation, self._equations = float(model.damping.mean()), equations
+        self._equations = equations
+        self._damping = float(model.damping.mean())
         pairs = np.transpose(sparse.triu(model.couplings).nonzero())
         if not len(pairs) and n_sites > 1:
             pairs = np.array([(0, n_sites - 1)])
         self.pairs = group.distinct_pairs(pairs)
-        sites, shapes = group.first[group.first < n_sites], dims[self.pairs]
+        sites = group.first[group.first < n_sites]
+        shapes = dims[self.pairs]
         self._sites = {dim: sites[dims[sites] == dim] for dim in set(dims.tolist())}
         kinds = set(map(tuple, shapes.tolist()))
         self._pairs = {kind: self.pairs[(shapes == kind).all(axis=1)] for kind in kinds}
@@ -61,7 +63,7 @@ class Monitor:
     def record(self, t: float, residuals: Residuals) -> None:
         """Add the residual since the last call to the drift."""
         elapsed = 0.0 if self._last is None else max(t - self._last, 0.0)
-        decay = self._dissipation * elapsed
+        decay = self._damping * elapsed
         self.drift *= np.exp(-decay)
         self.drift += residuals.local_residual * elapsed * exprel(-decay)
         self._last = t
@@ -89,14 +91,15 @@ class Monitor:
 
     def _lowest_eigenvalues(self, state: Ansatz) -> tuple[float, float]:
         """Return the lowest eigenvalue of any site and any coupled pair, and note `top_level`."""
-        means, one_site, self.top_level_now = state.site_means(), [], 0.0
+        means = state.site_means()
+        self.top_level_now = 0.0
+        one_site, two_sites = [], []
         for dim, sites in self._sites.items():
             matrices = site_matrices(means[sites], dim)
             one_site.append(np.linalg.eigvalsh(matrices).min())
             top = matrices[self._is_boson[sites], -1, -1].real
             self.top_level_now = float(top.max(initial=self.top_level_now))
         self.top_level = max(self.top_level, self.top_level_now)
-        two_sites = []
         for (d, e), pairs in self._pairs.items():
             first, second = (site_basis(dim).reshape(dim**2, -1) for dim in (d, e))
             matrices = (first.T @ state.pair_moments(pairs) @ second).reshape(-1, d, d, e, e)

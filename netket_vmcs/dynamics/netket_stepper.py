@@ -24,7 +24,8 @@ class NetKetStepper:
     fixed size is taken in adaptive pieces.
     """
 
-    interpolates, last_error = False, 0.0
+    interpolates = False
+    last_error = 0.0
     t: float
     y: np.ndarray
     _integrator: Integrator
@@ -34,8 +35,10 @@ class NetKetStepper:
         norm: ErrorNorm, careful_until: float,
     ) -> None:  # fmt: skip
         require_unforked()
-        self._equations, self._solver, self._norm = equations, solver, norm
-        self._careful_until, self._has_warned = t if solver.adaptive else careful_until, False
+        self._equations = equations
+        self._solver, self._norm = solver, norm
+        self._careful_until = t if solver.adaptive else careful_until
+        self._has_warned = False
         self._start_from(t, y)
 
     @property
@@ -50,7 +53,8 @@ class NetKetStepper:
                 pieces.advance(end)
             self._start_from(end, pieces.y)
             return
-        integrator, accepted = self._integrator, False
+        integrator = self._integrator
+        accepted = False
         while not accepted:
             # NetKet's step control would otherwise be compiled anew at every step.
             with jax.disable_jit():
@@ -78,7 +82,8 @@ class NetKetStepper:
         return limit if limit - t < 1e-9 * self.dt else t
 
     def _start_from(self, t: float, y: np.ndarray) -> None:
-        equations, solver, self.t, self.y = self._equations, self._solver, t, y
+        self.t, self.y = t, y
+        equations, solver = self._equations, self._solver
 
         def velocity(t: float, y: jax.Array, stage: int = 0) -> jax.Array:
             with jax.disable_jit(False):

@@ -29,7 +29,7 @@ _PATIENCE = 10
 _LONGEST_WINDOW = 1e10
 """No window is longer than this, in units of the fastest time scale."""
 _ANYWHERE = 2.0
-"""The distance of a Bloch vector of which nothing is known."""
+"""The largest distance that a Bloch vector can have from its steady value."""
 _UNRESOLVED = (
     "The state is at rest, but the model's rates differ so much that a mode may be too slow to be "
     "told from a conserved quantity. Take the largest frequency or rate out of the model, by a "
@@ -40,7 +40,7 @@ _UNRESOLVED = (
 class SlowestRate(Protocol):
     """A function that estimates the slowest rate at which anything relaxes near a state.
 
-    For a model that repeats with a `period`, it is the share that relaxes in one, over `period`.
+    For a model with a `period`, the rate is the share that relaxes in one period, over `period`.
     """
 
     def __call__(self, model: Model, state: Ansatz, period: float | None = None) -> float: ...
@@ -50,13 +50,13 @@ class Relaxation:
     """Evolves in windows of about one dissipation time, until the changes have died down.
 
     Args:
-        tol: The state is steady once `remaining` is no larger.
-        observables: Those that must settle, beside the means and the correlations of coupled sites.
-        model: A constant model to take the time scales from, if that of the evolution is not.
+        tol: The state is steady once `remaining` is at most this.
+        observables: They must settle, as must the means and the correlations of coupled sites.
+        model: A constant model that gives the time scales, if the evolution's model is driven.
 
     Attributes:
-        remaining: An estimate of how much anything that is watched is still going to change.
-        noise: A change that the error of the ansatz causes, and that is not waited out.
+        remaining: An estimate of the largest change that is still to come in any watched number.
+        noise: The change that the error of the ansatz causes. It still counts as steady.
         is_unresolved: Whether a mode may be too slow to be seen, so that waiting is of no use.
     """
 
@@ -64,15 +64,17 @@ class Relaxation:
         self, evolution: Evolution, tol: float, observables: Observables,
         slowest_rate: SlowestRate, model: Model | None = None,
     ) -> None:  # fmt: skip
-        self.evolution, self.equations, self.tol = evolution, evolution.equations, tol
+        self.evolution, self.equations = evolution, evolution.equations
+        self.tol = tol
         self._model = model = model or evolution.equations.model
         model.require_constant()
-        self.is_dissipative = bool(model.dissipation.max() > 1e-15 * model.fastest_rate)
-        self.remaining, self.noise = np.inf, 0.0
+        self.is_dissipative = not model.is_closed
+        self.remaining = np.inf
+        self.noise = 0.0
         self.is_unresolved = False
-        self._observables, self._slowest_rate = observables, slowest_rate
-        self._units = observables.sizes
-        self._window, self._slowest = model.settling_time, np.inf
+        self._observables, self._units = observables, observables.sizes
+        self._slowest_rate, self._slowest = slowest_rate, np.inf
+        self._window = model.settling_time
         self._changes: list[np.ndarray] = []
         evolution.set_step_tol(evolution.stepping.step_tol)
 
@@ -115,7 +117,7 @@ class Relaxation:
         )
 
     def _count_hidden(self, distance: float) -> None:
-        """Count the `distance` that a state which seems steady may still move, unseen."""
+        """Raise `remaining` to the `distance` by which an unseen mode may still move the state."""
         self.is_unresolved = not distance <= max(self.tol, self.noise, self.remaining)
         self.remaining = max(self.remaining, distance if distance < _ANYWHERE else _ANYWHERE)
 
@@ -164,22 +166,24 @@ class NewtonRelaxation(Relaxation):
     _next_attempt = 0
 
     def iterate(self) -> None:
-        evolution, equations = self.evolution, self.equations
-        evaluations, longest = equations.evaluations, _LONGEST_WINDOW / self._model.fastest_rate
+        before = self.equations.evaluations
+        longest = _LONGEST_WINDOW / self._model.fastest_rate
         self._advance_window()
         if self._is_due():
             self._solve()
         else:
             self.remaining = np.inf
         if len(self._changes) == _PATIENCE and not self.converged:
-            evolution.look_ahead(evolution.t + longest)  # With far to go, steps may be implicit.
-        if len(self._changes) > _PATIENCE and equations.evaluations - evaluations < 200:
+            # A distant end allows the stepper to try implicit steps.
+            self.evolution.look_ahead(self.evolution.t + longest)
+        if len(self._changes) > _PATIENCE and self.equations.evaluations - before < 200:
             self._window = min(2 * self._window, longest)
         self._tighten_steps()
 
     def _is_due(self) -> bool:
         """Tell whether the state is near rest, or whether waiting for that would take too long."""
-        count, is_weak = len(self._changes), self._model.is_weakly_damped
+        count = len(self._changes)
+        is_weak = self._model.is_weakly_damped
         is_due = self.remaining < 10 * self.tol or (is_weak and self.equations.is_linear)
         if count >= _PATIENCE:
             is_due |= is_weak or self._cosine() > 0.99
@@ -187,9 +191,9 @@ class NewtonRelaxation(Relaxation):
 
     def _solve(self) -> None:
         """Move the state to the fixed point if one is found, and set `remaining`."""
-        evolution, model = self.evolution, self._model
+        evolution = self.evolution
         search = FixedPointSearch(
-            self.equations, self.tol, model.fastest_rate, model.damping.min(),
+            self.equations, self.tol, self._model.fastest_rate, self._model.damping.min(),
             evolution.after_step, evolution.before_work, self._plausible_rate,
         )  # fmt: skip
         self.remaining = search.run(evolution.t, evolution.ansatz.flat(), self._window)

@@ -20,11 +20,13 @@ from netket_vmcs.errors import NonFiniteError
 from .panels import Panels
 from .steppers import RungeKutta
 
-_CHECKPOINTS, _STORED_STAGES = 32, 100
-"""A run keeps this many states. A stretch between two is repeated, and then keeps its stages if
-they are no more than `_STORED_STAGES`, or else as many checkpoints of its own."""
-_MOST_PARTS, _MOST_STEPS = 4, 500_000
-"""A step that errs too much is split into up to `_MOST_PARTS`, and those again if need be."""
+_CHECKPOINTS = 32
+"""A run keeps this many states. The backward pass repeats the steps between two of them."""
+_STORED_STAGES = 100
+"""Repeated steps keep their stages if there are at most this many, and else new checkpoints."""
+_MOST_PARTS = 4
+"""A step that errs too much is split into at most this many parts, which may be split again."""
+_MOST_STEPS = 500_000
 
 
 class ReversibleODE(Protocol):
@@ -42,7 +44,7 @@ class ReversibleODE(Protocol):
 
 
 class Tape(NamedTuple):
-    """The `edges` of the steps that were taken, and the `states` at a few, by their index."""
+    """The times `edges` between all steps, and the `states` at a few edges, by their index."""
 
     edges: list[float]
     states: dict[int, np.ndarray]
@@ -52,7 +54,8 @@ class ReversibleRun:
     """The steps of `ode` with the coefficients of one `table` on `panels`."""
 
     def __init__(self, ode: ReversibleODE, panels: Panels, table: np.ndarray) -> None:
-        self._ode, self._panels, self._table, self._pair = ode, panels, table, ode.explicit
+        self._ode, self._pair = ode, ode.explicit
+        self._panels, self._table = panels, table
         self._fractions = np.append(self._pair.C, 1)
 
     def forwards(
@@ -67,7 +70,8 @@ class ReversibleRun:
         Raises:
             NonFiniteError: The state has diverged.
         """
-        tape, stride = Tape([edges[0]], {}), ceil(max(len(edges) - 1, 1) / _CHECKPOINTS)
+        tape = Tape([edges[0]], {})
+        stride = ceil(max(len(edges) - 1, 1) / _CHECKPOINTS)
         last: tuple[np.ndarray, np.ndarray] | None = None
         visit(edges[0], y)
         for count, stop in enumerate(edges[1:].tolist()):
@@ -160,7 +164,8 @@ class ReversibleRun:
         self, t: float, end: float, stages: np.ndarray, later: np.ndarray, gradient: np.ndarray
     ) -> None:
         """Carry λ = `later` back through one step in place, and add to the table's `gradient`."""
-        (panel, weights, factors), pair = self._factors(t, end), self._pair
+        panel, weights, factors = self._factors(t, end)
+        pair = self._pair
         by_stage, by_factors = np.empty((len(pair.B), len(later))), np.zeros_like(factors)
         for i in reversed(range(len(pair.B))):
             by_slope = pair.B[i] * later

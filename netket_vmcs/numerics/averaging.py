@@ -51,10 +51,10 @@ class Average:
     def closest_to(self, target: np.ndarray, adjustments: np.ndarray) -> np.ndarray:
         """Return parameters whose watched numbers are close to `target`.
 
-        They are a sample plus the combination of `adjustments` (any number, P) that fits best.
+        The result (P,) is a sample plus the best combination of `adjustments` (any number, P).
         """
         misfits = target - after_transient(self._values)
-        # The adjustments act nearly alike on all those states.
+        # The adjustments act nearly alike on all samples, so the slopes at one serve to choose.
         slopes = self._slopes(self._states[-1], adjustments)
         leftovers = misfits - _ridge(slopes, misfits) @ slopes
         best = int(np.abs(leftovers).max(axis=1).argmin())

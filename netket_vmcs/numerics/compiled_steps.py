@@ -26,9 +26,9 @@ from .steppers import ODE, Accuracy, Outlook, ThirdOrder
 MOST_STEPS = 64
 """One call takes at most this many steps, and a drive has at most this many panels."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 10.0
-"""The factors on the next step, which are SciPy's."""
+"""The safety factor on the next step size, and the bounds on its change, all as in SciPy."""
 _DRIVE_SHARE = 1e-3
-"""A polynomial stands in for a drive if its error is below this share of that of a step."""
+"""A polynomial stands in for a drive if its error is below this share of a step's tolerance."""
 _STAGES = np.vstack([np.pad(ThirdOrder.A, [(0, 0), (0, 1)]), np.append(ThirdOrder.B, 0)])
 _FRACTIONS = np.append(ThirdOrder.C, 1)
 
@@ -77,7 +77,7 @@ class Point(NamedTuple):
     Attributes:
         dt: The size of the next step.
         error: The step's `Stepper.last_error`.
-        attempts: How often it was tried.
+        attempts: The number of times that the step was tried.
     """
 
     t: Any
@@ -103,7 +103,7 @@ def take_steps(
 ) -> Path:  # fmt: skip
     """Take up to `n_steps` steps, until `outlook.stop` is reached or no step is short enough.
 
-    With no steps it only evaluates the motion at the start. That takes no second compilation.
+    If `n_steps` is 0, only the motion at the start is evaluated, by the same compiled code.
     """
 
     def attempt(carry: tuple[Point, Path, Array]) -> tuple[Point, Path, Array]:
@@ -133,7 +133,8 @@ def take_steps(
         choices = reached._replace(attempts=0), here._replace(dt=dt, attempts=here.attempts + 1)
         here = jax.tree.map(partial(jnp.where, is_accepted), *choices)
         # The gap between two times can be a subnormal number, which XLA takes for zero.
-        count, shortest = path.count + is_accepted, 2e-15 * jnp.abs(here.t) + 1e-300
+        count = path.count + is_accepted
+        shortest = 2e-15 * jnp.abs(here.t) + 1e-300
         can_go_on = (dt > shortest) & jnp.isfinite(here.slope).all()
         goes_on = (count < n_steps) & (here.t < outlook.stop) & can_go_on
         return here, Path(count, points, motion), goes_on
@@ -152,16 +153,16 @@ class CompiledODE(ODE, Protocol):
         """Call `take_steps` for any number of steps, and return its arrays on the host."""
 
     def count_evaluations(self, count: int) -> None:
-        """Note that so many evaluations have been made for a step."""
+        """Note that a step has taken `count` evaluations of the velocity."""
 
 
 class CompiledSteps(ThirdOrder):
-    """The same stepper, which takes its steps ahead in JAX.
+    """A `ThirdOrder` stepper that computes its steps in advance, in JAX.
 
     Args:
         factors: Gives the Liouvillian's factors (K,) at a time. It may be any Python function,
-            since polynomials stand in for it. A step across a jump or a kink is SciPy's.
-        rates: How fast each of its pieces changes the state, (K,).
+            since polynomials stand in for it. SciPy takes any step across a jump or a kink.
+        rates: How fast each piece of the Liouvillian changes the state, (K,).
     """
 
     def __init__(
@@ -169,9 +170,11 @@ class CompiledSteps(ThirdOrder):
         t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
     ) -> None:  # fmt: skip
         super().__init__(ode, t, y, dt, accuracy)
-        self._factors, self._rates, self._compiled = factors, rates, ode
-        self._ahead, self._taken_for = deque[Point](), accuracy
-        # The calls for one stretch share its drive, so its steps do not depend on their number.
+        self._factors, self._rates = factors, rates
+        self._compiled = ode
+        self._ahead = deque[Point]()
+        self._taken_for = accuracy
+        # All calls for a stretch of time share one drive, so their number changes no step.
         self._stretch: tuple[Drive, Outlook] | None = None
 
     def advance(self, limit: float) -> None:
@@ -190,7 +193,7 @@ class CompiledSteps(ThirdOrder):
         self._compiled.count_evaluations(int(point.attempts) * self.n_stages)
 
     def _next_stretch(self, limit: float) -> tuple[Drive, Outlook] | None:
-        """Return the drive from now on and how far it holds, or None if no polynomial fits it."""
+        """Return the drive from now on and the limits of its use, or None if no polynomial fits."""
         outlook = self.outlook or Outlook(limit, np.inf, limit)
         if len(self._rates) == 1:
             drive = Drive.constant(np.ones(1))
@@ -229,6 +232,7 @@ class CompiledSteps(ThirdOrder):
 def _hermite(before: Point, after: Point, times: np.ndarray) -> np.ndarray:
     """Return the cubic (P, T) through both ends of a step, which is SciPy's dense output too."""
     step = after.t - before.t
-    x, ends = (times - before.t) / step, np.array([before.y, after.y, before.slope, after.slope])
+    x = (times - before.t) / step
+    ends = np.array([before.y, after.y, before.slope, after.slope])
     rising = x**2 * (3 - 2 * x)
     return ends.T @ [1 - rising, rising, step * x * (1 - x) ** 2, step * x**2 * (x - 1)]

@@ -35,7 +35,7 @@ class NoModeFound(OutOfBudget):
 class ModeSearch(NamedTuple):
     """Finds the eigenvalues of largest real part, of sparse matrices.
 
-    They are the dominant ones of exp(matrix × t), however fast they oscillate.
+    These eigenvalues dominate exp(matrix × t), however large their imaginary parts are.
 
     Attributes:
         window: The longest time t that Arnoldi's method uses.
@@ -66,13 +66,14 @@ class ModeSearch(NamedTuple):
     ) -> np.ndarray:
         """Return the unit left eigenvector that belongs to one of the `count` slowest `modes`.
 
-        The search starts from the `right` one, so it finds its partner in a degenerate eigenspace.
+        The search starts from `right`, and so finds its partner even in a degenerate eigenspace.
         """
         if not self._is_dense(matrix, count):
             lefts = self._by_arnoldi(matrix.T.tocsr(), count, right.conj())[1]
             return lefts[:, np.abs(right @ lefts).argmax()]
         shift = value + 1e-10 * self.fastest_rate
-        left, factors = right.conj(), lu_factor(matrix.toarray().T - shift * np.eye(len(right)))
+        factors = lu_factor(matrix.toarray().T - shift * np.eye(len(right)))
+        left = right.conj()
         for _ in range(2):
             left = lu_solve(factors, left)
             left /= np.linalg.norm(left)
@@ -100,7 +101,7 @@ class ModeSearch(NamedTuple):
     def _with_errors(
         self, block: sparse.csr_array, count: int, slowest_needed: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the slowest eigenvalues of a block, and their errors, unless none is needed."""
+        """Return a block's slowest eigenvalues and errors, if any is above `slowest_needed`."""
         asked = count + 1
         while not self._is_dense(block, asked):
             values, rights = self._by_arnoldi(block, asked)
@@ -115,7 +116,8 @@ class ModeSearch(NamedTuple):
             residuals = np.linalg.norm(block @ rights - rights * values, axis=0) + self.uncertainty
             return values, _LARGEST_JORDAN_BLOCK * residuals / np.maximum(overlaps, 1e-16)
         dense = self._dense(block)
-        values, size = np.linalg.eigvals(dense), _NUDGE * np.abs(dense).max() + self.uncertainty
+        values = np.linalg.eigvals(dense)
+        size = _NUDGE * np.abs(dense).max() + self.uncertainty
         if values.real.max() <= slowest_needed:
             return values[:0], np.zeros(0)
         # An eigenvalue of a Jordan block of size k moves by the kth root of the change.
@@ -151,10 +153,9 @@ class ModeSearch(NamedTuple):
         if near is not None:
             near = near if np.iscomplexobj(matrix) else near.real + near.imag
             start = near + 1e-3 * start / np.linalg.norm(start)
+        n_vectors = 2 * count + 20
         try:
-            vectors = eigs(operator, count, v0=start, ncv=2 * count + 20, tol=EIGENVALUE_ROUNDING)[
-                1
-            ]
+            _, vectors = eigs(operator, count, v0=start, ncv=n_vectors, tol=EIGENVALUE_ROUNDING)
         except ArpackError as error:
             raise NoModeFound from error
         if not np.isfinite(vectors).all():
@@ -173,10 +174,12 @@ def _diagonal_blocks(matrix: sparse.csr_array) -> Iterator[tuple[sparse.csr_arra
     """
     links = abs(matrix) > 1e-14 * abs(matrix).max()
     count, labels = connected_components(links, connection="strong")
-    order, entries = np.argsort(labels, kind="stable"), matrix.tocoo()
+    order = np.argsort(labels, kind="stable")
+    entries = matrix.tocoo()
     entries.data = entries.data * (labels[entries.row] == labels[entries.col])
     matrix = entries.tocsr()[order][:, order]
-    hermitian, diagonal = abs(matrix + matrix.conj().T) / 2, matrix.diagonal().real
+    hermitian = abs(matrix + matrix.conj().T) / 2
+    diagonal = matrix.diagonal().real
     starts = np.searchsorted(labels[order], np.arange(count + 1))
     bounds = np.maximum.reduceat(diagonal - np.abs(diagonal) + hermitian.sum(axis=1), starts[:-1])
     for k in np.argsort(-bounds, kind="stable"):
@@ -185,7 +188,8 @@ def _diagonal_blocks(matrix: sparse.csr_array) -> Iterator[tuple[sparse.csr_arra
 
 def distinct_rows(values: np.ndarray, fastest_rate: float, most: float = np.inf) -> list[int]:
     """Return one index for each set of equal or conjugate `values`, up to the `most` slowest."""
-    upper, rows = values.real + 1j * np.abs(values.imag), list[int]()
+    upper = values.real + 1j * np.abs(values.imag)
+    rows = list[int]()
     for row in np.argsort(-values.real).tolist():
         if len(rows) == most:
             break

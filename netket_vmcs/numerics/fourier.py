@@ -14,7 +14,8 @@ def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray
     """Return 2 Re ∫ C(τ) exp(−iωτ) dτ, (M, W), for the cubic splines C through `values` (M, T)."""
     if values.shape[1] < 2:
         return np.full((len(values), len(omegas)), np.nan)
-    taus, powers = step * np.arange(values.shape[1]), np.arange(4, 0, -1)[:, None]
+    taus = step * np.arange(values.shape[1])
+    powers = np.arange(4, 0, -1)[:, None]
     pieces = CubicSpline(taus, values.T).c
     moments = step**powers * _power_integrals(step * omegas)
     chunks = np.array_split(omegas, len(omegas) * len(taus) // _CHUNK + 1)
@@ -25,8 +26,8 @@ def transform(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray
 def _power_integrals(phases: np.ndarray) -> np.ndarray:
     """Return ∫ uᵏ exp(−iφu) du from 0 to 1, (4, W), for k = 3, 2, 1, 0 and the `phases` φ.
 
-    That of Pₙ(2u − 1) is exp(−iφ/2) (−i)ⁿ jₙ(φ/2), which has no cancellation at small φ. SciPy's
-    `hyp1f1` would be shorter, but its version 1.13 is inaccurate for an imaginary argument.
+    With Pₙ(2u − 1) for uᵏ, the integral is exp(−iφ/2) (−i)ⁿ jₙ(φ/2), without cancellation at small
+    φ. `hyp1f1` would be shorter, but in SciPy 1.13 it is inaccurate for an imaginary argument.
     """
     orders = np.arange(4)[:, None]
     bessels = np.where(phases < 0, 1j, -1j) ** orders * spherical_jn(orders, np.abs(phases) / 2)
@@ -34,7 +35,7 @@ def _power_integrals(phases: np.ndarray) -> np.ndarray:
 
 
 def sampling_error(values: np.ndarray, step: float, omegas: np.ndarray) -> np.ndarray:
-    """Estimate the largest error of each `transform`, (M,), from that of every second sample.
+    """Estimate the largest error of each `transform`, (M,), by leaving out every second sample.
 
     The error of a cubic spline grows up to 16-fold when the step doubles.
     """
@@ -44,7 +45,8 @@ def sampling_error(values: np.ndarray, step: float, omegas: np.ndarray) -> np.nd
 
 def largest_stride(values: np.ndarray, allowed: np.ndarray) -> int:
     """Find the largest 2ⁿ for which a spline through every 2ⁿ-th sample keeps `allowed` (M,)."""
-    taus, stride = np.arange(values.shape[1]), 1
+    taus = np.arange(values.shape[1])
+    stride = 1
     while len(coarse := taus[:: 2 * stride]) > 8:
         spline = CubicSpline(coarse, values[:, coarse], axis=1)
         if (np.abs(spline(taus) - values)[:, : coarse[-1]].max(axis=1) > allowed).any():
@@ -58,10 +60,11 @@ def exponential_tails(values: np.ndarray, step: float) -> tuple[np.ndarray, np.n
 
     The rate comes from the largest sizes in the last two quarters of the samples.
     """
-    quarter, duration = values.shape[1] // 4, step * values.shape[1] / 4
+    quarter = values.shape[1] // 4
     if not quarter:
         return np.full(len(values), np.inf), np.zeros(len(values))
     sizes = np.abs(values)
     before, last = sizes[:, -2 * quarter : -quarter].max(1), sizes[:, -quarter:].max(1) + 1e-300
+    duration = step * values.shape[1] / 4
     rates = np.log(np.maximum(before / last, 1.1)) / duration
     return 2 * np.maximum(last * np.exp(-rates * duration), sizes[:, -1]) / rates, rates

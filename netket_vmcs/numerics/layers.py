@@ -2,8 +2,8 @@
 
 The unknowns at one distance from a corner of the graph form a layer, which is linked only to its
 two neighbours. The matrix is then block tridiagonal, and Gaussian elimination needs dense blocks
-on only a few layers at a time. Sparse factors of such a matrix fill in, so that is much quicker.
-Its work is known in advance, and it can be ended after any layer.
+on only a few layers at a time. Sparse factors of such a matrix fill in, and are much slower.
+The work of the elimination is known in advance, and it can be ended after any layer.
 """
 
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class _Elimination(NamedTuple):
 
     Attributes:
         start: The place of the layer's first unknown.
-        order: The order in which those rows are taken.
+        order: The order in which the rows of this layer and the next are taken.
         square: L and U within the layer, in LAPACK's form.
         below: The part of L in the rows that are left for the next layer.
         beside: The part of U in the columns of the next two layers.
@@ -70,8 +70,9 @@ class _Elimination(NamedTuple):
         return blas.dtrsm(1.0, self.square, x, lower=is_lower, diag=is_lower, trans_a=is_transposed)
 
     def views(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows of `x` in the layer, in it and the next, and in the next two."""
-        rest, size = x[self.start :], len(self.square)
+        """Return the rows of `x` in this layer, in this and the next, and in the next two."""
+        rest = x[self.start :]
+        size = len(self.square)
         return rest[:size], rest[: len(self.order)], rest[size : size + self.beside.shape[1]]
 
 
@@ -93,7 +94,8 @@ class LayeredFactors:
         left = matrix[: edges[1], : edges[2]].toarray()
         for index, layer in enumerate(layers):
             before_work(work_of([layer]))
-            (start, middle, end, last), size = edges[index : index + 4], len(layer)
+            start, middle, end, last = edges[index : index + 4]
+            size = len(layer)
             rows = np.zeros((end - start, last - start))
             rows[:size, : end - start] = left
             rows[size:] = matrix[middle:end, start:last].toarray()

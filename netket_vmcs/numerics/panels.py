@@ -14,8 +14,10 @@ _DEGREE = 6
 _NODES = chebyshev.chebpts2(_DEGREE + 1) * (1 - 1e-9)
 """The outer nodes lie just within the panel, so a function may jump between two panels."""
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_SCAN, _BISECTIONS, _MOST_PANELS = 2048, 42, 20_000
-"""The number of times at which to look for short pulses, and limits on the search for edges."""
+_SCAN = 2048
+"""The number of times at which to look for short pulses."""
+_BISECTIONS, _MOST_PANELS = 42, 20_000
+"""The search for edges takes this many bisections for each, and gives up at this many panels."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,16 @@ class Panels:
         Args:
             function: Gives the values (T, K) at T times.
             longest: The length of the longest panel.
-            allowed: What the integral of the summed errors of all K polynomials may come to.
+            allowed: The largest allowed time integral of the summed errors of all K polynomials.
         """
-        span, edges, scan = stops[-1] - stops[0], [stops[0]], cls(stops).scan
+        span = stops[-1] - stops[0]
+        edges = [stops[0]]
+        scan = cls(stops).scan
         scanned = function(scan)
 
         def resolves(start: float, end: float) -> bool:
-            panel, within = cls(np.array([start, end])), slice(*scan.searchsorted([start, end]))
+            panel = cls(np.array([start, end]))
+            within = slice(*scan.searchsorted([start, end]))
             table = function(panel.nodes[0])
             missed = np.abs(panel.weights(0, scan[within]) @ table - scanned[within]).sum(axis=1)
             error = panel._tails(table[None]).sum() + (end - start) * missed.max(initial=0)
@@ -83,7 +88,7 @@ class Panels:
 
     @cached_property
     def scan(self) -> np.ndarray:
-        """Evenly spaced times, at which a short pulse shows that the nodes may miss."""
+        """Evenly spaced times at which to look for a short pulse that falls between the nodes."""
         return self.edges[0] + np.ptp(self.edges) * (np.arange(_SCAN) + 0.382) / _SCAN
 
     def containing(self, t: float) -> int:

@@ -11,8 +11,10 @@ from .budget import dense_work
 
 _UNDAMPED = 1e-12
 """A mode that decays by less than this share of the largest entry of A does not decay."""
-_SCHUR_OVER_PRODUCT, _WORK_PER_ENTRY = 40, 1e-9
-"""The work of a Schur form beside that of a matrix product, and that of each entry in a solve."""
+_SCHUR_OVER_PRODUCT = 40
+"""A Schur form is this many times the work of a matrix product."""
+_WORK_PER_ENTRY = 1e-9
+"""The work of a triangular solve, for each entry of the matrix."""
 
 
 class Transform(NamedTuple):
@@ -21,7 +23,7 @@ class Transform(NamedTuple):
     Attributes:
         values: The integrals, (M, W).
         lasting: About the largest size of what the undamped modes add to c·exp(Aτ) y, (M,).
-        lifetimes: 1/|iω − λ| for the nearest eigenvalue λ, (W,). An error in y is amplified by it.
+        lifetimes: 1/|iω − λ| for the nearest eigenvalue λ, (W,). It amplifies an error in y.
     """
 
     values: np.ndarray
@@ -50,9 +52,10 @@ def laplace_transform(
     floor = _UNDAMPED * np.abs(matrix).max()
     real, basis, k = schur(matrix, sort=lambda decay, frequency: decay >= -floor)
     triangle, basis = rsf2csf(real, basis)
-    rows, y, lasting = rows @ basis, basis.conj().T @ y, np.zeros(len(rows))
+    rows, y = rows @ basis, basis.conj().T @ y
+    lasting = np.zeros(len(rows))
     if k:
-        # With T₁₁ X − X T₂₂ = −T₁₂, the k undamped modes no longer feel the others.
+        # With T₁₁ X − X T₂₂ = −T₁₂, the k undamped modes decouple from the others.
         link = np.zeros((k, len(y) - k))
         if link.size:
             solve = get_lapack_funcs("trsyl", (triangle,))
@@ -63,7 +66,8 @@ def laplace_transform(
         taus = np.arange(16) ** 3 / (np.abs(frequencies).max() + floor or 1)
         lasting = np.abs(weights @ np.exp(1j * np.outer(frequencies.imag, taus))).max(axis=1)
         triangle, rows, y = triangle[k:, k:], rows[:, k:] + rows[:, :k] @ link, y[k:]
-    gaps, shifted = 1j * omegas[:, None] - triangle.diagonal(), np.asfortranarray(-triangle)
+    gaps = 1j * omegas[:, None] - triangle.diagonal()
+    shifted = np.asfortranarray(-triangle)
     solved = np.zeros(gaps.shape, complex)
     for x, diagonal in zip(solved, gaps if len(y) else (), strict=False):
         np.fill_diagonal(shifted, diagonal)

@@ -1,12 +1,12 @@
 """The limit of ẏ = A y for long times, where very slow modes lie beside conserved quantities.
 
 An implicit step δ = (1/Δt − A)⁻¹ A y moves a mode of the rate Γ by the share ΓΔt/(1 + ΓΔt) of its
-distance. A small δ therefore shows no small distance, and only a δ that is no larger than rounding
-can make it shows rest. Anything larger that does not fall is a slow mode, and gets longer steps.
+distance. A small δ therefore does not imply a small distance. The variables are at rest only if
+rounding can explain δ. A larger δ that does not fall belongs to a slow mode, and Δt is increased.
 
 Rounding is taken to change each entry of A by a fixed share of the largest, but by no more than its
-own size. Its effect on δ is found by solving for it. That is far below ε‖A‖Δt wherever a slow
-rate is a product of small entries, and not a difference of large ones.
+own size. The effect on δ is found by a linear solve. This effect is far below ε‖A‖Δt wherever a
+slow rate is a product of small entries, and not a difference of large ones.
 """
 
 from collections.abc import Callable
@@ -21,17 +21,19 @@ Solve: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _EPSILON = float(np.finfo(float).eps)
 _MARGIN = 10.0
-"""A change is believed if it is this many times what rounding is expected to make."""
-_GROWTH, _MOST_LENGTHS, _MOST_STEPS = 100.0, 12, 60
-"""Each Δt is `_GROWTH` times the last. There are at most so many of them, and steps with each."""
+"""A change counts as real if it is this many times the expected effect of rounding."""
+_GROWTH = 100.0
+"""Each step length Δt is this many times the last."""
+_MOST_LENGTHS, _MOST_STEPS = 12, 60
+"""At most `_MOST_LENGTHS` step lengths are tried, with at most `_MOST_STEPS` steps of each."""
 _SLOW = 0.5
 """A change that is over this share of the last one calls for longer steps."""
 _LARGEST_MISFIT = 0.01
-"""Factors are of no use if they get the slow modes wrong by more than this share."""
+"""A factorisation is rejected if it gets the slow modes wrong by more than this share."""
 _DAMPED = 1e-6
 """A mode is not slow if two steps leave less than this share of it."""
 _DRAWS = 3
-"""The effect of rounding is the largest of this many random ones."""
+"""The effect of rounding is estimated as the largest in this many random trials."""
 
 
 class LongTimeLimit(NamedTuple):
@@ -40,7 +42,7 @@ class LongTimeLimit(NamedTuple):
     Attributes:
         values: The variables, (n,).
         distance: An estimate of how far any of them still is from its limit.
-        solve: That of the longest step that was taken.
+        solve: The `Solve` for the longest step that was taken.
     """
 
     values: np.ndarray
@@ -57,8 +59,8 @@ def long_time_limit(
     Args:
         factorise: Returns the `Solve` for a shift s = 1/Δt.
         step: The first Δt, which is short enough for rounding to move nothing far.
-        slowest_rate: A mode this slow is expected. If the steps cannot be made long enough to show
-            it, `distance` is what it could hide.
+        slowest_rate: The rate of the slowest mode that is expected. If the steps cannot be made
+            long enough to show such a mode, `distance` is how far it could still move.
     """
     steps = _Steps(matrix, start, factorise(1 / step), step)
     steps.take()
@@ -73,9 +75,8 @@ def long_time_limit(
         changes = steps.take()
         steps.error += _oscillation(changes)
     hidden = steps.resolution / (slowest_rate * steps.step) if steps.is_at_rest else np.inf
-    return LongTimeLimit(
-        steps.values, max(hidden + steps.next_size + steps.error, _EPSILON), steps.solve
-    )
+    distance = max(hidden + steps.next_size + steps.error, _EPSILON)
+    return LongTimeLimit(steps.values, distance, steps.solve)
 
 
 class _Steps:
@@ -83,9 +84,9 @@ class _Steps:
 
     Attributes:
         values: The variables after the steps so far.
-        error: What those steps have added to their error.
+        error: The error that those steps have added to the variables.
         next_size: The largest change in the step that was last computed.
-        resolution: The smallest such change that is believed. A step within it is not taken.
+        resolution: The smallest change that counts as real. A smaller step is not taken.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class _Steps:
         self._matrix = matrix
         self._uncertainty = abs(matrix).minimum(_EPSILON * abs(matrix).max())
         self._draws = np.random.default_rng(0).normal(size=(len(start), _DRAWS))
-        # Random vectors, of which only what is conserved or slow is left.
+        # Two steps leave only the conserved and the slow parts of the random vectors.
         self._slow = solve(solve(self._draws / step) / step)
         self._misfit = 0.0
 
@@ -125,7 +126,7 @@ class _Steps:
         return True
 
     def take(self) -> list[np.ndarray]:
-        """Step until the variables are at rest, or their changes fall slowly. Return those."""
+        """Step until the variables are at rest or their changes fall slowly. Return the changes."""
         changes: list[np.ndarray] = []
         while len(changes) < _MOST_STEPS:
             change = self.solve(self._matrix @ self.values)

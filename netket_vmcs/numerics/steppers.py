@@ -21,13 +21,13 @@ DENSE_JACOBIAN = 1500
 _TRUE_OVER_ESTIMATED = 0.5
 """An embedded pair estimates the error of its lower order, and the true error is this share."""
 _TRIAL_STEPS = 30
-"""Implicit steps are judged by the mean length of this many."""
+"""The trial of implicit steps is judged by their mean length over this many steps."""
 _MANY_STEPS = 1500
 """Implicit steps are tried only if this many explicit ones would still be needed."""
 _IMPLICIT_GAIN = 8
 """Implicit steps are kept only if they are this many times longer than explicit ones."""
 _HIGHEST_TERM = 1e-3
-"""DOP853's interpolant errs by about this share of its last coefficient, an eighth of that term."""
+"""DOP853's interpolant errs by about this share of its last coefficient, or 1/8 of that term."""
 
 Jacobian: TypeAlias = Callable[[float, np.ndarray], sparse.csr_array]
 
@@ -52,7 +52,7 @@ class Stepper(Protocol):
         t: The time that has been reached.
         y: The variables at that time.
         interpolates: Whether `at` gives the variables between the ends of a step.
-        last_error: What the last step has added to the error of the state, as far as is known.
+        last_error: The error that the last step has added to the state, or 0 if it is unknown.
     """
 
     t: float
@@ -75,11 +75,11 @@ class Stepper(Protocol):
 
 
 class Accuracy(NamedTuple):
-    """What is asked of the steps of a run.
+    """The tolerances for the steps of a run.
 
     Attributes:
         each: The error that one step may make.
-        total: What the errors of all steps may add up to.
+        total: The largest allowed sum of the errors of all steps.
         decay_rate: The rate at which earlier errors are forgotten.
         horizon: The time at which the run ends.
     """
@@ -95,7 +95,7 @@ class Accuracy(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What limits the steps to come.
+    """The limits on the steps to come.
 
     Attributes:
         limit: A time that no step may pass.
@@ -115,7 +115,7 @@ class Outlook(NamedTuple):
 
 
 class Stiffness(NamedTuple):
-    """What implicit steps need to know.
+    """The properties of the equations that implicit steps need.
 
     Attributes:
         fastest_rate: The rate that limits explicit steps, if the equations are stiff.
@@ -127,11 +127,12 @@ class Stiffness(NamedTuple):
 
 
 class _SciPyStepper:
-    """What turns one of SciPy's solvers with dense output into a `Stepper`."""
+    """A mixin that turns one of SciPy's solvers with dense output into a `Stepper`."""
 
-    interpolates, last_error = True, 0.0
+    interpolates = True
+    last_error = 0.0
     outlook: Outlook | None = None
-    """That of the run, for a subclass that takes its steps ahead."""
+    """The limits on the steps to come, for a subclass that computes its steps in advance."""
     t: float
     y: np.ndarray
     f: np.ndarray
@@ -147,7 +148,9 @@ class _SciPyStepper:
     def advance(self, limit: float) -> None:
         if not np.isfinite(self.f).all():
             raise NonFiniteError(self.t)
-        self.t_bound, self.status, self._between = limit, "running", None
+        self.t_bound = limit
+        self.status = "running"
+        self._between = None
         self.step()
         if self.status == "failed":
             raise NonFiniteError(self.t)
@@ -178,17 +181,18 @@ class RungeKutta(_SciPyStepper):
 
     def __init__(self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy) -> None:
         super().__init__(ode.velocity, t, y, np.inf, first_step=dt)  # type: ignore[call-arg]
-        self.accuracy, self._ode = accuracy, ode
+        self.accuracy = accuracy
+        self._ode = ode
 
     def _estimate_error_norm(self, slopes: np.ndarray, step: float, scale: np.ndarray) -> float:
         """Return the step's error over what is allowed. SciPy accepts the step if it is below 1."""
-        ode, accuracy = self._ode, self.accuracy
+        ode = self._ode
         with np.errstate(all="ignore"):
             error = step * self.error_rate(slopes)
-            norm = ode.error_norm(self.y, error) / min(accuracy.each, ode.max_step_error)
-            if accuracy.total < np.inf and norm < 1:
+            norm = ode.error_norm(self.y, error) / min(self.accuracy.each, ode.max_step_error)
+            if self.accuracy.total < np.inf and norm < 1:
                 self.last_error = self.true_share(slopes) * ode.observable_error(self.y, error)
-                norm = max(norm, self.last_error / accuracy.share_of(step))
+                norm = max(norm, self.last_error / self.accuracy.share_of(step))
         return norm if np.isfinite(norm) else np.inf
 
     @classmethod
@@ -198,7 +202,7 @@ class RungeKutta(_SciPyStepper):
 
     @classmethod
     def true_share(cls, slopes: Any) -> Any:
-        """Return about how much of that estimate the true error is, in NumPy or in JAX."""
+        """Estimate the ratio of the true error to that of `error_rate`, in NumPy or in JAX."""
         first, change = slopes[0], slopes[-1] - slopes[0]
         relative = (change @ change / (first @ first + 1e-300)) ** 0.5
         share = slopes.__array_namespace__().minimum(1, cls.order_gain * relative)
@@ -224,7 +228,7 @@ class EighthOrder(RungeKutta, DOP853):
 
     @classmethod
     def error_rate(cls, slopes: np.ndarray) -> np.ndarray:
-        """Scale the estimate of fifth order down by how much it beats that of third order."""
+        """Scale the fifth-order estimate down by about its ratio to the third-order estimate."""
         fifth, third = cls.E5 @ slopes, cls.E3 @ slopes
         return fifth * np.sqrt(fifth @ fifth / (fifth @ fifth + 0.01 * third @ third or 1))
 
@@ -234,12 +238,12 @@ class EighthOrder(RungeKutta, DOP853):
         Once fast modes have decayed, a step can go far beyond the limit of stability. Its end is
         then still accurate, but its interpolation is not, as the term of highest order shows.
         """
-        ode, whole = self._ode, DOP853.dense_output(self)
-        error = _HIGHEST_TERM * ode.error_norm(self.y, whole.F[-1])
-        if not error > max(min(self.accuracy.each, ode.max_step_error), 1e-12):
+        whole = DOP853.dense_output(self)
+        error = _HIGHEST_TERM * self._ode.error_norm(self.y, whole.F[-1])
+        if not error > max(min(self.accuracy.each, self._ode.max_step_error), 1e-12):
             return whole
         ends = np.linspace(self.t_old, self.t, 4)
-        inner = EighthOrder(ode, self.t_old, self.y_old, ends[1] - ends[0], self.accuracy)
+        inner = EighthOrder(self._ode, self.t_old, self.y_old, ends[1] - ends[0], self.accuracy)
         times, parts = [inner.t], []
         for end in ends[1:]:
             while inner.t < end:
@@ -250,7 +254,7 @@ class EighthOrder(RungeKutta, DOP853):
 
 
 class _Implicit(_SciPyStepper, Radau):
-    """Radau IIA. SciPy keeps its error estimate to itself, so the tolerance is counted in full."""
+    """Radau IIA. SciPy does not expose the error estimate, so `last_error` is the tolerance."""
 
     lu: Callable[..., Any]
     solve_lu: Callable[..., Any]
@@ -259,7 +263,8 @@ class _Implicit(_SciPyStepper, Radau):
         self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
         jacobian: Jacobian | None,
     ) -> None:  # fmt: skip
-        self.accuracy, self._ode = accuracy, ode
+        self.accuracy = accuracy
+        self._ode = ode
         self.last_error = min(accuracy.each / 2, ode.max_step_error)
         if jacobian is not None:
             self.last_error = min(self.last_error, accuracy.total / 1000)
@@ -287,9 +292,10 @@ class _Implicit(_SciPyStepper, Radau):
 
 
 def _factorisable(matrix: sparse.csr_array) -> np.ndarray | sparse.csc_array:
-    """Of a large Jacobian keep the fast part, which has sparse factors and serves the iteration."""
+    """Return a small Jacobian as a dense matrix, and only the large entries of a large one."""
     if matrix.shape[0] <= DENSE_JACOBIAN:
         return matrix.toarray()
+    # These entries have sparse factors, and suffice for Newton's iteration.
     return sparse.csc_array(matrix * (abs(matrix) > 0.01 * abs(matrix).max()))
 
 
@@ -297,16 +303,20 @@ class AdaptiveStepper:
     """Takes `explicit` steps, and with a `stiffness` implicit ones while those are much longer."""
 
     interpolates = True
+    outlook: Outlook | None = None
+    """The limits on the steps to come, which the caller may set before each step."""
 
     def __init__(
         self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy,
         explicit: ExplicitSolver, stiffness: Stiffness | None = None,
     ) -> None:  # fmt: skip
-        self._ode, self.t, self.y, self.last_error = ode, t, y, 0.0
+        self._ode = ode
+        self.t, self.y, self.last_error = t, y, 0.0
         self._explicit, self._stiffness = explicit, stiffness
-        self._outlook: Outlook | None = None
         self._solver: RungeKutta | _Implicit = explicit(ode, t, y, dt, accuracy)
-        self._since, self._n_steps, self._wait, self._explicit_step = t, 0, 3 * _TRIAL_STEPS, 0.0
+        self._since, self._n_steps = t, 0
+        self._wait = 3 * _TRIAL_STEPS
+        self._explicit_step = 0.0  # While the steps are implicit, the last mean explicit step.
 
     @property
     def dt(self) -> float:
@@ -316,16 +326,12 @@ class AdaptiveStepper:
         """Change `Accuracy.each` for the steps to come."""
         self._solver.accuracy = self._solver.accuracy._replace(each=each)
 
-    def expect(self, outlook: Outlook) -> None:
-        """Learn what limits the steps to come."""
-        self._outlook = outlook
-
     def advance(self, limit: float) -> None:
         is_due = self._n_steps == (_TRIAL_STEPS if self._explicit_step else self._wait)
         if is_due and self._stiffness is not None:
             self._choose_solver(self._stiffness, (self.t - self._since) / self._n_steps)
         solver = self._solver
-        solver.outlook = self._outlook
+        solver.outlook = self.outlook
         solver.advance(limit)
         self.t, self.y, self.last_error = solver.t, solver.y, solver.last_error
         self._n_steps += 1
@@ -338,7 +344,8 @@ class AdaptiveStepper:
 
     def _choose_solver(self, stiffness: Stiffness, mean_step: float) -> None:
         """Try implicit steps if the fastest rate limits the explicit ones, or give them up."""
-        accuracy, self._since, self._n_steps = self._solver.accuracy, self.t, 0
+        self._since, self._n_steps = self.t, 0
+        accuracy = self._solver.accuracy
         here = (self._ode, self.t, self.y)
         if not self._explicit_step:
             is_far = np.inf > accuracy.horizon > self.t + _MANY_STEPS * mean_step
@@ -347,21 +354,26 @@ class AdaptiveStepper:
                 self._explicit_step = mean_step
         elif max(mean_step, self.dt) < _IMPLICIT_GAIN * self._explicit_step:
             self._solver = self._explicit(*here, self._explicit_step, accuracy)
-            self._explicit_step, self._wait = 0.0, 4 * self._wait
+            self._explicit_step = 0.0
+            self._wait = 4 * self._wait
 
 
 class ExponentialStepper:
     """Takes steps of any length for ẏ = A y with a constant A, by the dense exp(A Δt)."""
 
-    interpolates, last_error = False, 0.0
+    interpolates = False
+    last_error = 0.0
 
     def __init__(self, generator: np.ndarray, t: float, y: np.ndarray) -> None:
-        self._generator, self.t, self.y, self.dt = generator, t, y, np.inf
-        self._norm, self._before = np.abs(generator).sum(axis=1).max(), (t, y)
+        self._generator = generator
+        self.t, self.y, self.dt = t, y, np.inf
+        self._norm = np.abs(generator).sum(axis=1).max()
+        self._before = (t, y)
         self._propagators: dict[float, np.ndarray] = {}
 
     def advance(self, limit: float) -> None:
-        step, self._before = limit - self.t, (self.t, self.y)
+        step = limit - self.t
+        self._before = (self.t, self.y)
         self.dt, propagator = self._propagator(self.t, limit)
         self.last_error = self._norm * (abs(step - self.dt) + 1e-15 * step)
         self.t, self.y = limit, propagator @ self.y
@@ -370,7 +382,8 @@ class ExponentialStepper:
         return self.y
 
     def along(self, times: np.ndarray) -> np.ndarray:
-        (t, y), found = self._before, []
+        t, y = self._before
+        found = []
         for later in times.tolist():
             t, y = later, self._propagator(t, later)[1] @ y
             found.append(y)

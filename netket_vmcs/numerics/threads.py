@@ -36,14 +36,15 @@ class _BlasLimit:
                     library.set_num_threads(1)
 
     def release(self) -> None:
-        """It may be called again if it was interrupted."""
+        """Restore the number of threads. This may be called again after an interruption."""
         with self._lock:
             if self._owner == threading.get_ident():
                 self._context.__exit__(None, None, None)
                 self._owner = 0
 
 
-_limit, _forked = _BlasLimit(), threading.Event()
+_limit = _BlasLimit()
+_forked = threading.Event()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forked.set)
 
