@@ -1,7 +1,7 @@
 """Notice when the parameters have moved to where a fixed ansatz is no longer accurate.
 
-An error estimate costs several runs. So it is made only if neither the coefficients nor the values
-are close to those of a point at which it has been made before.
+An error estimate costs several runs. So it is skipped if both the coefficients and the values
+are close to those of a point at which the error has been estimated before.
 """
 
 from collections import deque
@@ -14,8 +14,10 @@ from .sampling import Sampling
 
 WELL_PAST = 3.0
 """A warning is due once an error is this many times its tolerance."""
-_NEAR_RADIANS, _NEAR_VALUES, _REMEMBERED = 0.3, 0.1, 30
-"""A point is close if it turns no site by more, and no observable of size 1 differs by more."""
+_NEAR_RADIANS, _NEAR_VALUES = 0.3, 0.1
+"""Two points are close if the change in the coefficients turns no site by `_NEAR_RADIANS`, and no
+observable differs by more than the share `_NEAR_VALUES` of its size."""
+_REMEMBERED = 30
 
 
 class Verdict(NamedTuple):
@@ -23,7 +25,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         excess: The largest ratio of an error to its tolerance.
-        warning: One that is due anyway: of a boson's cut-off, or that the time has run out.
+        warning: A warning of a boson's cut-off or of a lack of time, due whatever `excess` is.
     """
 
     excess: float
@@ -41,7 +43,7 @@ class DriftWatch:
 
     Args:
         estimate: Estimates the errors for a table.
-        sizes: Those of the observables, (M,).
+        sizes: The sizes of the observables, (M,).
         memory: See `Sampling.memory`.
     """
 
@@ -49,8 +51,11 @@ class DriftWatch:
         self, sampling: Sampling, estimate: Callable[[np.ndarray], Verdict], sizes: np.ndarray,
         memory: float,
     ) -> None:  # fmt: skip
-        self._sampling, self._estimate, self._memory = sampling, estimate, memory
-        self._sizes, self._points = sizes[:, None], deque[_Point](maxlen=_REMEMBERED)
+        self._sampling = sampling
+        self._estimate = estimate
+        self._memory = memory
+        self._sizes = sizes[:, None]
+        self._points = deque[_Point](maxlen=_REMEMBERED)
 
     def note(self, table: np.ndarray, values: np.ndarray, verdict: Verdict) -> None:
         """Remember the `verdict` on a point."""

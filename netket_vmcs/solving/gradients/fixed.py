@@ -20,7 +20,7 @@ from netket_vmcs.solving.solver import Assessments, solve_problem
 
 from .drift import WELL_PAST, DriftWatch, Verdict
 from .parts import Parts
-from .passes import Dynamics, ForwardPass, Solver, SteadyState
+from .passes import DynamicsSolver, ForwardPass, Solver, SteadyStateSolver
 from .sampling import Sampling
 from .smoothness import Evidence, Smoothness
 from .variation import Params, continuous_leaves
@@ -36,14 +36,14 @@ _UNJUDGED = (
     "Raise it."
 )
 _OVERTIME = 0.5
-"""What must follow the refinement of the ansatz gets at least this share of `max_seconds`."""
+"""The work that follows the choice of the ansatz gets at least this share of `max_seconds`."""
 
 
 class FixedProblem:
     """Solves a `problem` for any table of its factors. `values` and `gradient` never call JAX.
 
     Attributes:
-        solution: That of the run from which the ansatz was chosen.
+        solution: The solution of the run from which the ansatz was chosen.
         smoothness: Tests the coefficients wherever a gradient is taken.
     """
 
@@ -95,20 +95,17 @@ class FixedProblem:
                 self._watch.note(table, values, verdict)
 
     def _keep_ansatz(self, solution: Solution, typical: np.ndarray, budget: Budget) -> None:
-        """Take the ansatz of the run with the table `typical`. If this raises, nothing changes."""
+        """Keep the ansatz of `solution`, found for `typical`. If this raises, nothing changes."""
         task = self._task
         assert solution.neighbour is not None
         method = cast(Differentiates, registry.METHODS[solution.ansatz])
-        equations = method.differentiable(
-            task,
-            self._parts.structure,
-            solution.states[-1].core.ansatz,
-            solution.neighbour.warm_start,
-        )
-        solver: Solver = SteadyState(equations, task, self.sampling)
+        state = solution.states[-1].core.ansatz
+        warm_start = solution.neighbour.warm_start
+        equations = method.differentiable(task, self._parts.structure, state, warm_start)
+        solver: Solver = SteadyStateSolver(equations, task, self.sampling)
         if task.times is not None:
             with _as_divergence():
-                solver = Dynamics(equations, task, self.sampling, typical, budget)
+                solver = DynamicsSolver(equations, task, self.sampling, typical, budget)
         self._method = method
         self.equations = equations
         self._solver = solver
@@ -116,7 +113,7 @@ class FixedProblem:
         self._last: dict[bytes, ForwardPass] = {}
 
     def _first_verdict(self, solution: Solution, table: np.ndarray, budget: Budget) -> Verdict:
-        """Judge the ansatz that was kept from `solution` at the user's parameters, the `table`."""
+        """Judge the ansatz that was kept from `solution`, at the `table` of the user's `params`."""
         if self._is_watched and solution.is_converged:
             return self._estimate(table, budget)
         return Verdict(solution.excess)
@@ -129,11 +126,11 @@ class FixedProblem:
 
     def values(self, table: np.ndarray, scan: np.ndarray) -> np.ndarray:
         """Return the observables (M, T), and warn if they may be far from accurate."""
-        values, tol = self._forward(table).values, self._task.tol
-        if (misfit := self.sampling.misfit(table, scan)) > WELL_PAST * tol:
+        values = self._forward(table).values
+        if (misfit := self.sampling.misfit(table, scan)) > WELL_PAST * self._task.tol:
             _warn(
                 "The coefficients have changed their shape in time, and are now resolved only to "
-                f"about {misfit:.0e} radians, where tol = {tol:g}. {_GO_ON}"
+                f"about {misfit:.0e} radians, where tol = {self._task.tol:g}. {_GO_ON}"
             )
         if self._is_watched:
             excess, warning = self._watch.verdict(table, values)
@@ -179,9 +176,9 @@ class FixedProblem:
             error = np.asarray(quantity.errors[part] + abs(own - quantity.values))
             quantities[name] = quantity._replace(values=own, errors=quantity.errors | {part: error})
         checked = replace(fresh, quantities=quantities)
-        return (
-            checked if checked.excess <= 1 else checked.with_caveat(_DRIFTED.format(checked.excess))
-        )
+        if checked.excess <= 1:
+            return checked
+        return checked.with_caveat(_DRIFTED.format(checked.excess))
 
     def _sampling_at(self, params: Params, budget: Budget) -> Sampling:
         times, max_step = self._problem.times, self._problem.model.max_step
@@ -241,5 +238,5 @@ def _as_divergence() -> Iterator[None]:
 
 
 def _warn(message: str) -> None:
-    """Under `jax.jit` the call comes from another thread, so no line of the user's is named."""
+    """Warn without naming a line of the user's, since under `jax.jit` another thread calls this."""
     warnings.warn(message, AccuracyWarning, stacklevel=1)

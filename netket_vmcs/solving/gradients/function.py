@@ -77,7 +77,8 @@ def differentiable(
         names = " or ".join(repr(method.name) for method in registry.able_to(Differentiates))
         reason = getattr(registry.METHODS[ansatz], "why_no_gradients", "it has no adjoint")
         raise ValueError(f"ansatz={ansatz!r} gives no gradients, since {reason}. Use {names}.")
-    parts, times = Parts(model, params), read_times(times)
+    parts = Parts(model, params)
+    times = read_times(times)
     # The problem is read as dynamics, since its parts do not yet tell whether they are constant.
     stops = [0.0] if times is None else times
     problem = Problem.read(parts.structure, initial_state, stops, obs, symmetries, max_step)
@@ -95,8 +96,8 @@ class Differentiable:
 
     Attributes:
         params: The parameters at which the ansatz was chosen.
-        ansatz: Its name.
-        n_parameters: Its size.
+        ansatz: The name of the ansatz.
+        n_parameters: The number of its variational parameters.
 
     Examples:
         >>> model = [lind, (sigmax(hilbert, 0), lambda t, p: p)]
@@ -109,7 +110,8 @@ class Differentiable:
         self, parts: Parts, problem: Problem, effort: Effort, params: Params, budget: Budget
     ) -> None:
         self._parts, self._problem, self._effort = parts, problem, effort
-        self._show_progress, self.params = budget.show_progress, params
+        self._show_progress = budget.show_progress
+        self.params = params
         self._fixed = fixed = FixedProblem(parts, problem, effort, params, budget)
         self.ansatz = fixed.solution.ansatz
         self.n_parameters = fixed.equations.start.flat().size
@@ -129,15 +131,15 @@ class Differentiable:
         """
         require_unforked()
         require_float64()
-        fixed, sampling = self._fixed, self._fixed.sampling
-        table = sampling.table(params)
+        fixed = self._fixed
+        table = fixed.sampling.table(params)
         if len(self._parts.driven):
             table = with_test_of_gradient(
                 table, params, fixed.smoothness.evidence, fixed.judge_gradient
             )
-        values = self._function(table, sampling.scan(params))
+        values = self._function(table, fixed.sampling.scan(params))
         values = values[:, 0] if self._problem.times is None else values
-        rows = zip(self._problem.obs, values, self._fixed.observables.is_hermitian, strict=True)
+        rows = zip(self._problem.obs, values, fixed.observables.is_hermitian, strict=True)
         return {name: row.real if is_real else row for name, row, is_real in rows}
 
     def check(self, params: Params) -> Result:

@@ -10,11 +10,12 @@ import netket as nk
 import numpy as np
 import qutip
 
-from netket_vmcs.operators.algebra.terms import Terms, combine
+from netket_vmcs.operators.algebra.terms import scaled, summed
 from netket_vmcs.operators.jumps import RateBlock, jump_form
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
-from netket_vmcs.operators.reading.qutip_models import is_from_qutip, qutip_model
+from netket_vmcs.operators.reading.operators import is_qobj
+from netket_vmcs.operators.reading.qutip_models import qutip_model
 
 from .variation import Params, Variation, continuous_leaves
 
@@ -25,7 +26,7 @@ class Parts:
     """The pieces Lₖ and their coefficients. The K factors of a model are 1 and then the cₖ.
 
     Attributes:
-        structure: A model with all the pieces, for what holds at every p, such as its symmetries.
+        structure: A model with all the pieces. It gives what holds at any p, such as symmetries.
         factors: Gives the factors (T, K) at T times for some parameters. JAX can trace it.
         rates: How fast each piece changes each site, for a factor of 1: (K, N).
         driven: The numbers (D,) of the pieces whose coefficients make any use of the time.
@@ -80,7 +81,7 @@ class Parts:
         ) from errors[-1]
 
     def name(self, piece: int) -> str:
-        """Say which entry of the user's list a piece with a coefficient is."""
+        """Name a piece that has a coefficient by its place in the user's list, as in model[2]."""
         return f"model[{list(self._functions)[piece - 1]}]"
 
     def require_finite(self, times: np.ndarray, factors: np.ndarray, what: str = "") -> None:
@@ -120,25 +121,23 @@ class Parts:
         return jump_form(self.structure.pieces, self.structure.hilbert.shape).blocks
 
     def model(self, samples: np.ndarray, factors_at: Callable[[float], np.ndarray]) -> Model:
-        """Return the plain model whose factors are `factors_at` t, and take the values `samples`.
+        """Return the plain model with the factors `factors_at(t)`, given their `samples` (T, K).
 
-        The methods judge a model by the sizes of its pieces and by the damping in the constant
-        one. So what never changes joins that piece, and the others are scaled to their largest.
+        The methods judge a model by the sizes of its pieces and by the damping in the constant one.
+        So whatever never changes joins the constant piece, and the others get their largest size.
         """
-        structure, varies = self.structure, varies_in_time(samples)
+        varies = varies_in_time(samples)
         lasting = np.where(varies, samples.min(axis=0).clip(0) * self.is_dissipative, samples[0])
-        scales, factors_at = np.abs(samples - lasting).max(axis=0), lru_cache(1)(factors_at)
-
-        def scaled(piece: int, factor: float) -> Terms:
-            return {sites: factor * tensor for sites, tensor in structure.pieces[piece].items()}
+        scales = np.abs(samples - lasting).max(axis=0)
+        factors_at = lru_cache(1)(factors_at)
 
         def coefficient(piece: int) -> Callable[[float], float]:
             return lambda t: float((factors_at(t)[piece] - lasting[piece]) / scales[piece])
 
-        constant = (scaled(piece, lasting[piece]) for piece in np.flatnonzero(lasting).tolist())
+        structure = self.structure
+        constant = summed(scaled(structure.pieces[k], lasting[k]) for k in np.flatnonzero(lasting))
         driven = np.flatnonzero(varies).tolist()
-        pieces = [combine(term for terms in constant for term in terms.items())]
-        pieces += [scaled(piece, scales[piece]) for piece in driven]
+        pieces = [constant, *(scaled(structure.pieces[k], scales[k]) for k in driven)]
         return Model(
             structure.hilbert, pieces, [*map(coefficient, driven)], bosons=structure.bosons
         )
@@ -159,17 +158,22 @@ def _stacked(functions: Sequence[Callable[..., Any]]) -> Callable[[Any, Params],
 
 
 def _structure_of(pairs: Sequence[tuple[Any, object]]) -> Model:
-    """Return a model with the constant parts as one piece, and one for each part that is left."""
+    """Return a model whose first piece holds all constant parts, followed by each other part."""
     operators = [operator for operator, _ in pairs]
-    if not any(map(is_from_qutip, operators)):
-        return as_model([op if f is None else (op, float) for op, f in pairs])
     if any(isinstance(operator, qutip.QobjEvo) for operator in operators):
         raise TypeError(
             "A part of `model` is a QobjEvo, whose coefficients JAX cannot differentiate. Give "
             "each of its operators as a pair (Qobj, function of (t, p))."
         )
-    if not all(isinstance(operator, qutip.Qobj) for operator in operators):
-        return _structure_on_netkets_space(pairs)
+    if others := [operator for operator in operators if not is_qobj(operator)]:
+        if any(is_qobj(operator) and operator.issuper for operator in operators):
+            raise TypeError(
+                "`model` mixes a superoperator of QuTiP's with NetKet's operators. Give all parts "
+                "as Qobjs, or write that one as vmcs.Lindbladian(None, jumps)."
+            )
+        # The first entry defines the space, on which any Hamiltonian of QuTiP's is then read.
+        zero = nk.operator.LocalOperator(physical_space(others[0]))
+        return as_model([zero, *(op if f is None else (op, float) for op, f in pairs)])
 
     def read(parts: list[qutip.Qobj]) -> Model:
         hamiltonians = [part for part in parts if not part.issuper]
@@ -181,18 +185,6 @@ def _structure_of(pairs: Sequence[tuple[Any, object]]) -> Model:
     driven = [read([operator]).pieces[0] for operator, f in pairs if f is not None]
     pieces = [read(constant).pieces[0] if constant else {}, *driven]
     return Model(whole.hilbert, pieces, [float] * len(driven), bosons=whole.bosons)
-
-
-def _structure_on_netkets_space(pairs: Sequence[tuple[Any, object]]) -> Model:
-    """Read parts of which some are Hamiltonians of QuTiP's, and the others define the space."""
-    if any(getattr(operator, "issuper", False) for operator, _ in pairs):
-        raise TypeError(
-            "`model` mixes a superoperator of QuTiP's with NetKet's operators. Give all parts as "
-            "Qobjs, or write that one as vmcs.Lindbladian(None, jumps)."
-        )
-    hilbert = physical_space(next(op for op, _ in pairs if not is_from_qutip(op)))
-    entries = [op if f is None else (op, float) for op, f in pairs]
-    return as_model([nk.operator.LocalOperator(hilbert), *entries])
 
 
 def _checked_use_of_time(function: Callable[..., object], params: Params, entry: int) -> bool:

@@ -21,17 +21,19 @@ from netket_vmcs.operators.model import Model
 from .sampling import Sampling
 
 _SLACK = 5.0
-"""A step is split anew only once it errs by this many times what it was chosen for."""
-_STEADY_TOL, _RESIDUAL = 1e-9, 1e-9
-"""The error of a steady state, and the relative residual of the adjoint's linear system."""
+"""A step is split anew only once its error is this many times the tolerance it was chosen for."""
+_STEADY_TOL = 1e-9
+"""The error that is allowed in a steady state."""
+_RESIDUAL = 1e-9
+"""The relative residual that is allowed in the adjoint's linear system."""
 _SLOWEST = 1e-8
 """A mode that decays at less than this share of the fastest rate counts as conserved."""
 
 
 class ForwardPass(NamedTuple):
-    """The observables (M, T), and a function from a loss's derivative by them to that by the table.
+    """The observables `values` (M, T), and a `pull_back` from ∂loss/∂values to ∂loss/∂table.
 
-    For a complex observable, the derivative is that by its real part + i × that by its imaginary.
+    For a complex observable O, the derivative is ∂loss/∂Re O + i ∂loss/∂Im O.
     """
 
     values: np.ndarray
@@ -42,7 +44,7 @@ Solver: TypeAlias = Callable[[np.ndarray, Budget], ForwardPass]
 """Solves for a table, and raises `OutOfBudget` if that takes too long."""
 
 
-class Dynamics:
+class DynamicsSolver:
     """Takes the same time steps for every table, so that the values depend smoothly on it.
 
     The steps are chosen for the table `typical`. Those that prove too long for another are split.
@@ -56,20 +58,23 @@ class Dynamics:
         self._equations, self._observables = equations, task.observables
         self._panels = sampling.panels
         self._columns = {t: column for column, t in enumerate(task.times.tolist())}
-        run, start = ReversibleRun(equations, self._panels, typical), equations.start.flat()
-        tape = run.forwards(
-            start, self._panels.edges, equations.step_error, lambda t, y: budget.check()
+        tape = ReversibleRun(equations, self._panels, typical).forwards(
+            equations.start.flat(),
+            self._panels.edges,
+            equations.step_error,
+            lambda t, y: budget.check(),
         )
         self._edges = np.array(tape.edges)
 
     def __call__(self, table: np.ndarray, budget: Budget) -> ForwardPass:
-        equations, observables, values = self._equations, self._observables, []
-        run, start = ReversibleRun(equations, self._panels, table), equations.start
+        equations, start = self._equations, self._equations.start
+        run = ReversibleRun(equations, self._panels, table)
+        values = []
 
         def measure(t: float, flat: np.ndarray) -> None:
             budget.check()
             if t in self._columns:
-                values.append(start.with_flat(flat).measure(observables))
+                values.append(start.with_flat(flat).measure(self._observables))
 
         tape = run.forwards(start.flat(), self._edges, _SLACK * equations.step_error, measure)
 
@@ -78,14 +83,14 @@ class Dynamics:
                 if t not in self._columns:
                     return 0.0
                 own = weights[:, self._columns[t]]
-                return equations.pull_back_observables(observables, flat, own)
+                return equations.pull_back_observables(self._observables, flat, own)
 
             return run.backwards(tape, source)
 
         return ForwardPass(np.transpose(values), pull_back)
 
 
-class SteadyState:
+class SteadyStateSolver:
     """Lets the start of the equations relax, and differentiates the fixed point implicitly.
 
     At F(c, θ) = 0, a loss with the derivative w by θ has the derivative λ ∂F/∂c by the factors,
@@ -96,9 +101,10 @@ class SteadyState:
         self._equations, self._task, self._sampling = equations, task, sampling
 
     def __call__(self, table: np.ndarray, budget: Budget) -> ForwardPass:
-        equations, observables, factors = self._equations, self._task.observables, table[0, 0]
-        (model := self._sampling.model(table)).require_damped("the steady state")
-        fixed = _AtFactors(model, equations, factors)
+        equations, observables = self._equations, self._task.observables
+        model = self._sampling.model(table)
+        model.require_damped("the steady state")
+        fixed = _AtFactors(model, equations, table[0, 0])
         flat = self._fixed_point(fixed, budget)
         adjoint = _Adjoint(fixed, flat)
         if model.damping.min() < _SLOWEST * model.fastest_rate:
@@ -108,7 +114,7 @@ class SteadyState:
         def pull_back(weights: np.ndarray) -> np.ndarray:
             source = equations.pull_back_observables(observables, flat, weights[:, 0])
             gradient = np.zeros_like(table)
-            gradient[0, 0] = equations.pull_back(factors, flat, adjoint.solve(source))[1]
+            gradient[0, 0] = equations.pull_back(fixed.factors, flat, adjoint.solve(source))[1]
             return gradient
 
         return ForwardPass(equations.start.with_flat(flat).measure(observables)[:, None], pull_back)
@@ -132,7 +138,7 @@ class SteadyState:
 
 
 class _AtFactors(SmoothEquations):
-    """The `equations` with constant `factors`, as a relaxation takes them."""
+    """The `equations` at constant `factors`, in the form that `NewtonRelaxation` needs."""
 
     def __init__(
         self, model: Model, equations: DifferentiableEquations, factors: np.ndarray
@@ -160,12 +166,15 @@ class _Adjoint:
     """Solves −λ ∂F/∂θ = w at the fixed point `flat`, for the parameters that are not constant."""
 
     def __init__(self, fixed: _AtFactors, flat: np.ndarray) -> None:
-        self._fixed, self._flat, self._skipped = fixed, flat, fixed.general.n_constant
-        self._solver, self._transposed = ShiftedSolver(lambda work: None), None
+        self._fixed, self._flat = fixed, flat
+        self._solver = ShiftedSolver(lambda work: None)
+        self._transposed: sparse.csr_array | None = None
 
     def solve(self, source: np.ndarray) -> np.ndarray:
         """Return λ for w = `source`."""
-        fixed, n, rate = self._fixed, self._skipped, self._fixed.model.fastest_rate
+        fixed = self._fixed
+        n = fixed.general.n_constant
+        rate = fixed.model.fastest_rate
         if not (size := float(np.linalg.norm(source[n:]))):
             return 0 * source
         if self._transposed is None:

@@ -1,7 +1,7 @@
 """Choose the times at which the coefficients are evaluated, and a model that shows their effect.
 
 JAX evaluates the coefficients into a table, at times that stay fixed. The solver sees only that
-table, and returns the derivative by it. JAX then takes that on to the parameters.
+table, and returns the derivative by it. JAX then applies the chain rule to the parameters.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ class Sampling:
     ) -> "Sampling":  # fmt: skip
         """Resolve the coefficients at `params`, and also their derivative by the parameters.
 
-        `check_time` is called all along, and may raise.
+        `check_time` is called before each evaluation, and may raise.
         """
         if times is None:
             return cls(parts, None)
@@ -63,7 +63,7 @@ class Sampling:
 
     @property
     def times(self) -> np.ndarray:
-        """The times of all values of a table, flat."""
+        """The times of all values of a table, (panels × nodes,)."""
         return _ANY_TIMES if self.panels is None else self.panels.nodes.ravel()
 
     def table(self, params: Params) -> jax.Array:
@@ -93,7 +93,7 @@ class Sampling:
         return self.parts.model(np.concatenate(table), factors_at)
 
     def memory(self, table: np.ndarray) -> float:
-        """Return for about how long a change in the coefficients goes on adding up."""
+        """Estimate the time over which the effect of a change in the coefficients accumulates."""
         dissipation = self.model(table).dissipation.mean()
         span = np.inf if self.panels is None else np.ptp(self.panels.edges)
         return float(min(span, 1 / (dissipation or 1e-300)))
@@ -115,18 +115,20 @@ class Sampling:
     def nudged(self, params: Params) -> np.ndarray:
         """Return the table at `params`, with every coefficient moved a little and at random.
 
-        An ansatz that is accurate there also holds how the state responds to each part, even to one
-        that is switched off at `params`. A coefficient moves both as the parameters would move it,
-        which may be in resonance with the system, and by a constant.
+        An ansatz that is accurate for this table also describes the response to each part, even to
+        one that is switched off at `params`. A coefficient moves by a constant, and also as the
+        parameters would move it, since that change may be in resonance with the system.
         """
-        parts, rng = self.parts, np.random.default_rng(0)
+        parts = self.parts
         values, tangents = parts.with_tangents(self.times, params)
         self.require_valid(table := self._as_table(values))
         parts.require_finite(self.times, tangents, "derivative of the ")
         if self.panels is None:
             self.model(table).require_damped("the steady state")
             self._require_constant(tangents)
-        sizes, signs = np.sqrt(np.mean(tangents**2, axis=0)), rng.choice([-1, 1], len(parts.rates))
+        rng = np.random.default_rng(0)
+        signs = rng.choice([-1, 1], len(parts.rates))
+        sizes = np.sqrt(np.mean(tangents**2, axis=0))
         shapes = tangents / np.where(sizes > 0, sizes, 1) * varies_in_time(tangents)
         offsets = np.where(parts.is_dissipative, 0.5 - shapes.min(axis=0), 0.5 * signs)
         shapes += offsets * rng.uniform(1, 2, len(offsets))

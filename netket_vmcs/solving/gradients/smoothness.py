@@ -1,6 +1,6 @@
 """Test, wherever a gradient is taken, that the table of the coefficients carries all of it.
 
-JAX differentiates each coefficient at the fixed times of the table. That misses whatever the
+JAX differentiates each coefficient at the fixed times of the table. This misses whatever the
 parameters do between those times. Above all it misses a jump that they move: the derivative of
 `where(t < T, a, b)` by T is zero at every single time, though that of its integral is a − b.
 """
@@ -21,16 +21,17 @@ _GRID, _ZOOMS = 16, 25
 _STEPS = np.array([0, 1, -1, 1 / 8, -1 / 8])
 """The parameters take a long and a short step to either side."""
 _LEAST_JUMP, _ROUNDING = 1e-4, 1e-12
-"""A jump counts from this share of its coefficient on, and from this share of the fastest rate."""
+"""A jump counts if it exceeds `_LEAST_JUMP` times its coefficient, and if the rate that it changes
+exceeds `_ROUNDING` times the fastest rate."""
 
 
 class Evidence(NamedTuple):
     """How the D coefficients that depend on time respond to the parameters.
 
     Attributes:
-        times: Those of the table, followed by those that the search for jumps has found, (T,).
+        times: The times of the table, followed by those that the search for jumps has found, (T,).
         moved: The coefficients at these times after each of `_STEPS`, (5, T, D).
-        tangents: Their derivatives at the times of the table and then at those of the scan.
+        tangents: The coefficients' derivatives at the times of the table, and then of the scan.
     """
 
     times: jax.Array | np.ndarray
@@ -42,8 +43,7 @@ class Smoothness:
     """JAX collects the `evidence` at some parameters, and `misfit` judges it without JAX."""
 
     def __init__(self, sampling: Sampling) -> None:
-        self._sampling = sampling
-        self._parts = sampling.parts
+        self._sampling, self._parts = sampling, sampling.parts
         self._rates = sampling.parts.rates[sampling.parts.driven].max(axis=1)
         self.evidence = jax.jit(self._evidence, static_argnums=1)
 
@@ -54,9 +54,9 @@ class Smoothness:
             ValueError: The parameters move a jump, or a steady state's coefficient would vary.
         """
         times, moved, tangents = map(np.asarray, evidence)
-        driven, panels = self._parts.driven, self._sampling.panels
+        panels = self._sampling.panels
         if panels is None:
-            self._parts.require_constant(driven[varies_in_time(tangents)])
+            self._parts.require_constant(self._parts.driven[varies_in_time(tangents)])
             return 0.0
         self._refuse_moving_jumps(times, moved)
         at_nodes, scanned = np.split(tangents, [panels.nodes.size])
@@ -66,7 +66,8 @@ class Smoothness:
         return float((missed / np.where(sizes > 0, sizes, 1)).max() / np.ptp(panels.edges))
 
     def _refuse_moving_jumps(self, times: np.ndarray, moved: np.ndarray) -> None:
-        """A second difference shrinks with the step, even at a kink, unless it spans a jump."""
+        """Raise a ValueError if the parameters move a jump of a coefficient in time."""
+        # A second difference shrinks with the step, even at a kink, unless it spans a jump.
         # A step may leave the parameters' domain, as at a square root of zero.
         with np.errstate(invalid="ignore"):
             bends = np.abs(moved[1::2] + moved[2::2] - 2 * moved[0])
@@ -83,7 +84,8 @@ class Smoothness:
 
     def _evidence(self, params: Params, moving: Moving) -> Evidence:
         """Evaluate the coefficients for a change in the `moving` leaves of `params`."""
-        sampling, factors = self._sampling, self._parts.driven_factors
+        sampling = self._sampling
+        factors = self._parts.driven_factors
         variation = Variation(params, moving)
         times: jax.Array = jnp.asarray(sampling.times)
         compared = sampling.times

@@ -33,8 +33,8 @@ def with_gradient(
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """Return `values` as a JAX function of two real arrays, with a complex result of this `shape`.
 
-    The second array serves only for checks. `gradient` takes the first, and a loss's derivative by
-    the real + i × the imaginary parts of the result.
+    The second array serves only for checks. `gradient` takes the first array and, for the result z,
+    the derivative ∂loss/∂Re z + i ∂loss/∂Im z. It returns the derivative by the first array.
     """
 
     def forwards(table: jax.Array, scan: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -92,7 +92,7 @@ def with_test_of_gradient(
 
 
 def _naming_forward_mode(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Put our own message in place of JAX's, which speaks of a `custom_vjp`."""
+    """Replace JAX's error on the use of forward mode, which speaks of a `custom_vjp`."""
 
     def checked(*arguments: object) -> jax.Array:
         try:

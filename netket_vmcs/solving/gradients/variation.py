@@ -33,7 +33,7 @@ class Variation:
         self._draws = [_normal_numbers(leaf, rng) for leaf in self._start]
 
     def moved(self, steps: jax.Array) -> Params:
-        """Return the parameters after some tiny `steps`, each far above the leaves' rounding.
+        """Return the parameters after a number of tiny `steps`, each far larger than rounding.
 
         Here each number changes by its own size, since one array may hold times and frequencies.
         """
@@ -45,7 +45,7 @@ class Variation:
         return self._with(leaves)
 
     def value_and_tangent(
-        self, function: Callable[[Params], jax.Array], in_reverse: bool = False
+        self, function: Callable[[Params], jax.Array], in_reverse: bool
     ) -> tuple[jax.Array, jax.Array]:
         """Return a `function` of the parameters, and its derivative along the variation.
 

@@ -7,9 +7,9 @@ All keys of a call lie in one folder:
     posts/<name>            its rank and the number of pieces, which is 0 if it has given up
     pieces/<name>/<rank>/<number>
 
-The last process to leave deletes the folder. But some may never make that call, and none waits to
-find out. So a process also deletes the oldest of the folders that it has left, once they hold too
-much. A reader that finds a message gone does the work itself.
+The last process to leave deletes the folder. But some processes may never make the call, and no
+process waits for them. So a process also deletes the oldest folders that it has left, once they
+hold too many bytes. A reader that finds a message gone does the work itself.
 """
 
 from collections import deque
@@ -22,7 +22,7 @@ import jax
 _PIECE_BYTES = 2**21
 """A message is cut into pieces of this size, since the store refuses large values."""
 _KEPT_BYTES = 2**28
-"""For processes that come late, each keeps this much of its earlier calls, beside its last."""
+"""For others that come late, a process keeps its last call and this many bytes of earlier ones."""
 _BYTES_PER_KEY = 1000
 """A generous estimate of what a key takes in the store, without its value."""
 
@@ -37,7 +37,7 @@ class Member:
     Attributes:
         store: JAX's client of the key-value store.
         rank: The number of this process, of `n_processes`.
-        left: The boards that it has left before some other process, the oldest first.
+        left: The boards that this process has left before some other one, the oldest first.
         abandoned: The boards of calls that have ended with an exception.
         lock: Guards `left`.
     """
@@ -75,7 +75,7 @@ class Board:
         return cls(_members.setdefault(id(member.store), member), name)
 
     def claim(self, name: str) -> bool:
-        """Tell whether this process is the first to ask. If so it must `post` or `withdraw`."""
+        """Tell whether this process is the first to claim `name`, and must `post` or `withdraw`."""
         try:
             self._set(f"claims/{name}", b"claimed", allow_overwrite=False)
         except jax.errors.JaxRuntimeError as error:

@@ -37,7 +37,7 @@ def map_over_devices(
 ) -> list[R]:
     """Give a chunk of `items` to each device of this process, each in a thread of its own.
 
-    `interrupted` is set if the wait for them ends early, as by Ctrl-C. `function` must then return.
+    If the wait for the threads ends early, as by Ctrl-C, `interrupted` asks `function` to return.
     """
 
     def on_device(device: Any, chunk: list[T]) -> R:
@@ -75,7 +75,7 @@ def until_all_are_done(work: Callable[[], R], interrupted: Event) -> R:
 
 
 class Call:
-    """A call that several processes may make alike. None waits for another to make it.
+    """A call that several processes may make with the same problem. None waits for others to join.
 
     Args:
         name: Returns a name of the problem that is the same on all processes.

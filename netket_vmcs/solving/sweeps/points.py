@@ -35,9 +35,8 @@ class Point:
     @classmethod
     def of(cls, result: Result) -> "Point":
         """Extract the values and errors from a result."""
-        values, errors = (
-            np.array(list(by_name(x).values())) for x in (result.expect, result.error)
-        )
+        values = np.array(list(by_name(result.expect).values()))
+        errors = np.array(list(by_name(result.error).values()))
         return cls(values, errors, result.converged)
 
     @classmethod
@@ -58,13 +57,13 @@ class Point:
 
 
 class UnwritableFolder(OSError):
-    """A sweep has points to solve, and its folder has taken no files from the start."""
+    """A sweep has points to solve, and no file could be made in its folder at the start."""
 
 
 class PointStore:
     """A folder with two files for each point: its numbers, and its final state.
 
-    A file that cannot be read or written never costs a point its values. `notes` tells of it.
+    A file that cannot be read or written never costs a point its values. `notes` reports it.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
@@ -77,7 +76,7 @@ class PointStore:
     def require_writable(self) -> None:
         """Raise `UnwritableFolder` if no file could be made when the store was opened.
 
-        It is asked before a point is solved, so that a finished sweep can be read from anywhere.
+        Call this only before a point is solved, so that a finished sweep can be read from anywhere.
         """
         if self._obstacle is not None:
             raise UnwritableFolder(
@@ -146,18 +145,19 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     """Hash the problem and settings of a point, so that a changed model gets a new file name."""
     digest = hashlib.sha256()
     feed = partial(_feed, digest)
-    model, times = problem.model, np.zeros(0) if problem.times is None else problem.times
+    model = problem.model
+    times = np.zeros(0) if problem.times is None else problem.times
     feed(times, effort.tol, effort.max_parameters or 2500, effort.seed, warm_start)
     feed(min(effort.max_seconds, 1e18))
     feed(*problem.start, *(_numbers_in(problem.origin.state) if problem.origin else []))
     feed(*_numbers_in(problem.source.ansatz) if problem.source and not problem.origin else [])
     feed(*[problem.period] if problem.period else [])
     for piece in model.pieces:
-        feed((), *(item for term in sorted(piece.items()) for item in term))
+        _feed_terms(digest, piece)
     if model.coefficients:
         feed([model.factors(t) for t in np.union1d(times, np.linspace(times[0], times[-1], 257))])
     for strings in problem.obs.values():
-        feed((), *(item for term in sorted(strings.terms.items()) for item in term))
+        _feed_terms(digest, strings.terms)
     return digest.hexdigest()[:20]
 
 
@@ -169,10 +169,9 @@ def _numbers_in(state: Ansatz) -> list[np.ndarray]:
 
 
 def identity(problem: Problem, effort: Effort) -> str:
-    """Return a hash that also tells ansätze, step limits and the observables' names apart."""
-    return _digest(
-        [*keys_of(problem, effort, False, {})[:1], *problem.obs, problem.given_group is None]
-    )
+    """Hash a problem like `fingerprint`, and also its ansatz, step limit and observables' names."""
+    key = keys_of(problem, effort, False, {})[0]
+    return _digest([key, *problem.obs, problem.given_group is None])
 
 
 def keys_of(
@@ -183,15 +182,15 @@ def keys_of(
     The bare fingerprint names a point solved by the coherent ansatz, and serves "auto" as well. It
     samples a drive coarsely, so a driven point's name also hashes `parameters` and more times.
     """
-    model, bare = problem.model, fingerprint(problem, effort, warm_start)
+    model = problem.model
+    bare = fingerprint(problem, effort, warm_start)
     tags = [effort.ansatz] * (effort.ansatz != registry.PAPER)
     own = "-".join([bare, *tags, *["limited"] * bool(tags and effort.max_parameters == 2500)])
     if problem.times is not None and (not model.is_constant or model.max_step < np.inf):
-        own += "-" + _digest(
-            [sorted(parameters.items()), model.max_step, _drive(model, problem.times)]
-        )
-    is_as_before = effort.ansatz in ("auto", registry.PAPER) and model.max_step == np.inf
-    return [own, bare] if is_as_before and own != bare else [own]
+        drive = _drive(model, problem.times)
+        own += "-" + _digest([sorted(parameters.items()), model.max_step, drive])
+    accepts_bare = effort.ansatz in ("auto", registry.PAPER) and model.max_step == np.inf
+    return [own, bare] if accepts_bare and own != bare else [own]
 
 
 def _drive(model: Model, times: np.ndarray) -> str:
@@ -200,13 +199,17 @@ def _drive(model: Model, times: np.ndarray) -> str:
     between = times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count
     digest = hashlib.sha256()
     for t in between if model.function else ():
-        _feed(digest, (), *(item for term in sorted(model.terms(t).items()) for item in term))
+        _feed_terms(digest, model.terms(t))
     _feed(digest, [model.factors(t) for t in between])
     return digest.hexdigest()
 
 
 def _digest(items: list[object]) -> str:
     return hashlib.sha256(repr(items).encode()).hexdigest()[:12]
+
+
+def _feed_terms(digest: "hashlib._Hash", terms: Mapping[Any, ArrayLike]) -> None:
+    _feed(digest, (), *(item for term in sorted(terms.items()) for item in term))
 
 
 def _feed(digest: "hashlib._Hash", *items: ArrayLike) -> None:
