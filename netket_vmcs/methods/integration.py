@@ -30,6 +30,8 @@ measured together, if their states have no more than `_MOST_NUMBERS` parameters 
 _RUNAWAY, _CHECK_EVERY = 4.0, 8
 """A search for a steady state has diverged once a mean is this many times its bound d − 1. That is
 checked after every `_CHECK_EVERY` steps."""
+_WORK_PER_TERM_READ = 1e-3
+"""A model that is a function of time takes this work for each term, at each evaluation."""
 
 Relaxer: TypeAlias = Callable[[Evolution, float, Observables, SlowestRate], Relaxation]
 """Makes a `Relaxation`, as that class itself does."""
@@ -172,7 +174,10 @@ class Integration:
         self._states[len(self._states) if self._task.keeps_states else 0 :] = [state]
 
     def _charge(self) -> None:
-        work = self._evolution.equations.work
+        equations = self._evolution.equations
+        work = equations.work
+        if equations.model.function:
+            work += _WORK_PER_TERM_READ * len(equations.model.supports) * equations.evaluations
         self._budget.charge(work - self._charged)
         self._charged = work
 

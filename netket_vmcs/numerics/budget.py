@@ -121,10 +121,10 @@ class Budget:
             self.run_out_of_time()
         self.check_overtime()
 
-    def check_ahead(self, work: float) -> None:
-        """Do `check`, before a computation of this much `work` that cannot be cut short."""
-        self.check()
+    def spend(self, work: float) -> None:
+        """Charge the `work` of a computation that cannot be cut short, unless it would end late."""
         self.check_overtime(work)
+        self.charge(work)
 
     def check_overtime(self, work: float = 0.0) -> None:
         """Raise `OutOfBudget` if it is well past the deadline, or would be after `work` more."""

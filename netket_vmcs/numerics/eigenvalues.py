@@ -41,7 +41,7 @@ class ModeSearch(NamedTuple):
         window: The longest time t that Arnoldi's method uses.
         fastest_rate: The scale on which eigenvalues count as equal.
         dense_allowance: The most work of a dense diagonalisation, which cannot be cut short.
-        check_time: Is called before each propagation or diagonalisation with its work, and may
+        spend: Is called before each propagation or diagonalisation with its work, and may
             raise.
         uncertainty: The error in the matrices' elements, beyond rounding.
     """
@@ -49,7 +49,7 @@ class ModeSearch(NamedTuple):
     window: float
     fastest_rate: float
     dense_allowance: float
-    check_time: Callable[[float], None]
+    spend: Callable[[float], None]
     uncertainty: float = 0.0
 
     def modes(self, matrix: sparse.csr_array, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -136,16 +136,18 @@ class ModeSearch(NamedTuple):
         return size <= max(_DENSE, 4 * count) or (is_crowded and is_affordable) or not norm
 
     def _dense(self, matrix: sparse.csr_array) -> np.ndarray:
-        self.check_time(_eig_work(matrix.shape[0]))
+        self.spend(_eig_work(matrix.shape[0]))
         return matrix.toarray()
 
     def _by_arnoldi(
         self, matrix: sparse.csr_array, count: int, near: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         step = matrix * min(self.window, _REACH / abs(matrix).sum(axis=0).max())
+        # A propagation takes about three products for each unit of the step's norm.
+        work = 1e-3 + 3 * abs(step).sum(axis=0).max() * (3e-5 + 2e-9 * step.nnz)
 
         def propagate(vector: np.ndarray) -> np.ndarray:
-            self.check_time(0.0)
+            self.spend(work)
             return expm_multiply(step, vector)
 
         operator = LinearOperator(matrix.shape, propagate, dtype=matrix.dtype)

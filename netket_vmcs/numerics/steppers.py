@@ -364,7 +364,8 @@ class ExponentialStepper:
     interpolates = False
     last_error = 0.0
 
-    def __init__(self, generator: np.ndarray, t: float, y: np.ndarray) -> None:
+    def __init__(self, ode: ODE, generator: np.ndarray, t: float, y: np.ndarray) -> None:
+        self._ode = ode
         self._generator = generator
         self.t, self.y, self.dt = t, y, np.inf
         self._norm = np.abs(generator).sum(axis=1).max()
@@ -395,5 +396,7 @@ class ExponentialStepper:
             if abs(end - start - step) <= 1e-14 * max(abs(end), abs(start)):
                 return step, propagator
         self._propagators = dict([*self._propagators.items()][-1:])
+        n_products = 8 + np.log2(1 + self._norm * (end - start))
+        self._ode.work += 2 * n_products * dense_work(len(self.y))
         self._propagators[end - start] = expm(self._generator * (end - start))
         return end - start, self._propagators[end - start]

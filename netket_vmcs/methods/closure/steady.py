@@ -142,16 +142,12 @@ class _Factors:
         size = self._matrix.shape[0]
         shifted = sparse.csr_array(shift * sparse.eye_array(size) - self._matrix)
         if self._layers is not None:
-            return _Solve(LayeredFactors(shifted, self._layers, self._spend))
-        self._spend(TUNING.work_per_factorised * size**1.5)
+            return _Solve(LayeredFactors(shifted, self._layers, self._budget.spend))
+        self._budget.spend(TUNING.work_per_factorised * size**1.5)
         try:
             return _Solve(splu(shifted.tocsc()))
         except RuntimeError:
             return _Solve(None)
-
-    def _spend(self, work: float) -> None:
-        self._budget.check_overtime(work)
-        self._budget.charge(work)
 
 
 def undamped_moments(matrix: sparse.csr_array) -> np.ndarray:

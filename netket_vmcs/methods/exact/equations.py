@@ -46,7 +46,9 @@ class LinearEquations(MatrixEquations):
     def matrices(self) -> list[sparse.csr_array]:  # type: ignore[override]
         """The matrix of each piece, built on first use so that the run's budget can stop that."""
         pieces = [self.start.generator(terms, self._check_time) for terms in self.model.pieces]
-        self.work_per_call += sum(piece.nnz for piece in pieces) * TUNING.work_per_entry
+        n_entries = sum(piece.nnz for piece in pieces)
+        self.work += n_entries * TUNING.work_per_built_entry
+        self.work_per_call += n_entries * TUNING.work_per_entry
         return pieces
 
     @cached_property
@@ -78,7 +80,7 @@ class ExponentialEquations(LinearEquations):
     """Constant linear equations, which go from one output time to the next by exp(A Δt)."""
 
     def stepper(self, t: float, flat: np.ndarray, dt: float, accuracy: Accuracy) -> Stepper:
-        return ExponentialStepper(self.jacobian(t, flat).toarray(), t, flat)
+        return ExponentialStepper(self, self.jacobian(t, flat).toarray(), t, flat)
 
 
 def exact_equations(

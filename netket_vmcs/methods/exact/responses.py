@@ -50,8 +50,7 @@ def spectrum_by_resolvent(
     allowed = max(_QUICK, min(forecast_work(task)[0], budget.max_seconds / 2))
     if work > allowed or not fits_in_memory(100 * max(map(len, blocks), default=0) ** 2):
         return None
-    budget.check_overtime(work)
-    budget.charge(work)
+    budget.spend(work)
     values, lasting = np.zeros((rows.shape[1], len(omegas))), np.zeros(rows.shape[1])
     lifetimes = np.zeros(len(omegas))
     for block in blocks:
@@ -75,9 +74,12 @@ def slowest_eigenvalues(
     If the search is cut short, the gap lies between 0 and the slowest rate that has been found.
     """
     model = task.model
-    search = ModeSearch(
-        model.settling_time, model.fastest_rate, budget.max_seconds / 3, budget.check_ahead
-    )
+
+    def spend(work: float) -> None:
+        budget.check()
+        budget.spend(work)
+
+    search = ModeSearch(model.settling_time, model.fastest_rate, budget.max_seconds / 3, spend)
     # The mean rate of all modes stands in until one of them has been found.
     values, errors = np.array([-model.dissipation.sum() * 4 / 3]), np.zeros(1)
     caveats = []

@@ -35,8 +35,10 @@ _THREADED_CHOLESKY = 2000
 """From this size of T on, its factorisation gains from several threads."""
 _NUMERICAL_JACOBIAN = 300
 """Up to this many parameters, implicit steps can afford a Jacobian by finite differences."""
-_WORK_PER_CALL = 2e-3
-"""The work of evaluating T and F once, without the factorisation of T."""
+_WORK_PER_CALL = 1e-3
+"""The least work of evaluating T and F once."""
+_WORK_PER_TERM = 5e-9
+"""The work that one term of the model adds for one component and one image of another."""
 
 
 class ComponentEquations(Equations):
@@ -80,7 +82,7 @@ class ComponentEquations(Equations):
         self._errors = StepErrors.of(components, pair, self.strictness)
         n_free = layout.constraints_for(start.dim).n_free_components(components.count)
         self._n_unknowns = layout.n_parameters(n_free, start.dim)
-        self._work_per_call = _WORK_PER_CALL + dense_work(self._n_unknowns)
+        self._work_per_call = _WORK_PER_CALL + dense_work(self._n_unknowns) + self._work_of_terms()
         self.drift_limit, self.remedy = layout.drift_limit, layout.remedy
         self._lay_out(model.supports)
 
@@ -88,6 +90,11 @@ class ComponentEquations(Equations):
         self._load(t)
         self.count_evaluations(1)
         return self._with_few_threads(lambda: self._velocity(flat))
+
+    def _work_of_terms(self) -> float:
+        """Return the part of an evaluation's work that grows with the number of terms."""
+        n_pairs = self.template.count**2 * self.start.group.order
+        return _WORK_PER_TERM * n_pairs * len(self.model.supports)
 
     def count_evaluations(self, count: int) -> None:
         """Add `count` evaluations of the velocity to `evaluations` and to `work`."""

@@ -17,6 +17,10 @@ class CollectiveEquations(CompiledEquations):
     system = LayoutSystem(collective.motion)
     strictness = TUNING.collective_strictness
 
+    def _work_of_terms(self) -> float:
+        """All terms of one size are alike, and are evaluated once."""
+        return 0.0
+
     def _squared_norms(self, flat: np.ndarray) -> tuple[float, float, float]:
         _, captured, norm, change = self._motion(flat)
         return (change - captured) / norm, change / norm, self.model.hilbert.size

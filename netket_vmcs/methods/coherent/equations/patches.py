@@ -16,6 +16,9 @@ from netket_vmcs.operators.algebra.strings import Sites
 from .compiled import CompiledEquations, LayoutSystem
 from .tables import TermTables
 
+_WORK_PER_TERM = 6e-8
+"""The work that one term adds for two components on overlapping patches."""
+
 
 class PatchEquations(CompiledEquations):
     """The equations of `integrals.patched`.
@@ -25,6 +28,14 @@ class PatchEquations(CompiledEquations):
     """
 
     system = LayoutSystem(patched.motion)
+
+    def _work_of_terms(self) -> float:
+        """Each patch meets only the terms and the images of patches that overlap it."""
+        n_patches, size = self.template.layout.patches.shape
+        n_sites = self.model.hilbert.size
+        n_terms = len(self.model.supports) * size / n_sites
+        n_images = size**2 * self.start.group.order * n_patches / n_sites
+        return _WORK_PER_TERM * n_patches * self.template.count**2 * n_terms * n_images
 
     def _lay_out(self, supports: Iterable[Sites]) -> None:
         super()._lay_out(supports)

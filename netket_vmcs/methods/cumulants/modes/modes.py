@@ -20,7 +20,7 @@ from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.methods.integration import Run
 from netket_vmcs.methods.interface import STEADY_STATE, TRUNCATION, Approximation, Caveat, Task
-from netket_vmcs.numerics.budget import Budget, dense_work
+from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.eigenvalues import (
     EIGENVALUE_ROUNDING,
     ModeSearch,
@@ -83,7 +83,7 @@ class ModeRefinement(SetRefinement):
         model = task.model
         self._clusters = connected_components(model.couplings, directed=False)[1]
         self._search = ModeSearch(
-            model.settling_time, model.fastest_rate, budget.max_seconds / 6, self._check_ahead
+            model.settling_time, model.fastest_rate, budget.max_seconds / 6, self._spend
         )
 
     def _choose_first_sets(self) -> list[StringSet]:
@@ -151,9 +151,9 @@ class ModeRefinement(SetRefinement):
         errors = {TRUNCATION: np.full((1, 1), np.inf)}
         return replace(super()._unjudged(run, settings), values=values, errors=errors)
 
-    def _check_ahead(self, work: float) -> None:
+    def _spend(self, work: float) -> None:
         self.runs.check_budget()
-        self.budget.check_overtime(work)
+        self.budget.spend(work)
 
     @cached_property
     def _site_damping(self) -> np.ndarray:
@@ -226,7 +226,7 @@ class ModeRefinement(SetRefinement):
                 continue
             values, vectors = self._search.modes(matrix, count)
             size = len(kept)
-            self.budget.charge(dense_work(min(size, 1000)) + TUNING.work_per_string * size)
+            self.budget.charge(TUNING.work_per_string * size)
             changes.append(abs(values[0].real + self._rates[sector]))
             self._rates[sector] = -values[0].real
             modes += map(_Mode, values, [sector] * len(values), vectors.T)
