@@ -26,6 +26,8 @@ _MANY_STEPS = 1500
 """Implicit steps are tried only if this many explicit ones would still be needed."""
 _IMPLICIT_GAIN = 8
 """Implicit steps are kept only if they are this many times longer than explicit ones."""
+_WORK_PER_FACTORISATION = 2e-3
+"""The least work of a factorisation in an implicit step, with its share of a Jacobian."""
 _HIGHEST_TERM = 1e-3
 """DOP853's interpolant errs by about this share of its last coefficient, or 1/8 of that term."""
 
@@ -288,7 +290,8 @@ class _Implicit(_SciPyStepper, Radau):
     def advance(self, limit: float) -> None:
         before = self.nlu
         super().advance(limit)
-        self._ode.work += (self.nlu - before) * dense_work(min(len(self.y), DENSE_JACOBIAN))
+        each = _WORK_PER_FACTORISATION + dense_work(min(len(self.y), DENSE_JACOBIAN))
+        self._ode.work += (self.nlu - before) * each
 
 
 def _factorisable(matrix: sparse.csr_array) -> np.ndarray | sparse.csc_array:
