@@ -39,9 +39,6 @@ PARTS = (TRUNCATION, TIME_STEPS, START, STEADY_STATE, QUADRATURE, SAMPLING)
 ADDED_PARTS = (START, SAMPLING)
 """These parts add to the largest of the others."""
 
-_SHORT_RANGE = 5.0
-"""About the radians of the couplings that cumulants follow well. No study has tuned it."""
-
 
 def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
     """Return `Result.error`: the `ADDED_PARTS` plus the largest other part, for each value.
@@ -119,17 +116,6 @@ class Task:
     def is_dynamics(self) -> bool:
         """Whether the task follows its start in time, and seeks no steady state or cycle."""
         return self.times is not None and not self.period
-
-    @property
-    def entangling_factor(self) -> float:
-        """How many times its typical work an ansatz of short correlations is expected to take.
-
-        Correlations spread for the duration or until the dissipation ends them. Once they have
-        crossed a few bonds, each further radian of the couplings multiplies the work by e.
-        """
-        duration = np.ptp(np.asarray(self.times)) if self.is_dynamics else np.inf
-        duration = min(duration, 1 / (self.model.dissipation.mean() or 1e-300))
-        return float(np.exp(np.clip(self.model.coupling_scale * duration - _SHORT_RANGE, 0, 20)))
 
     @property
     def dims(self) -> Dims:

@@ -32,7 +32,7 @@ from .attempt import Attempt, Ending
 _FORESIGHT = 10.0
 """A trend is believed for up to this many times the work so far. Any gain may come after that."""
 _LONGEST_TRIAL = 1 / 3
-"""A run that keeps another method waiting is given up after this share of the work that is left."""
+"""A run is given up after this share of the work that a rival needs, or that is left."""
 _LEEWAY = 3.0
 """But no run is given up before it has taken this many times the work that was expected of it."""
 _TYPICAL_ERROR = 1e-3
@@ -191,16 +191,16 @@ class Scheduler:
     def _allowance(self, attempt: Attempt, rivals: list[Attempt], budget: Budget) -> float:
         """Return the work after which the next run of `attempt` is given up for a rival.
 
-        Only a method whose cost is merely typical can be far slower than it has promised. It is
-        given up at most once, since it then has to begin anew.
+        Only a method whose cost is merely typical can be far slower than it has promised, and only
+        a rival that has more than a typical cost to show is worth that loss. A method is given up
+        at most once, since it then has to begin anew.
         """
-        if attempt.cost.is_forecast or attempt.was_cut or not rivals:
-            return np.inf
         left = budget.work_left
-        rival = self.promise(rivals[0], left)
-        if rival.excess == np.inf:
+        proven = (rival for rival in rivals if rival.cost.is_forecast or rival.excess < np.inf)
+        promise = min((self.promise(rival, left) for rival in proven), default=None)
+        if attempt.cost.is_forecast or attempt.was_cut or not promise or promise.excess == np.inf:
             return np.inf
-        return max(_LEEWAY * attempt.next_work, min(rival.work, _LONGEST_TRIAL * left))
+        return max(_LEEWAY * attempt.next_work, _LONGEST_TRIAL * min(promise.work, left))
 
     def _ends_the_call(self, attempt: Attempt, budget: Budget) -> bool:
         """Tell whether no other method should run after what `attempt` has just done."""

@@ -39,6 +39,8 @@ from .tuning import TUNING
 
 _COLLECTIVE_WORK, _OTHER_WORK = 8.0, 60.0
 """The typical work for a model in which all sites interact alike, and for any other model."""
+_SHORT_RANGE = 5.0
+"""About the radians of the couplings that components follow well. No study has tuned it."""
 
 
 class CoherentMethod:
@@ -69,7 +71,7 @@ class CoherentMethod:
         limit = task.max_parameters or TUNING.max_parameters
         if not fits_order(model, limit) and model.order is not None:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
-        return Cost(_OTHER_WORK * task.entangling_factor, "each step factorises a dense matrix")
+        return Cost(_OTHER_WORK * _entangling_factor(task), "each step factorises a dense matrix")
 
     def with_backend(self, backend: BackendName) -> "CoherentMethod":
         return CoherentMethod(backend)
@@ -111,6 +113,17 @@ class CoherentMethod:
         self, equations: Equations, state: Ansatz, observables: Observables, trial: TrialRun
     ) -> tuple[Equations, bool]:
         return equations, False
+
+
+def _entangling_factor(task: Task) -> float:
+    """Return how many times their typical work components are expected to take.
+
+    Correlations spread for the duration or until the dissipation ends them. Once they have crossed
+    a few bonds, each further radian of the couplings multiplies the work by e.
+    """
+    duration = np.ptp(np.asarray(task.times)) if task.is_dynamics else np.inf
+    duration = min(duration, 1 / (task.model.dissipation.mean() or 1e-300))
+    return float(np.exp(np.clip(task.model.coupling_scale * duration - _SHORT_RANGE, 0, 20)))
 
 
 def _listed(task: Task) -> Task:

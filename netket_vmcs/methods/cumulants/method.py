@@ -83,12 +83,7 @@ class CumulantMethod:
             )
         if refusal := refuse_foreign_start(task, self.name):
             return refusal
-        work = _TYPICAL_WORK * task.entangling_factor
-        if task.model.is_collective:
-            return Cost(8 * work, "all sites interact alike, so many cumulants add up")
-        if work > _TYPICAL_WORK:
-            return Cost(work, "the damping is too weak to keep correlations short")
-        return Cost(work, "cumulants are quick where correlations are short")
+        return Cost(_TYPICAL_WORK, "cumulants are quick where correlations are short")
 
     def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
         """Keep the symmetries, if there are any, by giving each image of a kick its own probe."""
