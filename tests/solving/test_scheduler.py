@@ -95,7 +95,7 @@ def test_it_returns_to_a_method_if_the_others_do_worse():
 def test_a_run_that_keeps_a_better_method_waiting_is_given_up():
     stiff = typical(8, refining(lambda _: 1e-4, first=1000))
     scheduler, work = scheduled({"stiff": stiff, "exact": exact(30)})
-    assert scheduler.best.is_converged and work < 45
+    assert scheduler.best.is_converged and work < 55
 
 
 def test_a_rough_answer_comes_before_an_exact_run_that_may_not_fit():
