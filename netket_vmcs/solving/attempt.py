@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from enum import Enum
+from itertools import islice
 
 import numpy as np
 
@@ -76,6 +77,7 @@ class Attempt:
         self.refusal: Unsuited | TooLargeError | None = None
         self.was_cut = False
         self._start = start
+        self._n_completed = 0
         self._running: tuple[Approximations, Budget] | None = None
         self._last_work = self._last_seconds = 0.0
         self._history: list[tuple[float, float]] = []
@@ -122,39 +124,57 @@ class Attempt:
         return float(np.clip(exponent, _FLATTEST, _STEEPEST))
 
     def advance(self, budget: Budget, allowance: float) -> None:
-        """Take one more approximation, but give its run up after the work `allowance`.
-
-        Only the test of whether the run fits into the time that is left looks at the clock.
-        """
+        """Take one more approximation, but give its run up after the work `allowance`."""
         if self._running is None:
             own = budget.part()
-            self._running = self._start(own), own
+            # A method that begins anew first repeats the runs that it had completed.
+            self._running = islice(self._start(own), self._n_completed, None), own
         approximations, own = self._running
         began = time.monotonic()
         work_before = own.work
         own.allowance = own.work + min(allowance, budget.allowance - budget.work)
-        try:
-            # If the run is begun and cut short, it needs more than the time that is left.
-            self.next_seconds = max(self._growth * self._last_seconds, own.seconds_left)
-            if self._growth * self._last_seconds > max(own.seconds_left, 0):
-                own.run_out_of_time()
-            found = next(approximations)
-        except OutOfBudget:
-            found = None
-            self.ending = Ending.OUT_OF_TIME if own.is_short_of_time else None
-        except (StopIteration, Conclusive, LimitReached, Unsuited, TooLargeError) as stop:
-            found = None
-            self._end(stop)
-        self.work += own.work - work_before
+        found = self._next(approximations, own)
+        self._last_seconds = time.monotonic() - began
+        self._last_work = own.work - work_before
+        self.work += self._last_work
         if found is not None:
-            self._last_work = own.work - work_before
-            self._last_seconds = time.monotonic() - began
             self._add(found)
-        if self.ending is None and (found is None or own.work > own.allowance):
+        if own.work > own.allowance and not self.is_converged:
+            self.ending = None
             self.was_cut = True
             self._running = None
+            return
+        self._n_completed += 1
+        if self.ending is None and self.best is not None and own.seconds_left <= 0:
+            self.ending = Ending.OUT_OF_TIME
         if self.ending is not None:
             self._running = None
+
+    def _next(
+        self, approximations: Approximations, own: Budget
+    ) -> Approximation | Divergence | None:
+        """Return the next approximation, or else note why there is none."""
+        expected_seconds = self._growth * self._last_seconds
+        # If the run is begun and cut short, it needs more than the time that is left.
+        self.next_seconds = max(expected_seconds, own.seconds_left)
+        try:
+            if expected_seconds > max(own.seconds_left, 0):
+                raise OutOfBudget
+            return next(approximations)
+        except OutOfBudget:
+            self.ending = Ending.OUT_OF_TIME
+        except StopIteration:
+            self.ending = Ending.EXHAUSTED
+        except Conclusive:
+            self.ending = Ending.CONCLUSIVE
+        except LimitReached as limit:
+            self.ending, self.limit = Ending.LIMIT, limit
+        except (Unsuited, TooLargeError) as refusal:
+            if isinstance(refusal, TooLargeError) and self.best is not None:
+                self.ending, self.limit = Ending.LIMIT, LimitReached("the memory")
+            else:
+                self.ending, self.refusal = Ending.REFUSED, refusal
+        return None
 
     @property
     def _growth(self) -> float:
@@ -173,17 +193,6 @@ class Attempt:
             self._history.append((self.work, self.excess))
         if is_refined(found, self.tolerances):
             self.ending = Ending.REFINED
-
-    def _end(self, stop: Exception) -> None:
-        """Note the exception by which the method has ended its approximations."""
-        if isinstance(stop, TooLargeError) and self.best is not None:
-            stop = LimitReached("the memory")
-        if isinstance(stop, Unsuited | TooLargeError):
-            self.ending, self.refusal = Ending.REFUSED, stop
-        elif isinstance(stop, LimitReached):
-            self.ending, self.limit = Ending.LIMIT, stop
-        else:
-            self.ending = Ending.CONCLUSIVE if isinstance(stop, Conclusive) else Ending.EXHAUSTED
 
     def describe_ending(self) -> str:
         """Say why the method did not go on, as a phrase for `Result.choice` and for warnings."""

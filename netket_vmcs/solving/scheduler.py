@@ -146,8 +146,8 @@ class Scheduler:
         excess = np.inf
         if attempt.has_begun:
             work = max(_FORESIGHT * attempt.work, attempt.next_work)
-            if attempt.excess < np.inf and not attempt.was_cut:
-                by_trend = attempt.work * (attempt.excess ** (1 / attempt.exponent) - 1)
+            if attempt.excess < np.inf:
+                by_trend = attempt.work * (min(attempt.excess, 1e20) ** (1 / attempt.exponent) - 1)
                 work = max(min(work, by_trend), attempt.next_work)
                 share = attempt.work / (attempt.work + left) if attempt.next_work <= left else 1
                 excess = attempt.excess * share**attempt.exponent
@@ -161,7 +161,7 @@ class Scheduler:
         else:
             work = cost.work
             excess = _TYPICAL_ERROR / self._task.tol * work / left
-        return Promise(0 if work <= left and work < np.inf else excess, work)
+        return Promise(np.inf if work == np.inf else 0 if work <= left else excess, work)
 
     @property
     def _has_estimate(self) -> bool:

@@ -98,6 +98,17 @@ def test_a_run_that_keeps_a_better_method_waiting_is_given_up():
     assert scheduler.best.is_converged and work < 55
 
 
+def test_a_method_whose_run_was_given_up_begins_anew_if_its_rival_fails():
+    def sudden(budget):
+        for work, error in [(0.1, 0.1), (0.2, 2e-3), (30, 1e-4)]:
+            spend(budget, work)
+            yield found(error)
+
+    rival = Cost(20, "sampling", least_work=1), lambda _: iter([found(0.5)])
+    best = scheduled({"sudden": typical(8, sudden), "rival": rival})[0].best
+    assert best.was_cut and [run["error"] for run in best.records] == [0.1, 2e-3, 1e-4]
+
+
 def test_a_rough_answer_comes_before_an_exact_run_that_may_not_fit():
     def late(budget):
         spend(budget, 400)
