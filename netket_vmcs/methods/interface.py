@@ -171,6 +171,10 @@ class NoResult(ValueError):
     """No method has given any values: all have refused, diverged or run out of time."""
 
 
+class TooLate(NoResult):
+    """The time was up before any method had given values."""
+
+
 class Caveat(NamedTuple):
     """A reason not to call an approximation converged, however small its errors are.
 

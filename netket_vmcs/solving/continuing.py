@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from netket_vmcs.ansatz.capabilities import Incomplete
-from netket_vmcs.methods.interface import Caveat, NoResult, Unsuited
+from netket_vmcs.methods.interface import Caveat, NoResult, TooLate, Unsuited, cut_short
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators.legs import Leg, joined
@@ -77,9 +77,20 @@ class Continuation:
             problem = problem if is_long else replace(problem, doubt=_UNCHECKED)
         if past is None or self._leg is None:
             return self._directly(problem, self._budget)
-        if source.is_complete:
-            return self._after_complete_state(past)
-        return self._after_truncated_state(past, self._leg)
+        try:
+            if source.is_complete:
+                return self._after_complete_state(past)
+            return self._after_truncated_state(past, self._leg)
+        except TooLate:
+            return self._only_the_start(past.followed_by(self._leg))
+
+    def _only_the_start(self, past: Past) -> Solution:
+        """Report the initial state alone, as a call does whose first run is cut short at once."""
+        times = np.asarray(self._problem.times)
+        caveat = cut_short(self._budget, times[0], times[-1])
+        start = replace(self._problem, times=times[:1], doubt=caveat).completed()
+        effort = replace(self._effort, ansatz="auto")
+        return self._solve(start, effort, self._budget.extended(_DIRECT_SHARE), past)
 
     def _directly(self, problem: Problem, budget: Budget, past: Past | None = None) -> Solution:
         """Go on from the initial state itself. Without a `past`, a new one begins with that."""

@@ -23,6 +23,7 @@ from netket_vmcs.methods.interface import (
     NoResult,
     Refusal,
     Task,
+    TooLate,
     Unsuited,
 )
 from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget
@@ -137,7 +138,7 @@ class Scheduler:
         if budget.work > budget.allowance or Ending.OUT_OF_TIME in {
             a.ending for a in self.attempts
         }:
-            raise NoResult(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
+            raise TooLate(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
         raise NoResult("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
 
     def promise(self, attempt: Attempt, left: float) -> Promise:

@@ -203,7 +203,7 @@ def clock_of_work(monkeypatch):
         charge(budget, work)
 
     monkeypatch.setattr(Budget, "charge", charged)
-    for name in ("numerics.budget", "methods.integration", "solving.refinement", "solving.mesolve"):
+    for name in ("numerics.budget", "methods.integration", "solving.attempt", "solving.mesolve"):
         monkeypatch.setattr(import_module(f"netket_vmcs.{name}"), "time", clock)
 
 

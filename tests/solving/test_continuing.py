@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmam, sigmax, sigmay, sigmaz
 
 import netket_vmcs as vmcs
+from netket_vmcs.methods.interface import TooLate
 from netket_vmcs.operators.legs import Leg, joined, legs_from_record, legs_to_record
 from netket_vmcs.operators.reading.netket_models import as_model
 from netket_vmcs.solving import solver
@@ -213,6 +214,42 @@ def test_a_past_that_takes_too_long_gives_way_to_a_warning(monkeypatch):
         result = vmcs.solve(lind, state, [0, 0.2], **options)
     assert not result.converged and result.converged_until is None
     assert abs(result.expect["x"][1] - whole.expect["x"][2]) < 1e-3
+
+
+def test_a_past_that_takes_too_long_for_another_ansatz_leaves_the_start(monkeypatch):
+    lind = ising(12)
+    first = vmcs.solve(lind, [1, 0, 0], [0, 0.2], ansatz="cumulants", **QUIET)
+    solve = solver._solve
+
+    def without_time_for_the_past(problem, *others):
+        if problem.n_earlier:
+            raise TooLate
+        return solve(problem, *others)
+
+    monkeypatch.setattr(solver, "_solve", without_time_for_the_past)
+    with pytest.warns(vmcs.AccuracyWarning, match="ran out at t = 0 of 0.2"):
+        result = vmcs.solve(lind, first.state, [0, 0.2], ansatz="trajectories", **QUIET)
+    assert result.expect["x"] == pytest.approx(first.expect["x"][-1:]) and not result.converged
+
+
+@pytest.mark.parametrize("n_slices", [36, 38, 40, 42, 44])
+def test_couplings_that_are_switched_on_and_off_are_not_missed(n_slices):
+    """Strings are chosen from a few states of a run, which can all fall where the bonds are off."""
+    hilbert = nk.hilbert.Spin(1 / 2, 10)
+    bonds = sum(sigmax(hilbert, i) @ sigmax(hilbert, i + 1) for i in range(0, 10, 2))
+    field = sum(3 * sigmay(hilbert, i) for i in range(10))
+
+    def is_on(t):
+        return float(t * n_slices % 2 < 1)
+
+    model = [(bonds, is_on), (field, lambda t: 1 - is_on(t))]
+    obs = {"z": sigmaz(hilbert, 0)}
+    result = vmcs.solve(model, [0, 0, 1], [0, 1], obs, 1e-2, ansatz="cumulants", **QUIET)
+    x, y, z = (qutip.tensor(s(), qutip.qeye(2)) for s in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))
+    steps = [x * x.permute([1, 0]), 3 * (y + y.permute([1, 0]))]
+    on, off = ((-1j * step / n_slices).expm() for step in steps)
+    exact = qutip.expect(z, (off * on) ** (n_slices // 2) * qutip.basis([2, 2]))
+    assert result.converged and abs(result.expect["z"][-1] - exact) < 1e-3
 
 
 def test_a_quench_finds_a_rough_steady_state_again():

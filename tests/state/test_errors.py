@@ -126,3 +126,9 @@ def test_squeezing_warns_if_the_mean_spin_is_lost_in_the_noise():
     state = vmcs.solve(lind, [1, 0, 0], [0, 3], tol=0.05, ansatz="trajectories", **QUIET).state
     with pytest.warns(vmcs.AccuracyWarning, match="error of ξ²"):
         state.spin_squeezing()
+
+
+def test_shots_allow_for_rounding_in_the_weights():
+    weights = np.full(4, np.nextafter(0.25, 1))
+    state = Ensemble(Group.of(None, 1), (2,), [np.array([0, 1j])] * 4, weights)
+    assert weights.sum() > 1 and state.sample(np.random.default_rng(0), 4).tolist() == [[1]] * 4

@@ -122,9 +122,18 @@ class CumulantEquations(SmoothEquations):
         if size > DIVERGED:
             raise DivergenceError(t)
 
-    def coefficients(self, t: float, terms: np.ndarray) -> np.ndarray:
-        """Return `Table.coefficients` for each row of `terms` (K, n): (K, 2E), single precision."""
+    def coefficients(self, t: float, terms: np.ndarray, index: int | None = None) -> np.ndarray:
+        """Return `Table.coefficients` for each row of `terms` (K, n): (K, 2E), single precision.
+
+        Args:
+            index: If the state has this index in the `history`, they stand for the whole interval
+                before it.
+        """
         packed = self._packed_at(t, terms)
+        if index is not None and not self.model.is_constant:
+            packed = self._fastest_rate * self.history.typical_drive(
+                index, packed / self._fastest_rate
+            )
         table = self.hierarchy.table
         means = terms[:, : len(table.live)].astype(float)
         return np.array([table.coefficients(packed, row) for row in means], np.float32)

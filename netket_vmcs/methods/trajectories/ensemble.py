@@ -167,7 +167,7 @@ class Ensemble(Ansatz):
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
         """Take the shots of the random part from different kets, which makes them independent."""
         n_random = self._n_random
-        shares = [*self.weights[: self.n_exact], self._random_weight]
+        shares = np.clip([*self.weights[: self.n_exact], self._random_weight], 0, 1)
         *counts, n_shots = rng.multinomial(n_samples, shares)
         each = n_samples * self._random_weight / max(n_random, 1)
         if each > _SHOTS_PER_KET:

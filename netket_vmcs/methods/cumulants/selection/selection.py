@@ -117,7 +117,10 @@ class Selection:
         """Rank the dropped strings and add the best. Arrays have axes for K terms and S states."""
         strings, count = self.strings, self._count
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
-        coefficients = np.stack([*map(equations.coefficients, self._times[1:], states)], axis=1)
+        indices = range(1, len(self._times))
+        coefficients = np.stack(
+            [*map(equations.coefficients, self._times[1:], states, indices)], axis=1
+        )
         states = states.swapaxes(0, 1)
         hierarchy = equations.hierarchy
         decay = np.inf if self._forgets_all else self._forgetting
