@@ -31,7 +31,7 @@ obs = {"n": sum(n) / graph.n_nodes, "zz": zz}
 result = vmcs.solve(model, [0, 0, -1], np.linspace(0, 2, 21), obs, tol=1e-2)
 print(result, result.choice, sep="\n")
 
-shots = result.state.sample(n_samples=400, seed=0)
+shots = result.state.sample(n_samples=200, seed=0)
 staggered = shots @ (-1) ** points.sum(axis=1).round()
 correlations = np.cov(shots.T)[0].reshape(side, side)
 

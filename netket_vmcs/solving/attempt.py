@@ -154,7 +154,8 @@ class Attempt:
         self, approximations: Approximations, own: Budget
     ) -> Approximation | Divergence | None:
         """Return the next approximation, or else note why there is none."""
-        expected_seconds = self._growth * self._last_seconds
+        # The first run may have paid for compiling, and so forecasts no time.
+        expected_seconds = self._growth * self._last_seconds * (self.previous is not None)
         # If the run is begun and cut short, it needs more than the time that is left.
         self.next_seconds = max(expected_seconds, own.seconds_left)
         try:
@@ -178,8 +179,8 @@ class Attempt:
 
     @property
     def _growth(self) -> float:
-        """The expected ratio of the next run's work to the last's. A first run tells nothing."""
-        return 0.0 if self.best is None or self.previous is None else self.best.next_work
+        """The expected ratio of the next run's work to the last's."""
+        return 0.0 if self.best is None else self.best.next_work
 
     def _add(self, found: Approximation | Divergence) -> None:
         """Record a run. One without an error estimate does not replace one that has an estimate."""

@@ -33,7 +33,7 @@ from .attempt import Attempt, Ending
 _FORESIGHT = 10.0
 """A trend is believed for up to this many times the work so far. Any gain may come after that."""
 _LONGEST_TRIAL = 1 / 3
-"""A run is given up after this share of the work that a rival needs, or that is left."""
+"""A run that keeps a rival waiting is given up after this share of the work that is left."""
 _LEEWAY = 3.0
 """But no run is given up before it has taken this many times the work that was expected of it."""
 _TYPICAL_ERROR = 1e-3
@@ -197,11 +197,15 @@ class Scheduler:
         at most once, since it then has to begin anew.
         """
         left = budget.work_left
-        proven = (rival for rival in rivals if rival.cost.is_forecast or rival.excess < np.inf)
-        promise = min((self.promise(rival, left) for rival in proven), default=None)
-        if attempt.cost.is_forecast or attempt.was_cut or not promise or promise.excess == np.inf:
+        proven = [rival for rival in rivals if rival.cost.is_forecast or rival.excess < np.inf]
+        is_awaited = any(self.promise(rival, left).excess < np.inf for rival in proven)
+        if attempt.cost.is_forecast or attempt.was_cut or not is_awaited:
             return np.inf
-        return max(_LEEWAY * attempt.next_work, _LONGEST_TRIAL * min(promise.work, left))
+        forecast = min((r.cost.work for r in proven if r.cost.is_forecast), default=np.inf)
+        trial = min(forecast / _FORESIGHT, _LONGEST_TRIAL * left)
+        return max(
+            trial, _LEEWAY * attempt.next_work, min(attempt.cost.work - attempt.work, left / 2)
+        )
 
     def _ends_the_call(self, attempt: Attempt, budget: Budget) -> bool:
         """Tell whether no other method should run after what `attempt` has just done."""

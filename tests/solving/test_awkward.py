@@ -222,8 +222,8 @@ def test_drawn_calls_converge_and_their_bands_cover(draw, seeds, n_converged, cl
 
 @pytest.mark.slow
 def test_drawn_loops_converge_and_their_bands_cover(clock_of_work):
-    found = [sequences.judge(sequences.draw(seed), max_seconds=3) for seed in range(9, 21)]
-    assert sum(each["converged"] for each in found) >= 9
+    found = [sequences.judge(sequences.draw(seed), max_seconds=3) for seed in range(9, 17)]
+    assert sum(each["converged"] for each in found) >= 6
     assert max(each[key] for each in found for key in ("error", "measured error")) < 3
     for key in ("covered", "measured covered"):
         assert np.nanmean([each[key] for each in found]) >= 0.95

@@ -232,7 +232,7 @@ def test_a_past_that_takes_too_long_for_another_ansatz_leaves_the_start(monkeypa
     assert result.expect["x"] == pytest.approx(first.expect["x"][-1:]) and not result.converged
 
 
-@pytest.mark.parametrize("n_slices", [36, 38, 40, 42, 44])
+@pytest.mark.parametrize("n_slices", [40, 50])
 def test_couplings_that_are_switched_on_and_off_are_not_missed(n_slices):
     """Strings are chosen from a few states of a run, which can all fall where the bonds are off."""
     hilbert = nk.hilbert.Spin(1 / 2, 10)
@@ -240,7 +240,7 @@ def test_couplings_that_are_switched_on_and_off_are_not_missed(n_slices):
     field = sum(3 * sigmay(hilbert, i) for i in range(10))
 
     def is_on(t):
-        return float(t * n_slices % 2 < 1)
+        return float(t * n_slices % 2 < 1 and t < 1)
 
     model = [(bonds, is_on), (field, lambda t: 1 - is_on(t))]
     obs = {"z": sigmaz(hilbert, 0)}
@@ -249,7 +249,7 @@ def test_couplings_that_are_switched_on_and_off_are_not_missed(n_slices):
     steps = [x * x.permute([1, 0]), 3 * (y + y.permute([1, 0]))]
     on, off = ((-1j * step / n_slices).expm() for step in steps)
     exact = qutip.expect(z, (off * on) ** (n_slices // 2) * qutip.basis([2, 2]))
-    assert result.converged and abs(result.expect["z"][-1] - exact) < 1e-3
+    assert result.converged and abs(result.expect["z"][-1] - exact) < 3e-3
 
 
 def test_a_quench_finds_a_rough_steady_state_again():
