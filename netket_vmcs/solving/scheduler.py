@@ -31,8 +31,8 @@ from netket_vmcs.numerics.budget import WORK_PER_SECOND, Budget
 from .attempt import Attempt, Ending
 
 _FORESIGHT = 10.0
-"""A trend is believed for up to this many times the work so far. Any gain may come after that."""
-_LONGEST_TRIAL = 1 / 3
+"""A trend is believed up to this many times the work that the next run will have led to."""
+_LONGEST_TRIAL = 1 / 2
 """A run that keeps a rival waiting is given up after this share of the work that is left."""
 _LEEWAY = 3.0
 """But no run is given up before it has taken this many times the work that was expected of it."""
@@ -146,7 +146,7 @@ class Scheduler:
         cost = attempt.cost
         excess = np.inf
         if attempt.has_begun:
-            work = max(_FORESIGHT * attempt.work, attempt.next_work)
+            work = _FORESIGHT * (attempt.work + attempt.next_work)
             if attempt.excess < np.inf:
                 by_trend = attempt.work * (min(attempt.excess, 1e20) ** (1 / attempt.exponent) - 1)
                 work = max(min(work, by_trend), attempt.next_work)
@@ -202,10 +202,8 @@ class Scheduler:
         if attempt.cost.is_forecast or attempt.was_cut or not is_awaited:
             return np.inf
         forecast = min((r.cost.work for r in proven if r.cost.is_forecast), default=np.inf)
-        trial = min(forecast / _FORESIGHT, _LONGEST_TRIAL * left)
-        return max(
-            trial, _LEEWAY * attempt.next_work, min(attempt.cost.work - attempt.work, left / 2)
-        )
+        trial = max(forecast / _FORESIGHT, attempt.cost.work - attempt.work)
+        return max(_LEEWAY * attempt.next_work, min(trial, _LONGEST_TRIAL * left))
 
     def _ends_the_call(self, attempt: Attempt, budget: Budget) -> bool:
         """Tell whether no other method should run after what `attempt` has just done."""

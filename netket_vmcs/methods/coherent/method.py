@@ -37,8 +37,8 @@ from .refinement import Refinement
 from .steady import component_relaxation
 from .tuning import TUNING
 
-_COLLECTIVE_WORK, _OTHER_WORK = 8.0, 60.0
-"""The typical work for a model in which all sites interact alike, and for any other model."""
+_COLLECTIVE_WORK, _ORDERED_WORK, _OTHER_WORK = 8.0, 30.0, 600.0
+"""The typical work where all sites interact alike, for an ordered steady state, and otherwise."""
 _SHORT_RANGE = 5.0
 """About the radians of the couplings that components follow well. No study has tuned it."""
 
@@ -71,6 +71,8 @@ class CoherentMethod:
         limit = task.max_parameters or TUNING.max_parameters
         if not fits_order(model, limit) and model.order is not None:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
+        if task.times is None and model.order is not None:
+            return Cost(_ORDERED_WORK, "a sum of products holds the branches of an ordered phase")
         return Cost(_OTHER_WORK * _entangling_factor(task), "each step factorises a dense matrix")
 
     def with_backend(self, backend: BackendName) -> "CoherentMethod":
