@@ -145,7 +145,7 @@ class Scheduler:
         """Return what `attempt` is expected to achieve, if the work `left` is all that there is."""
         cost = attempt.cost
         excess = np.inf
-        if attempt.has_begun:
+        if attempt.was_cut or len(attempt.records) > 1:
             work = _FORESIGHT * (attempt.work + attempt.next_work)
             if attempt.excess < np.inf:
                 by_trend = attempt.work * (min(attempt.excess, 1e20) ** (1 / attempt.exponent) - 1)
@@ -156,12 +156,13 @@ class Scheduler:
             # A forecast may be off, and a late exact run gives nothing. A rough result comes first.
             fits = cost.work <= left / (1 if self._has_estimate else 2)
             return Promise(0 if fits else np.inf, cost.work * (not fits or not self._wants_exact))
-        elif cost.is_forecast:
-            work = cost.work
-            excess = (work / left) ** 0.5 if cost.least_work <= left else np.inf
         else:
-            work = cost.work
-            excess = _TYPICAL_ERROR / self._task.tol * work / left
+            # One run shows no trend, so the cost still stands.
+            work = max(cost.work - attempt.work, attempt.next_work)
+            if not cost.is_forecast:
+                excess = _TYPICAL_ERROR / self._task.tol * work / left
+            elif cost.least_work <= left:
+                excess = (work / left) ** 0.5
         return Promise(np.inf if work == np.inf else 0 if work <= left else excess, work)
 
     @property
@@ -202,7 +203,7 @@ class Scheduler:
         if attempt.cost.is_forecast or attempt.was_cut or not is_awaited:
             return np.inf
         forecast = min((r.cost.work for r in proven if r.cost.is_forecast), default=np.inf)
-        trial = max(forecast / _FORESIGHT, attempt.cost.work - attempt.work)
+        trial = max(forecast / _FORESIGHT, _LEEWAY * attempt.cost.work - attempt.work)
         return max(_LEEWAY * attempt.next_work, min(trial, _LONGEST_TRIAL * left))
 
     def _ends_the_call(self, attempt: Attempt, budget: Budget) -> bool:

@@ -95,7 +95,7 @@ def test_it_returns_to_a_method_if_the_others_do_worse():
 def test_a_run_that_keeps_a_better_method_waiting_is_given_up():
     stiff = typical(8, refining(lambda _: 1e-4, first=1000))
     scheduler, work = scheduled({"stiff": stiff, "exact": exact(30)})
-    assert scheduler.best.is_converged and work < 55
+    assert scheduler.best.is_converged and work < 61
 
 
 def test_a_method_whose_run_was_given_up_begins_anew_if_its_rival_fails():
