@@ -80,8 +80,8 @@ class ComponentEquations(Equations):
         self._rates = model.rates[:, 1:].sum(axis=1).mean(axis=1)
         pair = np.argsort(model.distances[0], kind="stable")[:2]
         self._errors = StepErrors.of(components, pair, self.strictness)
-        n_free = layout.constraints_for(start.dim).n_free_components(components.count)
-        self._n_unknowns = layout.n_parameters(n_free, start.dim)
+        self._n_free = layout.constraints_for(start.dim).n_free_components(components.count)
+        self._n_unknowns = layout.n_parameters(self._n_free, start.dim)
         self._work_per_call = _WORK_PER_CALL + dense_work(self._n_unknowns) + self._work_of_terms()
         self.drift_limit, self.remedy = layout.drift_limit, layout.remedy
         self._lay_out(model.supports)
@@ -93,7 +93,7 @@ class ComponentEquations(Equations):
 
     def _work_of_terms(self) -> float:
         """Return the part of an evaluation's work that grows with the number of terms."""
-        n_pairs = self.template.count**2 * self.start.group.order
+        n_pairs = self._n_free * self.template.count * self.start.group.order
         return _WORK_PER_TERM * n_pairs * len(self.model.supports)
 
     def count_evaluations(self, count: int) -> None:
