@@ -93,7 +93,7 @@ def shots(shape: list[int], count: int) -> dict[str, Any]:
     expected = count * vmcs.reference.mesolve(lind, DOWN, times).state.diag().real
     bins, found = np.where(expected >= 5, np.arange(len(expected)), expected.argmin()), {}
     for ansatz in ("auto", "trajectories"):
-        state = vmcs.solve(lind, DOWN, times, obs, 1e-2, ansatz=ansatz, **QUIET).state
+        state = vmcs.solve(lind, DOWN, times, obs, 3e-3, ansatz=ansatz, **QUIET).state
         drawn = state.hilbert_physical.states_to_numbers(state.sample(n_samples=count, seed=0))
         seen = np.bincount(bins[drawn], minlength=len(bins))
         due = np.bincount(bins, expected, len(bins))

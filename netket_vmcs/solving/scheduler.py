@@ -131,13 +131,11 @@ class Scheduler:
                 break
         if self.ranked:
             return self
-        if all(attempt.refusal for attempt in self.attempts) and (
-            last := self.attempts[-1].refusal
-        ):
-            raise last
-        if budget.work > budget.allowance or Ending.OUT_OF_TIME in {
-            a.ending for a in self.attempts
-        }:
+        refusals = [attempt.refusal for attempt in self.attempts if attempt.refusal]
+        if len(refusals) == len(self.attempts):
+            raise refusals[-1]
+        is_late = any(attempt.ending is Ending.OUT_OF_TIME for attempt in self.attempts)
+        if is_late or budget.work > budget.allowance:
             raise TooLate(f"`max_seconds` (now {budget.max_seconds:g}) gave no result. Raise it.")
         raise NoResult("Every run diverged. Raise `max_parameters`, or use another `ansatz`.")
 

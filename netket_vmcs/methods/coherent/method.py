@@ -39,6 +39,8 @@ from .tuning import TUNING
 
 _COLLECTIVE_WORK, _ORDERED_WORK, _OTHER_WORK = 8.0, 30.0, 600.0
 """The typical work where all sites interact alike, for an ordered steady state, and otherwise."""
+_FEW_ORBITS = 25
+"""With more orbits of sites, the parameters grow in proportion, and the work like their cube."""
 _SHORT_RANGE = 5.0
 """About the radians of the couplings that components follow well. No study has tuned it."""
 
@@ -73,7 +75,9 @@ class CoherentMethod:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
         if task.times is None and model.order is not None:
             return Cost(_ORDERED_WORK, "a sum of products holds the branches of an ordered phase")
-        return Cost(_OTHER_WORK * _entangling_factor(task), "each step factorises a dense matrix")
+        size_factor = max(len(task.group.first) / _FEW_ORBITS, 1) ** 3
+        work = _OTHER_WORK * size_factor * _entangling_factor(task)
+        return Cost(work, "each step factorises a dense matrix")
 
     def with_backend(self, backend: BackendName) -> "CoherentMethod":
         return CoherentMethod(backend)
