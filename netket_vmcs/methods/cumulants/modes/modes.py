@@ -123,7 +123,7 @@ class ModeRefinement(SetRefinement):
         values = spectrum[None, : self._count]
         # An error in the steady state changes the mean fields by that share of the couplings.
         in_means = (steady.error / self.task.observables.sizes[:, None]).max()
-        unsearched = -values[0, -1].real - wide
+        unsearched = -values[0, -1].real - rounding - wide
         if unsearched > 0 and every is not None and (len(every) <= 4 * size or not len(codes)):
             selection.strings = every
         truncation = self._truncation(spectrum, shifts[: self._count])
