@@ -69,7 +69,7 @@ def ratios(point: dict[str, Any]) -> list[float]:
 
 if __name__ == "__main__":
     study = Study("scheduling", __doc__)
-    seeds = [1] if study.quick else range(FIRST_SEED, FIRST_SEED + SIZE)
+    seeds = [15] if study.quick else range(FIRST_SEED, FIRST_SEED + SIZE)
     seconds = 0.5 if study.quick else MAX_SECONDS
     points = [point for s in seeds if (point := study.point(run, seed=s, max_seconds=seconds))]
     header = ["seed", "problem", "ansatz", "estimate/tol", "with tol/10", "with twice the time"]

@@ -1,6 +1,7 @@
 """Trajectories against QuTiP and closed forms, and the honesty of their errors."""
 
 import pickle
+import re
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -240,10 +241,12 @@ def test_what_has_no_trajectories_is_refused():
 
 
 @pytest.mark.slow
-def test_auto_takes_them_first_for_a_noisy_sweep_and_they_can_be_the_reference():
+def test_auto_soon_takes_them_for_a_noisy_sweep_and_they_can_be_the_reference():
     lind, times, obs = laboratory.sweep([3, 4])
     result = vmcs.solve(lind, DOWN, times, obs, 3e-2, **QUIET)
-    assert result.converged and {run["ansatz"] for run in result.runs} == {"trajectories"}
+    assert result.converged and result.ansatz == "trajectories"
+    work_of_cumulants = re.search(r"cumulants: tried.*After (\S+) units", result.choice)[1]
+    assert float(work_of_cumulants) < 3
     check = vmcs.cross_validate(ising(4), PLUS, TIMES, solver="trajectories", tol=5e-2, **QUIET)
     assert check.reference.solver == "trajectories" and 0 < check.max_difference < 8e-2
 
