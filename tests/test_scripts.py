@@ -88,6 +88,16 @@ def test_the_index_lists_every_comparison():
     assert sorted(re.findall(r"^\| `(\w+\.\w+)`", index, re.M)) == COMPARISONS
 
 
+def test_every_tuned_number_is_switched_off_in_the_study_or_is_a_scale():
+    from comparisons.accuracy import heuristics
+
+    for method, tuning in heuristics.TUNINGS.items():
+        suites = [s for s, own in heuristics.SETTINGS.items() if method in (own["ansatz"], "bands")]
+        switched = {name for suite in suites for name in heuristics.OFF[suite]} & {*vars(tuning)}
+        scales = heuristics.SCALES.get(method, "").split()
+        assert sorted([*switched, *scales]) == sorted(vars(tuning))
+
+
 def test_the_third_order_closure_is_exact_for_three_atoms():
     emission = runpy.run_path(ROOT / "comparisons/peers/closures.py")["emission"]
     rng = np.random.default_rng(0)

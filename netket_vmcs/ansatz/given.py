@@ -12,7 +12,7 @@ from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.symmetry.group import Group
 
 from .base import Ansatz, Arrays, Plain
-from .kets import applied, permuted
+from .kets import applied, permuted, reduced_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,7 @@ class GivenKets(Ansatz):
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         dims = [self.dims[site] for site in sites]
-        kets = np.moveaxis(self.rows.reshape(-1, *self.dims), np.add(sites, 1), range(len(sites)))
-        matrix = kets.reshape(prod(dims), -1)
-        return to_moments(matrix @ matrix.conj().T, dims).real
+        return to_moments(reduced_matrix(self.rows, self.dims, sites), dims).real
 
     def rotated(self, unitaries: np.ndarray) -> Self:
         kets = applied(self.rows.reshape(-1, *self.dims), enumerate(unitaries, start=1))

@@ -1,11 +1,12 @@
 """Tools for states that are held as kets, whose amplitudes have the first site as slowest index."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from math import prod
 
 import numpy as np
 
-from netket_vmcs.operators.algebra.basis import site_matrices
+from netket_vmcs.operators.algebra.basis import from_coefficients, site_matrices
 from netket_vmcs.operators.algebra.strings import Dims
 
 from .products import Products
@@ -53,3 +54,16 @@ def applied(ket: np.ndarray, operators: Iterable[tuple[int, np.ndarray]]) -> np.
 def permuted(ket: np.ndarray, dims: Dims, permutation: np.ndarray) -> np.ndarray:
     """Return the flat ket with its sites permuted."""
     return ket.reshape(dims).transpose(permutation).ravel()
+
+
+def reduced_matrix(kets: np.ndarray, dims: Dims, sites: Sequence[int]) -> np.ndarray:
+    """Return Σ |φ⟩⟨φ| of one or several `kets` φ, traced over all but the `sites`."""
+    rows = np.moveaxis(kets.reshape(-1, *dims), np.add(sites, 1), range(len(sites)))
+    rows = rows.reshape(prod(dims[site] for site in sites), -1)
+    return rows @ rows.conj().T
+
+
+def product_values(ket: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return `Ansatz.product_values` of a ket that has an axis for each site."""
+    rows = (map(from_coefficients, map(np.resize, row, np.square(ket.shape))) for row in factors)
+    return np.array([np.vdot(ket, applied(ket, enumerate(row))).real for row in rows])

@@ -25,7 +25,6 @@ from netket_vmcs.operators.types import BackendName, MetricName, NamedOperators
 from netket_vmcs.state.core import drivable, warn_if_long
 from netket_vmcs.state.vmcs_state import VMCSState, exact_stats
 
-from .bulk_log import BulkLog
 from .callbacks import AtOutputs, Finish, Progress
 
 Logger: TypeAlias = nk.logging.AbstractLog | AbstractCallback
@@ -219,10 +218,6 @@ class EvolutionDriver(nk.driver.AbstractDynamicsDriver):
         # A callback may act on the loss, which must then be that of this very step.
         self._hooks_read_loss = any(not isinstance(hook, Progress) for hook in hooks)
         self._functions_read_loss = bool(functions)
-        loggers = list(loggers)
-        are_plain = all(type(logger) is nk.logging.RuntimeLog for logger in loggers)
-        if are_plain and not (self._hooks_read_loss or functions):
-            loggers = [*map(BulkLog, loggers)]
         inner = super()._default_callbacks(functions, loggers=loggers, **options)
         at_outputs = AtOutputs(inner, self._log_index, lambda: self._at_output)
         hooks += [at_outputs, Finish(lambda: self._finished)]

@@ -33,8 +33,16 @@ from .interface import (
 
 _FIRST_RUN_SHARE = 0.3
 """A first run makes way for a second after this share of the time."""
+_FINE_STEPS = 1e-5
+"""The errors of `fine_steps` add up to at most this, however large `tol` is."""
 _RESOLVED = 6e-4
 """An ansatz that leaves out less than this, or than `tol`, is not to blame for a restless state."""
+
+
+def fine_steps(task: Task) -> Stepping:
+    """Return the time steps for equations that leave nothing out, whose only error those are."""
+    total = min(task.tol / 3, _FINE_STEPS)
+    return Stepping(total / 10, np.inf if task.times is None else total, np.inf)
 
 
 class Runs:

@@ -71,7 +71,7 @@ class Drive(NamedTuple):
         return jnp.cos(angle * np.arange(self.series.shape[1])) @ self.series[panel.astype(int)]
 
 
-class Point(NamedTuple):
+class StepEnd(NamedTuple):
     """The start of a run of steps, or the end of one of them.
 
     Attributes:
@@ -92,13 +92,13 @@ class Path(NamedTuple):
     """The first `count` of the stacked `points` were reached. `motion` is the last evaluation."""
 
     count: Any
-    points: Point
+    points: StepEnd
     motion: Any
 
 
 @partial(jax.jit, static_argnames=("system", "capacity"))
 def take_steps(
-    system: System, capacity: int, arrays: Any, drive: Drive, start: Point, accuracy: Accuracy,
+    system: System, capacity: int, arrays: Any, drive: Drive, start: StepEnd, accuracy: Accuracy,
     outlook: Outlook, n_steps: int,
 ) -> Path:  # fmt: skip
     """Take up to `n_steps` steps, until `outlook.stop` is reached or no step is short enough.
@@ -106,7 +106,7 @@ def take_steps(
     If `n_steps` is 0, only the motion at the start is evaluated, by the same compiled code.
     """
 
-    def attempt(carry: tuple[Point, Path, Array]) -> tuple[Point, Path, Array]:
+    def attempt(carry: tuple[StepEnd, Path, Array]) -> tuple[StepEnd, Path, Array]:
         here, path, _ = carry
         end = jnp.minimum(here.t + here.dt, outlook.limit_from(here.t, jnp))
         step = end - here.t
@@ -128,7 +128,7 @@ def take_steps(
         factor = jnp.nan_to_num(_SAFETY * norm ** (-1 / ThirdOrder.order), nan=0, posinf=np.inf)
         dt = step * jnp.clip(factor, _LEAST_FACTOR, jnp.where(here.attempts, 1, _MOST_FACTOR))
 
-        reached = Point(end, y, slopes[-1], dt, error, here.attempts + 1)
+        reached = StepEnd(end, y, slopes[-1], dt, error, here.attempts + 1)
         points = jax.tree.map(lambda rows, row: rows.at[path.count].set(row), path.points, reached)
         choices = reached._replace(attempts=0), here._replace(dt=dt, attempts=here.attempts + 1)
         here = jax.tree.map(partial(jnp.where, is_accepted), *choices)
@@ -149,7 +149,7 @@ def take_steps(
 class CompiledODE(ODE, Protocol):
     """An equation whose steps `take_steps` can take."""
 
-    def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
+    def steps(self, drive: Drive, start: StepEnd, accuracy: Accuracy, outlook: Outlook) -> Path:
         """Call `take_steps` for any number of steps, and return its arrays on the host."""
 
     def count_evaluations(self, count: int) -> None:
@@ -172,7 +172,7 @@ class CompiledSteps(ThirdOrder):
         super().__init__(ode, t, y, dt, accuracy)
         self._factors, self._rates = factors, rates
         self._compiled = ode
-        self._ahead = deque[Point]()
+        self._ahead = deque[StepEnd]()
         self._taken_for = accuracy
         # All calls for a stretch of time share one drive, so their number changes no step.
         self._stretch: tuple[Drive, Outlook] | None = None
@@ -187,7 +187,7 @@ class CompiledSteps(ThirdOrder):
         if not self._ahead:
             return super().advance(limit)
         point = self._ahead.popleft()
-        self._between = partial(_hermite, Point(self.t, self.y, self.f, self.dt), point)
+        self._between = partial(_hermite, StepEnd(self.t, self.y, self.f, self.dt), point)
         self.t, self.y, self.f, self.h_abs = float(point.t), point.y, point.slope, point.dt
         self.last_error = float(point.error)
         self._compiled.count_evaluations(int(point.attempts) * self.n_stages)
@@ -204,13 +204,13 @@ class CompiledSteps(ThirdOrder):
             outlook = outlook._replace(limit=end)
         return drive, Outlook(*map(float, outlook._replace(stop=min(outlook.stop, outlook.limit))))
 
-    def _steps_ahead(self, drive: Drive, outlook: Outlook) -> deque[Point]:
+    def _steps_ahead(self, drive: Drive, outlook: Outlook) -> deque[StepEnd]:
         """Return the steps of one compiled call."""
-        start = Point(float(self.t), self.y, self.f, self.dt)
+        start = StepEnd(float(self.t), self.y, self.f, self.dt)
         path = self._compiled.steps(drive, start, Accuracy(*map(float, self.accuracy)), outlook)
         if not path.count:
             raise NonFiniteError(self.t)
-        return deque(map(Point, *(rows[: path.count].copy() for rows in path.points)))
+        return deque(map(StepEnd, *(rows[: path.count].copy() for rows in path.points)))
 
     def _drive(self, outlook: Outlook) -> tuple[Drive, float]:
         """Sample the factors on panels no longer than a step, and return where the last ends."""
@@ -229,7 +229,7 @@ class CompiledSteps(ThirdOrder):
         return Drive.of(self.t, span / count, series), edges[len(found)]
 
 
-def _hermite(before: Point, after: Point, times: np.ndarray) -> np.ndarray:
+def _hermite(before: StepEnd, after: StepEnd, times: np.ndarray) -> np.ndarray:
     """Return the cubic (P, T) through both ends of a step, which is SciPy's dense output too."""
     step = after.t - before.t
     x = (times - before.t) / step

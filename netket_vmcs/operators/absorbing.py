@@ -13,9 +13,10 @@ from functools import reduce
 
 import numpy as np
 
-from .algebra.basis import along_axes, bloch_vector, filled_up, site_matrices
+from .algebra.basis import along_axes, bloch_vector_of_ket, filled_up, site_matrices
 from .algebra.strings import ROUNDING, Dims, String, string_of
 from .algebra.terms import Terms
+from .mean_field import mean_field
 
 _STARTS = 8
 """Newton's method starts from the first level, the last level and this many random states."""
@@ -36,15 +37,15 @@ def find_absorbing_states(terms: Terms, dims: Dims) -> list[np.ndarray]:
     cuts = np.cumsum(kinds**2 - 1)[:-1]
     rng = np.random.default_rng(0)
     kets = [[*np.eye(d)[[0, -1]], *rng.normal(size=(_STARTS, d, 2)) @ [1, 1j]] for d in kinds]
-    points = np.hstack([[*map(_vector_of, own)] for own in kets])
+    points = np.hstack([[*map(bloch_vector_of_ket, own)] for own in kets])
     if points.shape[1] <= _MOST_UNKNOWNS:
-        points = _fixed_points(_mean_field(terms, kind_of, cuts), points)
+        points = _fixed_points(mean_field(terms, kind_of, kinds), points)
     else:
         points = points[:2]
     found = []
     for point in points[np.unique(points.round(2) + 0.0, axis=0, return_index=True)[1]]:
         matrices = map(site_matrices, np.split(point, cuts), kinds)
-        pure = [_vector_of(np.linalg.eigh(matrix)[1][:, -1]) for matrix in matrices]
+        pure = [bloch_vector_of_ket(np.linalg.eigh(matrix)[1][:, -1]) for matrix in matrices]
         if np.abs(np.concatenate(pure) - point).max() < _NEARLY_PURE:
             bases = [_basis_along(np.append(1, vector)) for vector in pure]
             out, into = (_flow(terms, [bases[k] for k in kind_of], back) for back in (False, True))
@@ -65,35 +66,6 @@ def farthest_state(states: list[np.ndarray], means: np.ndarray) -> np.ndarray | 
     """Return the one of `states` that is farthest from the Bloch vectors `means`, if distinct."""
     distances = [np.abs(state - means).max() for state in states]
     return states[np.argmax(distances)] if max(distances, default=0) > _DISTINCT else None
-
-
-def _vector_of(ket: np.ndarray) -> np.ndarray:
-    return bloch_vector(np.outer(ket, ket.conj()) / np.vdot(ket, ket).real)
-
-
-def _mean_field(
-    terms: Terms, kind_of: np.ndarray, cuts: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the velocity, summed over the sites of each kind, as a function of B points (B, P)."""
-    summed: dict[tuple[int, ...], np.ndarray] = {}
-    kinds_of = kind_of.tolist()
-    for sites, tensor in terms.items():
-        kinds = tuple(kinds_of[site] for site in sites)
-        summed[kinds] = summed.get(kinds, 0) + tensor
-
-    def velocity(points: np.ndarray) -> np.ndarray:
-        vectors = [np.insert(part, 0, 1, axis=1) for part in np.split(points, cuts, axis=1)]
-        rates = [np.zeros(vector.shape) for vector in vectors]
-        for kinds, tensor in summed.items():
-            product = np.ones((len(points), 1))
-            for kind in kinds:
-                product = (product[:, :, None] * vectors[kind][:, None]).reshape(len(points), -1)
-            for leg, kind in enumerate(kinds):
-                rows = tensor[tuple(slice(None) if k == leg else 0 for k in range(len(kinds)))]
-                rates[kind] += product @ rows.reshape(len(rows), -1).T
-        return np.hstack([rate[:, 1:] for rate in rates])
-
-    return velocity
 
 
 def _fixed_points(velocity: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Find from its mean field whether a lattice tends to order. The test errs towards order."""
 
+from collections.abc import Callable
+from math import isqrt
 from typing import NamedTuple
 
 import igraph
@@ -7,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from .algebra.basis import bloch_vector
+from .algebra.basis import bloch_vector_of_ket
 from .algebra.terms import Terms, coordination
 
 _STARTS, _DECAY_TIMES = 12, 15
@@ -56,29 +58,47 @@ def sublattices(couplings: sparse.csr_array) -> np.ndarray:
     return np.array(colours if is_bipartite and graph.is_connected() else [0] * graph.vcount(), int)
 
 
+def mean_field(
+    terms: Terms, labels: np.ndarray, dims: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the velocity of states that are alike on all sites with the same label.
+
+    It takes B such states (B, P), each as one Bloch vector after another, and averages the
+    velocity over the sites of each label. `dims` has the dimension that goes with each label.
+    """
+    cuts = np.cumsum(dims**2 - 1)[:-1]
+    label_of = labels.tolist()
+    counts = np.bincount(labels)
+    summed: dict[tuple[int, ...], np.ndarray] = {}
+    for sites, tensor in terms.items():
+        kinds = tuple(label_of[site] for site in sites)
+        summed[kinds] = summed.get(kinds, 0) + tensor
+
+    def velocity(points: np.ndarray) -> np.ndarray:
+        ones = np.ones((len(points), 1))
+        vectors = [np.hstack([ones, part]) for part in np.split(points, cuts, axis=1)]
+        rates = [np.zeros(vector.shape) for vector in vectors]
+        for kinds, tensor in summed.items():
+            product = ones
+            for kind in kinds:
+                product = (product[:, :, None] * vectors[kind][:, None]).reshape(len(points), -1)
+            for leg, kind in enumerate(kinds):
+                rows = tensor[tuple(slice(None) if k == leg else 0 for k in range(len(kinds)))]
+                rates[kind] += product @ rows.reshape(len(rows), -1).T / counts[kind]
+        return np.hstack([rate[:, 1:] for rate in rates])
+
+    return velocity
+
+
 def _relaxed(terms: Terms, labels: np.ndarray, duration: float) -> np.ndarray:
     """Integrate the mean field, averaged over each sublattice: (starts, sublattices, A)."""
-    counts = np.bincount(labels)
-    size = len(next(iter(terms.values())))
-    # For v = (1, m) on sublattices s and u: dv[s, a]/dt = Σ rates[s, a, b, u, c] v[s, b] v[u, c].
-    rates = np.zeros((len(counts), size, size, len(counts), size))
-    for sites, tensor in terms.items():
-        first, second = labels[sites[0]], labels[sites[-1]]
-        if len(sites) == 1:
-            rates[first, :, :, first, 0] += tensor / counts[first]
-        else:
-            rates[first, :, :, second] += tensor[:, 0] / counts[first]
-            rates[second, :, :, first] += tensor[0].swapaxes(1, 2) / counts[second]
-
-    def velocity(t: float, flat: np.ndarray) -> np.ndarray:
-        vectors = flat.reshape(_STARTS, -1, size)
-        fields = vectors.reshape(_STARTS, -1) @ rates.reshape(-1, vectors[0].size).T
-        return (fields.reshape(*vectors.shape, size) @ vectors[..., None]).ravel()
-
-    dim = round(size**0.5)
-    kets = np.random.default_rng(0).normal(size=(_STARTS, len(counts), dim, 2)) @ [1, 1j]
+    dims = np.full(labels.max() + 1, isqrt(len(next(iter(terms.values())))))
+    velocity = mean_field(terms, labels, dims)
+    kets = np.random.default_rng(0).normal(size=(_STARTS, len(dims), dims[0], 2)) @ [1, 1j]
     kets[::2] += 10 * kets[::2, :1]  # Half of the starts are nearly uniform.
-    kets /= np.linalg.norm(kets, axis=-1, keepdims=True)
-    starts = [np.append(1, bloch_vector(np.outer(k, k.conj()))) for k in kets.reshape(-1, dim)]
-    ends = solve_ivp(velocity, (0, duration), np.ravel(starts), rtol=1e-4, atol=3e-5).y[:, -1]
-    return ends.reshape(_STARTS, -1, size)[..., 1:]
+    starts = np.ravel([*map(bloch_vector_of_ket, np.concatenate(kets))])
+    found = solve_ivp(
+        lambda t, flat: velocity(flat.reshape(_STARTS, -1)).ravel(),
+        (0, duration), starts, rtol=1e-4, atol=3e-5,
+    )  # fmt: skip
+    return found.y[:, -1].reshape(_STARTS, len(dims), -1)

@@ -57,7 +57,7 @@ def solve(
     with `converged=False`.
 
     Args:
-        lindbladian: In any form that `TDVP` takes.
+        lindbladian: In any form that `TDVP` takes, or QuTiP's Hamiltonian or Liouvillian.
         initial_state: The state at `times[0]`, in any form that `VMCSState` takes. "exact" and
             "trajectories" take any ket or density matrix, and NetKet's variational states. With
             the `state` of an earlier result, `tol` and `error` are for both calls together.

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from netket_vmcs.operators.algebra.basis import along_axes, bloch_vector, filled_up, to_moments
+from netket_vmcs.operators.algebra.basis import (
+    along_axes,
+    bloch_vector,
+    bloch_vector_of_ket,
+    filled_up,
+    to_moments,
+)
 from netket_vmcs.operators.algebra.strings import Dims, dimension
 
 MAX_COMPONENTS = 300
@@ -103,7 +109,7 @@ def _from_coherences(matrix: sparse.coo_array, dims: Dims) -> tuple[np.ndarray, 
         for step in range(max(2 * h, 1)):
             phase = np.exp(1j * (np.pi * step - np.angle(value)) / max(h, 1))
             kets = levels[a] + phase * levels[b] * (a != b)[:, None]
-            vectors.append(filled_up([*map(_pure, map(np.resize, kets, dims))]))
+            vectors.append(filled_up([*map(bloch_vector_of_ket, map(np.resize, kets, dims))]))
             weights.append((-1) ** step * abs(value) * 2**h / max(2 * h, 1))
     return np.array(weights), np.array(vectors)
 
@@ -120,8 +126,4 @@ def _from_frame(matrix: np.ndarray, dims: Dims) -> tuple[np.ndarray, np.ndarray]
 def _frame(dim: int) -> np.ndarray:
     levels = np.eye(dim)
     mixed = [a + phase * b for a, b in combinations(levels, 2) for phase in (1, 1j)]
-    return np.array([_pure(ket) for ket in [*levels, *mixed]])
-
-
-def _pure(ket: np.ndarray) -> np.ndarray:
-    return bloch_vector(np.outer(ket, ket.conj()) / np.vdot(ket, ket))
+    return np.array([bloch_vector_of_ket(ket) for ket in [*levels, *mixed]])

@@ -14,7 +14,12 @@ from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
 from netket_vmcs.ansatz.products import Products, image_overlaps
 from netket_vmcs.methods.interface import CorrelatedStart
-from netket_vmcs.operators.algebra.basis import bloch_vector, coherent_ket, filled_up
+from netket_vmcs.operators.algebra.basis import (
+    bloch_vector,
+    bloch_vector_of_ket,
+    coherent_ket,
+    filled_up,
+)
 from netket_vmcs.operators.algebra.strings import Dims, Sites, dimension
 from netket_vmcs.operators.checks import boson_sites, finite_number, site_dimensions
 from netket_vmcs.operators.reading.operators import is_qobj, require_same_subsystems, sparse_matrix
@@ -294,8 +299,7 @@ def _from_direction(vector: np.ndarray, dim: int) -> np.ndarray:
             stacklevel=2,
         )
     x, y, z = vector
-    ket = coherent_ket(dim, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
-    return bloch_vector(np.outer(ket, ket.conj()))
+    return bloch_vector_of_ket(coherent_ket(dim, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)))
 
 
 def _density_matrix(array: Any) -> Any:

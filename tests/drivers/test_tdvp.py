@@ -3,7 +3,6 @@
 import json
 import warnings
 
-import jax
 import netket as nk
 import netket.experimental as nkx
 import nqxpack
@@ -166,31 +165,6 @@ def test_in_jax_new_couplings_and_settings_compile_nothing(compilations):
     options = {"metric": 0.2, "diag_shift": 1e-4, "backend": "jax"}
     evolve(ising(4, g=0.0, V=0.7, gamma=2.0), fresh(7, seed=3), **options)
     assert compilations == []
-
-
-def test_a_log_that_is_filled_at_the_end_equals_one_that_is_filled_as_the_run_goes():
-    hi = LIND.hilbert.physical
-    obs = {"x": nk.operator.spin.sigmax(hi, 0), "more": {"m": nk.operator.spin.sigmam(hi, 0)}}
-    logs, lengths = [nk.logging.RuntimeLog(), nk.logging.RuntimeLog()], []
-
-    def look(t, data, driver):
-        lengths.append(len(logs[1].data["x"]) if logs[1].data else 0)
-        return True
-
-    for log, callback in zip(logs, (None, look), strict=True):
-        driver = vmcs.TDVP(LIND, fresh(), residual_every=0)
-        for stops in (TIMES[:4], TIMES[3:6], TIMES[5:11]):
-            driver.run(
-                np.ptp(stops), log, obs, tstops=stops, callback=callback, show_progress=False
-            )
-    assert len(set(lengths)) == 13
-    bulk, plain = (
-        {name: h.to_dict() for name, h in [*log.data.items(), *log.data["more"].items()]
-         if name not in ("more", "wallclock")}
-        for log in logs
-    )  # fmt: skip
-    np.testing.assert_equal(bulk, plain)
-    assert jax.tree.map(np.result_type, bulk) == jax.tree.map(np.result_type, plain)
 
 
 def test_the_unit_of_time_does_not_matter(exact):

@@ -36,6 +36,14 @@ def test_superoperators_give_qutips_states(seed, form):
     assert distance(vmcs.mesolve(H, START, times, c_ops).states, exact) < 1e-4
 
 
+def test_solve_and_sweep_take_qutips_operators():
+    whole = qutip.liouvillian(HAM, JUMPS)
+    exact = qutip.mesolve(whole, START, TIMES, e_ops=[Z]).expect[0]
+    solved = vmcs.solve(whole, START, TIMES, {"z": Z})
+    swept = vmcs.sweep(lambda x: x * whole, [1.0], {"z": Z}, times=TIMES, initial_state=START)
+    np.testing.assert_allclose([solved.expect["z"], swept.expect["z"][0]], [exact] * 2, atol=1e-4)
+
+
 def test_a_superoperator_that_loses_the_trace_is_refused():
     with pytest.raises(ValueError, match="trace 1"):
         vmcs.mesolve(HAM, START, TIMES, [qutip.to_super(JUMPS[0])])

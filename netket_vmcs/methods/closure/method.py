@@ -9,7 +9,6 @@ import numpy as np
 
 from netket_vmcs.ansatz.base import FEW_SITES, Ansatz
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.methods.interface import (
     START,
     STEADY_STATE,
@@ -24,7 +23,7 @@ from netket_vmcs.methods.interface import (
     Task,
     Unsuited,
 )
-from netket_vmcs.methods.runs import Runs
+from netket_vmcs.methods.runs import Runs, fine_steps
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, host_bytes
 from netket_vmcs.operators.absorbing import is_stationary
@@ -42,8 +41,6 @@ from .state import ClosedMoments, KnownStrings, as_rows, is_odd, keys_of
 from .steady import relax
 from .tuning import TUNING
 
-_STEP_ERROR = 1e-5
-"""The errors of the time steps add up to at most this, however large `tol` is."""
 _NOT_CLOSED = Refusal(
     "The equations of the observables do not close on few enough strings.",
     "Ask for other observables, or use ansatz='auto'.",
@@ -236,9 +233,8 @@ def _dynamics(
     task: Task, search: _Search, closed: ClosedSet, start: ClosedMoments, budget: Budget
 ) -> Approximation:
     runs = Runs(task, budget)
-    total = min(task.tol / 3, _STEP_ERROR)
     equations = MomentEquations(task.model, start, closed.matrices)
-    run = runs.integrate(equations, Stepping(total / 10, total, np.inf), is_only=True)
+    run = runs.integrate(equations, fine_steps(task), is_only=True)
     found = runs.approximation(run, {"n_parameters": len(closed.strings)}, left_out=0 * run.drift)
     if not closed.leaks.any():
         return found

@@ -110,7 +110,7 @@ class Levels:
         """Return the number of free components for the level number `index`."""
         layout = self.layout
         if self._origin is not None:
-            return max(ceil(self._origin.components.count * TUNING.continued_growth**index), 2)
+            return max(ceil(self._origin.components.count * TUNING.growth**index), 2)
         # Patches grow wider on every second level, and more numerous on the others.
         growth = TUNING.growth ** (index if layout.covers_lattice else index // 2 + 1.3)
         wanted = ceil(TUNING.first_fraction * growth * layout.component_count(dim))

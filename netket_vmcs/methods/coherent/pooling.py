@@ -10,6 +10,7 @@ import numpy as np
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE
 from netket_vmcs.numerics.averaging import Summary
+from netket_vmcs.numerics.sampling import CONFIDENCE
 
 from .tuning import TUNING
 
@@ -63,7 +64,7 @@ class Pool:
         misfit = np.abs(values[:, None] - of_observables(self.mean))
         trend = np.maximum(np.abs(self._averaged(trends)) - scatter, 0)
         return {
-            SAMPLING: TUNING.confidence * standard_error,
+            SAMPLING: CONFIDENCE * standard_error,
             STEADY_STATE: np.abs(of_observables(trend)) + misfit,
         }
 

@@ -38,8 +38,6 @@ class CoherentTuning:
     """The first level has this share of the components of a driver's default."""
     growth: float = 1.5
     """Each level has this many times the components of the one before."""
-    continued_growth: float = 1.25
-    """This takes the place of `growth` for a start from an earlier result."""
     weight_factors: tuple[float, float] = (0.8, 1.25)
     """The levels take these factors on w in turn, so that they do not share the metric's error."""
     shift_fall: float = 1.3
@@ -127,8 +125,6 @@ class CoherentTuning:
     """A time average has a standard error of at least this share of the standard deviation."""
     displacement_over_drift: float = 0.006
     """A run's standard error is also at least this share of √N times the drift."""
-    confidence: float = 2.5
-    """The sampling error is this many standard errors."""
     related_error_over_drift: float = 0.05
     """The mean of many runs errs by this share of the drift, if symmetry relates the branches."""
     other_error_over_drift: float = 0.12

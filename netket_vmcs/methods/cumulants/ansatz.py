@@ -134,16 +134,16 @@ class Cumulants(Parametrised):
         return Products(self.weights, vectors[:, self.strings.lattice.group.orbit])
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
-        return self.weights @ moments.Splitting(self.strings, sites, letters).moments(self.values)
+        return self.weights @ moments.Substrings(self.strings, sites, letters).moments(self.values)
 
     def measure(self, observables: Observables) -> np.ndarray:
-        splittings = self.splittings(observables)
-        return observables.combine([self.weights @ s.moments(self.values) for s in splittings])
+        substrings = self.substrings(observables)
+        return observables.combine([self.weights @ s.moments(self.values) for s in substrings])
 
-    def splittings(self, observables: Observables) -> list[moments.Splitting]:
+    def substrings(self, observables: Observables) -> list[moments.Substrings]:
         """Return for each batch of `observables` how its strings split into strings of the set."""
         return self._remembered(
-            observables, lambda: [moments.Splitting(self.strings, *b) for b in observables.batches]
+            observables, lambda: [moments.Substrings(self.strings, *b) for b in observables.batches]
         )
 
     def pair_moments(self, pairs: np.ndarray) -> np.ndarray:

@@ -41,7 +41,6 @@ class CumulantEquations(SmoothEquations):
         history: A few states of the run, up to where it became unphysical.
     """
 
-    max_step_error = TUNING.max_step_error
     drift_limit = 0.15
     remedy = "Raise `n_strings`, or in an ordered phase use ansatz='coherent'"
     start: Cumulants
@@ -52,6 +51,7 @@ class CumulantEquations(SmoothEquations):
         check_time: Callable[[], None] = lambda: None,
     ) -> None:  # fmt: skip
         super().__init__(model, start)
+        self.max_step_error = TUNING.max_step_error
         strings = start.strings
         table = table or Table(strings.lattice, model.pieces, np.abs(start.means).sum(axis=0) > 0)
         self.hierarchy = build_hierarchy(model, strings, table, screen, check_time)

@@ -60,8 +60,8 @@ class DifferentiableCumulants(DifferentiableEquations):
         self, observables: Observables, flat: np.ndarray, weights: list[np.ndarray]
     ) -> np.ndarray:
         values = self._terms(flat)
-        pairs = zip(self.start.splittings(observables), weights, strict=True)
-        total = sum((splitting.pull_back(values, w) for splitting, w in pairs), 0 * values)
+        pairs = zip(self.start.substrings(observables), weights, strict=True)
+        total = sum((parts.pull_back(values, w) for parts, w in pairs), 0 * values)
         return (self.start.weights[:, None] * total).ravel()
 
     def is_physical(self, flat: np.ndarray) -> bool:

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.capabilities import HoldsKets
-from netket_vmcs.ansatz.kets import applied, pure_ket
+from netket_vmcs.ansatz.kets import applied, product_values, pure_ket, reduced_matrix
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.operators.algebra.basis import from_coefficients, site_basis, to_moments
+from netket_vmcs.operators.algebra.basis import site_basis, to_moments
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms, hamiltonian_of
 from netket_vmcs.operators.symmetry.group import Group
@@ -79,17 +79,13 @@ class Ket(Exact):
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         dims = [self.dims[site] for site in sites]
-        rows = np.moveaxis(self.amplitudes, sites, range(len(sites))).reshape(prod(dims), -1)
-        return to_moments(rows @ rows.conj().T, dims).real
+        return to_moments(reduced_matrix(self.amplitudes, self.dims, sites), dims).real
 
     def purity(self) -> float:
         return 1.0
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        ket = self.amplitudes
-        sizes = np.square(self.dims)
-        operators = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
-        return np.array([np.vdot(ket, applied(ket, enumerate(row))).real for row in operators])
+        return product_values(self.amplitudes, factors)
 
     def speed(self, flat: np.ndarray, velocity: np.ndarray) -> float:
         real, imaginary = flat.reshape(2, -1)

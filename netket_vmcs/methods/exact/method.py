@@ -11,7 +11,6 @@ from netket_vmcs.ansatz.differentiable import DifferentiableEquations
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.products import Products
-from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.dynamics.relaxation import NewtonRelaxation
 from netket_vmcs.methods.capabilities import FitOptions, StateOptions, TrialRun
 from netket_vmcs.methods.interface import (
@@ -22,7 +21,7 @@ from netket_vmcs.methods.interface import (
     Refusal,
     Task,
 )
-from netket_vmcs.methods.runs import Runs
+from netket_vmcs.methods.runs import Runs, fine_steps
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.strings import Dims, dimension
@@ -146,9 +145,7 @@ class ExactMethod:
         is_dense = by_exponentials < min(max(by_steps, 0.1), budget.max_seconds)
         equations = exact_equations(start, task.model, is_dense, budget.check)
         runs = Runs(task, budget, NewtonRelaxation, MapRelaxation)
-        total = min(task.tol / 3, TUNING.step_error)
-        stepping = Stepping(total / 10, np.inf if task.times is None else total, np.inf)
-        run = runs.integrate(equations, stepping, is_only=True)
+        run = runs.integrate(equations, fine_steps(task), is_only=True)
         settings = {"n_parameters": equations.start.flat().size}
         return runs.approximation(run, settings, left_out=np.zeros(len(run.drift)))
 

@@ -17,8 +17,6 @@ class ExactTuning:
     """This many equations are quick even if they are stiff."""
     always_by_map: int = 100
     """The cycle of this many equations comes from the map over one period, without any waiting."""
-    step_error: float = 1e-5
-    """The errors of the time steps add up to at most this, however large `tol` is."""
     gradient_step_error: float = 1e-9
     """The error of one time step of a differentiable function."""
     gradient_work: float = 3.0

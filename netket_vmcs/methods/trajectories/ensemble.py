@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netket_vmcs.ansatz.base import Ansatz, Arrays, Measure, Plain
-from netket_vmcs.ansatz.kets import applied, permuted
+from netket_vmcs.ansatz.kets import applied, permuted, product_values, reduced_matrix
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.parametrised import checked_like
 from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, standard_errors
-from netket_vmcs.operators.algebra.basis import from_coefficients, to_moments
+from netket_vmcs.operators.algebra.basis import to_moments
 from netket_vmcs.operators.algebra.strings import Dims, Sites
 from netket_vmcs.operators.symmetry.group import Group
 
@@ -147,12 +147,7 @@ class Ensemble(Ansatz):
         return np.asarray(total) / len(found)
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
-        sizes = np.square(self.dims)
-        values = np.zeros(len(factors))
-        for weight, ket in zip(self.weights, self._moved_kets(), strict=True):
-            rows = (map(from_coefficients, map(np.resize, row, sizes)) for row in factors)
-            values += [weight * np.vdot(ket, applied(ket, enumerate(row))).real for row in rows]
-        return values
+        return self.weights @ [product_values(ket, factors) for ket in self._moved_kets()]
 
     def purity(self) -> float:
         """Estimate Tr ρ² without each random ket's overlap with itself, which would add 1/K."""
@@ -258,10 +253,7 @@ class Ensemble(Ansatz):
                 some = slice(first, first + count)
                 kets = np.array(self.kets[some])
                 kets *= np.sqrt(self.weights[some, None])
-                kets = kets.reshape(-1, *self.dims)
-                rows = np.moveaxis(kets, np.add(sites, 1), range(len(sites)))
-                rows = rows.reshape(prod(dims), -1)
-                matrix += rows @ rows.conj().T
+                matrix += reduced_matrix(kets, self.dims, sites)
             self._marginals[sites] = to_moments(matrix / matrix.trace(), dims).real
         return self._marginals[sites]
 

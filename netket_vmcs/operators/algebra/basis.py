@@ -107,6 +107,11 @@ def bloch_vector(density_matrix: np.ndarray) -> np.ndarray:
     return to_moments(density_matrix, [len(density_matrix)]).real[1:]
 
 
+def bloch_vector_of_ket(ket: np.ndarray) -> np.ndarray:
+    """Return the Bloch vector (D − 1,) of one site's ket (d,), which need not be normalised."""
+    return bloch_vector(np.outer(ket, ket.conj()) / np.vdot(ket, ket).real)
+
+
 def site_matrices(vectors: np.ndarray, dim: int) -> np.ndarray:
     """Return the density matrices (…, d, d) of Bloch vectors (…, A), where A ≥ D − 1."""
     basis = site_basis(dim)

@@ -15,7 +15,10 @@ class CollectiveEquations(CompiledEquations):
     """
 
     system = LayoutSystem(collective.motion)
-    strictness = TUNING.collective_strictness
+
+    @property
+    def strictness(self) -> float:  # type: ignore[override]
+        return TUNING.collective_strictness
 
     def _work_of_terms(self) -> float:
         """All terms of one size are alike, and are evaluated once."""

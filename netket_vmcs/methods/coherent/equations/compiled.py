@@ -18,7 +18,7 @@ from netket_vmcs.numerics.compiled_steps import (
     CompiledSteps,
     Drive,
     Path,
-    Point,
+    StepEnd,
     take_steps,
 )
 from netket_vmcs.numerics.devices import on_own_device
@@ -84,7 +84,7 @@ class CompiledEquations(ComponentEquations):
             return ThirdOrder
         return partial(CompiledSteps, self.model.factors, self.model.rates.sum(axis=1).max(axis=1))
 
-    def steps(self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook) -> Path:
+    def steps(self, drive: Drive, start: StepEnd, accuracy: Accuracy, outlook: Outlook) -> Path:
         """Take steps from `start` in one call, whose duration sets the next call's step count."""
         began = time.perf_counter()
         path = self._with_few_threads(
@@ -99,12 +99,12 @@ class CompiledEquations(ComponentEquations):
 
     def _motion(self, flat: np.ndarray) -> Motion:
         """Evaluate the equations at the time that has been loaded."""
-        start = Point(0.0, flat, 0 * flat, 0.0)
+        start = StepEnd(0.0, flat, 0 * flat, 0.0)
         unused_limits = Accuracy(1.0), Outlook(1.0, 1.0, 1.0)
         return self._call(Drive.constant(self._factors), start, *unused_limits, n_steps=0).motion
 
     def _call(
-        self, drive: Drive, start: Point, accuracy: Accuracy, outlook: Outlook, n_steps: int
+        self, drive: Drive, start: StepEnd, accuracy: Accuracy, outlook: Outlook, n_steps: int
     ) -> Path:
         require_unforked()
         capacity = min(_MOST_NUMBERS // len(start.y) + 1, MOST_STEPS)

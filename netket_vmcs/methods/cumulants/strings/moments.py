@@ -20,7 +20,7 @@ def subsets(n: int, longest: int) -> Iterator[tuple[int, ...]]:
     return (legs for size in range(min(n, longest)) for legs in combinations(range(n), size + 1))
 
 
-class Splitting:
+class Substrings:
     """The rows in a set of all substrings of T strings on r sites, for repeated measurement."""
 
     def __init__(self, strings: StringSet, sites: np.ndarray, letters: np.ndarray) -> None:
