@@ -76,7 +76,8 @@ COLLECTIVE = {
     "time crystal of 24": partial(driven_dicke, 24, 1.5, solvable.DOWN, 10),
     "twisting of 30": partial(twisted, 30),
 }
-CASES = named_cases.TUNING | named_cases.HELD_OUT | named_cases.QUICK | ORDERED | COLLECTIVE
+WEAK = {"ring 6, γ=0.1, steady": partial(solvable.ising, [6], 2, 2, 0.1, None)}
+CASES = named_cases.TUNING | named_cases.HELD_OUT | named_cases.QUICK | ORDERED | COLLECTIVE | WEAK
 NAMED = [name for name in named_cases.TUNING | named_cases.HELD_OUT if "100 per" not in name]
 SLOW = ("slow: hopping", "slow: weak decay", "of 6×10", "chain of 40")
 SMALL = [name for name in NAMED if ":" not in name]
@@ -93,7 +94,7 @@ SUITES = {
     ],
     "collective": [*COLLECTIVE],
     "ordered": [*ORDERED],
-    "trajectories": [*SMALL, "slow: weak decay, steady"],
+    "trajectories": [name for name in SMALL if "XXZ" not in name and "shared" not in name] + [*WEAK],
 }  # fmt: skip
 SETTINGS = {
     "cumulants": {"ansatz": "cumulants", "tol": 1e-3, "max_parameters": 10_000},

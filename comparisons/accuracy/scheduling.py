@@ -63,7 +63,7 @@ def ratios(point: dict[str, Any]) -> list[float]:
     """Return the estimates with the tighter `tol` and the longer time, and the work, as ratios."""
     error, work, _ = point["auto"]
     least = min(own[1] for own in point["alone"].values())
-    errors = [point[key][0] / error if error < np.inf else 0.0 for key in ("tighter", "longer")]
+    errors = [point[key][0] / error if 0 < error < np.inf else 0.0 for key in ("tighter", "longer")]
     return [*errors, max(work, LEAST_WORK) / max(least, LEAST_WORK) if least < np.inf else np.nan]
 
 
