@@ -18,7 +18,9 @@ Examples:
 
 from importlib import metadata as _metadata
 
-from . import plot, reference
+from . import plot, quantities, reference
+from .operators.derived import Derived
+from .solving.average import AverageResult, average
 from .drivers.steady_state import SteadyState
 from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
@@ -42,7 +44,11 @@ __version__ = _metadata.version("netket-vmcs")
 __all__ = [
     "TDVP",
     "AccuracyWarning",
+    "AverageResult",
+    "Derived",
     "Differentiable",
+    "average",
+    "quantities",
     "Lindbladian",
     "Mixture",
     "NonFiniteError",

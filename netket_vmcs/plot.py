@@ -35,26 +35,31 @@ def dynamics(
     reference: "Result | Reference | qutip.solver.Result | None" = None,
     *,
     ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """Plot observables against time, with bands for their errors.
 
     Args:
         result: From `solve`, `mesolve`, `correlation` or `cross_validate`, or a `Result.cycle`.
         reference: A result with the same observables, drawn as points.
+        **style: Matplotlib's keywords for the curves, such as `color` or `ls`. A `label` takes the
+            place of the observable's name, or with several observables stands before it.
 
     Examples:
         >>> ax = vmcs.plot.dynamics(vmcs.solve(lind, [1, 0, 0], times))
         >>> ax.figure.savefig("dynamics.png")
     """
     if isinstance(result, Comparison):
-        return dynamics(result.result, result.reference, ax=ax)
+        return dynamics(result.result, result.reference, ax=ax, **style)
     if not isinstance(result, Result) or result.times is None:
         raise TypeError("`result` must hold dynamics: pass what vmcs.solve returns.")
     ax = ax or _new_axes()
     expect = result.e_data or by_name(result.expect)
     errors = by_name(result.error).values()
+    label = style.pop("label", None)
     for position, (name, error) in enumerate(zip(expect, errors, strict=True)):
-        colour = _curve(ax, result.times, expect[name], error, str(name))
+        text = name if label is None else label if len(expect) == 1 else f"{label}, {name}"
+        colour = _curve(ax, result.times, expect[name], error, str(text), **style)
         if reference is not None:
             key = name if isinstance(reference.expect, dict) else position
             times = np.asarray(reference.times)

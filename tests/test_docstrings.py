@@ -9,12 +9,13 @@ import pytest
 import netket_vmcs as vmcs
 
 WITHOUT_EXAMPLE = {"AccuracyWarning", "NonFiniteError", "SweepResult", "Comparison", "Reference"}
+WITHOUT_EXAMPLE |= {"AverageResult"}
 
 
 def public_objects():
     """The public functions and classes, and the package's own methods of the state."""
     found = {}
-    for module in (vmcs, vmcs.reference, vmcs.plot):
+    for module in (vmcs, vmcs.reference, vmcs.plot, vmcs.quantities):
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     for name, method in inspect.getmembers(vmcs.VMCSState, inspect.isroutine):
         is_ours = str(getattr(method, "__module__", "")).startswith("netket_vmcs")

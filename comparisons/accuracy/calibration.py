@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import matplotlib.pyplot as plt
 import numpy as np
 
-from comparisons.awkward import cases, traps
+from comparisons.awkward import cases, pulsed, traps
 from comparisons.common import Study, table
 
 FIRST_SEED, BLOCK = 100_000, 20
@@ -21,6 +21,7 @@ SETS = {
     "traps": (traps.draw, 100),
     "trajectories": (partial(cases.draw_for, "trajectories"), 100),
     "closure": (partial(cases.draw_for, "closure"), 100),
+    "pulses": (pulsed.draw, 200),
 }
 """How each set draws a case from a seed, and its size. A release runs the first two."""
 FAILED = {"converged": False, "error": np.nan, "estimate": np.nan, "covered": np.nan}

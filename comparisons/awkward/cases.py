@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import qutip
 
 import netket_vmcs as vmcs
 
@@ -34,6 +35,7 @@ class Case:
         solved: The system that `solver` answers for. The call gets `copies` of it.
         operators: The observables, or the a and b of a correlation.
         unit: The size of the couplings in the call.
+        pulses: Times, each with a system whose Liouvillian L acts as exp(L) then.
     """
 
     family: str
@@ -48,6 +50,7 @@ class Case:
     ansatz: str
     max_parameters: int | None
     as_function: bool
+    pulses: tuple[tuple[float, System], ...] = ()
 
     @property
     def omegas(self) -> np.ndarray:
@@ -75,6 +78,8 @@ class Case:
         scale = {"gap": unit, "spectrum": 1 / unit}.get(self.call, 1.0)
         options = {"tol": self.tol * scale, "ansatz": self.ansatz, "max_seconds": max_seconds}
         options |= {"max_parameters": self.max_parameters, "show_progress": False}
+        if self.pulses:
+            options["pulses"] = [(t / unit, self._as_given(pulse)) for t, pulse in self.pulses]
         if self.call == "mesolve":
             (hamiltonian, c_ops), rho = system.qutip_arguments(unit), system.start
             e_ops = [*map(system.for_qutip, self.operators)]
@@ -99,6 +104,13 @@ class Case:
             "gap": lambda: vmcs.gap(lind, **options),
         }
         return calls[self.call], scale
+
+    def _as_given(self, pulse: System) -> Any:
+        """Return a pulse in the form that goes with the call: an operator, or a channel."""
+        if self.call != "mesolve":
+            return pulse.lindbladian() if pulse.jumps else pulse.for_netket(pulse.hamiltonian)
+        (hamiltonian,), c_ops = pulse.qutip_arguments()
+        return qutip.liouvillian(hamiltonian, c_ops) if c_ops else hamiltonian
 
 
 def draw(seed: int) -> Case:

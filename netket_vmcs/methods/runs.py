@@ -135,4 +135,4 @@ class Runs:
         task = self._task
         if task.times is None or self._times is None or task.period:
             return cut_short(self._budget)
-        return cut_short(self._budget, self._times[-1], task.times[-1])
+        return cut_short(self._budget, *map(task.model.clock, (self._times[-1], task.times[-1])))

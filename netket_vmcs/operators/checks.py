@@ -114,6 +114,15 @@ def real_numbers(values: ArrayLike, name: str) -> np.ndarray:
     return array.astype(float)
 
 
+def distinct_sites(sites: int | Sequence[int], n_sites: int) -> list[int]:
+    """Return one site or several as a list, checking that they exist and that none repeats."""
+    array = np.atleast_1d(sites)
+    chosen = array.tolist() if array.ndim == 1 and array.dtype.kind in "iu" else []
+    if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
+        raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
+    return chosen
+
+
 def increasing_times(times: Times, name: str) -> np.ndarray:
     """Return the argument `name` as a vector of finite times, checking that they increase."""
     array = np.asarray(times, dtype=float)

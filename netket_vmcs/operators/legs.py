@@ -90,7 +90,8 @@ class Leg:
         most = _MOST_FOR_A_FUNCTION if model.function else _MOST_PANELS
         if count > most:
             return None
-        stops = np.union1d(np.linspace(start, end, count + 1), peaks)
+        jumps = model.jumps_between(start, end)
+        stops = np.unique([*np.linspace(start, end, count + 1), *peaks, *jumps])
 
         def sampled(pieces: list[Terms], factors: Factors) -> Leg | None:
             rates = np.array([site_rates(p, model.hilbert.size).sum(axis=0).max() for p in pieces])
@@ -225,6 +226,7 @@ def joined(legs: Sequence[Leg], start: float) -> Model:
         [partial(_factor, series, k + 1) for k in range(len(span.basis))],
         max_step=longest_step,
         bosons=tuple(sorted({site for leg in legs for site in leg.model.bosons})),
+        clock=last.clock,
         series=series,
         stops=np.concatenate(stops),
         jump_times=[end for end, _ in step_limits],

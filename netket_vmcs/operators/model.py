@@ -42,6 +42,7 @@ class Model:
         max_step: The longest time step that resolves the drive.
         bosons: The sites whose highest level is a cut-off.
         jump_times: The times at which a coefficient is known to jump. No step spans one.
+        clock: Gives the user's time for a time of the model. They differ if there are pulses.
     """
 
     hilbert: Hilbert
@@ -51,6 +52,7 @@ class Model:
     max_step: float = np.inf
     bosons: Sites = ()
     jump_times: Sequence[float] = ()
+    clock: Callable[[float], float] = float
     _peak_times: dict[tuple[float, float, bytes], np.ndarray] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -194,12 +196,17 @@ class Model:
             also: Further times at which the search for peaks evaluates the coefficients.
         """
         if (scan := (start, end, np.asarray(also).tobytes())) not in self._peak_times:
-            jumps = np.unique([t for t in self.jump_times if start < t < end])
+            jumps = self.jumps_between(start, end)
             margins = _BESIDE * np.diff([start, *jumps, end])
             beside = np.append(jumps - margins[:-1], jumps + margins[1:])
+            beside = beside[(start < beside) & (beside < end)]
             self._peak_times.clear()
             self._peak_times[scan] = np.union1d(self._find_peaks(start, end, also), beside)
         return self._peak_times[scan]
+
+    def jumps_between(self, start: float, end: float) -> np.ndarray:
+        """Return the increasing `jump_times` from `start` to `end`, both included."""
+        return np.unique([t for t in self.jump_times if start <= t <= end])
 
     def _find_peaks(self, start: float, end: float, also: Times) -> np.ndarray:
         return find_peak_times(self.coefficients, start, end, also)

@@ -1,6 +1,6 @@
 """Type aliases for the arguments and results of the public functions."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import jax
@@ -27,8 +27,10 @@ LiouvillianLike: TypeAlias = (
 )
 """A Liouvillian is a constant one, a list such as `[L0, (H1, f), (L2, g)]`, or a function of t."""
 
-NamedOperators: TypeAlias = Mapping[Any, OperatorLike]
-"""Observables under any hashable names."""
+Pulses: TypeAlias = Iterable[tuple[float, OperatorLike | Generator]]
+"""Times, each with a Hermitian A that acts as exp(−iA), or a Liouvillian L that acts as exp(L)."""
+NamedOperators: TypeAlias = Mapping[Any, Any]
+"""Operators under any hashable names. `solve` and its relatives also take functions of them."""
 
 QobjEvoLike: TypeAlias = qutip.Qobj | qutip.QobjEvo | Sequence[object] | Callable[..., qutip.Qobj]
 """Anything that `qutip.QobjEvo` accepts, such as `[H0, [H1, f]]`."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from netket_vmcs.operators.derived import has_functions
 import warnings
 from dataclasses import dataclass
 from typing import Any, Unpack, cast
@@ -91,7 +92,16 @@ def cross_validate(
     """
     ansatz = registry.checked_name(settings.setdefault("ansatz", cast(AnsatzName, registry.PAPER)))
     model = checked_model(lindbladian, read_times(times))
-    exact = ("steadystate",) if times is None else ("mesolve", "mcsolve")
+    exact: tuple[str, ...] = ("steadystate",) if times is None else ("mesolve", "mcsolve")
+    if pulses := list(settings.get("pulses") or ()):
+        settings["pulses"] = pulses
+    if pulses or has_functions(obs):
+        if solver in exact:
+            raise ValueError(
+                f"qutip.{solver} takes no `pulses`, and no functions in `obs`. Name an ansatz as "
+                "the `solver`."
+            )
+        exact = ()
     allowed = (*exact, *(name for name in registry.CROSS_CHECKS if name != ansatz))
     if solver == "auto":
         solver = _qutip_solver(model, exact)

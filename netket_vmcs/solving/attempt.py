@@ -50,6 +50,7 @@ class Attempt:
     Args:
         start: Starts the method's approximations, on a budget of their own.
         tolerances: The error that each of the M observables may have, (M,).
+        readout: Turns an approximation into the one whose rows the `tolerances` are for.
 
     Attributes:
         best: The latest approximation that is worth keeping, and `previous` the one before it.
@@ -64,10 +65,12 @@ class Attempt:
 
     def __init__(
         self, method: Method, cost: Cost, start: Callable[[Budget], Approximations],
-        tolerances: np.ndarray,
+        tolerances: np.ndarray, readout: Callable[[Approximation], Approximation],
     ) -> None:  # fmt: skip
         self.method, self.cost = method, cost
         self.tolerances = tolerances
+        self.readout = readout
+        self._shown: tuple[Approximation, Approximation] | None = None
         self.best: Approximation | None = None
         self.previous: Approximation | None = None
         self.records: list[dict[str, Plain]] = []
@@ -89,11 +92,18 @@ class Attempt:
         return self.best
 
     @property
+    def shown(self) -> Approximation:
+        """The `readout` of what has been `found`."""
+        if self._shown is None or self._shown[0] is not self.found:
+            self._shown = self.found, self.readout(self.found)
+        return self._shown[1]
+
+    @property
     def excess(self) -> float:
         """The largest ratio of an error to its tolerance."""
         if self.best is None:
             return np.inf
-        return float((self.best.error.max(axis=1) / self.tolerances).max())
+        return float((self.shown.error.max(axis=1) / self.tolerances).max())
 
     @property
     def is_converged(self) -> bool:
@@ -184,7 +194,7 @@ class Attempt:
 
     def _add(self, found: Approximation | Divergence) -> None:
         """Record a run. One without an error estimate does not replace one that has an estimate."""
-        error = np.inf if isinstance(found, Divergence) else float(found.error.max())
+        error = np.inf if isinstance(found, Divergence) else float(self.readout(found).error.max())
         more = {**found.settings, "error": error, "seconds": self._last_seconds}
         self.records.append({"ansatz": self.method.name, **_RECORD, **more})
         if isinstance(found, Divergence) or not (error < np.inf or self.excess == np.inf):
@@ -192,7 +202,7 @@ class Attempt:
         self.previous, self.best = self.best, found
         if error < np.inf:
             self._history.append((self.work, self.excess))
-        if is_refined(found, self.tolerances):
+        if is_refined(self.shown, self.tolerances):
             self.ending = Ending.REFINED
 
     def describe_ending(self) -> str:

@@ -4,6 +4,7 @@ A lattice that is damped on every site has one steady state. The time to leave a
 exponentially with its size, and no residual shows that. A start in another branch does.
 """
 
+from dataclasses import replace
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
@@ -71,7 +72,8 @@ def with_other_branch(attempt: Attempt, other: Approximation, sizes: np.ndarray)
     explained = np.minimum(2 * (found.error + other.error), _ANOTHER_BRANCH * sizes[:, None])
     difference *= difference > explained
     found = found.with_error(STEADY_STATE, difference)
-    is_metastable = (difference > attempt.tolerances[:, None]).any()
+    shown = attempt.readout(replace(found, errors={STEADY_STATE: difference}))
+    is_metastable = (shown.error > attempt.tolerances[:, None]).any()
     return found.with_caveat(_METASTABLE) if is_metastable else found
 
 

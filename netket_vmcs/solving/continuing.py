@@ -87,7 +87,7 @@ class Continuation:
     def _only_the_start(self, past: Past) -> Solution:
         """Report the initial state alone, as a call does whose first run is cut short at once."""
         times = np.asarray(self._problem.times)
-        caveat = cut_short(self._budget, times[0], times[-1])
+        caveat = cut_short(self._budget, *map(self._problem.model.clock, times[[0, -1]]))
         start = replace(self._problem, times=times[:1], doubt=caveat).completed()
         effort = replace(self._effort, ansatz="auto")
         return self._solve(start, effort, self._budget.extended(_DIRECT_SHARE), past)
@@ -198,6 +198,8 @@ def problem_of(past: Past, symmetries: Group | None = None) -> Problem:
 
 def _leg_of(problem: Problem, tol: float, budget: Budget) -> Leg | None:
     """Keep the model of `problem` over its times. Return None if that cannot be done."""
+    if not problem.keeps_past and problem.source is None:
+        return None
     if problem.times is None:
         return Leg(problem.model, np.inf)
     if problem.period:

@@ -18,29 +18,31 @@ _SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
 def improve_early_times(
-    best: Attempt, times: np.ndarray, solve_until: Callable[[int], Attempt]
-) -> float | None:
+    best: Attempt, times: np.ndarray, solve_until: Callable[[int], Attempt],
+    clock: Callable[[float], float],
+) -> float | None:  # fmt: skip
     """Let ever longer runs replace the first times of `best`, until one does not converge.
 
     Return the last time that has been replaced, if any.
 
     Args:
         solve_until: Solves the problem for that many of the first `times`.
+        clock: The `Model.clock`, by which times are reported.
     """
     times = times[: best.found.values.shape[1]]
     replaced = None
     counts = times.searchsorted(times[0] + np.ptp(times) * np.array(_SHARES) * (1 + 1e-9), "right")
     for count in np.unique(counts[(counts > 1) & (counts < len(times))]).tolist():
-        if (best.found.error[:, :count] <= best.tolerances[:, None]).all():
+        if (best.shown.error[:, :count] <= best.tolerances[:, None]).all():
             continue
         try:
             shorter = solve_until(count)
         except NoResult:
             break  # No run has ended in the time that is left.
-        best.records[:0] = [run | {"until": float(times[count - 1])} for run in shorter.records]
+        best.records[:0] = [run | {"until": clock(times[count - 1])} for run in shorter.records]
         if all(caveat.is_lasting for caveat in shorter.found.caveats):
             best.best, last = _spliced(best.found, shorter.found)
-            replaced = replaced if last is None else float(times[last])
+            replaced = replaced if last is None else clock(times[last])
         if not shorter.is_converged:
             break
     return replaced

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from netket_vmcs.operators.derived import read_with_arguments, is_function
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -69,9 +70,9 @@ def mesolve(
         rho0: A ket or a density matrix, or any other form that `solve` takes.
         tlist: The increasing output times.
         c_ops: The collapse operators or superoperators, each in any of the forms of `H`.
-        e_ops: An operator, a ket, a function `f(t, state)`, or a list or a dictionary of those.
-            A function is called once for each time, and may return an array. Without any
-            `e_ops`, the states are stored.
+        e_ops: An operator, a ket, a `Derived`, a function `f(t, state)`, or a list or a dictionary
+            of those. A function is called once for each time, and may return an array. Without
+            any `e_ops`, the states are stored.
         args: The parameters of the coefficients.
         options: `store_states`, `store_final_state`, `max_step` and `progress_bar` are as in
             QuTiP. Its options for the accuracy and the method of its own integrators give way to
@@ -103,15 +104,21 @@ def mesolve(
     if unused := [name for name, value in chosen.items() if value and name not in _INTEGRATOR]:
         warnings.warn(f"vmcs.mesolve has no options {unused}. Leave them out.", stacklevel=2)
 
-    functions = {name: o for name, o in named.items() if _is_function(o)}
+    functions = {name: o for name, o in named.items() if is_function(o)}
     operators = {name: _operator(o) for name, o in named.items() if name not in functions}
     for name, function in functions.items():
         if isinstance(function, qutip.QobjEvo):
             require_same_subsystems(function(times[0]), model.hilbert.shape, f"observable {name!r}")
     problem = Problem.read(
-        model, rho0, times, None, given.get("symmetries", "auto"), given.get("max_step")
+        model,
+        rho0,
+        times,
+        None,
+        given.get("symmetries", "auto"),
+        given.get("max_step"),
+        pulses=given.get("pulses"),
     )
-    obs = read_observables(operators, model.hilbert) if operators else {}
+    obs = read_with_arguments(operators, model.hilbert) if operators else {}
     keeps = stores or bool(functions)
     if wants_matrix := keeps or wants_last or not operators:
         obs |= replace(problem, obs={}).watched_strings()
@@ -150,14 +157,6 @@ def _by_key(e_ops: Any) -> dict[Name, Any]:
     if isinstance(e_ops, Mapping | None):
         return dict(e_ops or {})
     return dict(enumerate(e_ops if isinstance(e_ops, list | tuple | np.ndarray) else [e_ops]))
-
-
-def _is_function(measured: object) -> bool:
-    return (
-        callable(measured)
-        and not isinstance(measured, qutip.Qobj)
-        and not hasattr(measured, "hilbert")
-    )
 
 
 def _operator(measured: Any) -> OperatorLike:

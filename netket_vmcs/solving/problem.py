@@ -1,8 +1,10 @@
 """What `solve` is asked for, read and checked."""
 
+from netket_vmcs.operators.derived import read_with_arguments
+from .readout import Readout
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -16,8 +18,10 @@ from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.strings import Strings
 from netket_vmcs.operators.frames import Frame, find_frame
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.pulses import PulsedModel
 from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.operators import read_observables
+from netket_vmcs.operators.reading.pulses import read_pulses
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
     AnsatzName,
@@ -25,6 +29,7 @@ from netket_vmcs.operators.types import (
     LiouvillianLike,
     Name,
     NamedOperators,
+    Pulses,
     QobjEvoLike,
     Seed,
     Symmetries,
@@ -59,6 +64,7 @@ class Settings(TypedDict, total=False):
     max_parameters: int | None
     max_seconds: float
     max_step: float | None
+    pulses: Pulses | None
     seed: Seed
     show_progress: bool
 
@@ -127,7 +133,7 @@ class Problem:
     The fields that are not listed are those of `Task`.
 
     Attributes:
-        obs: The observables by name.
+        obs: The operators by name, with those that a function takes under the name `Argument`.
         given_group: The symmetries that the user or the origin has fixed. None to search for them.
         wants_matrix: Whether all of ρ is going to be read.
         allows_frame: Whether the model may be solved in a rotating frame.
@@ -137,6 +143,8 @@ class Problem:
             reported.
         faded: The share of the error of `origin` that is left after those times.
         doubt: A reason not to call any result converged.
+        keeps_past: Whether a later call may go on from the result, which then needs its past.
+        asked_times: With pulses, the user's output times, for which the last of `times` stand.
     """
 
     model: Model
@@ -154,6 +162,8 @@ class Problem:
     n_earlier: int = 0
     faded: float = 1.0
     doubt: Caveat | None = None
+    keeps_past: bool = True
+    asked_times: np.ndarray | None = None
 
     @classmethod
     def read(
@@ -165,6 +175,7 @@ class Problem:
         symmetries: SymmetryChoice,
         max_step: float | None = None,
         completes: bool = True,
+        pulses: Pulses | None = None,
     ) -> "Problem":
         """Read and check a user's arguments. Without `times`, the problem is the steady state.
 
@@ -173,22 +184,34 @@ class Problem:
         """
         times = read_times(times)
         model = checked_model(lindbladian, times).with_max_step(max_step)
+        asked = None
+        if times is None and pulses:
+            raise ValueError(
+                "A steady state has no `pulses`. Pass `times`, or give vmcs.steadystate the "
+                "`period` with which they repeat."
+            )
+        if times is not None and (pulsed := read_pulses(model, pulses, times)) is not model:
+            assert isinstance(pulsed, PulsedModel)
+            model, asked = pulsed, times
+            times = np.union1d(times[0], pulsed.pauses.after(times))
         if initial_state is None:
             # The space alone does not know which of QuTiP's subsystems have a vacuum.
             bosons = (*model.bosons, *checks.boson_sites(model.hilbert))
             initial_state = default_state(model.hilbert.shape, bosons)
-        operators = read_observables(obs, model.hilbert)
+        operators = read_with_arguments(obs, model.hilbert)
+        Readout(operators).at_generic_values()  # A faulty function should fail before any run.
         group = None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
             group = Group.of(symmetries, model.hilbert.size)
             model.require_invariant(group)
         source = core_of(initial_state, model.hilbert)
+        fields: dict[str, Any] = {"symmetries": group, "asked_times": asked}
         if not completes and source and source.past and isinstance(source.ansatz, Incomplete):
             start = source.past.stages[0].start
-            return cls(model, start, times, operators, group, symmetries=group, source=source)
+            return cls(model, start, times, operators, group, source=source, **fields)
         start, origin = read_start(initial_state, model.hilbert)
         source = None if origin is None else source
-        problem = cls(model, start, times, operators, group, symmetries=group, source=source)
+        problem = cls(model, start, times, operators, group, source=source, **fields)
         return problem.starting_from(start, origin)
 
     def starting_from(self, start: Products, origin: CorrelatedStart | None) -> "Problem":
@@ -210,8 +233,13 @@ class Problem:
 
     @property
     def reported_times(self) -> np.ndarray | None:
-        """The user's output times."""
+        """The times that are not in the past of the initial state."""
         return None if self.times is None else self.times[self.n_earlier :]
+
+    @cached_property
+    def readout(self) -> Readout:
+        """The entries that the user has asked for, as they follow from the operators in `obs`."""
+        return Readout(self.obs)
 
     @cached_property
     def group(self) -> Group:
@@ -231,7 +259,7 @@ class Problem:
         return find_frame(self.model, self.group, self.times[0], self.times[-1])
 
     def task(self, effort: Effort) -> tuple[Task, np.ndarray]:
-        """Return the task for the methods, and the tolerance of each observable."""
+        """Return the task for the methods, and the tolerance of each entry of the `readout`."""
         operators = list(self.obs.values())
         frame = self.frame
         observables = (
@@ -255,7 +283,7 @@ class Problem:
             period=self.period,
             keeps_states=self.keeps_states,
         )
-        return task, tolerances
+        return task, self.readout.per_entry(tolerances, effort.tol)
 
     def until(self, count: int) -> "Problem":
         """Return the problem for the first `count` reported times, in the same group and frame."""
@@ -284,6 +312,6 @@ def checked_model(given: LiouvillianLike | QobjEvoLike | Model, times: np.ndarra
     """Read a model for dynamics at `times`, or without them for a steady state."""
     model = read_model(given, times)
     if times is not None:
-        return model.sampled_at(times)
+        return model if isinstance(model, PulsedModel) else model.sampled_at(times)
     model.require_constant()
     return model

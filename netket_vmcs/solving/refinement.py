@@ -1,5 +1,9 @@
 """The errors that all methods have in common, and when an approximation is good enough."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from .readout import Readout
+from netket_vmcs.methods.interface import Divergence, TIME_STEPS, STEADY_STATE
 from contextlib import suppress
 
 import numpy as np
@@ -18,6 +22,8 @@ from netket_vmcs.methods.interface import (
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 
+_MOST_RESTARTS, _FINEST = 3, 1e-11
+"""A method begins anew for finer steps at most this often, and with at least this tolerance."""
 _LEAST_OWN_SHARE = 0.1
 """A run does not try to be more accurate than this share of `tol`, to make up for its start."""
 
@@ -61,18 +67,45 @@ def is_refined(found: Approximation, tolerances: np.ndarray) -> bool:
     return is_accurate and all(caveat.is_lasting for caveat in found.caveats)
 
 
-def with_reserve(
-    approximations: Approximations, tolerances: np.ndarray, budget: Budget
+def with_finer_steps(
+    start: Callable[[Task], Approximations], task: Task, readout: Readout, tolerances: np.ndarray
 ) -> Approximations:
-    """Let a sample that has met the `tolerances` grow for as much work again.
+    """Begin anew with a smaller `Task.tol` if a function amplifies the errors that depend on it.
+
+    A method sets its time steps and its distance from the steady state by that tolerance, and no
+    larger ansatz would lower their errors.
+    """
+    for is_last in [*[False] * _MOST_RESTARTS, True]:
+        for found in start(task):
+            yield found
+            if is_last or isinstance(found, Divergence) or found.caveats:
+                continue
+            excess = {
+                part: float((error / tolerances[:, None]).max())
+                for part, error in readout(found).errors.items()
+            }
+            settable = max(excess.get(part, 0.0) for part in (TIME_STEPS, STEADY_STATE))
+            if max(0.5, excess.get(TRUNCATION, 0.0)) < settable < np.inf:
+                sizes = np.maximum(task.observables.sizes, 1e-300)[:, None]
+                own = max((found.errors.get(p, 0) / sizes).max() for p in (TIME_STEPS, STEADY_STATE))
+                task = replace(task, tol=max(min(task.tol, 3 * own) / (4 * settable), _FINEST))
+                break
+        else:
+            return
+
+
+def with_reserve(
+    approximations: Approximations, is_enough: Callable[[Approximation], bool], budget: Budget
+) -> Approximations:
+    """Let a sample that `is_enough` grow for as much work again.
 
     Later calls of a loop can then go on from it for a while, before its noise is too large again.
     """
     for found in approximations:
         if isinstance(found, Approximation) and SAMPLING in found.shown_parts:
-            goal = 2 * budget.work if is_refined(found, tolerances) else 0.0
+            goal = 2 * budget.work if is_enough(found) else 0.0
             with suppress(OutOfBudget, LimitReached):
                 while budget.work < goal and (later := next(approximations, None)):
-                    if isinstance(later, Approximation) and is_refined(later, tolerances):
+                    if isinstance(later, Approximation) and is_enough(later):
                         found = later
         yield found

@@ -7,6 +7,7 @@ the work that is left, the one that promises the smallest error by then does.
 No choice here looks at the clock, which can only end the call. docs/ansatz.md has the rules.
 """
 
+from netket_vmcs.methods.interface import Approximation
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,6 +63,7 @@ class Scheduler:
         task: The problem, of which only general properties are looked at.
         tolerances: The error that each row of values may have, (M,).
         wants_exact: Whether an exact method comes first, if it fits into the budget.
+        readout: Turns an approximation into the one whose rows the `tolerances` are for.
 
     Attributes:
         attempts: One for each method that has not refused at once, from the cheapest on.
@@ -75,6 +77,7 @@ class Scheduler:
         self, assessments: Iterable[tuple[Method, Cost | Refusal]],
         start: Callable[[Any, Budget], Approximations], task: Task, tolerances: np.ndarray,
         wants_exact: bool = False,
+        readout: Callable[[Approximation], Approximation] = lambda found: found,
     ) -> None:  # fmt: skip
         self._task, self._wants_exact = task, wants_exact
         self._refusals: dict[str, Refusal] = {}
@@ -85,7 +88,7 @@ class Scheduler:
                 self._refusals[method.name] = answer
             else:
                 own = partial(_until_divergence, partial(start, method), task)
-                self.attempts.append(Attempt(method, answer, own, tolerances))
+                self.attempts.append(Attempt(method, answer, own, tolerances, readout))
         if not self.attempts:
             lines = [f"{name}: {refusal}" for name, refusal in self._refusals.items()]
             several = "\n".join(["No ansatz takes this problem.", *lines])
@@ -221,9 +224,11 @@ def _until_divergence(
     try:
         yield from start(budget)
     except NonFiniteError as error:
+        time = task.model.clock(error.args[0])
         if task.model.fails_at(error.args[0]):
+            error.args = (time,)
             raise
-        limit = f"its stable range, since a run diverged at t = {error.args[0]:.3g}"
+        limit = f"its stable range, since a run diverged at t = {time:.3g}"
         raise LimitReached(limit, can_be_raised=False) from error
 
 

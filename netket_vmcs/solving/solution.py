@@ -143,6 +143,14 @@ class Solution:
         count = int(np.logical_and.accumulate(are_met).sum())
         return float(self.times[count - 1]) if count else None
 
+    def at_times(self, own: np.ndarray, shown: np.ndarray) -> Self:
+        """Keep those of the `times` that are among `own`, and report them as the `shown` ones."""
+        is_kept = np.isin(np.asarray(self.times), own)
+        times = shown[: np.count_nonzero(is_kept)]
+        quantities = {name: quantity.at(is_kept) for name, quantity in self.quantities.items()}
+        states = self.states[-len(times) :]
+        return replace(self, quantities=quantities, times=times, states=states)
+
     def with_caveat(self, message: str) -> Self:
         """Return a copy that has not converged, for a lasting reason."""
         return replace(self, caveats=[*self.caveats, Caveat(message, is_lasting=True)])

@@ -18,6 +18,7 @@ from netket_vmcs.operators.types import (
     BackendName,
     LiouvillianLike,
     NamedOperators,
+    Pulses,
     QobjEvoLike,
     Seed,
     Times,
@@ -42,6 +43,7 @@ def solve(
     obs: NamedOperators | None = None,
     tol: float = TOL,
     *,
+    pulses: Pulses | None = None,
     ansatz: AnsatzName = "auto",
     backend: BackendName = "auto",
     symmetries: SymmetryChoice = "auto",
@@ -62,10 +64,14 @@ def solve(
             "trajectories" take any ket or density matrix, and NetKet's variational states. With
             the `state` of an earlier result, `tol` and `error` are for both calls together.
         times: The increasing output times.
-        obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ.
+        obs: A dictionary of operators. By default the site averages "x", "y", "z" of σ. An entry
+            may also be a `Derived`, or a function of the dictionary of the operators' values.
         tol: The absolute error to aim for in every observable and at every time, by default 1e-3.
             Divide sums over the lattice by the number of sites, or scale `tol` with them. For an
             observable over 1e4 and 1e7 × `tol` in size it is relative, and a warning says so.
+        pulses: Pairs (t, A) that act in no time: a Hermitian operator A as exp(−iA), and a
+            Liouvillian as the channel exp(A). Those at one time act in their order, and an output
+            at that time comes after them.
         ansatz: "coherent" for the paper's mixture of products, "cumulants", "exact" for a small
             system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
             the equations of the observables close. "auto" tries them from the cheapest on.
@@ -91,7 +97,9 @@ def solve(
     effort = Effort.read(tol, max_parameters, max_seconds, seed, ansatz, backend)
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     times = increasing_times(times, "times")
-    problem = Problem.read(lindbladian, initial_state, times, obs, symmetries, max_step, False)
+    problem = Problem.read(
+        lindbladian, initial_state, times, obs, symmetries, max_step, completes=False, pulses=pulses
+    )
     return solve_together(problem, effort, budget).warn().result()
 
 
@@ -116,6 +124,7 @@ def steadystate(
     initial_state: StateLike = None,
     period: float | None = None,
     times: Times | None = None,
+    pulses: Pulses | None = None,
     c_ops: QobjEvoLike | None = None,
     ansatz: AnsatzName = "auto",
     backend: BackendName = "auto",
@@ -138,6 +147,7 @@ def steadystate(
         period: That of a drive. `expect` is then the average over the cycle that the state ends
             in, `cycle` is a `Result` over one period, and `state` is at its end.
         times: Those of `cycle`, from 0 to `period`. By default they are evenly spaced.
+        pulses: Those of one period, at times from 0 to `period`.
 
     Examples:
         >>> result = vmcs.steadystate(lind, {"x": sigmax(hilbert, 0)})
@@ -153,13 +163,12 @@ def steadystate(
     span = None if period is None else np.linspace(0, positive_number(period, "period"), 65)
     model = read_model(lindbladian, span, c_ops).with_max_step(max_step)
     if period is None:
-        problem = Problem.read(model, initial_state, None, obs, symmetries)
+        problem = Problem.read(model, initial_state, None, obs, symmetries, pulses=pulses)
         return solve_together(problem, effort, budget).warn(stacklevel=3).result()
     model.require_period(period)
-    cycle = Cycle(model, period, times)
-    problem = replace(
-        Problem.read(model, initial_state, cycle.times, obs, symmetries), period=period
-    )
+    cycle = Cycle(model, period, times, pulses)
+    problem = Problem.read(cycle.model, initial_state, cycle.times, obs, symmetries)
+    problem = replace(problem, period=float(cycle.times[-1]))
     return cycle.averaged(solve_together(problem, effort, budget)).warn(stacklevel=3).result()
 
 

@@ -1,5 +1,6 @@
 """Solve a problem with the methods that "auto" or the user chooses, and check the answer."""
 
+from .refinement import with_finer_steps, is_refined
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -83,7 +84,11 @@ def solve_problem(
                 near = fixed = None
                 own_budget = _alone(own_budget)
 
-    return Continuation(problem, effort, budget, solve).solved()
+    solution = Continuation(problem, effort, budget, solve).solved()
+    if problem.asked_times is None:
+        return solution
+    own_times = np.asarray(problem.times)[-len(problem.asked_times) :]
+    return solution.at_times(own_times, problem.asked_times)
 
 
 def _with_symmetries_at(problem: Problem, broken: BrokenSymmetryError) -> Problem:
@@ -117,15 +122,16 @@ def _solve(
         scheduler.notes.append(
             f"The time of {duration:g} that led to `initial_state` was solved for again."
         )
-    found, times = scheduler.best.found, problem.reported_times
-    values = dict(zip(problem.obs, task.observables.numbers(found.values), strict=True))
-    quantities = quantities_of(found, values, tolerances, task.observables.sizes)
+    found, times = scheduler.best.shown, problem.reported_times
+    readout = problem.readout
+    sizes = readout.per_entry(task.observables.sizes, 1.0)
+    quantities = quantities_of(found, readout.numbers(found.values), tolerances, sizes)
     return Solution.of(
         scheduler,
         {name: q.at(0) for name, q in quantities.items()} if times is None else quantities,
         states_of_attempt(problem, effort, task, scheduler.best, past),
         budget,
-        notes=notes_on([*problem.obs], tolerances, effort.tol, found.top_level),
+        notes=notes_on(readout.names, tolerances, effort.tol, found.top_level),
         times=None if times is None else times[: found.values.shape[1]],
         is_causal=not problem.period and problem.doubt is None,
         neighbour=Neighbour(task, found.warm_start),
@@ -148,18 +154,29 @@ def _scheduler(
     wants_reserve: bool = False,
 ) -> Scheduler:  # fmt: skip
     """Prepare the methods for `task`, with the help that some of them need from others."""
+    readout = problem.readout
 
     def start(method: Method, budget: Budget) -> Approximations:
         own = task
         if isinstance(method, TakesGuess) and method.needs_guess(task):
             own = replace(task, warm_start=_guess(problem, effort, budget) or task.warm_start)
-        found = approximations_of(method, own, budget, problem.faded)
-        found = _as_reported(found, problem, effort, budget)
-        yield from with_reserve(found, tolerances, budget) if wants_reserve else found
+
+        def reported(task: Task) -> Approximations:
+            found = approximations_of(method, task, budget, problem.faded)
+            return _as_reported(found, problem, effort, budget)
+
+        def is_enough(found: Approximation) -> bool:
+            return is_refined(readout(found), tolerances)
+
+        if readout.has_functions:
+            found = with_finer_steps(reported, own, readout, tolerances)
+        else:
+            found = reported(own)
+        yield from with_reserve(found, is_enough, budget) if wants_reserve else found
 
     # Only an exact state has all the correlations of a density matrix.
     wants_exact = problem.wants_matrix or task.observables.longest > FEW_SITES
-    return Scheduler(assessments, start, task, tolerances, wants_exact)
+    return Scheduler(assessments, start, task, tolerances, wants_exact, readout)
 
 
 def _run_and_check(
@@ -203,7 +220,7 @@ def _improve_early_times(
     def solve_until(count: int) -> Attempt:
         return _solve_with([best.method], problem.until(count), effort, left)
 
-    if (last := improve_early_times(best, times, solve_until)) is not None:
+    if (last := improve_early_times(best, times, solve_until, problem.model.clock)) is not None:
         scheduler.notes.append(f"Up to t = {last:g} the values come from shorter runs.")
 
 

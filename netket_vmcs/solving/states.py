@@ -58,7 +58,7 @@ def states_of_attempt(
         estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight)
         error *= noise_factor_of(state)
         core = _core(problem, state, effort.seed, error, estimate, own_past)
-        wrapped.append(VMCSState.from_core(core, t))
+        wrapped.append(VMCSState.from_core(core, problem.model.clock(t)))
     return wrapped
 
 

@@ -25,6 +25,7 @@ from netket_vmcs.operators.types import (
     LiouvillianLike,
     Name,
     NamedOperators,
+    Pulses,
     Seed,
     Times,
 )
@@ -84,6 +85,7 @@ def sweep(
     *,
     times: Times | None = None,
     initial_state: StateLike = None,
+    pulses: Pulses | Callable[..., Pulses] | None = None,
     out: str | os.PathLike[str] | None = None,
     warm_start: bool = True,
     ansatz: AnsatzName = "auto",
@@ -105,6 +107,7 @@ def sweep(
         model: A function from parameters to a Liouvillian.
         grid: A list of values for the model's one argument, or a dictionary of such lists for
             its keyword arguments, of which every combination is solved.
+        pulses: A list, or a function of the same parameters as `model` that returns one.
         out: A folder in which each point is saved when it is done. A sweep that finds its
             points there does not solve them again. An OSError says at once if the folder cannot be
             written. If that fails only later, the sweep goes on and warns.
@@ -130,13 +133,18 @@ def sweep(
     def parameters(index: tuple[int, ...]) -> dict[str, object]:
         return {name: axes[name][i].item() for name, i in zip(axes, index, strict=True)}
 
-    def translate(index: tuple[int, ...]) -> Model:
+    def at_point(function: Callable[..., Any], index: tuple[int, ...]) -> Any:
         values = parameters(index)
-        lindbladian = model(**values) if isinstance(grid, Mapping) else model(*values.values())
-        return checked_model(lindbladian, stops).with_max_step(max_step)
+        return function(**values) if isinstance(grid, Mapping) else function(*values.values())
+
+    def translate(index: tuple[int, ...]) -> Model:
+        return checked_model(at_point(model, index), stops).with_max_step(max_step)
 
     # Settings that are wrong for every point should fail now, not be reported for each.
-    template = Problem.read(_first_model(translate, path), initial_state, stops, obs, None)
+    fixed_pulses = None if callable(pulses) or pulses is None else list(pulses)
+    first = _first_model(translate, path)
+    template = Problem.read(first, initial_state, stops, obs, None, pulses=fixed_pulses)
+    template = replace(template, times=stops)
     store = PointStore(out)
     notes = list[Warning]()
     interrupted = Event()
@@ -149,7 +157,10 @@ def sweep(
             if interrupted.is_set():
                 break
             try:
-                problem = Problem.read(translate(index), initial_state, stops, obs, symmetries)
+                own_pulses = at_point(pulses, index) if callable(pulses) else fixed_pulses
+                problem = Problem.read(
+                    translate(index), initial_state, stops, obs, symmetries, pulses=own_pulses
+                )
                 keys = (
                     [] if out is None else keys_of(problem, effort, warm_start, parameters(index))
                 )
@@ -220,7 +231,8 @@ def _assemble(
     points: dict[tuple[int, ...], Point], axes: dict[str, np.ndarray], template: Problem, tol: float
 ) -> SweepResult:
     shape = tuple(map(len, axes.values()))
-    full = (len(template.obs), *shape, *(() if template.times is None else template.times.shape))
+    readout = template.readout
+    full = (len(readout.names), *shape, *(() if template.times is None else template.times.shape))
     values, errors = np.full(full, np.nan, dtype=complex), np.full(full, np.nan)
     converged = np.zeros(shape, dtype=bool)
     failures = {index: point.failure for index, point in sorted(points.items()) if point.failure}
@@ -239,9 +251,6 @@ def _assemble(
             AccuracyWarning,
             stacklevel=3,
         )
-    expect = {
-        name: row.real if strings.is_hermitian else row
-        for (name, strings), row in zip(template.obs.items(), values, strict=True)
-    }
-    error = dict(zip(template.obs, errors, strict=True))
+    expect = readout.numbers(values)
+    error = dict(zip(readout.names, errors, strict=True))
     return SweepResult(axes, template.times, expect, error, converged, failures)

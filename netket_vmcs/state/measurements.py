@@ -157,7 +157,7 @@ class Measurements:
             )
         return size
 
-    def sample(self, *, n_samples: int = 1000, seed: Seed = None) -> np.ndarray:
+    def sample(self, *, n_samples: int = 1000, seed: Seed = None, readout_error: ArrayLike | None = None) -> np.ndarray:
         """Draw configurations with the probabilities ⟨s|ρ|s⟩, as an experiment records them.
 
         It works for exact states and trajectories. The paper's ansatz warns or refuses if its
@@ -165,6 +165,9 @@ class Measurements:
 
         Args:
             seed: By default each call draws anew.
+            readout_error: For two-level sites, the probabilities (p01, p10) that a site in its
+                first level is read as in its second, and the reverse. The first level is 0 for a
+                `Qubit`, and up for a `Spin`. Each may be an array (N,).
 
         Returns:
             An array (`n_samples`, N) of the Hilbert space's local states, such as ±1 for spins.
@@ -184,7 +187,11 @@ class Measurements:
                 "time, and the probability of a configuration depends on all. For samples, solve "
                 "with ansatz='exact', 'trajectories' or 'coherent'."
             )
-        levels = ansatz.sample(np.random.default_rng(checks.read_seed(seed)), count)
+        rng = np.random.default_rng(checks.read_seed(seed))
+        flips = None if readout_error is None else _flip_probabilities(readout_error, hilbert.shape)
+        levels = ansatz.sample(rng, count)
+        if flips is not None:
+            levels = levels ^ (rng.random(levels.shape) < flips[levels, np.arange(hilbert.size)])
         columns = [np.asarray(hilbert.states_at_index(i))[own] for i, own in enumerate(levels.T)]
         return np.transpose(columns)
 
@@ -361,12 +368,23 @@ class Measurements:
         return values.reshape(theta.shape[:-1])[()]
 
     def _check_sites(self, sites: int | Sequence[int]) -> list[int]:
-        array = np.atleast_1d(sites)
-        n_sites = self.core.hilbert.size
-        chosen = array.tolist() if array.ndim == 1 and array.dtype.kind in "iu" else []
-        if not chosen or len(set(chosen) & set(range(n_sites))) != len(chosen):
-            raise ValueError(f"Expected distinct sites from 0 to {n_sites - 1}, got {sites!r}.")
-        return chosen
+        return checks.distinct_sites(sites, self.core.hilbert.size)
+
+
+def _flip_probabilities(readout_error: Any, dims: Sequence[int]) -> np.ndarray:
+    """Check a user's `readout_error`, and return the probability (2, N) to misread each level."""
+    if set(dims) != {2}:
+        raise ValueError("`readout_error` is for sites of two levels. Leave it out.")
+    try:
+        flips = np.array([np.broadcast_to(p, len(dims)) for p in readout_error], float)
+    except (TypeError, ValueError):
+        flips = np.zeros(0)
+    if len(flips) != 2 or not ((flips >= 0) & (flips <= 1)).all():
+        raise ValueError(
+            "`readout_error` must be a pair (p01, p10) of probabilities, each a number or an "
+            f"array with one for each site. Got {readout_error!r}."
+        )
+    return flips
 
 
 def _nearest_state(matrix: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Schedule:
         self, model: Model, start: float, end: float, repeats: bool, tol: float,
         check_time: Callable[[], None],
     ) -> None:  # fmt: skip
-        self._start = start
+        self._start, self._jumps_between = start, model.jumps_between
         self._period = end - start if repeats or model.is_constant else None
 
         def integrated(pieces: list[Terms], factors: Factors) -> tuple[np.ndarray, ...]:
@@ -78,6 +78,10 @@ class Schedule:
         The number of steps between two stops is even, so every second node makes a grid too.
         """
         knots, own = self._radians
+        # No step spans a jump of the factors, so that gates which commute are applied exactly.
+        jumps = np.setdiff1d(self._jumps_between(stops[0], stops[-1]), stops)
+        places = np.arange(len(stops)) + jumps.searchsorted(stops)
+        stops = np.sort(np.append(stops, jumps))
         radians = self.radians(stops)
         counts = 2 * np.maximum(np.ceil(np.diff(radians) / (2 * step)), 1).astype(int)
         index = np.append(0, counts.cumsum())
@@ -85,7 +89,7 @@ class Schedule:
         periods, rest = np.divmod(wanted, own[-1]) if self._period else (0, wanted)
         nodes = np.interp(rest, own, knots) + periods * (self._period or 0)
         nodes[index] = stops
-        return nodes, index
+        return nodes, index[places]
 
     def _within(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Split `times` into a number of periods and a time in the first."""

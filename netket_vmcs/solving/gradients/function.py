@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from netket_vmcs.operators.derived import has_functions
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -77,6 +78,11 @@ def differentiable(
         names = " or ".join(repr(method.name) for method in registry.able_to(Differentiates))
         reason = getattr(registry.METHODS[ansatz], "why_no_gradients", "it has no adjoint")
         raise ValueError(f"ansatz={ansatz!r} gives no gradients, since {reason}. Use {names}.")
+    if has_functions(obs):
+        raise TypeError(
+            "Here `obs` takes only operators. Apply your function to the values of `f(p)` with "
+            "jax.numpy, so that JAX differentiates it too."
+        )
     parts = Parts(model, params)
     times = read_times(times)
     # The problem is read as dynamics, since its parts do not yet tell whether they are constant.

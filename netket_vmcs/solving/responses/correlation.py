@@ -85,9 +85,5 @@ def correlation(
 
     solution = response.solution(approximations, budget)
     n_reached = len(next(iter(solution.quantities.values())).values)
-    is_asked = np.isin(times[:n_reached], taus)
-    asked = {name: quantity.at(is_asked) for name, quantity in solution.quantities.items()}
-    solution = replace(
-        solution, quantities=asked, times=times[:n_reached][is_asked], is_causal=True
-    )
+    solution = replace(solution, times=times[:n_reached], is_causal=True).at_times(taus, taus)
     return solution.warn().result(response.form)

@@ -158,6 +158,7 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
         feed([model.factors(t) for t in np.union1d(times, np.linspace(times[0], times[-1], 257))])
     for strings in problem.obs.values():
         _feed_terms(digest, strings.terms)
+    feed(*problem.readout.at_generic_values())
     return digest.hexdigest()[:20]
 
 
@@ -197,6 +198,9 @@ def _drive(model: Model, times: np.ndarray) -> str:
     """Hash the model between the output times, as finely as `max_step`, at up to 10⁵ times."""
     count = int(min(max(np.ptp(times) / model.max_step, 256 if model.function else 4096), 1e5))
     between = times[0] + np.ptp(times) * (np.arange(count) + 0.382) / count
+    # A pulse may be too short for any of those times to fall within it.
+    jumps = model.jumps_between(times[0], times[-1])
+    between = np.append(between, (jumps[1:] + jumps[:-1]) / 2)
     digest = hashlib.sha256()
     for t in between if model.function else ():
         _feed_terms(digest, model.terms(t))
