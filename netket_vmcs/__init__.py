@@ -19,13 +19,13 @@ Examples:
 from importlib import metadata as _metadata
 
 from . import plot, quantities, reference
-from .operators.derived import Derived
-from .solving.average import AverageResult, average
 from .drivers.steady_state import SteadyState
 from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
+from .operators.derived import Derived
 from .operators.lindbladian import Lindbladian
 from .reference import cross_validate
+from .solving.average import AverageResult, average
 from .solving.gradients.function import Differentiable, differentiable
 from .solving.mesolve import mesolve
 from .solving.responses.correlation import correlation
@@ -47,8 +47,6 @@ __all__ = [
     "AverageResult",
     "Derived",
     "Differentiable",
-    "average",
-    "quantities",
     "Lindbladian",
     "Mixture",
     "NonFiniteError",
@@ -56,6 +54,7 @@ __all__ = [
     "SteadyState",
     "SweepResult",
     "VMCSState",
+    "average",
     "correlation",
     "cross_validate",
     "differentiable",
@@ -63,6 +62,7 @@ __all__ = [
     "gap",
     "mesolve",
     "plot",
+    "quantities",
     "reference",
     "solve",
     "spectrum",

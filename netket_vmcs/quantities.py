@@ -123,7 +123,9 @@ def binder(hilbert: Hilbert, axis: str = "z", signs: ArrayLike | None = None) ->
         """Sum the products over each number of distinct sites, times its amount."""
         sets = (sites for count in amounts for sites in combinations(range(n), count))
         terms = {
-            tuple((i, letter) for i in sites): complex(amounts[len(sites)] * prod(factors[i] for i in sites))
+            tuple((i, letter) for i in sites): complex(
+                amounts[len(sites)] * prod(factors[i] for i in sites)
+            )
             for sites in sets
         }
         return Strings(dims, terms)
@@ -152,10 +154,14 @@ def entropy(hilbert: Hilbert, sites: int | Sequence[int]) -> Derived:
         >>> print(vmcs.solve(lind, [0, 0, 0], [0], obs).expect["S"].round(2))
         [0.69]
     """
-    return _of_matrix(hilbert, sites, lambda matrix: entr(np.linalg.eigvalsh(matrix).clip(0, 1)).sum())
+    return _of_matrix(
+        hilbert, sites, lambda matrix: entr(np.linalg.eigvalsh(matrix).clip(0, 1)).sum()
+    )
 
 
-def negativity(hilbert: Hilbert, first: int | Sequence[int], second: int | Sequence[int]) -> Derived:
+def negativity(
+    hilbert: Hilbert, first: int | Sequence[int], second: int | Sequence[int]
+) -> Derived:
     """The negativity (‖ρᵀ¹‖₁ − 1)/2 between two sets of sites, with up to 16 states together.
 
     Examples:

@@ -115,3 +115,14 @@ class Ansatz(ABC):
     def group_in_record(settings: Mapping[str, Any], arrays: Arrays, dims: Dims) -> Group:
         """Read the group that `record_of_kind` has saved."""
         return Group.generated_by(arrays["generators"], settings["order"], len(dims))
+
+
+def with_prefix(prefix: str, arrays: Arrays) -> Arrays:
+    """Rename `arrays`, so that they can stand beside others of the same names."""
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def nested(prefix: str, arrays: Arrays) -> Arrays:
+    """Undo `with_prefix`, and leave out all other arrays."""
+    own = (name for name in arrays if name.startswith(f"{prefix}."))
+    return {name.removeprefix(f"{prefix}."): arrays[name] for name in own}

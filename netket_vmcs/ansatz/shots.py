@@ -6,10 +6,25 @@ import numpy as np
 
 from netket_vmcs.errors import AccuracyWarning
 
+from .base import Ansatz
+from .capabilities import GivesShots, Incomplete
+
 _NOTICEABLE, _TOO_NEGATIVE = 1e-3, 0.1
 """Negative probabilities that add up to the first are warned of, and to the second refused."""
 _CHUNK = 2**22
 """Samples are drawn in groups whose temporary arrays have about this many numbers."""
+
+
+def shots_of(state: Ansatz, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return `GivesShots.sample` of `state`, or raise a ValueError if it has none."""
+    state = state.rest.state() if isinstance(state, Incomplete) else state
+    if not isinstance(state, GivesShots):
+        raise ValueError(
+            f"A state of ansatz={state.name!r} holds correlations among a few sites at a "
+            "time, and the probability of a configuration depends on all. For samples, solve "
+            "with ansatz='exact', 'trajectories' or 'coherent'."
+        )
+    return state.sample(rng, count)
 
 
 def draw_indices(rng: np.random.Generator, probabilities: np.ndarray, count: int) -> np.ndarray:
@@ -49,5 +64,5 @@ def draw_from_products(
     if negative > _TOO_NEGATIVE:
         raise ValueError(message)
     if negative > _NOTICEABLE:
-        warnings.warn(f"{message} These samples leave them out.", AccuracyWarning, stacklevel=4)
+        warnings.warn(f"{message} These samples leave them out.", AccuracyWarning, stacklevel=5)
     return np.concatenate(shots)

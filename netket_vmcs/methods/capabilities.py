@@ -1,8 +1,8 @@
 """What only some methods can do. A method has a capability if it has the protocol's members."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import BackendName, MetricName, PatchSize
 
 from .interface import Approximation, Approximations, Cost, Method, Refusal, Task
+
+A = TypeVar("A", bound=Ansatz)
 
 
 @runtime_checkable
@@ -99,6 +101,40 @@ class LooksAhead(Method, Protocol):
     """The method's error at a time includes what shows only later, so shorter runs do better."""
 
     looks_ahead: Literal[True]
+
+
+Record: TypeAlias = dict[str, Any]
+"""What a job has made of one draw: arrays, and values that JSON can hold."""
+
+
+class InLaboratory(Protocol):
+    """Takes a state at the last time of a task out of that task's rotating frame."""
+
+    def __call__(self, state: A) -> A: ...
+
+
+DrawJob: TypeAlias = Callable[[Task, int, InLaboratory], Record]
+"""Works on the task of one draw, whose number it is given too."""
+
+
+class Draws(Protocol):
+    """Random tasks with the same space, group, output times and number of observables."""
+
+    def results(
+        self, job: DrawJob, name: str, count: int, budget: Budget, n_threads: int
+    ) -> Iterator[Record]:
+        """Yield the records of further draws, until about `count` have succeeded in all.
+
+        The `name` stands for the settings of `job`, and a new one begins with the first draw again.
+        """
+
+
+@runtime_checkable
+class SamplesDraws(Method, Protocol):
+    """The method samples, and can spend a single sample on each of many random models."""
+
+    def over_draws(self, task: Task, budget: Budget, draws: Draws) -> Approximations:
+        """Yield ever better averages over the `draws`, of which `task` is a typical one."""
 
 
 @runtime_checkable

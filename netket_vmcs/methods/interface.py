@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
+from netket_vmcs.ansatz.averaged import Averaged
 from netket_vmcs.ansatz.base import Ansatz, Plain
 from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.observables import Observables
@@ -52,6 +53,14 @@ def combined(errors: Mapping[str, np.ndarray]) -> np.ndarray:
     for part in ADDED_PARTS:
         total = total + errors.get(part, 0.0)
     return total
+
+
+def last_columns(array: np.ndarray, count: int) -> np.ndarray:
+    """Give `array` (…, T) `count` times, by dropping or repeating its first.
+
+    Problems with the same output times differ by one more at the front, if one begins with a pulse.
+    """
+    return array[..., np.arange(-count, 0).clip(-array.shape[-1])]
 
 
 class CorrelatedStart(NamedTuple):
@@ -315,5 +324,12 @@ def refuse_foreign_start(task: Task, name: str) -> Refusal | None:
         )
     return Refusal(
         f"`initial_state` is held by ansatz={held!r}, and cannot go on in {name!r}.",
-        "Use the same `ansatz` in both calls.",
+        remedy_for_start(task.origin.state),
     )
+
+
+def remedy_for_start(state: Ansatz) -> str:
+    """Say what to do if a method cannot go on from `state`."""
+    if isinstance(state, Averaged):
+        return "Solve for all times in one call of vmcs.average."
+    return "Use the same `ansatz` in both calls."

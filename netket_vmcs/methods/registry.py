@@ -41,8 +41,8 @@ def checked_name(ansatz: object) -> str:
 
 
 def selected(ansatz: str = "auto") -> list[Method]:
-    """Return the method that `ansatz` names, or all methods for "auto"."""
-    return list(METHODS.values()) if ansatz == "auto" else [METHODS[ansatz]]
+    """Return the method that `ansatz` names, if there is one, or all methods for "auto"."""
+    return [method for name, method in METHODS.items() if ansatz in ("auto", name)]
 
 
 def able_to(capability: Callable[..., M], ansatz: str = "auto") -> list[M]:

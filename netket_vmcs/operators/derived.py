@@ -78,7 +78,9 @@ def read_with_arguments(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Na
         for index, operator in enumerate(derived.operators):
             strings = read_operator(operator, hilbert, f"operator {index} of {name!r}")
             if strings.dims != hilbert.shape:
-                raise ValueError(f"The observable {name!r} was built for another space than {hilbert}.")
+                raise ValueError(
+                    f"The observable {name!r} was built for another space than {hilbert}."
+                )
             rows[Argument(name, index, derived.function)] = strings
     return rows
 

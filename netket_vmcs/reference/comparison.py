@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from netket_vmcs.operators.derived import has_functions
 import warnings
 from dataclasses import dataclass
 from typing import Any, Unpack, cast
@@ -12,6 +11,7 @@ import numpy as np
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.methods import registry
 from netket_vmcs.operators.algebra.strings import dimension
+from netket_vmcs.operators.derived import has_functions
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, NamedOperators, Times, Values
 from netket_vmcs.solving.problem import TOL, Settings, checked_model, read_times

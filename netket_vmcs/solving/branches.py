@@ -5,6 +5,7 @@ exponentially with its size, and no residual shows that. A start in another bran
 """
 
 from dataclasses import replace
+
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz

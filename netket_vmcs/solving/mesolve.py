@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from netket_vmcs.operators.derived import read_with_arguments, is_function
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -14,8 +13,9 @@ import qutip
 
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.checks import increasing_times
+from netket_vmcs.operators.derived import is_function, read_with_arguments
 from netket_vmcs.operators.reading.models import read_model
-from netket_vmcs.operators.reading.operators import read_observables, require_same_subsystems
+from netket_vmcs.operators.reading.operators import require_same_subsystems
 from netket_vmcs.operators.types import LiouvillianLike, Name, OperatorLike, QobjEvoLike, Times
 from netket_vmcs.state.initial import StateLike
 from netket_vmcs.state.vmcs_state import VMCSState

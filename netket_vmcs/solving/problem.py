@@ -1,13 +1,12 @@
 """What `solve` is asked for, read and checked."""
 
-from netket_vmcs.operators.derived import read_with_arguments
-from .readout import Readout
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
 
+from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.capabilities import Incomplete
 from netket_vmcs.ansatz.observables import Observables, RotatingObservables
 from netket_vmcs.ansatz.products import Products
@@ -16,11 +15,11 @@ from netket_vmcs.methods.capabilities import HasBackends
 from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Method, Task
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.derived import read_with_arguments
 from netket_vmcs.operators.frames import Frame, find_frame
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.pulses import PulsedModel
 from netket_vmcs.operators.reading.models import read_model
-from netket_vmcs.operators.reading.operators import read_observables
 from netket_vmcs.operators.reading.pulses import read_pulses
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.types import (
@@ -44,6 +43,7 @@ from netket_vmcs.state.initial import (
     require_symmetric,
 )
 
+from .readout import Readout
 from .symmetries import shared_group, symmetry_group
 
 TOL = 1e-3
@@ -51,6 +51,7 @@ MAX_SECONDS = 180.0
 _LARGE = 1e4
 """The tolerance of a smaller observable is always absolute."""
 
+A = TypeVar("A", bound=Ansatz)
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
 
 
@@ -284,6 +285,12 @@ class Problem:
             keeps_states=self.keeps_states,
         )
         return task, self.readout.per_entry(tolerances, effort.tol)
+
+    def in_laboratory(self, state: A) -> A:
+        """Take a `state` at the last of the times out of the rotating frame, if there is one."""
+        if self.frame is None:
+            return state
+        return state.rotated(self.frame.unitaries(np.asarray(self.times)[-1]))
 
     def until(self, count: int) -> "Problem":
         """Return the problem for the first `count` reported times, in the same group and frame."""

@@ -73,7 +73,9 @@ class Readout:
             return found.values[rows[0]], {part: error[0] for part, error in errors.items()}
         total = combined(errors)
         columns = zip(found.values[rows].T, total.T, strict=True)
-        values, effects = map(np.array, zip(*(self._with_effects(name, *c) for c in columns), strict=True))
+        values, effects = map(
+            np.array, zip(*(self._with_effects(name, *c) for c in columns), strict=True)
+        )
         # Each part has the share in an argument's effect that it has in the argument's error.
         parts = {}
         for part, error in errors.items():

@@ -1,10 +1,8 @@
 """The errors that all methods have in common, and when an approximation is good enough."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from .readout import Readout
-from netket_vmcs.methods.interface import Divergence, TIME_STEPS, STEADY_STATE
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +10,20 @@ from netket_vmcs.methods.estimate import band
 from netket_vmcs.methods.interface import (
     SAMPLING,
     START,
+    STEADY_STATE,
+    TIME_STEPS,
     TRUNCATION,
     Approximation,
     Approximations,
+    Divergence,
     LimitReached,
     Method,
     Task,
     combined,
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
+
+from .readout import Readout
 
 _MOST_RESTARTS, _FINEST = 3, 1e-11
 """A method begins anew for finer steps at most this often, and with at least this tolerance."""
@@ -87,7 +90,9 @@ def with_finer_steps(
             settable = max(excess.get(part, 0.0) for part in (TIME_STEPS, STEADY_STATE))
             if max(0.5, excess.get(TRUNCATION, 0.0)) < settable < np.inf:
                 sizes = np.maximum(task.observables.sizes, 1e-300)[:, None]
-                own = max((found.errors.get(p, 0) / sizes).max() for p in (TIME_STEPS, STEADY_STATE))
+                own = max(
+                    (found.errors.get(p, 0) / sizes).max() for p in (TIME_STEPS, STEADY_STATE)
+                )
                 task = replace(task, tol=max(min(task.tol, 3 * own) / (4 * settable), _FINEST))
                 break
         else:

@@ -7,7 +7,6 @@ the work that is left, the one that promises the smallest error by then does.
 No choice here looks at the clock, which can only end the call. docs/ansatz.md has the rules.
 """
 
-from netket_vmcs.methods.interface import Approximation
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ import numpy as np
 from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.methods.interface import (
+    Approximation,
     Approximations,
     Cost,
     LimitReached,

@@ -28,6 +28,7 @@ from netket_vmcs.operators.types import Name, Values
 from netket_vmcs.state.vmcs_state import VMCSState
 
 from .attempt import Attempt, Ending
+from .problem import Problem
 from .results import Result
 from .scheduler import Scheduler
 
@@ -93,6 +94,7 @@ class Solution:
         caveats: Reasons not to call it converged, however small its errors are.
         remedies: What the user can do about each part of the error.
         notes: Warnings that are due whether or not it has converged.
+        top_level: The largest probability of a boson's highest level.
         is_causal: Whether the values up to a time can be believed whatever comes later.
         neighbour: What can help with a similar problem. It is not sent to other processes.
     """
@@ -106,6 +108,7 @@ class Solution:
     remedies: dict[str, str]
     notes: list[Warning] = field(default_factory=list)
     times: np.ndarray | None = None
+    top_level: float = 0.0
     is_causal: bool = False
     cycle: "Solution | None" = None
     neighbour: Neighbour | None = None
@@ -143,9 +146,16 @@ class Solution:
         count = int(np.logical_and.accumulate(are_met).sum())
         return float(self.times[count - 1]) if count else None
 
-    def at_times(self, own: np.ndarray, shown: np.ndarray) -> Self:
-        """Keep those of the `times` that are among `own`, and report them as the `shown` ones."""
-        is_kept = np.isin(np.asarray(self.times), own)
+    def is_whole(self, problem: Problem) -> bool:
+        """Tell whether it has reached the last of the times that the user has asked `problem` for."""
+        asked = problem.reported_times if problem.asked_times is None else problem.asked_times
+        return asked is None or len(np.asarray(self.times)) == len(asked)
+
+    def as_asked(self, problem: Problem) -> Self:
+        """If `problem` has pulses, report the times that the user has asked for, by their clock."""
+        if (shown := problem.asked_times) is None:
+            return self
+        is_kept = np.isin(np.asarray(self.times), np.asarray(problem.times)[-len(shown) :])
         times = shown[: np.count_nonzero(is_kept)]
         quantities = {name: quantity.at(is_kept) for name, quantity in self.quantities.items()}
         states = self.states[-len(times) :]

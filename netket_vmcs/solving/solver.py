@@ -1,6 +1,5 @@
 """Solve a problem with the methods that "auto" or the user chooses, and check the answer."""
 
-from .refinement import with_finer_steps, is_refined
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,7 +31,7 @@ from .branches import Branches, with_absorbing_state, with_other_branch
 from .continuing import Continuation, problem_of
 from .early_times import improve_early_times
 from .problem import Effort, Problem
-from .refinement import approximations_of, with_reserve
+from .refinement import approximations_of, is_refined, with_finer_steps, with_reserve
 from .scheduler import Scheduler
 from .solution import Neighbour, Solution, notes_on, quantities_of
 from .states import LATER_SHARE, states_of_attempt
@@ -84,11 +83,7 @@ def solve_problem(
                 near = fixed = None
                 own_budget = _alone(own_budget)
 
-    solution = Continuation(problem, effort, budget, solve).solved()
-    if problem.asked_times is None:
-        return solution
-    own_times = np.asarray(problem.times)[-len(problem.asked_times) :]
-    return solution.at_times(own_times, problem.asked_times)
+    return Continuation(problem, effort, budget, solve).solved().as_asked(problem)
 
 
 def _with_symmetries_at(problem: Problem, broken: BrokenSymmetryError) -> Problem:
@@ -122,7 +117,16 @@ def _solve(
         scheduler.notes.append(
             f"The time of {duration:g} that led to `initial_state` was solved for again."
         )
+    return solution_of(scheduler, problem, effort, task, budget, past)
+
+
+def solution_of(
+    scheduler: Scheduler, problem: Problem, effort: Effort, task: Task, budget: Budget,
+    past: Past | None,
+) -> Solution:  # fmt: skip
+    """Report the best attempt of a `scheduler` that has run."""
     found, times = scheduler.best.shown, problem.reported_times
+    tolerances = scheduler.best.tolerances
     readout = problem.readout
     sizes = readout.per_entry(task.observables.sizes, 1.0)
     quantities = quantities_of(found, readout.numbers(found.values), tolerances, sizes)
@@ -133,6 +137,7 @@ def _solve(
         budget,
         notes=notes_on(readout.names, tolerances, effort.tol, found.top_level),
         times=None if times is None else times[: found.values.shape[1]],
+        top_level=found.top_level,
         is_causal=not problem.period and problem.doubt is None,
         neighbour=Neighbour(task, found.warm_start),
     )
@@ -188,7 +193,7 @@ def _run_and_check(
     best = scheduler.run(budget.part(1 - _OTHER_BRANCH_SHARE * bool(branches))).best
     if best.cost.is_exact:
         return
-    _compare_attempts(*scheduler.ranked)
+    compare_attempts(*scheduler.ranked)
     best.best = with_absorbing_state(best.found, task)
     if branches and best.excess < np.inf:
         start = branches.farthest_from(best.found.states[-1])
@@ -224,7 +229,7 @@ def _improve_early_times(
         scheduler.notes.append(f"Up to t = {last:g} the values come from shorter runs.")
 
 
-def _compare_attempts(best: Attempt, *others: Attempt) -> None:
+def compare_attempts(best: Attempt, *others: Attempt) -> None:
     """Count the difference from each other method's values, in proportion to the two errors."""
     had_converged = best.is_converged
     for other in others:

@@ -13,7 +13,7 @@ from netket.optimizer.linear_operator import DenseOperator
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays
+from netket_vmcs.ansatz.base import FEW_SITES, Ansatz, Arrays, nested, with_prefix
 from netket_vmcs.ansatz.capabilities import HasParameters, HasTerms, Incomplete, RandomSample
 from netket_vmcs.ansatz.equations import Equations
 from netket_vmcs.ansatz.observables import Observables
@@ -34,7 +34,7 @@ from netket_vmcs.operators.types import BackendName, Hilbert, MetricName
 from . import files
 from .estimate import StateEstimate
 from .past import Past
-from .records import ansatz_from_record, nested, with_prefix
+from .records import ansatz_from_record
 
 _ESTIMATE_NUMBERS = ("bias", "tol", "weight")
 

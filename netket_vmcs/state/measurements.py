@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netket_vmcs.ansatz.base import Ansatz, Measure
-from netket_vmcs.ansatz.capabilities import GivesShots, Incomplete
+from netket_vmcs.ansatz.capabilities import Incomplete
+from netket_vmcs.ansatz.shots import shots_of
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.basis import (
@@ -157,7 +158,9 @@ class Measurements:
             )
         return size
 
-    def sample(self, *, n_samples: int = 1000, seed: Seed = None, readout_error: ArrayLike | None = None) -> np.ndarray:
+    def sample(
+        self, *, n_samples: int = 1000, seed: Seed = None, readout_error: ArrayLike | None = None
+    ) -> np.ndarray:
         """Draw configurations with the probabilities ⟨s|ρ|s⟩, as an experiment records them.
 
         It works for exact states and trajectories. The paper's ansatz warns or refuses if its
@@ -179,17 +182,10 @@ class Measurements:
             (100, 3) [-1  1]
         """
         count = checks.positive_integer(n_samples, "n_samples")
-        hilbert, ansatz = self.core.hilbert, self.core.ansatz
-        ansatz = ansatz.rest.state() if isinstance(ansatz, Incomplete) else ansatz
-        if not isinstance(ansatz, GivesShots):
-            raise ValueError(
-                f"A state of ansatz={ansatz.name!r} holds correlations among a few sites at a "
-                "time, and the probability of a configuration depends on all. For samples, solve "
-                "with ansatz='exact', 'trajectories' or 'coherent'."
-            )
+        hilbert = self.core.hilbert
         rng = np.random.default_rng(checks.read_seed(seed))
         flips = None if readout_error is None else _flip_probabilities(readout_error, hilbert.shape)
-        levels = ansatz.sample(rng, count)
+        levels = shots_of(self.core.ansatz, rng, count)
         if flips is not None:
             levels = levels ^ (rng.random(levels.shape) < flips[levels, np.arange(hilbert.size)])
         columns = [np.asarray(hilbert.states_at_index(i))[own] for i, own in enumerate(levels.T)]

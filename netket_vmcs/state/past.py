@@ -10,14 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from netket_vmcs.ansatz.base import Ansatz, Arrays
+from netket_vmcs.ansatz.base import Ansatz, Arrays, nested, with_prefix
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.ansatz.rest import Rest
 from netket_vmcs.methods.interface import CorrelatedStart
 from netket_vmcs.operators.legs import Leg, legs_from_record, legs_to_record, merged
 from netket_vmcs.operators.types import Hilbert
 
-from .records import ansatz_from_record, nested, with_prefix
+from .records import ansatz_from_record
 
 _MOST_STAGES = 3
 """A past keeps its first state, and the latest ones that a later call may start from."""

@@ -52,6 +52,14 @@ class Setup:
         self._form = jump_form(self.schedule.pieces, self.task.dims)
         self._prepared: dict[type, tuple[Unravelling, list[Measurement]]] = {}
 
+    @classmethod
+    def of(cls, task: Task, sampler: Sampler, starts: Starts) -> "Setup":
+        """Resolve the model of `task` over its times, or over one period."""
+        start, end = np.asarray(task.times)[[0, -1]] if task.is_dynamics else (0, task.period or 0)
+        end = end if end > start else start + 1 / task.model.fastest_rate
+        schedule = Schedule(task.model, start, end, bool(task.period), task.tol, sampler.check_time)
+        return cls(task, sampler, starts, schedule)
+
     @cached_property
     def tolerances(self) -> np.ndarray:
         """The smallest error that is allowed for each observable, (M, 1)."""
@@ -126,12 +134,13 @@ class TrajectoryAverage(ABC):
 
     Attributes:
         count: The number of trajectories that have been added.
+        n_times: The number of times at which each is measured.
         name: A label by which processes tell these trajectories from those with other settings.
     """
 
     def __init__(self, setup: Setup, step: float, times: np.ndarray, memory: float) -> None:
         self.setup, self.step, self._times = setup, step, times
-        self.count = 0
+        self.count, self.n_times = 0, len(times)
         self.name = f"{step:.9g} {times[-1]:.9g}"
         radians = setup.schedule.radians(np.array([times[0], times[0] + memory, times[-1]]))
         if not fits_in_memory(300 * (radians[2] - radians[0]) / step):
@@ -152,6 +161,10 @@ class TrajectoryAverage(ABC):
     @abstractmethod
     def sample(self, number: int) -> Sample:
         """Run the trajectory with this `number`. Several threads may do that at once."""
+
+    @abstractmethod
+    def alike(self, setup: Setup) -> "TrajectoryAverage":
+        """Return an empty average with the same settings, for another draw's `setup`."""
 
     def add(self, sample: Sample) -> None:
         """Count the next trajectory."""

@@ -67,6 +67,9 @@ class Dynamics(TrajectoryAverage):
         kept = self._kept if number < self._n_kept else []
         return self._run(number, rng, starts.part(part, rng, self.dtype), kept, survival)
 
+    def alike(self, setup: Setup) -> TrajectoryAverage:
+        return Dynamics(setup, self.step)
+
     def add(self, sample: Sample) -> None:
         super().add(sample)
         self._values.add(sample.values)

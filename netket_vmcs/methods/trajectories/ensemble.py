@@ -171,7 +171,7 @@ class Ensemble(Ansatz):
                 f"over them can scatter up to {each**0.5:.2g} times as much as over independent "
                 f"ones. Take {int(n_samples / each)} shots, or divide `tol` by that factor.",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if n_random:
             counts += [*n_shots // n_random + (rng.permutation(n_random) < n_shots % n_random)]

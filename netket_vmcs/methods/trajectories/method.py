@@ -3,6 +3,7 @@
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
+from netket_vmcs.methods.capabilities import Draws
 from netket_vmcs.methods.interface import (
     SAMPLING,
     TRUNCATION,
@@ -22,12 +23,12 @@ from netket_vmcs.numerics.sampling import FEWEST, Sampler, next_count
 from netket_vmcs.operators.algebra.strings import dimension
 
 from .average import Setup, TrajectoryAverage
+from .draws import drawn_samples
 from .dynamics import Dynamics
 from .ensemble import Ensemble
 from .forecast import forecast
-from .schedule import Schedule
 from .starts import Starts, affordable_kets, refuse_start
-from .steady import Steady, first_duration
+from .steady import Steady
 from .tuning import TUNING
 
 _BYTES_PER_AMPLITUDE = 100
@@ -63,14 +64,19 @@ class TrajectoryMethod:
         return refuse_start(task) or forecast(task)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        starts = Starts(task)
+        return self.over_draws(task, budget, None)
+
+    def over_draws(self, task: Task, budget: Budget, draws: Draws | None) -> Approximations:
+        starts = Starts(task, is_drawn=draws is not None)
         last: Approximation | None = None
         average: TrajectoryAverage | None = None
         try:
             sampler = Sampler(budget, self.name, task.seed, task.stream)
             average = _first_average(task, sampler, starts)
             while True:
-                _extend(average, _next_count(average, last))
+                _extend(average, _next_count(average, last), draws)
+                if draws is not None and not average.count:
+                    continue
                 yield (last := average.approximation())
                 if better := average.restarted(last):
                     average = better
@@ -83,21 +89,17 @@ class TrajectoryMethod:
                 found = average.approximation()
                 if last is None or found.error.max() < last.error.max():
                     yield found
-            elif last is None:
+            elif last is None and draws is None:
                 yield _only_the_start(task, starts, budget)
             raise
 
 
 def _first_average(task: Task, sampler: Sampler, starts: Starts) -> TrajectoryAverage:
-    is_dynamics = task.is_dynamics
-    start, end = np.asarray(task.times)[[0, -1]] if is_dynamics else (0.0, task.period or 0.0)
-    end = end if end > start else start + 1 / task.model.fastest_rate
-    schedule = Schedule(task.model, start, end, bool(task.period), task.tol, sampler.check_time)
-    setup = Setup(task, sampler, starts, schedule)
-    if is_dynamics:
+    setup = Setup.of(task, sampler, starts)
+    if task.is_dynamics:
         inherited = np.inf if starts.earlier is None else starts.earlier.lineage.step
         return Dynamics(setup, min(inherited, TUNING.first_step))
-    return Steady(setup, TUNING.first_step, first_duration(task))
+    return Steady(setup, TUNING.first_step)
 
 
 def _next_count(average: TrajectoryAverage, last: Approximation | None) -> int:
@@ -114,16 +116,20 @@ def _next_count(average: TrajectoryAverage, last: Approximation | None) -> int:
     return next_count(average.count, noise, np.maximum(tolerances - bias, tolerances / 4))
 
 
-def _extend(average: TrajectoryAverage, count: int) -> None:
+def _extend(average: TrajectoryAverage, count: int, draws: Draws | None) -> None:
     """Run more trajectories, until `average` has this `count`."""
     task, sampler = average.setup.task, average.setup.sampler
     sampler.check_time()
     n_threads = min(ALL_THREADS, 3 * affordable_kets(task, average.dtype) // _KETS_PER_THREAD)
     n_threads = max(n_threads, 1) if dimension(task.dims) >= _LEAST_FOR_THREADS else 1
-    numbers = range(average.count, count)
+    if draws is None:
+        numbers = range(average.count, count)
+        samples = sampler.results(average.sample, numbers, average.name, n_threads)
+    else:
+        samples = drawn_samples(average, draws, count, n_threads)
     work = 0.0
     try:
-        for sample in sampler.results(average.sample, numbers, average.name, n_threads):
+        for sample in samples:
             average.add(sample)
             work += sample.work
     finally:

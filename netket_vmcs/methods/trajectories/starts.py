@@ -10,7 +10,7 @@ from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.capabilities import HoldsKets
 from netket_vmcs.ansatz.kets import MAX_DIAGONALISED, density_matrix, eigenkets, is_pure, pure_ket
 from netket_vmcs.ansatz.shots import draw_indices
-from netket_vmcs.methods.interface import Refusal, Task
+from netket_vmcs.methods.interface import Refusal, Task, remedy_for_start
 from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.basis import from_coefficients, site_matrices
 from netket_vmcs.operators.algebra.strings import dimension
@@ -34,7 +34,7 @@ def refuse_start(task: Task) -> Refusal | None:
         return Refusal(
             f"`initial_state` is held by ansatz={task.origin.state.name!r}, which has no kets to "
             "go on with.",
-            "Use the same `ansatz` in both calls.",
+            remedy_for_start(task.origin.state),
         )
     is_signed = task.origin is None and task.start.weights.min() < 0
     if is_signed and dimension(task.dims) > MAX_DIAGONALISED and not is_pure(task.start, task.dims):
@@ -78,6 +78,10 @@ class Starts:
 
     `Dynamics` follows each of the most likely kets for certain, and draws from the other parts.
 
+    Args:
+        is_drawn: Whether the task is one of many random ones. It then gets a single trajectory, so
+            no ket is certain.
+
     Attributes:
         weights: The probability of each part.
         certain: The indices of the most likely kets.
@@ -85,16 +89,17 @@ class Starts:
         earlier: The state that earlier trajectories have left, if that is the start.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, is_drawn: bool = False) -> None:
         state = task.origin.state if task.origin else None
-        self.earlier = state if isinstance(state, Ensemble) else None
+        self.is_drawn = is_drawn
+        self.earlier = state if isinstance(state, Ensemble) and not is_drawn else None
         self.weights, self._parts = _parts_of(task)
         if self.earlier is not None:
             self.certain = [*range(self.earlier.n_exact)]
         else:
             most = min(_MOST_CERTAIN, max(affordable_kets(task, np.dtype(complex)) // 4, 1))
             likeliest = np.argsort(-self.weights.round(12), kind="stable").tolist()
-            self.certain = [k for k in likeliest if self._is_one_ket(k)][:most]
+            self.certain = [k for k in likeliest if self._is_one_ket(k)][: 0 if is_drawn else most]
         self._others = np.setdiff1d(np.arange(len(self.weights)), self.certain)
         self.rest = float(self.weights[self._others].sum())
 

@@ -17,7 +17,7 @@ from netket_vmcs.numerics.sampling import CONFIDENCE, Mean, standard_errors
 from .average import Sample, Setup, TrajectoryAverage
 from .controls import Correction
 from .ensemble import Ensemble, Lineage
-from .errors import StepError
+from .errors import OTHER_STARTS, Exposure, StepError
 from .starts import FirstKet, affordable_kets
 from .tuning import TUNING
 
@@ -36,16 +36,17 @@ def first_duration(task: Task) -> float:
 
 
 class Steady(TrajectoryAverage):
-    """Trajectories of about the length `duration`, each measured S times at P phases."""
+    """Trajectories of about `stretch` × `first_duration`, each measured S times at P phases."""
 
-    def __init__(self, setup: Setup, step: float, duration: float) -> None:
+    def __init__(self, setup: Setup, step: float, stretch: float = 1.0) -> None:
         task = setup.task
+        self._stretch = stretch
         count = TUNING.samples_per_quarter // 4
         if not task.period:
             # The controls fluctuate quickly, so a longer trajectory needs more measurements.
-            count = round(TUNING.samples_per_quarter * duration / first_duration(task))
+            count = round(TUNING.samples_per_quarter * stretch)
             count = min(count, TUNING.most_samples)
-        spacing = duration / (4 * count)
+        spacing = stretch * first_duration(task) / (4 * count)
         phases = np.zeros(1)
         if task.period:
             # With an odd number of periods, a period-doubled response cannot look stationary.
@@ -71,6 +72,9 @@ class Steady(TrajectoryAverage):
         kept = self._kept if number < self._n_kept else []
         return self._run(number, rng, first, kept)._replace(twins=[])
 
+    def alike(self, setup: Setup) -> TrajectoryAverage:
+        return Steady(setup, self.step, self._stretch)
+
     def add(self, sample: Sample) -> None:
         series = self._by_phase(sample.values)
         quarters = np.mean(np.split(series, 3, axis=1), axis=2)
@@ -92,13 +96,17 @@ class Steady(TrajectoryAverage):
         state = Ensemble(task.group, task.dims, self._kets[:], weights)
         if np.isnan(self._slowest):
             self._slowest = task.slowest_rate(task.model, state, task.period)
-        measured = self._decays_of_autocorrelation()
+        # Draws differ for good, which is no autocorrelation. Each is one independent sample.
+        is_drawn = self.setup.starts.is_drawn
+        measured = np.inf if is_drawn else self._decays_of_autocorrelation()
         decays = min(self._slowest * self._quarter, measured)
         window = self._quarter * np.clip(_MEMORY / measured, 0.2, 1)
         self._step_error = self._compare_repetitions(window, slopes)
-        n_independent = self.count * max(1.5 * decays, 1)
+        n_independent = self.count * (1 if is_drawn else max(1.5 * decays, 1))
         memory = np.full(self._shape[1], self._quarter / max(decays, 0.25))
         exposures = self._exposures(memory)
+        if is_drawn:
+            exposures[OTHER_STARTS] = Exposure(0, np.ones(len(memory)))
         sampling = self._sampling_error(exposures, CONFIDENCE / n_independent)
         events = {name: (count, float(own[-1])) for name, (count, own) in exposures.items()}
         state = replace(
@@ -121,7 +129,9 @@ class Steady(TrajectoryAverage):
         if step == self.step and not excess:
             return None
         longer = np.clip(1 + np.log(excess), 1.5, 4) if excess else 1
-        return Steady(self.setup, step, 4 * self._quarter * float(longer))
+        return Steady(
+            self.setup, step, 4 * self._quarter * longer / first_duration(self.setup.task)
+        )
 
     def _correct(self) -> tuple[np.ndarray, float]:
         """Average the trajectories, corrected by their controls.

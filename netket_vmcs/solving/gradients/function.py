@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from netket_vmcs.operators.derived import has_functions
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from netket_vmcs.methods.capabilities import Differentiates
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.numerics.threads import require_unforked
 from netket_vmcs.operators.checks import positive_number, require_float64
+from netket_vmcs.operators.derived import has_functions
 from netket_vmcs.operators.types import AnsatzName, Name, NamedOperators, Times
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.parametrised import Parametrised
 from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import Record
 from netket_vmcs.operators.model import Model
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.results import Result, by_name
@@ -61,13 +62,14 @@ class UnwritableFolder(OSError):
 
 
 class PointStore:
-    """A folder with two files for each point: its numbers, and its final state.
+    """A folder with two files for each point or draw: its numbers, and its final state.
 
     A file that cannot be read or written never costs a point its values. `notes` reports it.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self._folder = None if folder is None else Path(folder)
+        self.has_folder = folder is not None
         self._owners: dict[str, str] = {}
         self._obstacle = None if self._folder is None else _obstacle_to_writing(self._folder)
         self._unread: list[Path] = []
@@ -102,14 +104,40 @@ class PointStore:
         """Save a point and its state under the first of `keys`, if there is a folder."""
         if self._folder is None:
             return
-        try:
-            state.save(self._folder / f"{keys[0]}.vmcs")
-        except Exception as error:
-            # The numbers need far less room than the state, and are enough to resume from.
-            self._unwritten.append(error)
         record = {"values": point.values, "errors": point.errors, "converged": point.converged}
+        self._write(
+            self._folder / f"{keys[0]}.point", "sweep point", record | {"version": 1}, state
+        )
+
+    def load_draw(self, key: str) -> Record | None:
+        """Return the record that `save_draw` has saved under `key`, or None."""
+        if self._folder is None or not os.path.exists(path := self._folder / f"{key}.draw"):
+            return None
         try:
-            write_record(self._folder / f"{keys[0]}.point", "sweep point", record | {"version": 1})
+            record = read_record(path, "draw")
+            if record.pop("has_state"):
+                record["state"] = VMCSState.load(path.with_suffix(".vmcs"))
+        except Exception:
+            self._unread.append(path)
+            return None
+        return record
+
+    def save_draw(self, key: str, record: Record) -> None:
+        """Save the record of one draw, which may hold a "state"."""
+        assert self._folder is not None
+        own = record | {"version": 4, "has_state": "state" in record}
+        state = own.pop("state", None)
+        self._write(self._folder / f"{key}.draw", "draw", own, state)
+
+    def _write(self, path: Path, kind: str, record: Record, state: VMCSState | None) -> None:
+        try:
+            if state is not None:
+                state.save(path.with_suffix(".vmcs"))
+        except Exception as error:
+            # The numbers need far less room than the state, and are enough to resume a sweep from.
+            self._unwritten.append(error)
+        try:
+            write_record(path, kind, record)
         except OSError as error:
             self._unwritten.append(error)
 
@@ -125,7 +153,7 @@ class PointStore:
             messages.append(
                 f"{len(self._unwritten)} of the files in {self._folder} could not be written, the "
                 f"first because of {self._unwritten[0]!r}. The result holds all points that were "
-                "solved, so save it elsewhere: another sweep may have to solve them again."
+                "solved, so save it elsewhere: another call may have to solve them again."
             )
         return [UserWarning(message) for message in messages]
 
@@ -169,10 +197,10 @@ def _numbers_in(state: Ansatz) -> list[np.ndarray]:
     return [*(parameters_of(state) or state.to_record()[1]).values()]
 
 
-def identity(problem: Problem, effort: Effort) -> str:
+def identity(problem: Problem, effort: Effort, *tags: str) -> str:
     """Hash a problem like `fingerprint`, and also its ansatz, step limit and observables' names."""
     key = keys_of(problem, effort, False, {})[0]
-    return _digest([key, *problem.obs, problem.given_group is None])
+    return _digest([key, *problem.obs, problem.given_group is None, *tags])
 
 
 def keys_of(
