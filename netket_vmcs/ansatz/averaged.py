@@ -139,9 +139,11 @@ class Averaged(Ansatz):
 
     def _share_of_draws_in_variance(self) -> float:
         """Return how much of a shot's variance comes from its draw, for the worst single level."""
-        levels = np.array([
-            np.concatenate([m.diagonal().real for m in map(site_matrices, own.site_means(), self.dims)])
-            for own in self.members
-        ])  # fmt: skip
+
+        def probabilities(member: Ansatz) -> np.ndarray:
+            matrices = map(site_matrices, member.site_means(), self.dims)
+            return np.concatenate([matrix.diagonal().real for matrix in matrices])
+
+        levels = np.array([*map(probabilities, self.members)])
         mean = levels.mean(axis=0)
         return float((levels.var(axis=0) / np.maximum(mean * (1 - mean), 1e-6)).max())

@@ -21,11 +21,16 @@ def find_peak_times(
     """
     times = np.union1d(np.linspace(start, end, _SCAN), also)
     table = np.array([[coefficient(t) for coefficient in coefficients] for t in times.tolist()])
+    return times[peaks_in(table)]
+
+
+def peaks_in(table: np.ndarray) -> np.ndarray:
+    """Return the rows of `table` (T, K) at which any column has a peak or a dip."""
     found = [np.zeros(0, int)]
     for values in np.nan_to_num(table.T, posinf=0, neginf=0):
         if np.ptp(values):
             found += [find_peaks(v, prominence=1e-3 * np.ptp(values))[0] for v in (values, -values)]
-    return times[np.unique(np.concatenate(found))]
+    return np.unique(np.concatenate(found))
 
 
 def sample_spacing(coefficient: object) -> float:

@@ -53,6 +53,10 @@ class Pauses:
         """Return the model's times for the user's `times`, after any pulses at those."""
         return times + self._earlier[self.times.searchsorted(times, "right")]
 
+    def outputs(self, times: np.ndarray) -> np.ndarray:
+        """Return those times, and before them the start if a pulse comes right at that."""
+        return np.union1d(times[0], self.after(times))
+
     def locate(self, own_time: float) -> tuple[float, int]:
         """Return the user's time at the model's `own_time`, and the pulse that acts then, or −1."""
         whole = 0.0
@@ -153,7 +157,7 @@ def with_pulses(
 ) -> PulsedModel:
     """Insert `pulses`, which are in their order, into a `model` that runs for the time `span`."""
     distinct = {id(pulse.terms): pulse.terms for pulse in pulses}
-    angles = {key: _angle(terms, model.hilbert.size) for key, terms in distinct.items()}
+    angles = {key: angle_of(terms, model.hilbert.size) for key, terms in distinct.items()}
     keys = [id(pulse.terms) for pulse in pulses]
     times, own_angles = np.transpose([(pulse.time, angles[id(pulse.terms)]) for pulse in pulses])
     pauses = pauses_for(times, own_angles, model.rates.sum(axis=1).max(), span, period)
@@ -180,7 +184,7 @@ def with_pulses(
     return pulsed
 
 
-def _angle(terms: Terms, n_sites: int) -> float:
+def angle_of(terms: Terms, n_sites: int) -> float:
     """Return by about how many radians exp(L) turns the site that it turns most."""
     return float(site_rates(terms, n_sites).sum(axis=0).max())
 

@@ -109,13 +109,20 @@ def average(
     shared = {"initial_state": initial_state, "obs": obs, "times": read_times(times)}
     shared |= {"pulses": pulses, "symmetries": symmetries, "max_step": max_step}
     problems = RandomProblems(draw, effort.seed, shared)
-    store = PointStore(out)
+    return averaged(problems, effort, budget, PointStore(out), limits, stacklevel=3)
+
+
+def averaged(
+    problems: RandomProblems, effort: Effort, budget: Budget, store: PointStore,
+    limits: tuple[int, float], stacklevel: int,
+) -> AverageResult:  # fmt: skip
+    """Average `problems`, together with any other processes, and issue the warnings."""
     call = Call(lambda: identity(problems.first, effort, "average"))
     solution, fields = _solve(problems, effort, replace(budget, sharing=call.share), store, limits)
     solution, fields = call.first_to_finish((replace(solution, neighbour=None), fields))
     for note in store.notes():
-        warnings.warn(note, stacklevel=2)
-    return solution.warn().result(kind=AverageResult, **fields)
+        warnings.warn(note, stacklevel=stacklevel)
+    return solution.warn(stacklevel).result(kind=AverageResult, **fields)
 
 
 def _read_limits(min_draws: int, max_draws: int | None) -> tuple[int, float]:

@@ -72,7 +72,11 @@ class Settings(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to try: `solve`'s arguments of the same names, and the `Task.stream`."""
+    """How hard to try: `solve`'s arguments of the same names, and the `Task.stream`.
+
+    Attributes:
+        candidates: If there are any, the names of the only methods that "auto" may choose.
+    """
 
     tol: float
     max_parameters: int | None
@@ -81,6 +85,7 @@ class Effort:
     ansatz: str
     backend: BackendName = "auto"
     stream: int = 0
+    candidates: tuple[str, ...] = ()
 
     @classmethod
     def read(
@@ -112,6 +117,7 @@ class Effort:
     def methods(self) -> list[Method]:
         """Return the methods that `ansatz` allows, with the `backend` of any that has several."""
         methods = registry.selected(self.ansatz)
+        methods = [m for m in methods if m.name in self.candidates or not self.candidates]
         return [m.with_backend(self.backend) if isinstance(m, HasBackends) else m for m in methods]
 
     def tolerances(self, sizes: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
@@ -194,7 +200,7 @@ class Problem:
         if times is not None and (pulsed := read_pulses(model, pulses, times)) is not model:
             assert isinstance(pulsed, PulsedModel)
             model, asked = pulsed, times
-            times = np.union1d(times[0], pulsed.pauses.after(times))
+            times = pulsed.pauses.outputs(times)
         if initial_state is None:
             # The space alone does not know which of QuTiP's subsystems have a vacuum.
             bosons = (*model.bosons, *checks.boson_sites(model.hilbert))

@@ -147,7 +147,7 @@ class Solution:
         return float(self.times[count - 1]) if count else None
 
     def is_whole(self, problem: Problem) -> bool:
-        """Tell whether it has reached the last of the times that the user has asked `problem` for."""
+        """Tell whether it has reached the last of the times that `problem` reports."""
         asked = problem.reported_times if problem.asked_times is None else problem.asked_times
         return asked is None or len(np.asarray(self.times)) == len(asked)
 
@@ -155,7 +155,11 @@ class Solution:
         """If `problem` has pulses, report the times that the user has asked for, by their clock."""
         if (shown := problem.asked_times) is None:
             return self
-        is_kept = np.isin(np.asarray(self.times), np.asarray(problem.times)[-len(shown) :])
+        return self.at_times(np.asarray(problem.times)[-len(shown) :], shown)
+
+    def at_times(self, own: np.ndarray, shown: np.ndarray) -> Self:
+        """Keep those of the `times` that are among `own`, and report them as the `shown` ones."""
+        is_kept = np.isin(np.asarray(self.times), own)
         times = shown[: np.count_nonzero(is_kept)]
         quantities = {name: quantity.at(is_kept) for name, quantity in self.quantities.items()}
         states = self.states[-len(times) :]

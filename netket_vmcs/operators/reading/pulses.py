@@ -32,10 +32,7 @@ def read_pulses(
     read = []
     for time, place, operator in in_order(pulses, times):
         if id(operator) not in known:
-            try:
-                own = _as_model(operator, model)
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"In pulses[{place}]: {error}") from None
+            own = read_pulse(operator, model, place)
             known[id(operator)] = own.pieces[0]
             bosons |= set(own.bosons)
         if terms := known[id(operator)]:
@@ -69,8 +66,15 @@ def in_order(pulses: Pulses | None, times: np.ndarray) -> list[tuple[float, int,
     return [(float(given[place]), place, entries[place][1]) for place in order]  # type: ignore[index]
 
 
+def read_pulse(operator: Any, model: Model, place: int) -> Model:
+    """Read the generator of the pulse at this `place` in the list, on the space of `model`."""
+    try:
+        return _as_model(operator, model)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In pulses[{place}]: {error}") from None
+
+
 def _as_model(operator: Any, model: Model) -> Model:
-    """Read the generator of one pulse, on the space of `model`."""
     hilbert = model.hilbert
     if isinstance(operator, Generator):
         require_same_space(operator.hilbert.physical, hilbert, "channel")

@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
+import jax
 import numpy as np
 
 from netket_vmcs.dynamics.monitor import cut_off_warning
@@ -24,6 +25,8 @@ from .passes import DynamicsSolver, ForwardPass, Solver, SteadyStateSolver
 from .sampling import Sampling
 from .smoothness import Evidence, Smoothness
 from .variation import Params, continuous_leaves
+
+A = TypeVar("A", np.ndarray, jax.Array)
 
 _GO_ON = "An optimiser would exploit that error. Go on with f.refined(p)."
 _DRIFTED = "At these parameters the estimated error is {:.2g} × tol. " + _GO_ON
@@ -120,9 +123,7 @@ class FixedProblem:
 
     def _is_better(self, solution: Solution, excess: float) -> bool:
         """Tell whether a run has reached all times, and with less than this `excess`."""
-        times = self._problem.times
-        is_whole = times is None or len(np.asarray(solution.times)) == len(times)
-        return is_whole and solution.excess < excess
+        return solution.is_whole(self._problem) and solution.excess < excess
 
     def values(self, table: np.ndarray, scan: np.ndarray) -> np.ndarray:
         """Return the observables (M, T), and warn if they may be far from accurate."""
@@ -139,6 +140,11 @@ class FixedProblem:
             if warning:
                 _warn(warning)
         return values
+
+    def as_asked(self, values: A) -> A:
+        """Leave out the first time of `values` (M, T), if it lies before a pulse at the start."""
+        asked = self._problem.asked_times
+        return values if asked is None else values[:, -len(asked) :]
 
     def gradient(self, table: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return a loss's derivative by the table, from its derivative by the observables."""
@@ -170,7 +176,7 @@ class FixedProblem:
         fresh = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start)
         part = STEADY_STATE if fresh.times is None else TIME_STEPS
         quantities = {}
-        rows = self.observables.numbers(values)
+        rows = self.observables.numbers(self.as_asked(values))
         for (name, quantity), row in zip(fresh.quantities.items(), rows, strict=True):
             own = np.asarray(row[0] if fresh.times is None else row[: len(fresh.times)])
             error = np.asarray(quantity.errors[part] + abs(own - quantity.values))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import jax
@@ -27,6 +27,7 @@ from netket_vmcs.state.initial import StateLike
 
 from .fixed import FixedProblem
 from .parts import Parts
+from .pulses import parts_with_pulses
 from .transform import with_gradient, with_test_of_gradient
 from .variation import Params
 
@@ -39,6 +40,7 @@ def differentiable(
     tol: float = TOL,
     *,
     params: Params,
+    pulses: Iterable[Sequence[object]] | None = None,
     ansatz: AnsatzName = "auto",
     symmetries: SymmetryChoice = "auto",
     max_parameters: int | None = None,
@@ -59,6 +61,8 @@ def differentiable(
         initial_state: The state at `times[0]`. For a steady state it may be None.
         times: The output times, or None for the steady state.
         params: Typical parameters, as any pytree. It may also hold integers and JAX's keys.
+        pulses: As for `solve`. In a triple (t, A, f), the function f(p) multiplies A, and so is
+            the pulse's angle. `model` then needs no coefficient.
         ansatz: "exact" or "cumulants". "auto" takes the cheaper.
         symmetries: By default those permutations that keep every part by itself.
         max_seconds: The time for choosing the ansatz, and for each later estimate of the error.
@@ -83,14 +87,17 @@ def differentiable(
             "Here `obs` takes only operators. Apply your function to the values of `f(p)` with "
             "jax.numpy, so that JAX differentiates it too."
         )
-    parts = Parts(model, params)
     times = read_times(times)
+    parts, pauses = parts_with_pulses(model, pulses, times, params)
     # The problem is read as dynamics, since its parts do not yet tell whether they are constant.
     stops = [0.0] if times is None else times
     problem = Problem.read(parts.structure, initial_state, stops, obs, symmetries, max_step)
+    problem = replace(problem, times=times)
+    if pauses is not None and times is not None:
+        problem = replace(problem, times=pauses.outputs(times), asked_times=times)
     if times is None and max_step is not None:
         raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
-    function = Differentiable(parts, replace(problem, times=times), effort, params, budget)
+    function = Differentiable(parts, problem, effort, params, budget)
     function._fixed.solution.warn()
     return function
 
@@ -144,7 +151,7 @@ class Differentiable:
                 table, params, fixed.smoothness.evidence, fixed.judge_gradient
             )
         values = self._function(table, fixed.sampling.scan(params))
-        values = values[:, 0] if self._problem.times is None else values
+        values = values[:, 0] if self._problem.times is None else fixed.as_asked(values)
         rows = zip(self._problem.obs, values, fixed.observables.is_hermitian, strict=True)
         return {name: row.real if is_real else row for name, row, is_real in rows}
 

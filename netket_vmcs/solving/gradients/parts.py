@@ -1,8 +1,9 @@
 """A Liouvillian L₀ + Σ cₖ(t, p) Lₖ whose coefficients are JAX functions of parameters p."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from netket_vmcs.operators.reading.qutip_models import qutip_model
 
 from .variation import Params, Variation, continuous_leaves
 
+Coefficients: TypeAlias = dict[str, Callable[..., Any]]
+"""Each cₖ(t, p), under its place in the user's arguments, such as "model[2]"."""
+
 _ROUNDING = 1e-12
 
 
@@ -34,19 +38,13 @@ class Parts:
         is_reverse_only: Whether JAX can differentiate some coefficient only in reverse mode.
     """
 
-    def __init__(self, entries: Sequence[object], params: Params) -> None:
-        pairs = list_entries(entries) if isinstance(entries, list | tuple) else []
-        self._functions: dict[int, Any] = {k: f for k, (_, f) in enumerate(pairs) if f is not None}
-        if not self._functions:
-            raise TypeError(
-                "`model` must be a list in which some part has a coefficient, such as "
-                "[lind, (drive, lambda t, p: p['g'] * jnp.sin(t))]."
-            )
-        uses_time = [_checked_use_of_time(f, params, k) for k, f in self._functions.items()]
-        self.structure = _structure_of(pairs)
+    def __init__(self, structure: Model, coefficients: Coefficients, params: Params) -> None:
+        uses_time = [checked_use_of_time(f, params, name) for name, f in coefficients.items()]
+        self.structure = structure
+        self._names = list(coefficients)
         self.rates = self.structure.rates.sum(axis=1)
         self.is_dissipative = self.structure.rates[:, 2].max(axis=1) > _ROUNDING * self.rates.max(1)
-        functions = [lambda t, p: 1.0, *self._functions.values()]
+        functions = [lambda t, p: 1.0, *coefficients.values()]
         self.factors = _stacked(functions)
         self.driven = 1 + np.flatnonzero(uses_time)
         self.driven_factors = _stacked([functions[piece] for piece in self.driven])
@@ -82,14 +80,14 @@ class Parts:
 
     def name(self, piece: int) -> str:
         """Name a piece that has a coefficient by its place in the user's list, as in model[2]."""
-        return f"model[{list(self._functions)[piece - 1]}]"
+        return self._names[piece - 1]
 
     def require_finite(self, times: np.ndarray, factors: np.ndarray, what: str = "") -> None:
         """Raise a ValueError if any of the `factors` (T, K) at `times` is NaN or infinite."""
         for row, piece in np.argwhere(~np.isfinite(factors))[:1]:
             raise ValueError(
                 f"The {what}coefficient of {self.name(piece)} is {factors[row, piece]} at "
-                f"t = {times[row]:g}. Check the parameters, and that function."
+                f"t = {self.structure.clock(times[row]):g}. Check the parameters, and that function."
             )
 
     def require_constant(self, varying: np.ndarray) -> None:
@@ -112,8 +110,8 @@ class Parts:
                 piece = int(np.argmin(factors[row] * sizes * self.is_dissipative))
                 raise ValueError(
                     f"The coefficient of {self.name(piece)} is {factors[row, piece]:.3g} at "
-                    f"t = {times[row]:g}, which makes a rate negative. Give the optimiser bounds, "
-                    "or write the rate as jnp.exp of a parameter."
+                    f"t = {self.structure.clock(times[row]):g}, which makes a rate negative. Give "
+                    "the optimiser bounds, or write the rate as jnp.exp of a parameter."
                 )
 
     @cached_property
@@ -138,9 +136,14 @@ class Parts:
         constant = summed(scaled(structure.pieces[k], lasting[k]) for k in np.flatnonzero(lasting))
         driven = np.flatnonzero(varies).tolist()
         pieces = [constant, *(scaled(structure.pieces[k], scales[k]) for k in driven)]
-        return Model(
-            structure.hilbert, pieces, [*map(coefficient, driven)], bosons=structure.bosons
-        )
+        return replace(structure, pieces=pieces, coefficients=[*map(coefficient, driven)])
+
+
+def read_parts(model: object) -> tuple[Model, Coefficients]:
+    """Return the `Parts.structure` of a user's `model`, and its coefficients."""
+    pairs = list_entries(model if isinstance(model, list | tuple) else [model])
+    coefficients = {f"model[{k}]": f for k, (_, f) in enumerate(pairs) if f is not None}
+    return _structure_of(pairs), coefficients
 
 
 def varies_in_time(samples: np.ndarray) -> np.ndarray:
@@ -187,20 +190,20 @@ def _structure_of(pairs: Sequence[tuple[Any, object]]) -> Model:
     return Model(whole.hilbert, pieces, [float] * len(driven), bosons=whole.bosons)
 
 
-def _checked_use_of_time(function: Callable[..., object], params: Params, entry: int) -> bool:
+def checked_use_of_time(function: Callable[..., object], params: Params, name: str) -> bool:
     """Check that JAX can trace a coefficient, and tell whether it makes any use of the time."""
     try:
         traced = jax.make_jaxpr(lambda t, p: jnp.asarray(function(t, p)))(0.0, params)
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            f"JAX cannot trace the coefficient of model[{entry}]. It must take (t, p), and use "
+            f"JAX cannot trace the coefficient of {name}. It must take (t, p), and use "
             "jax.numpy in place of NumPy, SciPy and `math`, and jnp.where in place of `if`. "
             f"The error was: {str(error).splitlines()[0]}"
         ) from error
     (found,) = traced.out_avals
     if found.shape or jnp.issubdtype(found.dtype, jnp.complexfloating):
         raise TypeError(
-            f"The coefficient of model[{entry}] must be one real number, and is {found.dtype} of "
+            f"The coefficient of {name} must be one real number, and is {found.dtype} of "
             f"the shape {found.shape}. Give each operator a part of its own, and write a complex "
             "drive as two Hermitian operators."
         )

@@ -45,6 +45,7 @@ class Sampling:
         if times is None:
             return cls(parts, None)
         times = times if len(times) > 1 else times[0] + np.arange(2) * 1e-6 * max(abs(times[0]), 1)
+        times = np.union1d(times, parts.structure.jump_times)
         span = float(np.ptp(times))
         _, tangents = parts.with_tangents(np.linspace(times[0], times[-1], 2048), params)
         sizes = np.abs(tangents).max(axis=0)

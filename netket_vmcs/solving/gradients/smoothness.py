@@ -76,9 +76,10 @@ class Smoothness:
         is_jump = (jumps > long.max(axis=0) / 2) & (jumps > _LEAST_JUMP * sizes)
         is_felt = jumps * self._rates > _ROUNDING * self._parts.rates.max()
         for column in np.flatnonzero(is_jump & is_felt)[:1]:
+            t = self._parts.structure.clock(times[short[:, column].argmax()])
             raise ValueError(
                 f"The coefficient of {self._parts.name(self._parts.driven[column])} jumps near "
-                f"t = {times[short[:, column].argmax()]:g} when the parameters change, and the "
+                f"t = {t:g} when the parameters change, and the "
                 "gradient would miss that. Smooth the edge, for example with jax.nn.sigmoid."
             )
 
