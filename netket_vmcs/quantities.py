@@ -184,7 +184,7 @@ def _summed(hilbert: Hilbert, axis: str, factors: np.ndarray) -> Strings:
     dims = checks.site_dimensions(hilbert)
     letter = 1 + axis_index(axis)
     terms = {((i, letter),): complex(x * spin_scale(dims[i])) for i, x in enumerate(factors)}
-    return Strings(dims, terms)
+    return Strings.collect(dims, terms.items())
 
 
 def _real_part(operator: Strings) -> Strings:

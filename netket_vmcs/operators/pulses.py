@@ -8,7 +8,7 @@ model, on a time axis that is longer than the user's by all pauses. No method kn
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -171,15 +171,15 @@ def with_pulses(
         time, pulse = pauses.locate(own_time)
         return model.terms(time) if pulse < 0 else generators[keys[pulse]]
 
-    shared = {"max_step": model.max_step, "bosons": model.bosons, "clock": clock}
-    own = partial(PulsedModel, model.hilbert, free=model, pauses=pauses, **shared)  # type: ignore[arg-type]
+    own: dict[str, Any] = {"max_step": model.max_step, "bosons": model.bosons, "clock": clock}
+    own |= {"free": model, "pauses": pauses}
     if model.function is not None:
-        return own([*model.pieces, *generators.values()], [], function, amounts=np.zeros(0))
+        samples = [*model.pieces, *generators.values()]
+        return PulsedModel(model.hilbert, samples, [], function, amounts=np.zeros(0), **own)
     basis = Span([*generators.values()])
     coordinates = {key: basis.coordinates(terms) for key, terms in generators.items()}
-    pulsed = own(
-        [{}, *model.pieces, *basis.basis], amounts=np.array([coordinates[k] for k in keys])
-    )
+    amounts = np.array([coordinates[key] for key in keys])
+    pulsed = PulsedModel(model.hilbert, [{}, *model.pieces, *basis.basis], amounts=amounts, **own)
     pulsed.coefficients = [partial(_factor, pulsed, k) for k in range(1, len(pulsed.pieces))]
     return pulsed
 

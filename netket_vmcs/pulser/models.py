@@ -52,7 +52,7 @@ class Experiment:
         with _Seeded(0):
             self._data = HamiltonianData(samples, sequence.register, sequence.device, self.noise, 1)
         self._basis = self._data.basis_data
-        self.levels = list(self._basis.eigenbasis)
+        self.levels: list[str] = list(self._basis.eigenbasis)
         self.n_atoms = len(sequence.register.qubits)
         self.hilbert = nk.hilbert.Spin((len(self.levels) - 1) / 2, self.n_atoms)
         self._config = config
@@ -127,7 +127,7 @@ class Experiment:
         for address, by_basis in samples.to_nested_dict().items():
             for basis in by_basis.keys() & self._drives.keys():
                 if address == "Global":
-                    targets = [(range(len(atoms)), by_basis[basis])]
+                    targets = [([*range(len(atoms))], by_basis[basis])]
                 else:
                     targets = [([atoms.index(atom)], own) for atom, own in by_basis[basis].items()]
                 for sites, own in targets:
@@ -196,7 +196,7 @@ class Experiment:
 
     def _jumps(self) -> Iterator[np.ndarray]:
         """Yield the jump operators of one atom."""
-        data = self._data.lindblad_data
+        data: Any = self._data.lindblad_data
         for factor, operator in data.local_collapse_ops:
             if isinstance(operator, str):
                 parts = data.depolarizing_pauli_2ds.get(operator, [(1, operator)])

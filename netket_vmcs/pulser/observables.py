@@ -44,7 +44,7 @@ class Recipe(NamedTuple):
 
 def evaluation_times(observable: Observable, config: EmulationConfig, duration: int) -> np.ndarray:
     """Return the times at which `observable` is wanted, as shares of the `duration`."""
-    times = observable.evaluation_times
+    times: Any = observable.evaluation_times
     times = config.default_evaluation_times if times is None else times
     return np.arange(duration + 1) / duration if isinstance(times, str) else np.asarray(times)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -136,7 +137,7 @@ def _read_limits(min_draws: int, max_draws: int | None) -> tuple[int, float]:
 def _solve(
     problems: RandomProblems, effort: Effort, budget: Budget, store: PointStore,
     limits: tuple[int, float],
-) -> tuple[Solution, dict[str, object]]:  # fmt: skip
+) -> tuple[Solution, dict[str, Any]]:  # fmt: skip
     """Let the scheduler choose between solving each draw in full, and sampling it once.
 
     Return the solution, and the further fields of an `AverageResult`.

@@ -85,9 +85,10 @@ class Parts:
     def require_finite(self, times: np.ndarray, factors: np.ndarray, what: str = "") -> None:
         """Raise a ValueError if any of the `factors` (T, K) at `times` is NaN or infinite."""
         for row, piece in np.argwhere(~np.isfinite(factors))[:1]:
+            t = self.structure.clock(times[row])
             raise ValueError(
                 f"The {what}coefficient of {self.name(piece)} is {factors[row, piece]} at "
-                f"t = {self.structure.clock(times[row]):g}. Check the parameters, and that function."
+                f"t = {t:g}. Check the parameters, and that function."
             )
 
     def require_constant(self, varying: np.ndarray) -> None:

@@ -125,7 +125,7 @@ class PointStore:
     def save_draw(self, key: str, record: Record) -> None:
         """Save the record of one draw, which may hold a "state"."""
         assert self._folder is not None
-        own = record | {"version": 4, "has_state": "state" in record}
+        own: Record = record | {"version": 4, "has_state": "state" in record}
         state = own.pop("state", None)
         self._write(self._folder / f"{key}.draw", "draw", own, state)
 
