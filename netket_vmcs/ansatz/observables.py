@@ -103,9 +103,7 @@ class RotatingObservables(Observables):
         super().__init__(operators, group)
         self._frame = frame
         self._letters = []
-        # Generic times, unrelated to any period, show which basis operators the rotation mixes.
-        generic = frame.t0 + np.array([0.37, 1e3 / 7, 1e7 / 13]) / np.abs(frame.hamiltonians).max()
-        reach = sum(np.abs(site_rotations(frame.unitaries(t))) for t in generic) > 1e-13
+        reach = sum(np.abs(site_rotations(unitaries)) for unitaries in frame.samples()) > 1e-13
         origins = [np.zeros(0, int)]
         done = 0
         for k, (sites, letters) in enumerate(self.batches):

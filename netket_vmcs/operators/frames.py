@@ -4,6 +4,7 @@ If a sum of one-site Hamiltonians commutes with every term, its rotation can be 
 evolution and applied to the results.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -26,27 +27,52 @@ the run's duration, must stay below this."""
 
 
 @dataclass(frozen=True)
-class Frame:
+class Frame(ABC):
+    """A frame in which each site i is turned by some Uᵢ(t).
+
+    Attributes:
+        model: The model in that frame.
+    """
+
+    model: Model
+
+    @abstractmethod
+    def unitaries(self, t: float | np.ndarray) -> np.ndarray:
+        """Return the Uᵢ(t), (…, N, d, d), which take each site from the frame to the laboratory."""
+
+    @abstractmethod
+    def samples(self) -> np.ndarray:
+        """Return `unitaries` at enough times to show which basis operators the frame ever mixes."""
+
+
+@dataclass(frozen=True)
+class RotatingFrame(Frame):
     """A frame in which site i rotates with Uᵢ(t) = exp(−iHᵢ(t − t0)).
 
     Attributes:
-        model: The model in the rotating frame.
         hamiltonians: The one-site Hamiltonians Hᵢ, (N, d, d).
         t0: The time at which the frame coincides with the laboratory.
     """
 
-    model: Model
     hamiltonians: np.ndarray
     t0: float
 
     def unitaries(self, t: float | np.ndarray) -> np.ndarray:
-        """Return the Uᵢ(t), (…, N, d, d), which take each site from the frame to the laboratory."""
         energies, states = np.linalg.eigh(self.hamiltonians)
         phases = np.exp(-1j * np.multiply.outer(t - self.t0, energies))
         return states * phases[..., None, :] @ states.conj().swapaxes(1, 2)
 
+    def samples(self) -> np.ndarray:
+        unrelated = np.array([0.37, 1e3 / 7, 1e7 / 13])
+        return self.unitaries(self.t0 + unrelated / np.abs(self.hamiltonians).max())
 
-def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None:
+
+def is_identity(unitaries: np.ndarray) -> bool:
+    """Tell whether `unitaries` (N, d, d) leave every site as it is."""
+    return bool(np.abs(unitaries - np.eye(unitaries.shape[-1])).max() < 1e-14)
+
+
+def find_frame(model: Model, group: Group, t0: float, t1: float) -> RotatingFrame | None:
     """Find a frame that lowers the fastest rate severalfold from `t0` to `t1`, or return None."""
     dim = model.hilbert.shape[0]
     fastest, others = model.rates[0, 0].max(), model.rates[:, 1:].sum(axis=(0, 1)).max()
@@ -86,7 +112,7 @@ def find_frame(model: Model, group: Group, t0: float, t1: float) -> Frame | None
     slow = replace(model, pieces=[constant, *model.pieces[1:]])
     if _LEAST_GAIN * slow.rates.sum(axis=1).max() > model.fastest_rate:
         return None
-    return Frame(slow, np.tensordot(fields[group.orbit], site_basis(dim)[1:], axes=1), t0)
+    return RotatingFrame(slow, np.tensordot(fields[group.orbit], site_basis(dim)[1:], axes=1), t0)
 
 
 @cache

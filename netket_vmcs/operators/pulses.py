@@ -8,7 +8,7 @@ model, on a time axis that is longer than the user's by all pauses. No method kn
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -68,6 +68,10 @@ class Pauses:
             return whole + self.times[index], index
         return whole + own_time - self._earlier[index + 1], -1
 
+    def n_done(self, own_times: float | np.ndarray) -> np.ndarray:
+        """Return how many pulses of the first period are at least half done at `own_times`."""
+        return np.asarray(self._middles.searchsorted(own_times))
+
     def repeated(self, own_times: np.ndarray, start: float, end: float) -> np.ndarray:
         """Repeat `own_times` of the first period in all that reach from `start` to `end`."""
         if not self.period:
@@ -78,6 +82,10 @@ class Pauses:
     @cached_property
     def _earlier(self) -> np.ndarray:
         return np.append(0, self.lengths.cumsum())
+
+    @cached_property
+    def _middles(self) -> np.ndarray:
+        return self.edges.mean(axis=1)
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -95,6 +103,7 @@ class PulsedModel(Model):
     """
 
     free: Model = field(kw_only=True)
+    pulses: Sequence[Pulse] = field(kw_only=True)
     pauses: Pauses = field(kw_only=True)
     amounts: np.ndarray = field(kw_only=True)
 
@@ -108,6 +117,11 @@ class PulsedModel(Model):
         else:
             factors[1 + len(self.free.pieces) :] = self.amounts[pulse]
         return factors
+
+    def with_coefficients(self) -> Self:
+        """Fill in the `coefficients` from `factors`, and return this model."""
+        self.coefficients = [partial(_factor, self, k) for k in range(1, len(self.pieces))]
+        return self
 
     def jumps_between(self, start: float, end: float) -> np.ndarray:
         jumps = np.unique(self.pauses.repeated(self.pauses.edges.ravel(), start, end))
@@ -158,9 +172,15 @@ def with_pulses(
     """Insert `pulses`, which are in their order, into a `model` that runs for the time `span`."""
     distinct = {id(pulse.terms): pulse.terms for pulse in pulses}
     angles = {key: angle_of(terms, model.hilbert.size) for key, terms in distinct.items()}
-    keys = [id(pulse.terms) for pulse in pulses]
     times, own_angles = np.transpose([(pulse.time, angles[id(pulse.terms)]) for pulse in pulses])
     pauses = pauses_for(times, own_angles, model.rates.sum(axis=1).max(), span, period)
+    return with_pauses(model, pulses, pauses)
+
+
+def with_pauses(model: Model, pulses: Sequence[Pulse], pauses: Pauses) -> PulsedModel:
+    """Let `pulses` act in their `pauses`. Those that share their terms must be equally long."""
+    distinct = {id(pulse.terms): pulse.terms for pulse in pulses}
+    keys = [id(pulse.terms) for pulse in pulses]
     lengths = dict(zip(keys, pauses.lengths, strict=True))
     generators = {key: scaled(terms, 1 / lengths[key]) for key, terms in distinct.items()}
 
@@ -172,7 +192,7 @@ def with_pulses(
         return model.terms(time) if pulse < 0 else generators[keys[pulse]]
 
     own: dict[str, Any] = {"max_step": model.max_step, "bosons": model.bosons, "clock": clock}
-    own |= {"free": model, "pauses": pauses}
+    own |= {"free": model, "pulses": pulses, "pauses": pauses}
     if model.function is not None:
         samples = [*model.pieces, *generators.values()]
         return PulsedModel(model.hilbert, samples, [], function, amounts=np.zeros(0), **own)
@@ -180,8 +200,7 @@ def with_pulses(
     coordinates = {key: basis.coordinates(terms) for key, terms in generators.items()}
     amounts = np.array([coordinates[key] for key in keys])
     pulsed = PulsedModel(model.hilbert, [{}, *model.pieces, *basis.basis], amounts=amounts, **own)
-    pulsed.coefficients = [partial(_factor, pulsed, k) for k in range(1, len(pulsed.pieces))]
-    return pulsed
+    return pulsed.with_coefficients()
 
 
 def angle_of(terms: Terms, n_sites: int) -> float:

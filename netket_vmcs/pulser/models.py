@@ -143,7 +143,8 @@ class Experiment:
         for pair, parts in self._interactions(trajectory):
             (delayed if masked.intersection(pair) else constant).extend(parts)
         steps = np.arange(self.duration + 1)
-        driven.append((combine(delayed), 1.0 * (steps >= mask.end)))
+        # Pulser's own emulator switches them on with the sample after that.
+        driven.append((combine(delayed), 1.0 * (steps > mask.end)))
         model = tabulated(self.hilbert, combine(constant), driven, _NANOSECOND * steps)
         return model, np.array([piece.pop((), 0.0) for piece in model.pieces])
 

@@ -14,14 +14,16 @@ from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import HasBackends
 from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Method, Task
 from netket_vmcs.operators import checks
-from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.algebra.basis import site_rotations
+from netket_vmcs.operators.algebra.strings import ROUNDING, Strings
 from netket_vmcs.operators.derived import read_with_arguments
-from netket_vmcs.operators.frames import Frame, find_frame
+from netket_vmcs.operators.frames import Frame, find_frame, is_identity
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.pulses import PulsedModel
 from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.pulses import read_pulses
 from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.operators.toggling import find_toggling_frame
 from netket_vmcs.operators.types import (
     AnsatzName,
     BackendName,
@@ -260,10 +262,13 @@ class Problem:
 
     @cached_property
     def frame(self) -> Frame | None:
-        """A rotating frame that takes large frequencies out of the dynamics, if there is one."""
+        """A frame that takes large frequencies or pulses out of the dynamics, if there is one."""
         if self.times is None or self.period or not self.allows_frame:
             return None
-        return find_frame(self.model, self.group, self.times[0], self.times[-1])
+        t0, t1 = self.times[[0, -1]]
+        if isinstance(self.model, PulsedModel):
+            return find_toggling_frame(self.model, t0, t1, turns_start=self.origin is None)
+        return find_frame(self.model, self.group, t0, t1)
 
     def task(self, effort: Effort) -> tuple[Task, np.ndarray]:
         """Return the task for the methods, and the tolerance of each entry of the `readout`."""
@@ -278,7 +283,7 @@ class Problem:
         task = Task(
             self.sampled_model if frame is None else frame.model,
             self.group,
-            self.start,
+            self._start_in_frame(),
             self.times,
             observables,
             effort.bloch_tolerance(tolerances, observables.sizes),
@@ -291,6 +296,14 @@ class Problem:
             keeps_states=self.keeps_states,
         )
         return task, self.readout.per_entry(tolerances, effort.tol)
+
+    def _start_in_frame(self) -> Products:
+        if self.frame is None or is_identity(
+            turn := self.frame.unitaries(np.asarray(self.times)[0])
+        ):
+            return self.start
+        vectors = np.einsum("kia,iab->kib", self.start.vectors, site_rotations(turn)[:, 1:, 1:])
+        return Products(self.start.weights, vectors * (np.abs(vectors) > ROUNDING))
 
     def in_laboratory(self, state: A) -> A:
         """Take a `state` at the last of the times out of the rotating frame, if there is one."""

@@ -9,6 +9,7 @@ from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.capabilities import Incomplete, noise_factor_of
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods.interface import TRUNCATION, Task, combined
+from netket_vmcs.operators.frames import is_identity
 from netket_vmcs.state.core import Core
 from netket_vmcs.state.estimate import StateEstimate
 from netket_vmcs.state.past import Past
@@ -89,5 +90,5 @@ def _in_laboratory(problem: Problem, states: Sequence[Ansatz], times: np.ndarray
     """Take the `states` at `times` out of the problem's rotating frame, if it has one."""
     if (frame := problem.frame) is None:
         return list(states)
-    rows = zip(states, times, frame.unitaries(times), strict=True)
-    return [state if t == frame.t0 else state.rotated(u) for state, t, u in rows]
+    rows = zip(states, frame.unitaries(times), strict=True)
+    return [state if is_identity(u) else state.rotated(u) for state, u in rows]

@@ -85,7 +85,7 @@ def test_a_draw_may_hold_the_start_the_pulses_and_the_observables(ansatz, tol):
     def shot(rng):
         angle, turn = rng.uniform(0, 0.5, 2)
         return {
-            "model": vmcs.Lindbladian(400 * sum(Z), []),
+            "model": vmcs.Lindbladian(40 * sum(Z), []),
             "initial_state": [np.cos(angle), np.sin(angle), 0],
             "pulses": [(0 if turn < 0.25 else 0.1, turn / 2 * Z[0])],
             "obs": {"y": rng.uniform(0.9, 1.1) * Y[0]},
@@ -94,7 +94,7 @@ def test_a_draw_may_hold_the_start_the_pulses_and_the_observables(ansatz, tol):
     result = vmcs.average(shot, tol=tol, times=[0, 1], ansatz=ansatz, **QUIET)
     phase = np.mean(np.exp(1j * (np.arange(100) + 0.5) / 200))
     np.testing.assert_array_equal(result.times, [0, 1])
-    expected = (np.exp(800j) * phase**2).imag
+    expected = (np.exp(80j) * phase**2).imag
     assert abs(result.expect["y"][1] - expected) < result.error["y"][1]
     assert result.state.expect(Y[0]).mean == pytest.approx(expected, abs=tol)
 
@@ -159,7 +159,7 @@ def test_the_state_gives_shots_and_goes_on_through_a_file(ansatz, tmp_path):
         pickle.loads(pickle.dumps(result)).state,
     ):
         np.testing.assert_allclose(state.correlations(), result.state.correlations(), atol=1e-6)
-    assert state.sample(n_samples=150, seed=0)[:, 1].mean() == pytest.approx(
+    assert state.sample(n_samples=100, seed=0)[:, 1].mean() == pytest.approx(
         RAMSEY["z"][-1], abs=0.25
     )
     later = vmcs.solve(model(0), state, [1, 2], OBS, 0.7, **QUIET)

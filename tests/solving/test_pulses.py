@@ -56,7 +56,7 @@ def maps(pulses, times, lind=LIND):
 
 def truth(pulses, times=TIMES, rho=None):
     states = maps(pulses, times) @ (np.full(64, 1 / 8) if rho is None else rho)
-    return {name: (states @ o.to_dense().ravel()).real for name, o in OBS.items()}
+    return {name: (states @ np.ravel(np.array(o.to_dense()))).real for name, o in OBS.items()}
 
 
 def assert_right(result, expected):
@@ -87,6 +87,24 @@ def test_every_method_applies_pulses_in_their_order_and_before_an_output(ansatz,
 def test_any_rotations_agree_with_matrix_exponentials(drawn):
     pulses = [(round(t, 3), round(angle, 6) * [*X, *Y, *Z][k]) for t, angle, k in drawn]
     assert_right(vmcs.solve(LIND, [1, 0, 0], TIMES, OBS, pulses=pulses, **QUIET), truth(pulses))
+
+
+@pytest.mark.parametrize("ansatz", ["exact", "closure", "cumulants", "trajectories"])
+def test_rotations_that_go_into_the_toggling_frame(ansatz):
+    flip = np.pi / 2 * sum(X)
+    pulses = [(0, 0.3 * X[0]), (0, 0.4 * sum(Y)), (0.3, flip), (0.5, np.pi / 2 * Z[1])]
+    pulses += [
+        (0.5, 0.3 * Y[0] @ Z[1]),
+        (0.7, CHANNEL),
+        (1.2, flip),
+        (1.5, 0.7 * X[1]),
+        (1.5, Y[1]),
+    ]
+    tol = 5e-2 if ansatz == "trajectories" else 1e-3
+    result = vmcs.solve(LIND, [1, 0, 0], TIMES, OBS, tol, pulses=pulses, ansatz=ansatz, **QUIET)
+    assert_right(result, expected := truth(pulses))
+    for name, operator in OBS.items():
+        assert result.state.expect(operator).mean == pytest.approx(expected[name][-1], abs=tol)
 
 
 def test_an_echo_undoes_the_fields_of_a_long_chain():

@@ -76,14 +76,18 @@ class ClosedMoments(VectorAnsatz):
         return self.rest.state(len(self.dims)).product_values(factors)
 
     def rotated(self, unitaries: np.ndarray) -> Self:
-        """Keep the strings that the rotation leaves alone. The `rest` has to be given anew."""
+        """Keep the strings that the rotation leaves alone or negates. It needs a new `rest`."""
         rotations = site_rotations(unitaries)
-        is_fixed = np.einsum("iaa->ia", rotations) > 1 - 1e-12
-        kept = is_fixed[np.arange(len(self.dims)), self.strings.rows].all(axis=1)
+        diagonals = np.einsum("iaa->ia", rotations)
+        diagonals = np.sign(diagonals) * (np.abs(diagonals) > 1 - 1e-12)
+        factors = diagonals.astype(np.int8)[np.arange(len(self.dims)), self.strings.rows].prod(
+            axis=1
+        )
+        kept = factors != 0
         signs = half_rotation_signs(max(self.dims))
         keeps_signs = bool(np.abs(rotations[:, signs[:, None] != signs]).max() < 1e-12)
         strings = KnownStrings(self.strings.rows[kept], self.strings.is_even and keeps_signs)
-        return type(self)(self.group, self.dims, self.values[kept], strings)
+        return type(self)(self.group, self.dims, (factors * self.values)[kept], strings)
 
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
         """Save the known moments. Save the rest too, if it is at hand and no past can give it."""
