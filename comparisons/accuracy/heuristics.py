@@ -183,7 +183,8 @@ OFF: dict[str, dict[str, Any]] = {
 SCALES = {
     "closure": """always_closed steepest_growth most_strings strings_per_pair most_sites
         terms_per_site trial_words work_per_lookup work_per_link work_per_entry
-        work_per_factorised always_sparse widest_layer after_cumulants""",
+        work_per_factorised always_sparse widest_layer after_cumulants always_carried most_carried
+        work_per_gate work_per_carried""",
     "exact": """max_moments max_amplitudes largest_exponential always_quick always_by_map
         gradient_step_error gradient_work always_differentiated work_per_call work_per_entry
         work_per_built_entry""",

@@ -199,6 +199,8 @@ def with_pauses(model: Model, pulses: Sequence[Pulse], pauses: Pauses) -> Pulsed
     basis = Span([*generators.values()])
     coordinates = {key: basis.coordinates(terms) for key, terms in generators.items()}
     amounts = np.array([coordinates[key] for key in keys])
+    # All generators turn about equally fast, so a tiny share of one in another is rounding.
+    amounts *= np.abs(amounts) > 1e-13 * np.abs(amounts).max(axis=1, keepdims=True, initial=0)
     pulsed = PulsedModel(model.hilbert, [{}, *model.pieces, *basis.basis], amounts=amounts, **own)
     return pulsed.with_coefficients()
 

@@ -33,6 +33,7 @@ from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.probes import Probes, probes_of_each_kick
 from netket_vmcs.operators.symmetry.group import Group
 
+from .circuits import Circuit
 from .dynamics import MomentEquations, leaked
 from .kicks import kicked_moments
 from .links import LinkTable
@@ -45,6 +46,8 @@ _NOT_CLOSED = Refusal(
     "The equations of the observables do not close on few enough strings.",
     "Ask for other observables, or use ansatz='auto'.",
 )
+_ROUNDING = 1e-12
+"""The gates of a circuit are exact to about this."""
 _OSCILLATES = Caveat(
     "Some motion may never die down, so there may be no steady state. The values are averages over "
     "a long time. Look at the dynamics.",
@@ -75,17 +78,23 @@ class ClosureMethod:
             return _NOT_CLOSED
         if dimension(task.dims) ** 2 <= TUNING.always_closed:
             return Cost(TUNING.after_cumulants, "all strings together are few")
-        try:
+        with suppress(NotClosed):
             return _Search(task, _strings_of(task), is_kicked=probe_dim > 1).forecast()
-        except NotClosed:
-            return _NOT_CLOSED
+        with suppress(NotClosed):
+            Circuit(task)
+            return Cost(TUNING.after_cumulants, "a circuit may close within its light cone")
+        return _NOT_CLOSED
 
     def probes(self, kicks: Sequence[Terms], group: Group, dims: Dims) -> Probes:
         return probes_of_each_kick(kicks, Group.of(None, len(dims)), dims, single=False)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
         search = _Search(task, _strings_of(task), is_kicked=task.probes is not None)
-        closed = search.closed_set(budget)
+        try:
+            closed = search.closed_set(budget)
+        except Unsuited:
+            yield _circuit(task, budget)
+            raise Conclusive from None
         if task.probes is None:
             values, error = _product_moments(task.start, closed.strings), 0.0
         else:
@@ -244,6 +253,22 @@ def _dynamics(
     except OutOfBudget:
         return found.with_error(TRUNCATION, np.array(np.inf))
     return found.with_error(TRUNCATION, abs(task.observables.matrix) @ bounds)
+
+
+def _circuit(task: Task, budget: Budget) -> Approximation:
+    strings = _strings_of(task)
+    try:
+        values, errors = Circuit(task).moments(strings, budget)
+    except NotClosed:
+        raise Unsuited(*_NOT_CLOSED) from None
+    observables = task.observables
+    known = KnownStrings(np.pad(strings, [(1, 0), (0, 0)]), is_even=False)
+    return Approximation(
+        observables.combine_along([values], np.asarray(task.times)),
+        {TRUNCATION: abs(observables.matrix) @ (errors + _ROUNDING)},
+        [ClosedMoments(task.group, task.dims, np.append(1, values[:, -1]), known)],
+        {"n_parameters": len(strings)},
+    )
 
 
 def _steady_state(

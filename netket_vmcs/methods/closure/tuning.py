@@ -34,6 +34,14 @@ class ClosureTuning:
     """Up to this size, A gets sparse factors however much they fill in."""
     widest_layer: float = 2.5
     """Beyond it, A is factorised by layers if one is wider than this times the root of its size."""
+    always_carried: int = 2**15
+    """In a circuit, nothing is dropped from a sum of up to this many strings."""
+    most_carried: int = 2**19
+    """A circuit is refused once one string has become a sum of more than this many."""
+    work_per_gate: float = 1e-4
+    """The work of carrying a sum through a gate, beside `work_per_carried` for each string."""
+    work_per_carried: float = 8e-8
+    """See `work_per_gate`."""
     after_cumulants: float = 16.0
     """The least cost of a set of short strings. Cumulants hold those too, and much besides."""
 

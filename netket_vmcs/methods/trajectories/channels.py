@@ -12,7 +12,7 @@ from netket_vmcs.operators.algebra.basis import letter_norms
 from netket_vmcs.operators.algebra.strings import Dims, String, Strings
 from netket_vmcs.operators.jumps import RateBlock
 
-from .kets.strings import StringTable
+from .kets.strings import StringTable, string_table
 
 
 class Channels:
@@ -55,7 +55,7 @@ class Channels:
         self._bounds = np.concatenate(bounds)
         self.names = [*map(repr, names)]
         self.largest_rates = np.bincount(self.kinds, self._bounds)
-        self._strings = StringTable([s for block in blocks for s in block.strings], dims, real)
+        self._strings = string_table([s for block in blocks for s in block.strings], dims, real)
         self._products, self._gram = _products(blocks, dims, real)
         is_constant = not any(block.matrices[1:].any() for block in blocks)
         self._constant = self._operators(samples[0]) if is_constant else None
@@ -110,4 +110,4 @@ def _products(
             ends.append(len(columns))
     parts = (np.array(values, complex), np.array(columns, int), ends)
     coefficients = sparse.csr_array(parts, (len(ends) - 1, len(index)))
-    return StringTable(list(index), dims, real), coefficients
+    return string_table(index, dims, real), coefficients

@@ -19,7 +19,7 @@ from netket_vmcs.operators.algebra.strings import String, Strings
 from netket_vmcs.operators.algebra.terms import Terms
 
 from .channels import Channels
-from .kets.strings import StringTable
+from .kets.strings import string_table
 from .tuning import TUNING
 
 
@@ -56,7 +56,7 @@ class _Meter:
     """Measures a Hermitian operator. Rounding errors give zero, since a fit would amplify them."""
 
     def __init__(self, operator: Strings, real: type) -> None:
-        self._table = StringTable(list(operator.terms), operator.dims, real)
+        self._table = string_table(operator.terms, operator.dims, real)
         self._coefficients = np.real([*operator.terms.values()])
         self.work = self._table.work
         self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum()

@@ -7,7 +7,7 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.operators.algebra.strings import Dims, String
 from netket_vmcs.operators.symmetry.group import Group
 
-from .strings import StringTable
+from .strings import string_table
 
 _MOST_IMAGES = 500
 """A string is averaged over at most this many images. Any subset has the same expectation value."""
@@ -28,7 +28,7 @@ class Measurement:
         *places, shares = np.reshape(entries, (-1, 3)).T
         shape = (len(strings), len(index))
         self._average = sparse.csr_array((shares, np.array(places, int)), shape)
-        self.table = StringTable(list(index), dims, real)
+        self.table = string_table(index, dims, real)
 
     def of(self, ket: np.ndarray) -> np.ndarray:
         """Return the observables (M,) in one ket."""

@@ -1,6 +1,7 @@
 """Measure and apply strings of any length."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -10,6 +11,9 @@ from netket_vmcs.methods.trajectories.tuning import TUNING
 from netket_vmcs.operators.algebra.strings import Dims, String, Strings
 
 from . import loops
+
+_LARGEST_KEPT = 2**18
+"""Tables for kets with up to this many amplitudes are kept for later runs."""
 
 
 def n_outer_sites(dims: Dims) -> int:
@@ -67,6 +71,15 @@ class StringTable:
         out = np.zeros_like(ket)
         loops.add_applied(as_reals(ket), self._lines, factors, as_reals(out))
         return out
+
+
+def string_table(strings: Iterable[String], dims: Dims, real: type) -> StringTable:
+    """Return a `StringTable`. Small ones are kept, since each draw of an average needs the same."""
+    make = _kept_table if prod(dims) <= _LARGEST_KEPT else StringTable
+    return make(tuple(strings), dims, real)
+
+
+_kept_table = lru_cache(16)(StringTable)
 
 
 def _matrix(string: String, dims: Dims) -> sparse.coo_array:
