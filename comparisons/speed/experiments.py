@@ -130,7 +130,7 @@ def ring(n: int, width: float = 0.5) -> dict[str, Any]:
     )
     start = qutip.tensor([qutip.Qobj([1, 1]).unit()] * size)
     samples = []
-    for _ in range(4 * n):
+    for _ in range(n):
         fields = sum(h * own for h, own in zip(rng.uniform(-width, width, size), z, strict=True))
         pair = (
             qutip.mesolve(

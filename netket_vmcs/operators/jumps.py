@@ -48,11 +48,21 @@ def jump_form(pieces: Sequence[Terms], dims: Dims) -> JumpForm:
     pattern = sum(map(abs, rates[1:]), abs(rates[0]))
     strings = list(index)
     count, labels = connected_components(pattern, directed=False)
-    groups = (sorted(np.flatnonzero(labels == k), key=strings.__getitem__) for k in range(count))
-    blocks = (
-        RateBlock([strings[i] for i in rows], np.array([k[rows][:, rows].toarray() for k in rates]))
+    groups = [sorted(np.flatnonzero(labels == k), key=strings.__getitem__) for k in range(count)]
+    # No entry joins two blocks, so each is written to its place within the block of its row.
+    blocks = [
+        RateBlock([strings[i] for i in rows], np.zeros((len(rates), *[len(rows)] * 2), complex))
         for rows in groups
-    )
+    ]
+    place = np.zeros(len(strings), int)
+    for rows in groups:
+        place[rows] = range(len(rows))
+    for piece_number, matrix in enumerate(map(sparse.coo_array, rates)):
+        for label, row, column, x in zip(
+            labels[matrix.row], place[matrix.row], place[matrix.col], matrix.data, strict=True
+        ):
+            if x:
+                blocks[label].matrices[piece_number, row, column] = x
     return JumpForm(drifts, [block for block in blocks if block.matrices.any()])
 
 

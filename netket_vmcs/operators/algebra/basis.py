@@ -68,7 +68,8 @@ def half_rotation_signs(dim: int) -> np.ndarray:
 def along_axes(matrices: Iterable[np.ndarray], tensor: np.ndarray) -> np.ndarray:
     """Apply a matrix to each index of `tensor`."""
     for matrix in matrices:
-        tensor = np.tensordot(tensor, matrix, axes=(0, 1))
+        # This is np.tensordot(tensor, matrix, (0, 1)), which takes far longer for small arrays.
+        tensor = (tensor.reshape(len(tensor), -1).T @ matrix.T).reshape(*tensor.shape[1:], -1)
     return tensor
 
 

@@ -6,7 +6,8 @@ With the layers A, B, …, Z, a step is exp(−iE/2) exp(A/2) exp(B/2) … exp(Z
 """
 
 from collections.abc import Iterable, Sequence
-from math import ceil, prod
+from functools import lru_cache
+from math import ceil, isqrt, prod
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,8 @@ class Splitting:
             for sites in applied:
                 places = [(outer + inner).index(site) for site in sites]
                 shape = [dims[site] for site in outer + inner]
-                kinds, own_shifts, own = _lines(exponents[sites], places, shape, self._length)
+                links = exponents[sites].any(axis=0).tobytes()
+                kinds, own_shifts, own = _lines(links, (*places,), (*shape,), self._length)
                 actions.append((len(row_lines), own_shifts.shape[1], sites[-1] >= cut))
                 row_lines += (len(shifts) + kinds * own_shifts.shape[1]).tolist()
                 shifts += own_shifts.ravel().tolist()
@@ -114,7 +116,10 @@ def _divide(drifts: Sequence[Strings]) -> tuple[dict[Sites, np.ndarray], dict[Si
         for on in hosts:
             shape = (prod(dims[site] for site in on),) * 2
             wider = [
-                embedded_blocks((sites, m), (on, np.zeros(shape)), dims=dims)[0] for m in matrices
+                embedded_blocks((sites, m), (on, np.zeros(shape)), dims=dims)[0]
+                if m.any()
+                else np.zeros(shape)
+                for m in matrices
             ]
             gates[on] = gates.get(on, 0) + np.array(wider) / len(hosts)
         if not hosts and is_phase:
@@ -165,15 +170,19 @@ def _offsets(sites: Sequence[int], dims: Sequence[int]) -> np.ndarray:
     return offsets
 
 
+@lru_cache(64)
 def _lines(
-    matrices: np.ndarray, places: list[int], shape: list[int], length: int
+    links: bytes, places: Sites, shape: Dims, length: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Write the gate on the `places` of a tile of this `shape` as lines.
+
+    `links` says which of the gate's elements are not zero.
 
     Return the kind of each row, the shifts (kinds, W) and the elements (kinds × W, `length`) of
     the gate, which are −1 where there are none. The loops take the W lines in twos or threes.
     """
-    is_linked = np.isfinite(shortest_path(matrices.any(axis=0), unweighted=True))
+    pattern = np.frombuffer(links, bool).reshape(isqrt(len(links)), -1)
+    is_linked = np.isfinite(shortest_path(pattern.copy(), unweighted=True))
     digits = np.unravel_index(np.arange(prod(shape)), shape)
     states = np.ravel_multi_index([digits[i] for i in places], [shape[i] for i in places])
     _, firsts, kinds = np.unique(states[::length], return_index=True, return_inverse=True)
