@@ -199,7 +199,7 @@ SCALES = {
         work_per_byte listing_calls work_per_string""",
     "trajectories": """first_batch first_step bias_limit bias_share repeated samples_per_quarter
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
-        typical_bias typical_samples typical_spread""",
+        typical_bias typical_samples typical_spread work_per_draw""",
 }
 """The fields that are sizes, limits, costs or factors of an estimate, and must have some value."""
 COMPILED = ("weight_shift", "parameter_slack", "pull", "collective_shift", "collective_pull")

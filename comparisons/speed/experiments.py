@@ -71,7 +71,7 @@ def echo(
     return timed(lambda **more: vmcs.solve(*given, pulses=pulses, **more), truth)
 
 
-def circuit(n_rows: int, k: int, noise: float) -> dict[str, Any]:
+def circuit(n_rows: int, k: int, noise: float, **options: Any) -> dict[str, Any]:
     """Five steps at the angle kπ/32."""
     bonds, angle = kicked_ising.heavy_hexagons(n_rows, 2 * n_rows + 1), kicked_ising.ANGLES[k]
     n = int(np.max(bonds)) + 1
@@ -85,12 +85,14 @@ def circuit(n_rows: int, k: int, noise: float) -> dict[str, Any]:
     truth = (
         kicked_ising.PUBLISHED[k] if is_published else kicked_ising.mean_z(bonds, angle, 5, noise)
     )
-    return timed(lambda **more: vmcs.solve(*given, pulses=pulses, **more), truth, last=True)
+    return timed(
+        lambda **more: vmcs.solve(*given, pulses=pulses, **options, **more), truth, last=True
+    )
 
 
 def rydberg(shape: list[int], noise: float, tol: float, max_seconds: float = 180) -> dict[str, Any]:
     """A sweep with decay and dephasing, and with Doppler shifts and Rabi frequencies that vary."""
-    problem = swept(shape, 3.0, 0.8, 4.0, 0.02)
+    problem = swept(shape, 2 * np.pi, 2.3, 1.55, 0.02)
     constant, (drive, rabi), detuning = problem.lindbladian()
     obs = lattice_mean(problem, "n")
     options = {"times": problem.times, "initial_state": DOWN, "obs": obs, "tol": tol}

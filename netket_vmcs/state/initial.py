@@ -154,6 +154,8 @@ def default_state(dims: Dims, bosons: Sites) -> list[np.ndarray]:
 
 
 def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(state, Products):
+        return state
     if isinstance(state, Mixture):
         parts = [(p, *_read(part, dims, bosons)) for p, part in state.parts if p > 0]
         weights = np.concatenate([p * c for p, c, _ in parts])

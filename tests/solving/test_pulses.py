@@ -13,6 +13,8 @@ from scipy.linalg import expm
 
 import netket_vmcs as vmcs
 from comparisons.awkward import cases, pulsed
+from comparisons.speed import experiments
+from netket_vmcs.methods.closure import tuning as closure_tuning
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 
@@ -118,6 +120,33 @@ def test_an_echo_undoes_the_fields_of_a_long_chain():
     lind, obs = vmcs.Lindbladian(hamiltonian, z, [rate] * n), {"x": sigmax(hilbert, 7)}
     result = vmcs.solve(lind, [1, 0, 0], [0, 2], obs, pulses=[(1, flip)], **QUIET)
     assert_right(result, {"x": [1, np.cos(4 * coupling) ** 2 * np.exp(-4 * rate)]})
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_circuit_closes_within_its_light_cone(noise):
+    found = experiments.circuit(n_rows=3, k=7, noise=noise, ansatz="closure")
+    assert found["converged"] and found["error"] < found["estimate"] + 1e-6 < 1e-4
+
+
+@pytest.mark.parametrize("always_carried", [2**15, 30])
+def test_a_brickwork_of_generic_gates_agrees_with_the_exact_method(always_carried, monkeypatch):
+    monkeypatch.setitem(vars(closure_tuning.TUNING), "always_carried", always_carried)
+    monkeypatch.setitem(vars(closure_tuning.TUNING), "always_closed", 100)
+    hilbert, rng = nk.hilbert.Spin(1 / 2, 7), np.random.default_rng(0)
+    decay = vmcs.Lindbladian(None, [sigmam(hilbert, i) for i in range(7)], [0.1] * 7)
+    pulses = []
+    for layer in range(3):
+        bonds = [[i, i + 1] for i in range(layer % 2, 6, 2)]
+        matrices = [x + x.T for x in 0.2 * rng.normal(size=(len(bonds), 4, 4))]
+        pulses.append((layer, nk.operator.LocalOperator(hilbert, matrices, bonds)))
+    obs = {"x": sigmax(hilbert, 3), "zz": sigmaz(hilbert, 2) @ sigmaz(hilbert, 3)}
+    given = (decay, [0.6, 0, 0.8], [0, 1.5, 2], obs)
+    exact = vmcs.solve(*given, 1e-6, pulses=pulses, ansatz="exact", **QUIET)
+    result = vmcs.solve(*given, 1e-2, pulses=pulses, ansatz="closure", **QUIET)
+    assert result.converged and (result.largest_error > 1e-6) == (always_carried == 30)
+    for name, operator in obs.items():
+        assert np.all(np.abs(result.expect[name] - exact.expect[name]) < result.error[name] + 1e-6)
+        assert result.state.expect(operator).mean == pytest.approx(result.expect[name][-1])
 
 
 def test_the_symmetries_are_those_that_the_pulses_keep():

@@ -40,7 +40,7 @@ class TrajectoryTuning:
     """The work of one complex multiplication and addition on a row."""
     work_per_call: float = 5e-5
     """The work that Python adds to each jump and measurement."""
-    work_per_draw: float = 0.02
+    work_per_draw: float = 0.04
     """The work of reading a random model and preparing its trajectory."""
     handicap: float = 10.0
     """This is added to a forecast, since a method that is about as quick has no noise."""

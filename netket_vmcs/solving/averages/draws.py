@@ -19,10 +19,7 @@ from netket_vmcs.methods.interface import (
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.sampling import FEWEST, Sampler
-from netket_vmcs.operators.algebra.strings import Strings
-from netket_vmcs.operators.derived import read_with_arguments
 from netket_vmcs.operators.symmetry.group import Group
-from netket_vmcs.operators.types import Name
 from netket_vmcs.solving.problem import Effort, Problem, checked_model
 from netket_vmcs.solving.sweeps.points import PointStore, UnwritableFolder, identity
 
@@ -49,13 +46,12 @@ class RandomProblems:
                 "lambda rng: model(rng.normal(size=n))."
             )
         self._draw, self._seed, self._shared = draw, seed, shared
-        self._obs: dict[Name, Strings] | None = None
         self._lock = Lock()
         self.start_error = 0.0
         errors = []
         for number in range(FEWEST):
             try:
-                self.first = self._read(number)
+                self.first = self._read(number, None)
                 return
             except Exception as error:
                 errors.append(error)
@@ -63,17 +59,13 @@ class RandomProblems:
 
     def __getitem__(self, number: int) -> Problem:
         """Return a problem whose operators are named by their rows, without any function."""
-        problem, first = self._read(number), self.first
-        if problem.model.hilbert != first.model.hilbert:
-            raise ValueError(
-                f"This draw is on {problem.model.hilbert}, and the first on {first.model.hilbert}. "
-                "Keep the space, and leave a missing site uncoupled."
-            )
-        if list(problem.obs) != list(first.obs):
+        problem = self._read(number, self.first)
+        if list(problem.obs) != list(self.first.obs):
             raise ValueError("All draws must have `obs` with the same names, in the same order.")
         return replace(problem, obs=dict(enumerate(problem.obs.values())))
 
-    def _read(self, number: int) -> Problem:
+    def _read(self, number: int, first: Problem | None) -> Problem:
+        """Read a draw. What it shares with the `first` is not read again."""
         # The user's function need not be safe in threads.
         with self._lock:
             drawn = self._draw(np.random.default_rng([self._seed, number]))
@@ -90,9 +82,15 @@ class RandomProblems:
         model = checked_model(given.pop("model"), given["times"])
         if given["times"] is not None and given["initial_state"] is None:
             raise ValueError("Dynamics needs an `initial_state`, as an argument or in each draw.")
-        if "obs" not in own:
-            self._obs = self._obs or read_with_arguments(given["obs"], model.hilbert)
-            given["obs"] = self._obs
+        if first and model.hilbert != first.model.hilbert:
+            raise ValueError(
+                f"This draw is on {model.hilbert}, and the first on {first.model.hilbert}. Keep "
+                "the space, and leave a missing site uncoupled."
+            )
+        if first and self._shared["obs"] is not None:
+            given["obs"] = first.obs
+        if first and self._shared["initial_state"] is not None and first.origin is None:
+            given["initial_state"] = first.start
         problem = replace(Problem.read(model, **given), keeps_past=False)
         self.start_error = max(self.start_error, problem.origin.error if problem.origin else 0.0)
         return problem
