@@ -16,6 +16,7 @@ nav:
       - tutorials/xyz_sweep.md
       - tutorials/rydberg_pulse.md
       - tutorials/shots.md
+      - tutorials/echo.md
       - tutorials/superradiance.md
       - tutorials/light.md
       - tutorials/fit.md
@@ -23,6 +24,7 @@ nav:
   - Using it:
       - ansatz.md
       - errors.md
+      - experiments.md
       - continuing.md
       - conventions.md
       - responses.md

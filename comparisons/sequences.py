@@ -110,7 +110,7 @@ RANDOM: dict[str, Callable[[], Case]] = {
         mapped(), dmm_sigma=0.2, detuning_map_spot_waist=4.0, **_TRAP
     ),
     "sweep; preparation, readout": lambda: noisy(
-        sweep(), state_prep_error=0.2, p_false_pos=0.03, p_false_neg=0.1
+        sweep(), state_prep_error=0.1, p_false_pos=0.03, p_false_neg=0.1
     ),
 }
 

@@ -18,6 +18,8 @@ from netket_vmcs.pulser.models import Experiment
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 
 QUIET = {"show_progress": False}
+SEED = 9
+"""In the shot of this seed, one of three atoms is badly prepared."""
 
 
 @pytest.mark.parametrize("name", sequences.FIXED)
@@ -39,9 +41,9 @@ def test_one_noisy_shot_is_that_of_pulsers_own_back_end(name, monkeypatch):
     config = QutipConfig(observables=[Occupation()], n_trajectories=1, **options)
     draw = Experiment.draw
     monkeypatch.setattr(Experiment, "is_random", False)
-    monkeypatch.setattr(Experiment, "draw", lambda self, _: draw(self, np.random.default_rng(8)))
+    monkeypatch.setattr(Experiment, "draw", lambda self, _: draw(self, np.random.default_rng(SEED)))
     ours = VMCSBackend(sequence, config=config, tol=1e-4, **QUIET).run()
-    np.random.seed(np.random.default_rng(8).integers(2**32))
+    np.random.seed(np.random.default_rng(SEED).integers(2**32))
     theirs = QutipBackendV2(sequence, config=config).run()
     clean = VMCSBackend(sequence, config=EmulationConfig(observables=[Occupation()]), **QUIET).run()
     np.testing.assert_allclose(ours.occupation, np.real(theirs.occupation), atol=1e-3)

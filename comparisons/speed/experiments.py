@@ -15,9 +15,9 @@ import numpy as np
 import qutip
 
 import netket_vmcs as vmcs
-from comparisons import kicked_ising
+from comparisons import kicked_ising, solvable
 from comparisons.common import Study, table
-from comparisons.solvable import DOWN, PLUS, UP, Spins, each_site, edges, everywhere, ising, swept
+from comparisons.solvable import DOWN, PLUS, UP, Spins, each_site, edges, everywhere, ising
 from comparisons.speed.cumulants import unit
 
 QUIET = {"show_progress": False}
@@ -92,14 +92,18 @@ def circuit(n_rows: int, k: int, noise: float, **options: Any) -> dict[str, Any]
 
 def rydberg(shape: list[int], noise: float, tol: float, max_seconds: float = 180) -> dict[str, Any]:
     """A sweep with decay and dephasing, and with Doppler shifts and Rabi frequencies that vary."""
-    problem = swept(shape, 2 * np.pi, 2.3, 1.55, 0.02)
+    knots = [0, 0.25, 1.75, 2]
+    problem = solvable.rydberg(
+        shape, lambda t: np.pi * np.interp(t, knots, [0, 2.8, 2.8, 0]), 4 * np.pi,
+        lambda t: np.pi * np.interp(t, knots, [-12, -12, 6, 6]), 2, 0.01, 0.05,
+    )  # fmt: skip
     constant, (drive, rabi), detuning = problem.lindbladian()
     obs = lattice_mean(problem, "n")
     options = {"times": problem.times, "initial_state": DOWN, "obs": obs, "tol": tol}
     options |= {"max_seconds": max_seconds}
 
     def draw(rng: np.random.Generator) -> list[Any]:
-        shifts = problem.operator(everywhere(problem.n, rng.normal(0, 4 * noise, problem.n), "n"))
+        shifts = problem.operator(everywhere(problem.n, rng.normal(0, 12 * noise, problem.n), "n"))
         factor = rng.normal(1, noise)
         return [constant, shifts, (drive, lambda t: factor * rabi(t)), detuning]
 
@@ -108,7 +112,7 @@ def rydberg(shape: list[int], noise: float, tol: float, max_seconds: float = 180
     return timed(lambda **more: vmcs.solve(problem.lindbladian(), **options | more))
 
 
-def ring(n: int, width: float = 0.5) -> dict[str, Any]:
+def ring(n: int, width: float) -> dict[str, Any]:
     """The benchmark's Ising ring with random fields along z, which QuTiP solves for six sites."""
 
     def averaged(size: int, **more: Any) -> Any:
@@ -168,7 +172,7 @@ if __name__ == "__main__":
     n_rows, shape = (2, [2]) if quick else (7, [3, 4])
     points = {
         "echo": study.point(echo, side=2 if quick else 10),
-        "ring": study.point(ring, n=3, width=0.01) if quick else study.point(ring, n=100),
+        "ring": study.point(ring, n=3 if quick else 100, width=0.01 if quick else 0.05),
         "twisting": study.point(twisting, n=4 if quick else 30),
     }
     for noise, angles in ((0, range(17)), (0.01, (4, 8, 12))):
