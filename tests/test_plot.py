@@ -63,3 +63,9 @@ def test_a_local_observable_is_drawn_on_its_sites():
     np.testing.assert_allclose(line.get_ydata(), values)
     with pytest.raises(ValueError, match="each site"):
         vmcs.plot.lattice(values[1:], graph)
+
+
+def test_dynamics_takes_the_keywords_of_matplotlib():
+    result = vmcs.solve(ising(3), [1, 0, 0], [0, 1], show_progress=False)
+    ax = vmcs.plot.dynamics(result, color="k", linestyle="--")
+    assert {(line.get_color(), line.get_linestyle()) for line in ax.lines} == {("k", "--")}

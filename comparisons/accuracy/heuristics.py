@@ -94,7 +94,7 @@ SUITES = {
     ],
     "collective": [*COLLECTIVE],
     "ordered": [*ORDERED],
-    "trajectories": [name for name in SMALL if "XXZ" not in name and "shared" not in name] + [*WEAK],
+    "trajectories": [*WEAK, *(n for n in SMALL if "XXZ" not in n and "shared" not in n)],
 }  # fmt: skip
 SETTINGS = {
     "cumulants": {"ansatz": "cumulants", "tol": 1e-3, "max_parameters": 10_000},

@@ -1,6 +1,8 @@
 """Averages over random models, against closed forms and quadrature."""
 
 import pickle
+import shutil
+from pathlib import Path
 
 import netket as nk
 import numpy as np
@@ -11,6 +13,7 @@ import netket_vmcs as vmcs
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 
+DATA = Path(__file__).parents[1] / "data"
 HILBERT = nk.hilbert.Spin(1 / 2, 2)
 X, Y, Z, DOWN = (
     [s(HILBERT, i, dtype=complex) for i in range(2)] for s in (sigmax, sigmay, sigmaz, sigmam)
@@ -164,6 +167,24 @@ def test_the_state_gives_shots_and_goes_on_through_a_file(ansatz, tmp_path):
     )
     later = vmcs.solve(model(0), state, [1, 2], OBS, 0.7, **QUIET)
     assert_right(later, {"x": RAMSEY["x"][-1] * np.exp([0, -RATE / 2])})
+
+
+@pytest.mark.parametrize("ansatz", ["exact", "trajectories"])
+def test_draws_of_format_4_are_not_solved_again(ansatz, tmp_path):
+    folder = shutil.copytree(DATA / "format_4_draws", tmp_path / "draws")
+    before = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+    with pytest.warns(vmcs.AccuracyWarning, match="Too few"):
+        result = vmcs.average(draw, OBS, 0.3, out=folder, max_draws=2, ansatz=ansatz, **DYNAMICS)
+    assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == before
+    assert result.n_draws == 2 and result.expect["x"][0] == pytest.approx(1, abs=1e-6)
+
+
+def test_an_average_of_format_4_opens():
+    """It is that of the first two draws."""
+    state = vmcs.VMCSState.load(DATA / "format_4_average.vmcs")
+    fields = np.array([np.random.default_rng([0, k]).normal(0, WIDTH) for k in range(2)])
+    expected = np.cos(2 * fields).mean() * np.exp(-RATE / 2)
+    assert state.expect(X[0]).mean == pytest.approx(expected, abs=1e-4)
 
 
 def test_many_shots_from_few_different_draws_warn():

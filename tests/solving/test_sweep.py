@@ -42,6 +42,9 @@ sync_global_devices("compiled")
 shared = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, **options)
 found = {"z": shared.expect["z"], "share": len(numbers) / shared.runs[-1]["n_trajectories"]}
 found |= {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
+for ansatz in ("exact", "trajectories"):
+    given = {"times": [0, 1], "initial_state": [1, 0, 0], "ansatz": ansatz, "show_progress": False}
+    found[ansatz] = vmcs.average(lambda rng: ising(3, rng.normal()), tol=0.3, **given).expect["z"]
 own = vmcs.solve(ising(3, 1 + rank), None, [0, 0.3], tol=0.1, backend="jax", show_progress=False)
 import netket as nk
 field = nk.operator.spin.sigmaz(nk.hilbert.Spin(1 / 2), 0) / 2
@@ -234,6 +237,11 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
             worker.kill()
     results = [np.load(tmp_path / f"rank{rank}.npz") for rank in range(processes)]
     alone = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, ansatz="trajectories", **QUIET)
+    for ansatz in ("exact", "trajectories"):
+        given = {"times": [0, 1], "initial_state": [1, 0, 0], "ansatz": ansatz, **QUIET}
+        averaged = vmcs.average(lambda rng: ising(3, rng.normal()), tol=0.3, **given)
+        for result in results:
+            np.testing.assert_allclose(result[ansatz], averaged.expect["z"], atol=1e-9)
     for rank, result in enumerate(results):
         exact = vmcs.reference.mesolve(ising(3, 1 + rank), None, [0, 0.3]).expect["z"]
         np.testing.assert_allclose(result["by_jax"], exact, atol=0.02)

@@ -75,3 +75,13 @@ def test_more_shots_than_kets_get_a_warning():
     with pytest.warns(vmcs.AccuracyWarning, match="random kets.*divide `tol`") as caught:
         result.state.sample(n_samples=2 * count)
     assert caught[0].filename == __file__
+
+
+def test_a_readout_error_flips_each_level_with_its_own_probability():
+    lind = vmcs.Lindbladian(nk.operator.LocalOperator(nk.hilbert.Qubit(2)), [])
+    state = vmcs.solve(lind, [[0, 0, 1], [0, 0, -1]], [0], show_progress=False).state
+    shots = state.sample(n_samples=20_000, seed=0, readout_error=(0.1, [0, 0.3]))
+    np.testing.assert_allclose(shots.mean(axis=0), [0.1, 0.7], atol=0.01)
+    for faulty in (0.1, (0.1, 1.2), (0.1, [0.1] * 3)):
+        with pytest.raises(ValueError, match="readout_error"):
+            state.sample(readout_error=faulty)
