@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import netket as nk
 import numpy as np
 import pytest
-from helpers import TIMES, random_state
+from helpers import TIMES, ising, random_state
 
 import netket_vmcs as vmcs
 

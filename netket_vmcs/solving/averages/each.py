@@ -66,7 +66,7 @@ class EachSolved:
         self._methods, self._first, self._effort, self._series = methods, first, effort, series
         self.name = methods[0].name
         self._neighbour: Neighbour | None = None
-        self._solved: dict[str, Record] = {}
+        self._solved: dict[str, Record] = {}  # A draw that comes again is not solved again.
 
     def assess(self, task: Task) -> Cost | Refusal:
         own = self._first.task(replace(self._effort, tol=_OWN_SHARE * self._effort.tol))[0]
@@ -96,25 +96,22 @@ class EachSolved:
                 continue
             self.name = pool.methods.most_common(1)[0][0]
             yield (found := pool.approximation())
-            errors = readout(found).errors
-            bias = combined({**errors, SAMPLING: np.zeros(1)})
-            excess = (
-                combined({**errors, SAMPLING: np.zeros(1), START: np.zeros(1)}) / tolerances
-            ).max()
+            errors = dict(readout(found).errors)
+            noise = errors.pop(SAMPLING)
+            bias = combined(errors)
+            # No finer solution would lower the error of the start.
+            excess = float((combined(errors | {START: np.zeros(1)}) / tolerances).max())
             if pool.is_converged and _BIAS_LIMIT < excess < np.inf and n_restarts < _MOST_RESTARTS:
                 share *= min(2 * pool.excess, 1) * _OWN_SHARE / excess
-                pool, count, n_restarts = _Pool(task), 2, n_restarts + 1
-            elif (count := pool.values.count) < FEWEST:
-                count = min(2 * count, FEWEST)
-            elif excess > 1 and (errors[SAMPLING] <= np.maximum(bias, tolerances) / 2).all():
-                raise LimitReached(
-                    "the accuracy of each draw, by `max_seconds` and `max_parameters`"
-                )
+                pool, count = _Pool(task), 2
+                n_restarts += 1
+            elif pool.values.count < FEWEST:
+                count = min(2 * pool.values.count, FEWEST)
+            elif excess > 1 and (noise <= np.maximum(bias, tolerances) / 2).all():
+                raise LimitReached("the limits on each draw, `max_seconds` and `max_parameters`")
             else:
-                left = np.maximum(tolerances - bias, tolerances / 4)
-                count = next_count(
-                    count, np.nan_to_num(errors[SAMPLING]), np.nan_to_num(left, nan=1)
-                )
+                left = np.fmax(tolerances - bias, tolerances / 4)
+                count = next_count(pool.values.count, np.fmin(noise, 2 * left), left)
 
     def _extend(self, pool: "_Pool", count: int, share: float, budget: Budget) -> None:
         """Solve more draws to the `share` of `tol`, until `pool` has this `count`."""
@@ -126,10 +123,8 @@ class EachSolved:
                 return self._solved[key] | {"work": 0.0}
             record = self._record(problem, replace(effort, stream=number + 1), budget)
             record["key"] = key
-            if (
-                len(self._solved) < pool.capacity
-                and not record["errors"][PARTS.index(SAMPLING)].any()
-            ):
+            is_random = record["errors"][PARTS.index(SAMPLING)].any()
+            if len(self._solved) < pool.capacity and not is_random:
                 self._solved[key] = record
             return record
 
