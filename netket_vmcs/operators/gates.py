@@ -46,7 +46,7 @@ def commuting_gates(terms: Terms, dims: Dims) -> Gates | None:
     for cluster in map(sorted, clusters.subsets()):
         union = _union(*cluster)
         total = sum(_embedded(terms[sites], sites, union, dims) for sites in cluster)
-        generators[union] = generators.get(union, 0) + total
+        generators[union] = np.add(generators.get(union, 0), total)
     gates = {sites: expm(generator) for sites, generator in generators.items()}
     return {sites: sparse.csr_array(x * (np.abs(x) > _ROUNDING / 10)) for sites, x in gates.items()}
 

@@ -92,7 +92,7 @@ def find_toggling_frame(
     toggled = _toggled(with_pauses(model.free, left, model.pauses), np.array(signs))
     # The frame coincides with the laboratory once the first rotations have acted on the start.
     first = turns[np.count_nonzero(is_first)]
-    return toggled and TogglingFrame(toggled, np.array(turns) @ first.conj().mT)
+    return None if toggled is None else TogglingFrame(toggled, np.array(turns) @ first.conj().mT)
 
 
 def _as_rotation(terms: Terms, n_sites: int, dim: int) -> np.ndarray | None:
