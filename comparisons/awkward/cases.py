@@ -209,7 +209,8 @@ def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:
     """Make the call, and return how its result compares with the answer.
 
     `error` is the largest true error over `tol`, and `covered` the share of the values whose band
-    holds the truth. A result that ends early is judged on the times that it has reached.
+    holds the truth. A result that ends early is judged on the times that it has reached,
+    which after a pulse at the start may be none.
     """
     (call, scale), began = case.prepared(max_seconds), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
@@ -221,12 +222,13 @@ def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:
     values, bands = (_rows(x, case.call == "sweep") / scale for x in (shown.expect, shown.error))
     errors = np.abs(values - case.answer()[:, : values.shape[1]])
     reached = ~np.isnan(values) if case.call == "sweep" else np.ones(values.shape, bool)
+    covered = (errors <= bands + REFERENCE_ERROR)[reached]
     return {
         "used": getattr(result, "ansatz", ""),
         "converged": converged,
-        "error": float(errors[reached].max() / case.tol),
-        "estimate": float(bands[reached].max() / case.tol),
-        "covered": float(np.mean((errors <= bands + REFERENCE_ERROR)[reached])),
+        "error": float(errors[reached].max(initial=0) / case.tol),
+        "estimate": float(bands[reached].max(initial=0) / case.tol),
+        "covered": float(covered.mean()) if covered.size else np.nan,
         "seconds": seconds,
     }
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -108,6 +109,7 @@ def average(
     if max_step is not None and times is None:
         raise ValueError("`max_step` is for dynamics. Pass `times`, or leave it out.")
     shared = {"initial_state": initial_state, "obs": obs, "times": read_times(times)}
+    pulses = list(pulses) if isinstance(pulses, Iterator) else pulses
     shared |= {"pulses": pulses, "symmetries": symmetries, "max_step": max_step}
     problems = RandomProblems(draw, effort.seed, shared)
     return averaged(problems, effort, budget, PointStore(out), limits, stacklevel=3)

@@ -339,7 +339,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         size = sum(array.size for array in parameters_of(ansatz).values())
         return (
             f"VMCSState({self.hilbert_physical}, {ansatz.describe()}, "
-            f"{ansatz.group.order} symmetries, {size} parameters)"
+            f"{ansatz.group.order} symmetries{f', {size} parameters' if size else ''})"
         )
 
     def _observable(self, operator: OperatorLike) -> Observables:

@@ -102,6 +102,11 @@ def test_a_draw_may_hold_the_start_the_pulses_and_the_observables(ansatz, tol):
     assert result.state.expect(Y[0]).mean == pytest.approx(expected, abs=tol)
 
 
+def test_pulses_may_be_an_iterator():
+    result = vmcs.average(draw, OBS, 0.1, pulses=iter([(0.5, np.pi / 2 * X[0])]), **DYNAMICS)
+    assert result.expect["x"][-1] == pytest.approx(np.exp(-RATE / 2), abs=1e-4)
+
+
 def test_a_function_is_applied_to_the_averages():
     def wide(rng):
         return model(rng.uniform(-1, 1))
