@@ -26,7 +26,8 @@ pulses = [(0, -np.pi / 4 * y), (2, np.pi / 2 * x)]
 obs = {"contrast": vmcs.Derived(np.hypot, x / n, y / n)}
 times = np.linspace(0, 5, 51)
 tol = 0.3 / n**0.5
-result = vmcs.average(draw, obs, tol, times=times, initial_state=[0, 0, -1], pulses=pulses)
+shot = {"times": times, "initial_state": [0, 0, -1], "pulses": pulses}
+result = vmcs.average(draw, obs, tol, ansatz="closure", **shot)
 print(result, f"from {result.n_draws} draws")
 
 dephased = np.minimum(times, np.abs(4 - times))
