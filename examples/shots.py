@@ -30,7 +30,7 @@ config = EmulationConfig(observables=observables, noise_model=noise)
 
 backend = VMCSBackend(sequence, config=config, tol=0.05)
 results = backend.run()
-print(backend.result, f"from {backend.result.n_draws} draws")
+print(f"converged: {backend.result.converged}, from {backend.result.n_draws} draws")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
 values, errors = np.array(results.occupation), np.array(backend.errors.occupation)

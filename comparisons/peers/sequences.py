@@ -82,7 +82,8 @@ if __name__ == "__main__":
     table(keys, [[*map(point.get, keys)] for point in points if point])
     plain, dephased = NOISES
     runs = [("ours", [3, 4], plain, 100), ("QuTiP", [3, 4], plain, 4)]
-    runs += [("ours", [3, 4], dephased, 100), ("QuTiP", [3, 4], dephased, 1)]
+    # With dephasing, Pulser's back end is too slow for 3×4 atoms.
+    runs += [("ours", [3, 3], dephased, 100), ("QuTiP", [3, 3], dephased, 4)]
     runs += [
         ("ours", [4, 4], plain, 100),
         *[("emu-sv", [4, 4], plain, 2)] * bool(find_spec("emu_sv")),
