@@ -5,7 +5,7 @@ better `Approximation`s. The method knows how it converges, and `solve` only kno
 `capabilities` has the protocols for what only some methods can do.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
@@ -204,6 +204,13 @@ def cut_short(budget: Budget, reached: float | None = None, last: float = np.inf
     return Caveat(f"`max_seconds` (now {budget.max_seconds:g}) ran out {where}. Raise it.", True)
 
 
+ErrorsOf: TypeAlias = Callable[
+    [list[int], Callable[[np.ndarray], np.ndarray]], Mapping[str, np.ndarray]
+]
+"""Takes some rows, and a function from their values (rows, T) to (1, T). It returns errors (1, T),
+perhaps with earlier times at the front."""
+
+
 @dataclass(frozen=True)
 class Approximation:
     """The values of M observables at T times, from one run of a method.
@@ -223,6 +230,9 @@ class Approximation:
             one is always begun.
         earlier_weight: The share of the difference from the run before that counts as error.
         shown_parts: The parts of the error that `RandomSample.own_error` of the states shows anew.
+        only_noise_falls: Whether all later approximations differ only in their number of samples.
+        errors_of: If the method knows how the errors of its observables are correlated, this gives
+            the parts of the error of a function of them.
     """
 
     values: np.ndarray
@@ -235,6 +245,8 @@ class Approximation:
     next_work: float = 2.0
     earlier_weight: float = 1.0
     shown_parts: Sequence[str] = ()
+    only_noise_falls: bool = False
+    errors_of: ErrorsOf | None = None
 
     @property
     def error(self) -> np.ndarray:

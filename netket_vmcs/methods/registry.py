@@ -13,6 +13,7 @@ from .cumulants.method import CumulantMethod
 from .exact.method import ExactMethod
 from .interface import Method
 from .trajectories.method import TrajectoryMethod
+from .wigner.method import PlainWignerMethod, WignerMethod
 
 M = TypeVar("M", bound=Method)
 
@@ -22,6 +23,8 @@ PAPER = CoherentMethod.name
 """The name of the paper's method, which is the default of `VMCSState` and `cross_validate`."""
 CLOSURE = ClosureMethod.name
 """The name of the method whose moments a file may hold beside another method's state."""
+WITHOUT_LONG_STRINGS = (CLOSURE, WignerMethod.name, PlainWignerMethod.name)
+"""The names of the methods whose own states cannot stand for the moments of any few sites."""
 CROSS_CHECKS = {CumulantMethod.name: 0.1, PAPER: 1.0, TrajectoryMethod.name: 1.0}
 """The methods that can stand in for QuTiP as a reference, each with its share of `tol`."""
 
@@ -65,3 +68,5 @@ register(CumulantMethod())
 register(CoherentMethod())
 register(TrajectoryMethod())
 register(ClosureMethod())
+register(WignerMethod())
+register(PlainWignerMethod())

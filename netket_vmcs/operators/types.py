@@ -44,7 +44,9 @@ Symmetries: TypeAlias = nk.utils.group.PermutationGroup | ArrayLike | None
 """A NetKet group, an array (|G|, N) of all permutations, or None for no symmetry."""
 
 Seed: TypeAlias = int | jax.Array | None
-AnsatzName: TypeAlias = Literal["auto", "closure", "coherent", "cumulants", "exact", "trajectories"]
+AnsatzName: TypeAlias = Literal[
+    "auto", "closure", "coherent", "cumulants", "dtwa", "exact", "trajectories", "wigner"
+]
 BackendName: TypeAlias = Literal["auto", "jax", "numba"]
 MetricName: TypeAlias = Literal["auto", "husimi"] | float
 PatchSize: TypeAlias = int | Literal["auto"] | None

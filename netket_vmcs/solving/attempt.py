@@ -21,7 +21,7 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import TooLargeError
 
-from .refinement import is_refined
+from .refinement import is_refined, is_sampled_enough
 
 _RECORD = dict.fromkeys(
     ["n_components", "patch_size", "seed", "weight_factor", "diag_shift", "backend"]
@@ -204,6 +204,8 @@ class Attempt:
             self._history.append((self.work, self.excess))
         if is_refined(self.shown, self.tolerances):
             self.ending = Ending.REFINED
+        elif is_sampled_enough(self.shown, self.tolerances):
+            self.ending = Ending.EXHAUSTED
 
     def describe_ending(self) -> str:
         """Say why the method did not go on, as a phrase for `Result.choice` and for warnings."""

@@ -41,7 +41,7 @@ class Readout:
             entries = [self._entry(name, found) for name in self.names]
             values = np.array([values for values, _ in entries])
             errors = {part: np.array([own[part] for _, own in entries]) for part in found.errors}
-            self._last = found, replace(found, values=values, errors=errors)
+            self._last = found, replace(found, values=values, errors=errors, errors_of=None)
         return self._last[1]
 
     def per_entry(self, per_operator: np.ndarray, for_functions: float) -> np.ndarray:
@@ -71,8 +71,28 @@ class Readout:
         errors = {part: error[rows] for part, error in found.errors.items()}
         if name not in self._functions:
             return found.values[rows[0]], {part: error[0] for part, error in errors.items()}
+        if found.errors_of is None:
+            return self._propagated(name, found.values[rows], errors)
+
+        def function(columns: np.ndarray) -> np.ndarray:
+            return np.array([[self._value(name, self._arguments(name, c)) for c in columns.T]])
+
+        # The method accounts for its own errors. Those that it knows nothing of are propagated.
+        own = found.errors_of(rows, function)
+        others = {
+            part: np.zeros(error.shape) if part in own else error for part, error in errors.items()
+        }
+        values, parts = self._propagated(name, found.values[rows], others)
+        for part, error in own.items():
+            parts[part] = np.where(np.isfinite(values), error[0, -len(values) :], np.inf)
+        return values, parts
+
+    def _propagated(
+        self, name: Name, arguments: np.ndarray, errors: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return a function's values (T,), with the summed effects of its arguments' `errors`."""
         total = combined(errors)
-        columns = zip(found.values[rows].T, total.T, strict=True)
+        columns = zip(arguments.T, total.T, strict=True)
         values, effects = map(
             np.array, zip(*(self._with_effects(name, *c) for c in columns), strict=True)
         )
@@ -93,7 +113,7 @@ class Readout:
         A derivative would not do, since that of an entropy or a norm can be infinite or undefined.
         """
         are_real = [self._is_real[row] for row in self._rows[name]]
-        arguments = [x.real if is_real else x for x, is_real in zip(values, are_real, strict=True)]
+        arguments = self._arguments(name, values)
         value = self._value(name, arguments)
         effects = []
         for index, (error, is_real) in enumerate(zip(errors.tolist(), are_real, strict=True)):
@@ -106,6 +126,11 @@ class Readout:
             effect = max((x for x in changes if not np.isnan(x)), default=np.inf if error else 0)
             effects.append(np.inf if effect and error == np.inf else effect)
         return value, effects
+
+    def _arguments(self, name: Name, values: np.ndarray) -> list[complex]:
+        """Return the `values` of a function's operators, as real numbers where they are real."""
+        pairs = zip(values, self._rows[name], strict=True)
+        return [x.real if self._is_real[row] else x for x, row in pairs]
 
     def _value(self, name: Name, arguments: list[complex]) -> complex:
         try:

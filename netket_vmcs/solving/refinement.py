@@ -70,6 +70,22 @@ def is_refined(found: Approximation, tolerances: np.ndarray) -> bool:
     return is_accurate and all(caveat.is_lasting for caveat in found.caveats)
 
 
+def is_sampled_enough(found: Approximation, tolerances: np.ndarray) -> bool:
+    """Tell whether the tolerance is out of reach of more samples, and their noise hardly matters.
+
+    Values without any estimate of their bias are sampled until their noise meets the tolerance.
+    """
+    if not found.only_noise_falls or not all(caveat.is_lasting for caveat in found.caveats):
+        return False
+    bias = combined({part: error for part, error in found.errors.items() if part != SAMPLING})
+    limits = tolerances[:, None]
+    worst = np.maximum(np.nan_to_num(bias, posinf=0).max(axis=1, keepdims=True), limits)
+    # An estimate that is hardly above the tolerance may be so by its own noise, and needs more.
+    allowed = np.where(np.isinf(bias), worst, worst / 2 - limits / 4)
+    is_quiet = (found.errors[SAMPLING] <= allowed) | ~np.isfinite(found.values)
+    return bool((bias > limits).any() and is_quiet.all())
+
+
 def with_finer_steps(
     start: Callable[[Task], Approximations], task: Task, readout: Readout, tolerances: np.ndarray
 ) -> Approximations:

@@ -291,7 +291,7 @@ def _whole_state(problem: Problem, tol: float, max_seconds: float) -> tuple[Ansa
 
     Return the last state in the laboratory's frame, and its error in a Bloch vector.
     """
-    methods = [method for method in registry.selected() if method.name != registry.CLOSURE]
+    methods = [m for m in registry.selected() if m.name not in registry.WITHOUT_LONG_STRINGS]
     strings = replace(problem, obs=problem.watched_strings(), given_group=problem.group)
     effort = Effort(tol, None, max_seconds, 0, "auto")
     best = _solve_with(methods, strings, effort, Budget.starting_now(max_seconds)).found

@@ -4,7 +4,7 @@
 |---|---|
 | what `solve` calls, and what it is expected to cost | `method.py`, `forecast.py` |
 | the state, and the kets that trajectories start from | `ensemble.py`, `starts.py` |
-| one trajectory, its jumps and its time steps | `trajectory.py`, `channels.py`, `schedule.py` |
+| one trajectory, its jumps and its time steps | `trajectory.py`, `channels.py` |
 | applying operators to a ket | `kets/` |
 | the average over trajectories, and its errors | `average.py`, `dynamics.py`, `errors.py` |
 | steady states and cycles | `steady.py`, `controls.py` |

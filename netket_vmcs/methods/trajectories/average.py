@@ -17,6 +17,7 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Task,
 )
+from netket_vmcs.methods.schedule import Schedule
 from netket_vmcs.numerics.budget import WORK_PER_SECOND
 from netket_vmcs.numerics.memory import fits_in_memory
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Mean, Sampler
@@ -29,7 +30,6 @@ from .ensemble import Ensemble, Twin
 from .errors import Exposure, StepError, unseen_events
 from .kets.measurement import Measurement
 from .kets.splitting import Splitting
-from .schedule import Schedule
 from .starts import FirstKet, Starts
 from .trajectory import Realisation, Trajectory, Unravelling
 from .tuning import TUNING

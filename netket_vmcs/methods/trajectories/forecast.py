@@ -3,6 +3,7 @@
 import numpy as np
 
 from netket_vmcs.methods.interface import Cost, Task
+from netket_vmcs.methods.schedule import mean_rates
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.algebra.terms import hamiltonian_of
@@ -18,10 +19,7 @@ def forecast(task: Task) -> Cost:
     model = task.model
     times = np.zeros(1) if task.times is None else task.times
     duration = float(np.ptp(times)) if task.is_dynamics else first_duration(task)
-    rates = model.rates.mean(axis=0)
-    if model.function is None:
-        sizes = np.abs([*map(model.factors, np.linspace(times[0], times[-1], 17))]).mean(axis=0)
-        rates = np.tensordot(sizes, model.rates, axes=1)
+    rates = mean_rates(model, times[0], times[-1])
     n_jumps = rates[2].sum() * duration / 2
     n_steps = rates.sum(axis=0).max() * duration / TUNING.first_step + 2 * len(times) + 3 * n_jumps
     each = n_steps * TUNING.work_per_line * _lines_in_a_step(model) * (dimension(task.dims) + 1000)

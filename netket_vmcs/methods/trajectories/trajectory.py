@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netket_vmcs.methods.schedule import Schedule
+
 from .channels import Channels
 from .controls import Controls
 from .kets.splitting import Splitting
 from .kets.strings import StringTable
-from .schedule import Schedule
 from .tuning import TUNING
 
 _WORK_BETWEEN_CHECKS = 0.1

@@ -99,6 +99,14 @@ class Schedule:
         return periods, self._start + rest
 
 
+def mean_rates(model: Model, start: float, end: float) -> np.ndarray:
+    """Return the `site_rates` (3, N) of `model`, roughly averaged from `start` to `end`."""
+    if model.function is not None:
+        return model.rates.mean(axis=0)
+    sizes = np.abs([*map(model.factors, np.linspace(start, end, 17))]).mean(axis=0)
+    return np.tensordot(sizes, model.rates, axes=1)
+
+
 def _integrated(
     model: Model, factors: Factors, start: float, end: float, atol: np.ndarray,
     check_time: Callable[[], None],
