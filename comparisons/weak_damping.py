@@ -44,7 +44,7 @@ def random_places(rng: np.random.Generator, n: int, dim: int, nearest: float = 0
 
 @dataclass
 class Array:
-    """H = Σ `words` × `strength`/rᵅ over the pairs, and fields. An infinite α couples neighbours."""
+    """H has `words` × `strength`/rᵅ on each pair, and fields. With α = ∞, only neighbours count."""
 
     places: np.ndarray
     alpha: float
@@ -97,14 +97,16 @@ class Array:
         spins = Spins(self.n, [], [], self.start, None)
         return {name: spins.operator(terms) for name, terms in self.words_measured().items()}
 
-    def truth(self, tol: float = 1e-2, **options: Any) -> dict[str, np.ndarray]:
-        """The values of the `observables`. Only trajectories need the `tol`."""
+    def truth(self, tol: float = 1.5e-2, max_seconds: float = 30) -> dict[str, Any]:
+        """The values of the `observables`, and the largest standard error if they are sampled."""
         if self.has_closed_form or not (self.decay or self.dephasing):
-            moments = self.moments()
-            return {name: _value(moments, terms) for name, terms in self.words_measured().items()}
+            moments, words = self.moments(), self.words_measured()
+            return {"expect": {name: _value(moments, words[name]) for name in words}, "noise": 0.0}
         given = (self.spins.lindbladian(), self.start, self.times, self.observables(), tol)
-        with warnings.catch_warnings(action="error"):
-            return vmcs.solve(*given, ansatz="trajectories", show_progress=False, **options).expect
+        options = {"ansatz": "trajectories", "max_seconds": max_seconds, "show_progress": False}
+        with warnings.catch_warnings(action="ignore"):
+            result = vmcs.solve(*given, **options)
+        return {"expect": result.expect, "noise": result.largest_error / 2.5}
 
     @property
     def has_closed_form(self) -> bool:
@@ -154,9 +156,13 @@ class Array:
             for axis, i in product("xyz", range(n))
         }
         hamiltonian = 0
-        for strength, word, on in self.spins.hamiltonian:
-            first, *rest = (sigma[key] for key in zip(word, on, strict=True))
-            hamiltonian += strength * (first @ rest[0] if rest else first)
+        for i, row in enumerate(np.triu(self.couplings)):
+            own = sum(np.broadcast_to(h, n)[i] * sigma[axis, i] for axis, h in self.fields.items())
+            for (first, second), x in self.words.items() if row.any() else ():
+                own += sigma[first, i] @ sum(
+                    x * J * sigma[second, j] for j, J in enumerate(row) if J
+                )
+            hamiltonian += own
         ket = np.ones(1)
         for vector in np.broadcast_to(self.start, (n, 3)):
             ket = np.kron(ket, np.linalg.eigh(np.tensordot(vector, _PAULI, 1))[1][:, 1])

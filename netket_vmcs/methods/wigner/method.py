@@ -22,6 +22,7 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.methods.schedule import mean_rates
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Sampler
+from netket_vmcs.numerics.threads import with_one_blas_thread
 
 from .couplings import OTHER_TERMS, Couplings, can_hold
 from .plan import Length, Plan, lengths_for
@@ -141,27 +142,35 @@ def _refined(pool: Pool, sampler: Sampler, draws: Draws | None) -> Iterator[Appr
     rounds = Rounds(task, plan, sampler.check_time) if draws is None else None
     count = _FIRST_ROUNDS
     while True:
-        before, work = pool.count, 0.0
+        before = pool.count
         if draws is not None:
             records = draws.results(of_draw, name, count, budget, n_threads)
         else:
             assert rounds is not None
             records = sampler.results(partial(run, rounds), range(before, count), name, n_threads)
         try:
-            for record in records:
-                pool.add(record)
-                work += record["work"]
+            # The threads of BLAS would wait actively after each measurement, and slow XLA's.
+            with_one_blas_thread(partial(_add, records, pool, budget))
         except (OutOfBudget, LimitReached):
-            budget.charge(work)
-            # Fewer rounds than the first say less than whatever was yielded before them.
-            if pool.count > before and (before or not plan.lengths or draws is not None):
+            # So few rounds with cumulants say less than the plain samples before them.
+            is_too_few = not before and plan.lengths and draws is None
+            if pool.count > before and not is_too_few:
                 yield pool.approximation()
             raise
-        # If the work were charged earlier, the number of cores would decide where the budget ends.
-        budget.charge(work)
         if pool.count:
             yield pool.approximation()
         count = 2 * count if count < FEWEST else 4 * ceil(_GROWTH * pool.count / 4)
+
+
+def _add(records: Iterator[Record], pool: Pool, budget: Budget) -> None:
+    work = 0.0
+    try:
+        for record in records:
+            pool.add(record)
+            work += record["work"]
+    finally:
+        # If the work were charged earlier, the number of cores would decide where the budget ends.
+        budget.charge(work)
 
 
 def _mended(pool: Pool, found: Approximation, ladder: list[tuple[Length, ...]]) -> Plan:

@@ -71,7 +71,7 @@ class Plan(NamedTuple):
         """Tell whether the samples are within `max_parameters`, and a run within the memory."""
         n_sites = len(task.dims)
         n_kept = len(np.asarray(task.times)) if task.keeps_states else 1
-        kept = 12 * n_sites * self.n_plain + bool(self.lengths) * 192 * n_sites**2
+        kept = 12 * n_sites * self.n_plain + bool(self.lengths) * 256 * n_sites**2
         return (
             self.n_parameters(n_sites) <= (task.max_parameters or np.inf)
             and fits_in_memory(2 * FEWEST * n_kept * kept)

@@ -1,6 +1,7 @@
 """The average over rounds, and its errors."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -214,12 +215,9 @@ class Pool:
             batches = [Batch(group, dims, vectors[time]) for vectors in self._vectors]
             noise_factor = (self.count / len(batches)) ** 0.5
             if self.plan.lengths and has_cumulants[time]:
-                moments = (
-                    own[time, 0] - np.float32(weights[time]) * own[time, 1] for own in self._moments
-                )
-                batches = [
-                    Batch(group, dims, b.vectors, m) for b, m in zip(batches, moments, strict=True)
-                ]
+                factors = np.array([*self._shares, -weights[time]], np.float32)
+                pairs = zip(batches, self._moments, strict=True)
+                batches = [replace(b, moments=np.tensordot(factors, m[time], 1)) for b, m in pairs]
                 noise_factor = 1.0
             states.append(WignerSamples(group, dims, batches, noise_factor, float(errors[time])))
         return states

@@ -184,9 +184,9 @@ class Rounds:
 
 
 def _moments_and_control(batches: list[Batch]) -> list[np.ndarray]:
-    """Return the moments with cumulants, and the deviation of their companions from all samples."""
-    moments = np.mean([batch.all_moments for batch in batches[CORRELATED:]], axis=0)
-    return [moments, batches[COMPANIONS].all_moments - batches[PLAIN].all_moments]
+    """Return the moments for each length, and the deviation of the companions from all samples."""
+    moments = [batch.all_moments for batch in batches[CORRELATED:]]
+    return [*moments, batches[COMPANIONS].all_moments - batches[PLAIN].all_moments]
 
 
 @jax.jit

@@ -56,9 +56,11 @@ class Batch(Ansatz):
         return means.T.astype(float)
 
     def pair_moments(self, pairs: np.ndarray) -> np.ndarray:
-        if self.moments is None and not self._is_many(16 * len(pairs)):
-            return super().pair_moments(pairs)
-        return self.all_moments[:, pairs[:, 0], :, pairs[:, 1]].astype(float)
+        if self.moments is not None or self._is_many(len(pairs)):
+            return self.all_moments[:, pairs[:, 0], :, pairs[:, 1]].astype(float)
+        rows = np.insert(self.vectors, 0, 1, axis=0).swapaxes(0, 1)
+        products = [rows[i] @ rows[j].T for i, j in pairs.tolist()]
+        return np.reshape(products, (-1, 4, 4)).astype(float) / rows.shape[2]
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         self.lengths.add(length := sites.shape[1])
@@ -110,10 +112,11 @@ class Batch(Ansatz):
 def moments_of(vectors: np.ndarray) -> np.ndarray:
     """Return the `Batch.moments` of the product states with these `vectors` (3, N, S)."""
     _, n_sites, count = vectors.shape
-    rows = np.insert(vectors.reshape(-1, count), 0, 1, axis=0)
-    places = np.append(np.zeros(n_sites, int), 1 + np.arange(3 * n_sites))
-    products = rows @ rows.T / count
-    return products[places][:, places].reshape(4, n_sites, 4, n_sites)
+    rows, means = vectors.reshape(-1, count), vectors.mean(axis=2)
+    moments = np.ones((4, n_sites, 4, n_sites), np.float32)
+    moments[1:, :, 0], moments[0, :, 1:] = means[..., None], means
+    moments[1:, :, 1:] = (rows @ rows.T / count).reshape(3, n_sites, 3, n_sites)
+    return moments
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,9 @@ class WignerTuning:
     """Couplings count as along one axis if that has this share of their summed squares."""
     diverged: float = 6.0
     """A sample has diverged once any of its numbers is this large. Sound ones stay below 3."""
-    most_lost: float = 0.05
+    most_lost: float = 0.03
     """The short noise replaces the long one if more than this share of samples diverges."""
-    hopeless: float = 0.25
+    hopeless: float = 0.15
     """There is no error estimate once more than this share has diverged."""
     over_lengths: float = 0.8
     """The truncation error counts this share of the difference between the two lengths."""
@@ -26,7 +26,7 @@ class WignerTuning:
     """It adds this share of the difference from plain samples."""
     over_neighbours: float = 0.2
     """Any string errs by at least this share of that difference in the moments of neighbours."""
-    over_lost: float = 0.5
+    over_lost: float = 1.0
     """A sample that has diverged errs by this much in any string."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
