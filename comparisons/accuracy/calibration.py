@@ -21,6 +21,7 @@ SETS = {
     "traps": (traps.draw, 100),
     "trajectories": (partial(cases.draw_for, "trajectories"), 100),
     "closure": (partial(cases.draw_for, "closure"), 100),
+    "wigner": (partial(cases.draw_for, "wigner"), 60),
     "pulses": (pulsed.draw, 200),
 }
 """How each set draws a case from a seed, and its size. A release runs the first two."""

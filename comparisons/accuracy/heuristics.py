@@ -31,6 +31,7 @@ from netket_vmcs.methods.coherent import tuning as coherent
 from netket_vmcs.methods.cumulants import tuning as cumulants
 from netket_vmcs.methods.exact import tuning as exact
 from netket_vmcs.methods.trajectories import tuning as trajectories
+from netket_vmcs.methods.wigner import tuning as wigner
 
 TUNINGS = {
     "bands": estimate.TUNING,
@@ -39,6 +40,7 @@ TUNINGS = {
     "cumulants": cumulants.TUNING,
     "exact": exact.TUNING,
     "trajectories": trajectories.TUNING,
+    "wigner": wigner.TUNING,
 }
 
 
@@ -200,6 +202,9 @@ SCALES = {
     "trajectories": """first_batch first_step bias_limit bias_share repeated samples_per_quarter
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
         typical_bias typical_samples typical_spread work_per_draw""",
+    "wigner": """long_noise short_noise one_axis diverged most_lost hopeless over_lengths
+        over_correction over_neighbours over_lost first_step step_share work_per_pair
+        work_per_site work_per_flop handicap typical_spread fewest_sites""",
 }
 """The fields that are sizes, limits, costs or factors of an estimate, and must have some value."""
 COMPILED = ("weight_shift", "parameter_slack", "pull", "collective_shift", "collective_pull")

@@ -193,16 +193,28 @@ def draw(seed: int) -> Case:
 
 
 def draw_for(ansatz: str, seed: int) -> Case:
-    """Return a case that "trajectories" or "closure" takes, with a `tol` that it can reach."""
+    """Return a case for "trajectories", "wigner" or "closure", with a `tol` that it can reach."""
     rng = np.random.default_rng(seed)
     while True:
         case = replace(draw(int(rng.integers(2**40, 2**60))), ansatz=ansatz, max_parameters=None)
         n, is_plain = case.solved.n * case.copies, case.call in ("solve", "sweep", "steadystate")
         if ansatz == "trajectories" and n <= 12 and (is_plain or case.call in ("mesolve", "cycle")):
             return replace(case, tol=pick(rng, 2e-2, 3e-2, 5e-2))
+        if ansatz == "wigner" and case.call in ("solve", "sweep", "mesolve") and _is_sampled(case):
+            return replace(case, tol=pick(rng, 3e-2, 5e-2))
         closes = n <= 5 or case.family == "free_fermions"
         if ansatz == "closure" and is_plain and closes and not case.as_function:
             return case
+
+
+def _is_sampled(case: Case) -> bool:
+    """Tell whether a case has only terms on pairs, jumps on single sites, and no stiff rate."""
+    system = case.solved
+    terms = [*system.hamiltonian, *(term for drive in system.drives for term in drive.terms)]
+    jumps = [term for jump in system.jumps for term in jump]
+    strongest = max((abs(term[0]) ** 2 for term in jumps), default=0)
+    is_short = all(len(on) <= 2 for *_, on in terms) and all(len(on) == 1 for *_, on in jumps)
+    return is_short and strongest * case.times[-1] < 50
 
 
 def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:

@@ -9,13 +9,14 @@ sites are dropped. In the terms of `couplings`, with the mean field hᵢᵃ = Σ
                + Kᵢⱼᵃᵇ (mᵢˡ (δᵦᵥ − mⱼᵇ mⱼᵛ) − mⱼᵇ Cᵢⱼˡᵛ − mⱼᵛ Cᵢⱼˡᵇ)].
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from .couplings import Couplings
 
@@ -23,7 +24,8 @@ T = TypeVar("T")
 Vectors: TypeAlias = tuple[jax.Array, ...]
 """The three components of each site's vector in each sample, each (N, S)."""
 
-AXES = tuple(product(range(3), repeat=2))
+_XYZ = range(3)
+AXES = tuple(product(_XYZ, repeat=2))
 """The axes (u, v) of the cumulants, in the order in which they are held."""
 _matmul = partial(jnp.tensordot, axes=1, precision="highest")
 
@@ -38,7 +40,7 @@ class Correlated(NamedTuple):
 def plain_velocity(couplings: Couplings, vectors: Vectors) -> Vectors:
     """Return ∂t m without cumulants, for the `couplings` at one time."""
     turned = cross(_mean_field(couplings, vectors), vectors)
-    return tuple(_locally(couplings, vectors, u) + 2 * turned[u] for u in range(3))
+    return tuple(_locally(couplings, vectors, u) + 2 * turned[u] for u in _XYZ)
 
 
 def correlated_velocity(couplings: Couplings, samples: Correlated) -> Correlated:
@@ -49,29 +51,29 @@ def correlated_velocity(couplings: Couplings, samples: Correlated) -> Correlated
     m_i, m_j = [x[:, None] for x in m], [x[None] for x in m]
     h = _mean_field(couplings, m)
 
-    def over_b(term: Callable[[jax.Array, int], jax.Array]) -> list[Any]:
-        """Return Σᵦ `term`(Kᵃᵇ, b) for each a."""
-        return [sum(term(K[a, b], b) for b in range(3) if (a, b) in K) for a in range(3)]
+    def times_K(arrays: Sequence[jax.Array], multiply: Any = jnp.multiply) -> list[Any]:
+        """Return Σᵦ Kᵃᵇ `arrays[b]` for each a."""
+        return [sum(multiply(K[a, b], arrays[b]) for b in _XYZ if (a, b) in K) for a in _XYZ]
 
-    from_j = over_b(lambda k, b: k * m_j[b])
-    from_others = [h[a][:, None] - from_j[a] for a in range(3)]
-    KC = [over_b(lambda k, b, l=l: k * C[l, b]) for l in range(3)]  # noqa: E741
-    torque = [KC[(u + 2) % 3][(u + 1) % 3] - KC[(u + 1) % 3][(u + 2) % 3] for u in range(3)]
+    from_j = times_K(m_j)
+    from_others = [h[a][:, None] - from_j[a] for a in _XYZ]
+    KC = [times_K([C[row, b] for b in _XYZ]) for row in _XYZ]
+    torque = [sum(sign * KC[row][a] for a, row, sign in _turns(u)) for u in _XYZ]
     H = {}
-    for v in range(3):
-        column = [C[u, v] for u in range(3)]
-        products = over_b(lambda k, b, v=v: _matmul(k[..., 0], C[b, v]))
-        source = [products[a] + K.get((a, v), 0) - from_j[a] * m_j[v] for a in range(3)]
+    for v in _XYZ:
+        column = [C[u, v] for u in _XYZ]
+        products = times_K(column, lambda matrix, array: _matmul(matrix[..., 0], array))
+        source = [products[a] + K.get((a, v), 0) - from_j[a] * m_j[v] for a in _XYZ]
         turned, fed = cross(from_others, column), cross(source, m_i)
-        for u in range(3):
-            local = sum(couplings.local[u, 1 + x, :, None, None] * column[x] for x in range(3))
+        for u in _XYZ:
+            local = sum(couplings.local[u, 1 + x, :, None, None] * column[x] for x in _XYZ)
             H[u, v] = local + 2 * (turned[u] + fed[u] - m_j[v] * torque[u])
 
     def shared(u: int, v: int) -> Any:
         terms = []
-        for (a, l, sign), (b, n, other) in product(_turns(u), _turns(v)):  # noqa: E741
+        for (a, row, sign), (b, column, other) in product(_turns(u), _turns(v)):
             if (a, b) in couplings.shared:
-                moment = m_i[l] * m_j[n] + C[l, n]
+                moment = m_i[row] * m_j[column] + C[row, column]
                 terms.append(4 * sign * other * couplings.shared[a, b][..., None] * moment)
         return sum(terms)
 
@@ -80,7 +82,7 @@ def correlated_velocity(couplings: Couplings, samples: Correlated) -> Correlated
     cumulants = ((H[u, v] + H[v, u].swapaxes(0, 1) + shared(u, v)) * is_pair for u, v in AXES)
     turned = cross(h, m)
     totals = [jnp.broadcast_to(x, C[0, 0].shape).sum(axis=1, dtype=m[0].dtype) for x in torque]
-    vectors = (_locally(couplings, m, u) + 2 * (turned[u] + totals[u]) for u in range(3))
+    vectors = (_locally(couplings, m, u) + 2 * (turned[u] + totals[u]) for u in _XYZ)
     return Correlated(tuple(vectors), tuple(cumulants))
 
 
@@ -105,7 +107,8 @@ def runge_kutta(
 
 def at_factors(couplings: Couplings, factors: jax.Array) -> Couplings:
     """Sum the pieces with their `factors` (P,)."""
-    return Couplings(*jax.tree.map(partial(_matmul, factors), couplings[:3]), couplings.neighbours)
+    local, fields, shared = jax.tree.map(partial(_matmul, factors), couplings[:3])
+    return Couplings(local, fields, shared, couplings.neighbours)
 
 
 def _mean_field(couplings: Couplings, vectors: Vectors) -> list[jax.Array]:
@@ -119,7 +122,7 @@ def _mean_field(couplings: Couplings, vectors: Vectors) -> list[jax.Array]:
     return fields
 
 
-def _stored(arrays: T, number: jax.Array) -> T:
+def _stored(arrays: T, number: ArrayLike) -> T:
     """Return `arrays`, which XLA must now write to memory. The `number` is any that is finite.
 
     XLA would otherwise compute H a second time within its transpose, without vector instructions,
@@ -143,4 +146,4 @@ def _turns(u: int) -> list[tuple[int, int, int]]:
 
 def cross(first: Any, second: Any) -> list[Any]:
     """Return the cross product of two vectors whose components are arrays, or 0."""
-    return [sum(sign * first[a] * second[b] for a, b, sign in _turns(u)) for u in range(3)]
+    return [sum(sign * first[a] * second[b] for a, b, sign in _turns(u)) for u in _XYZ]

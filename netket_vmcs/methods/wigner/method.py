@@ -25,7 +25,7 @@ from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Sampler
 from netket_vmcs.numerics.threads import with_one_blas_thread
 
 from .couplings import OTHER_TERMS, Couplings, can_hold
-from .plan import Length, Plan, lengths_for
+from .plan import Plan, lengths_for
 from .pool import Pool
 from .rounds import Rounds
 from .state import Batch, WignerSamples
@@ -54,7 +54,7 @@ class WignerMethod:
         times = np.asarray(task.times)
         rates = mean_rates(model, times[0], times[-1])
         n_steps = rates.sum(axis=0).max() * np.ptp(times) / TUNING.first_step + len(times)
-        plan = self._plan(task, (Length(1, 1),) * 2)
+        plan = self._plan(task, TUNING.short_noise)
         each = plan.work(n_sites, 2 * n_sites**2, n_steps, len(times))
         if not plan.lengths or task.observables.longest > 2:
             return Cost(np.inf, "plain samples have no error estimate", least_work=each)
@@ -72,8 +72,7 @@ class WignerMethod:
 
     def over_draws(self, task: Task, budget: Budget, draws: Draws | None) -> Approximations:
         sampler = Sampler(budget, self.name, task.seed, task.stream)
-        ladder = lengths_for(Couplings.of(task.model.pieces, len(task.dims)))
-        plan = self._plan(task, ladder[0])
+        plan = self._plan(task, lengths_for(Couplings.of(task.model.pieces, len(task.dims))))
         if plan.lengths and draws is None:
             # Plain samples are quick, and give values even if the time ends soon after them.
             yield next(_refined(Pool(task, plan._replace(lengths=())), sampler, None))
@@ -81,10 +80,10 @@ class WignerMethod:
             pool = Pool(task, plan)
             for found in _refined(pool, sampler, draws):
                 yield found
-                if (plan := _mended(pool, found, ladder)) != pool.plan:
+                if (plan := _mended(pool, found)) != pool.plan:
                     break
 
-    def _plan(self, task: Task, lengths: tuple[Length, ...]) -> Plan:
+    def _plan(self, task: Task, lengths: tuple[float, ...]) -> Plan:
         """Return the plan with cumulants, or without them if they do not fit."""
         plan = Plan.for_sites(len(task.dims), lengths)
         return plan if plan.fits(task) else plan._replace(lengths=())
@@ -98,7 +97,7 @@ class PlainWignerMethod(WignerMethod):
     def assess(self, task: Task) -> Cost | Refusal:
         return _refusal(task) or Cost(np.inf, "'wigner' begins with it", least_work=np.inf)
 
-    def _plan(self, task: Task, lengths: tuple[Length, ...]) -> Plan:
+    def _plan(self, task: Task, lengths: tuple[float, ...]) -> Plan:
         return Plan.for_sites(len(task.dims))
 
 
@@ -173,11 +172,11 @@ def _add(records: Iterator[Record], pool: Pool, budget: Budget) -> None:
         budget.charge(work)
 
 
-def _mended(pool: Pool, found: Approximation, ladder: list[tuple[Length, ...]]) -> Plan:
+def _mended(pool: Pool, found: Approximation) -> Plan:
     """Return the plan with shorter noise or shorter steps if `found` needs them."""
     task, plan = pool.task, pool.plan
-    if plan.lengths in ladder[:-1] and pool.lost.mean.max() > TUNING.most_lost:
-        return plan._replace(lengths=ladder[ladder.index(plan.lengths) + 1])
+    if plan.lengths == TUNING.long_noise and pool.lost.mean.max() > TUNING.most_lost:
+        return plan._replace(lengths=TUNING.short_noise)
     truncation = found.errors[TRUNCATION]
     # Where samples with cumulants diverge, shorter steps would not mend them.
     counts = np.isfinite(truncation) | (not plan.lengths)

@@ -14,7 +14,7 @@ import numpy as np
 from netket_vmcs.ansatz.products import Products
 
 from .couplings import Couplings
-from .equations import AXES, Correlated, Vectors, at_factors, cross
+from .equations import Vectors, at_factors, cross
 
 _ALONG_Z = 1e-6
 
@@ -45,27 +45,6 @@ def initial_noise(
     return np.broadcast_to(of_samples(start.vectors), noise.shape), noise
 
 
-@jax.jit
-def with_lengths(
-    vectors: jax.Array, noise: jax.Array, local: jax.Array, collective: jax.Array
-) -> Correlated:
-    """Add `noise` (3, N, S) to the `vectors`, with one length for its mean and one for the rest.
-
-    The mean over the sites gives the collective spin its fluctuations, which cumulants of second
-    order cannot follow far. The correlations that its longer noise brings are taken off C again.
-    """
-    n_sites = vectors.shape[1]
-    excess = collective - local
-    identity = jnp.eye(3, dtype=vectors.dtype)[..., None]
-    Q = identity[..., None] - vectors[:, None] * vectors
-    noisy = vectors + local * noise + excess * (Q * noise.mean(axis=1)[:, None]).sum(axis=1)
-    between = (2 * local * excess * identity + excess**2 * Q.mean(axis=2)) / n_sites
-    left = (Q[:, :, None] * between[:, :, None]).sum(axis=1)
-    is_pair = ~jnp.eye(n_sites, dtype=bool)[..., None]
-    cumulants = (-sum(left[u, a, :, None] * Q[a, v] for a in range(3)) * is_pair for u, v in AXES)
-    return Correlated(tuple(noisy), tuple(cumulants))
-
-
 class SharedField(NamedTuple):
     """Random fields whose covariance between different sites is the G of one piece.
 
@@ -84,11 +63,11 @@ def shared_fields(couplings: Couplings) -> dict[int, SharedField]:
     n_pieces, *_, n_sites = couplings.local.shape
     blocks = couplings.dense().shared if couplings.shared else {}
     for piece in (k for k in range(n_pieces) if any(block[k].any() for block in blocks.values())):
-        matrix = np.zeros((3, n_sites, 3, n_sites))
+        by_axes = np.zeros((3, n_sites, 3, n_sites))
         for (a, b), block in blocks.items():
-            matrix[a, :, b] = block[piece]
-        matrix = matrix.reshape(3 * n_sites, -1)
-        is_used = matrix.any(axis=0)
+            by_axes[a, :, b] = block[piece]
+        matrix = by_axes.reshape(3 * n_sites, -1)
+        is_used = np.asarray(matrix.any(axis=0))
         values, vectors = np.linalg.eigh(matrix)
         spreads = np.sqrt([values - values[0], values[-1] - values])
         roots = is_used[:, None] * vectors * spreads[:, None]

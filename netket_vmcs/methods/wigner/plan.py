@@ -22,13 +22,6 @@ _BYTES_PER_PAIR = 400
 """A step with cumulants holds about eleven copies of nine numbers for each pair of each sample."""
 
 
-class Length(NamedTuple):
-    """The length λ of the noise: that of its mean over the sites, and that of the rest."""
-
-    local: float
-    collective: float
-
-
 class Plan(NamedTuple):
     """The settings of all rounds of one run.
 
@@ -41,11 +34,11 @@ class Plan(NamedTuple):
 
     n_plain: int
     n_correlated: int
-    lengths: tuple[Length, ...]
+    lengths: tuple[float, ...]
     step: float
 
     @classmethod
-    def for_sites(cls, n_sites: int, lengths: tuple[Length, ...] = ()) -> "Plan":
+    def for_sites(cls, n_sites: int, lengths: tuple[float, ...] = ()) -> "Plan":
         """Choose the sizes. They depend on no machine, so that the random numbers do not."""
         n_plain = _power_of_two(_PLAIN_ENTRIES / n_sites, 64, 2048)
         fewest = _LANES if n_sites <= _MOST_WITH_LANES else 1
@@ -85,12 +78,10 @@ class Plan(NamedTuple):
         return int(min(ALL_THREADS, (device_bytes() - RUNTIME_BYTES) / 2 // each))
 
 
-def lengths_for(couplings: Couplings) -> list[tuple[Length, ...]]:
-    """Return pairs of lengths, the most accurate first, and then ever more stable ones."""
-    long, short = TUNING.long_noise, TUNING.short_noise
-    ladder = [tuple(map(Length, *own)) for own in ((long, long), (short, long), (short, short))]
+def lengths_for(couplings: Couplings) -> tuple[float, float]:
+    """Return the two lengths of the noise, between which the truncation error is least."""
     is_along_one = _main_axis(couplings)[1] >= TUNING.one_axis and not couplings.shared
-    return ladder if is_along_one else ladder[1:]
+    return TUNING.long_noise if is_along_one else TUNING.short_noise
 
 
 def is_classical_ising(couplings: Couplings, start: Products) -> bool:

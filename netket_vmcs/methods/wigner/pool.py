@@ -76,7 +76,7 @@ class Curves(NamedTuple):
             truncation += self.correction_share * correction
         has_estimate = self.has_estimate[rows]
         if len(has_estimate) != len(values):
-            has_estimate = has_estimate.all(axis=0)
+            has_estimate = np.all(has_estimate, axis=0, keepdims=True)
         return {
             SAMPLING: noise if len(self.scattered) > 1 else noise + np.inf,
             TIME_STEPS: spread_in_time(task, distance(self.finer)),
@@ -89,7 +89,7 @@ class Pool:
 
     Attributes:
         count: The number of rounds so far.
-        lost: The share of the samples that have diverged, for each length and time.
+        lost: The share of the samples' sites that have diverged, for each length and time.
     """
 
     def __init__(self, task: Task, plan: Plan) -> None:
@@ -163,7 +163,7 @@ class Pool:
         means = np.array([group.mean for group in groups])
         plain = means[:, PLAIN]
         shape = plain.shape[1:]
-        chosen, by_length, weights = plain, means[:, CORRELATED:], np.zeros((1, self._n_times))
+        chosen, by_length, weights = plain, means[:, CORRELATED:], np.zeros((2, self._n_times))
         has_estimate = np.full(shape, self._is_uncoupled) | (np.arange(self._n_times) == 0)
         correction_share = np.zeros(self._n_times)
         if self.plan.lengths:
@@ -174,7 +174,7 @@ class Pool:
             lost = self.lost.mean.mean(axis=0)
             is_sound = np.broadcast_to(lost <= TUNING.hopeless, shape).copy()
             is_sound[np.flatnonzero(self._long_rows())] = False
-            chosen = np.where(is_sound, by_length.mean(axis=1), plain)
+            chosen = np.where(is_sound, np.average(by_length, 1, self._shares), plain)
             has_estimate |= is_sound
             by_length = np.where(is_sound, by_length, plain[:, None])
             correction_share = TUNING.over_correction * (not self._is_ising) + lost
@@ -187,7 +187,12 @@ class Pool:
             values, scattered, values + self._change.mean, average(by_length), average(plain),
             correction_share, has_estimate,
         )  # fmt: skip
-        return curves, weights.mean(axis=0)
+        return curves, np.dot(self._shares, weights)
+
+    @property
+    def _shares(self) -> list[float]:
+        """The share of each length in the values. For Ising spins the longer is nearly exact."""
+        return [1, 0] if self._is_ising and self.plan.lengths == TUNING.long_noise else [0.5, 0.5]
 
     def _long_rows(self) -> np.ndarray:
         """Tell for each observable whether it has a string on more than two sites."""
@@ -234,8 +239,9 @@ class Pool:
             if is_hopeless.any():
                 time = self.task.model.clock(np.asarray(self.task.times)[is_hopeless.argmax()])
                 message = (
-                    f"By t = {time:g}, over {TUNING.hopeless:.0%} of the samples with cumulants "
-                    f"have diverged. From there on the values are {_SEMICLASSICAL}."
+                    f"By t = {time:g}, samples with cumulants have diverged on over "
+                    f"{TUNING.hopeless:.0%} of their sites. From there on the values are "
+                    f"{_SEMICLASSICAL}."
                 )
         return [Caveat(message, is_lasting=True)]
 

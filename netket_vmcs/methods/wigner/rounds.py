@@ -17,13 +17,14 @@ from netket_vmcs.operators.symmetry.group import Group
 
 from .couplings import OTHER_TERMS, Couplings, can_hold
 from .equations import (
+    AXES,
     Correlated,
     Vectors,
     correlated_velocity,
     plain_velocity,
     runge_kutta,
 )
-from .noise import initial_noise, kicks, shared_fields, with_lengths
+from .noise import initial_noise, kicks, shared_fields
 from .plan import Plan, is_classical_ising
 from .state import Batch, moments_of
 from .tuning import TUNING
@@ -36,7 +37,7 @@ PLAIN, COMPANIONS, CORRELATED = 0, 1, 2
 
 
 class Family(NamedTuple):
-    """The samples with cumulants for one length of the noise, and which sites (N, S) have diverged."""
+    """The samples with cumulants for one length of noise, and which sites (N, S) have diverged."""
 
     samples: Correlated
     is_lost: jax.Array
@@ -97,7 +98,7 @@ class Rounds:
                 lost.append(shares)
                 if self._task.keeps_states or time == len(self._times) - 1:
                     kept.append([*map(in_laboratory, batches)] if in_laboratory else batches)
-            record = self._traits | {"values": np.moveaxis(values, 0, -1)}
+            record = self._traits | {"values": np.stack(values, axis=-1)}
             if is_repeated:
                 # The shorter noise is the less chaotic, and so shows the bias of the steps better.
                 finer = self._batches(plan._replace(lengths=plan.lengths[1:]), generator(), 2)
@@ -143,11 +144,12 @@ class Rounds:
         n_sites, count = len(self._task.dims), plan.n_correlated
         means, noise = initial_noise(self._task.start, rng, plan.n_plain)
         plain = tuple(map(jnp.asarray, means + noise))
-        first = means[..., :count], noise[..., :count]
-        is_lost = jnp.zeros((n_sites, count), bool)
-        families = [
-            Family(with_lengths(*first, *map(np.float32, own)), is_lost) for own in plan.lengths
-        ]
+        families = []
+        for length in plan.lengths:
+            vectors = tuple(map(jnp.asarray, means[..., :count] + length * noise[..., :count]))
+            cumulants = (jnp.zeros((n_sites, n_sites, count), np.float32),) * len(AXES)
+            is_lost = jnp.zeros((n_sites, count), bool)
+            families.append(Family(Correlated(vectors, cumulants), is_lost))
         factors, weights = self._factors(n_parts)
         none = (jnp.zeros_like(plain[0]),) * 3
         for node in range(len(self._nodes)):
@@ -164,7 +166,7 @@ class Rounds:
                 self._check_time()
                 plain = _plain_step(self._couplings, part, plain, shared)
                 families = [
-                    _correlated_step(self._dense, part, family, own, np.float32(length.local))
+                    _correlated_step(self._dense, part, family, own, np.float32(length))
                     for family, length in zip(families, plan.lengths, strict=True)
                 ]
                 own = shared = none
@@ -172,7 +174,7 @@ class Rounds:
                 jax.block_until_ready((plain, families))
 
     def _factors(self, n_parts: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the factors (steps, `n_parts`, 3, P) of the steps, and the weights of the kicks."""
+        """Return the factors (steps, `n_parts`, 3, P) of the steps, and the kicks' weights."""
         n_steps = len(self._nodes) - 1
         places = np.arange(3 * n_parts * n_steps + 1) / (3 * n_parts)
         thirds = self._schedule.weights(np.interp(places, np.arange(n_steps + 1), self._nodes))
@@ -198,7 +200,7 @@ def _plain_step(couplings: Couplings, factors: jax.Array, plain: Vectors, kick: 
 def _correlated_step(
     couplings: Couplings, factors: jax.Array, family: Family, kick: Vectors, length: jax.Array
 ) -> Family:
-    """Make one step. A site that has diverged loses its cumulants, and gets its first length back."""
+    """Make one step. A site that diverges loses its cumulants, and goes on from its last vector."""
     (vectors, cumulants), is_lost = family
     count = is_lost.shape[1]
     vectors = tuple(m + length * dm[:, :count] for m, dm in zip(vectors, kick, strict=True))
@@ -207,8 +209,10 @@ def _correlated_step(
     # A comparison is false for NaN too.
     is_small = reduce(jnp.logical_and, (jnp.abs(c) < TUNING.diverged for c in moved.cumulants))
     is_sound = is_small.all(axis=0) & (norms < TUNING.diverged)
+    # That vector is cut to the length that it had at the start.
     scale = jnp.minimum(jnp.sqrt((1 + 2 * length**2) / sum(m**2 for m in vectors)), 1)
-    vectors = tuple(map(partial(jnp.where, is_sound), moved.vectors, (scale * m for m in vectors)))
+    pairs = zip(moved.vectors, vectors, strict=True)
+    vectors = tuple(jnp.where(is_sound, new, scale * old) for new, old in pairs)
     cumulants = tuple(jnp.where(is_sound[:, None] & is_sound, c, 0) for c in moved.cumulants)
     return Family(Correlated(vectors, cumulants), is_lost | ~is_sound)
 

@@ -14,7 +14,7 @@ from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.symmetry.group import Group
 
 _GATHER_COST = 100
-"""Looking up the sites of one string takes about as long as this many entries of a matrix product."""
+"""Looking up the sites of one string takes as long as this many entries of a matrix product."""
 _CHUNK = 2**22
 """Strings are measured in groups whose temporary arrays have about this many numbers."""
 

@@ -15,19 +15,19 @@ class WignerTuning:
     one_axis: float = 0.9
     """Couplings count as along one axis if that has this share of their summed squares."""
     diverged: float = 6.0
-    """A sample has diverged once any of its numbers is this large. Sound ones stay below 3."""
+    """A site of a sample has diverged once its vector or a cumulant is this large."""
     most_lost: float = 0.03
-    """The short noise replaces the long one if more than this share of samples diverges."""
+    """The short noise replaces the long one if more than this share of the sites diverges."""
     hopeless: float = 0.15
     """There is no error estimate once more than this share has diverged."""
-    over_lengths: float = 0.8
-    """The truncation error counts this share of the difference between the two lengths."""
-    over_correction: float = 0.15
+    over_lengths: float = 1.0
+    """The truncation error counts this multiple of the difference between the two lengths."""
+    over_correction: float = 0.2
     """It adds this share of the difference from plain samples."""
     over_neighbours: float = 0.2
     """Any string errs by at least this share of that difference in the moments of neighbours."""
     over_lost: float = 1.0
-    """A sample that has diverged errs by this much in any string."""
+    """A string errs by this many times the share of the sites that have diverged."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
     step_share: float = 0.2
