@@ -203,8 +203,8 @@ SCALES = {
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
         typical_bias typical_samples typical_spread work_per_draw""",
     "wigner": """long_noise short_noise one_axis diverged most_lost hopeless over_lengths
-        over_correction over_neighbours over_lost first_step step_share work_per_pair
-        work_per_site work_per_flop handicap typical_spread fewest_sites""",
+        over_ising_lengths over_correction over_neighbours over_lost first_step step_share
+        work_per_pair work_per_site work_per_flop handicap typical_spread fewest_sites""",
 }
 """The fields that are sizes, limits, costs or factors of an estimate, and must have some value."""
 COMPILED = ("weight_shift", "parameter_slack", "pull", "collective_shift", "collective_pull")

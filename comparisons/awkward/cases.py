@@ -209,9 +209,9 @@ def draw_for(ansatz: str, seed: int) -> Case:
 
 def _is_sampled(case: Case) -> bool:
     """Tell whether a case has only terms on pairs, jumps on single sites, and no stiff rate."""
-    system = case.solved
-    terms = [*system.hamiltonian, *(term for drive in system.drives for term in drive.terms)]
-    jumps = [term for jump in system.jumps for term in jump]
+    parts = [case.solved, *case.solved.drives]
+    terms = [term for part in parts for term in part.hamiltonian]
+    jumps = [term for part in parts for jump in part.jumps for term in jump]
     strongest = max((abs(term[0]) ** 2 for term in jumps), default=0)
     is_short = all(len(on) <= 2 for *_, on in terms) and all(len(on) == 1 for *_, on in jumps)
     return is_short and strongest * case.times[-1] < 50

@@ -6,6 +6,7 @@ from math import ceil
 
 import numpy as np
 
+from netket_vmcs.ansatz.averaged import Averaged
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.methods.capabilities import Draws, InLaboratory, Record
 from netket_vmcs.methods.interface import (
@@ -17,7 +18,6 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Refusal,
     Task,
-    remedy_for_start,
 )
 from netket_vmcs.methods.schedule import mean_rates
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
@@ -75,7 +75,7 @@ class WignerMethod:
         plan = self._plan(task, lengths_for(Couplings.of(task.model.pieces, len(task.dims))))
         if plan.lengths and draws is None:
             # Plain samples are quick, and give values even if the time ends soon after them.
-            yield next(_refined(Pool(task, plan._replace(lengths=())), sampler, None))
+            yield next(_refined(Pool(task, plan._replace(lengths=())), sampler, None, n_repeated=0))
         while True:
             pool = Pool(task, plan)
             for found in _refined(pool, sampler, draws):
@@ -108,9 +108,8 @@ def _refusal(task: Task) -> Refusal | None:
     if set(task.dims) != {2}:
         return Refusal("Phase-space samples take only sites with two levels.", "Use ansatz='auto'.")
     if task.origin is not None or task.start.weights.min() < 0:
-        remedy = (
-            "Use ansatz='auto'." if task.origin is None else remedy_for_start(task.origin.state)
-        )
+        is_averaged = task.origin is not None and task.origin.state.name == Averaged.name
+        remedy = "Solve for all times in one call." if is_averaged else "Use ansatz='auto'."
         return Refusal("Phase-space samples start from a mixture of product states.", remedy)
     if not all(map(can_hold, task.model.pieces)):
         return OTHER_TERMS
@@ -123,14 +122,16 @@ def _refusal(task: Task) -> Refusal | None:
     return None
 
 
-def _refined(pool: Pool, sampler: Sampler, draws: Draws | None) -> Iterator[Approximation]:
+def _refined(
+    pool: Pool, sampler: Sampler, draws: Draws | None, n_repeated: int = _REPEATED
+) -> Iterator[Approximation]:
     """Add ever more rounds to `pool`, and yield its average after each few."""
     task, plan, budget = pool.task, pool.plan, sampler.budget
     name = f"samples {plan}"
     n_threads = plan.n_threads(len(task.dims))
 
     def run(rounds: Rounds, number: int, in_laboratory: InLaboratory | None = None) -> Record:
-        return rounds.run(partial(sampler.generator, number), number < _REPEATED, in_laboratory)
+        return rounds.run(partial(sampler.generator, number), number < n_repeated, in_laboratory)
 
     def of_draw(own: Task, number: int, in_laboratory: InLaboratory) -> Record:
         if refusal := _refusal(own):

@@ -43,6 +43,7 @@ class Curves(NamedTuple):
         finer: The values with steps of half the length.
         by_length: The values for each length of the noise, (2, M, T), if there are cumulants.
         plain: The values of the plain samples.
+        length_share: The share of the difference between the lengths that counts as an error.
         correction_share: The share (T,) of the difference from `plain` that counts as an error.
         has_estimate: Where the truncation error can be estimated, (M, T).
     """
@@ -52,6 +53,7 @@ class Curves(NamedTuple):
     finer: np.ndarray
     by_length: np.ndarray
     plain: np.ndarray
+    length_share: float
     correction_share: np.ndarray
     has_estimate: np.ndarray
 
@@ -71,7 +73,7 @@ class Curves(NamedTuple):
         noise = np.sqrt(np.mean([distance(own) ** 2 for own in self.scattered], axis=0))
         truncation = np.zeros(values.shape)
         if len(self.by_length):
-            truncation += TUNING.over_lengths * sum(map(distance, self.by_length))
+            truncation += self.length_share * sum(map(distance, self.by_length))
             correction = np.where(self.correction_share > 0, distance(self.plain), 0)
             truncation += self.correction_share * correction
         has_estimate = self.has_estimate[rows]
@@ -177,7 +179,7 @@ class Pool:
             chosen = np.where(is_sound, np.average(by_length, 1, self._shares), plain)
             has_estimate |= is_sound
             by_length = np.where(is_sound, by_length, plain[:, None])
-            correction_share = TUNING.over_correction * (not self._is_ising) + lost
+            correction_share = TUNING.over_correction * (not self._is_nearly_exact) + lost
         average = partial(np.average, axis=0, weights=counts)
         values = average(chosen)
         n_groups = len(groups)
@@ -185,14 +187,20 @@ class Pool:
         scattered = values + (scales / self.count**0.5)[:, None, None] * (chosen - values)
         curves = Curves(
             values, scattered, values + self._change.mean, average(by_length), average(plain),
+            TUNING.over_ising_lengths if self._is_nearly_exact else TUNING.over_lengths,
             correction_share, has_estimate,
         )  # fmt: skip
         return curves, np.dot(self._shares, weights)
 
     @property
+    def _is_nearly_exact(self) -> bool:
+        """Whether classical Ising spins have been run with noise of full length."""
+        return self._is_ising and self.plan.lengths == TUNING.long_noise
+
+    @property
     def _shares(self) -> list[float]:
-        """The share of each length in the values. For Ising spins the longer is nearly exact."""
-        return [1, 0] if self._is_ising and self.plan.lengths == TUNING.long_noise else [0.5, 0.5]
+        """The share of each length in the values."""
+        return [1, 0] if self._is_nearly_exact else [0.5, 0.5]
 
     def _long_rows(self) -> np.ndarray:
         """Tell for each observable whether it has a string on more than two sites."""
@@ -205,7 +213,7 @@ class Pool:
         if not self.plan.lengths:
             return np.zeros(self._n_times)
         correction = np.abs(curves.values - curves.plain)[n_rows:].max(axis=0)
-        least = TUNING.over_neighbours * correction * (not self._is_ising)
+        least = TUNING.over_neighbours * correction * (not self._is_nearly_exact)
         least += TUNING.over_lost * self.lost.mean.mean(axis=0)
         return spread_in_time(self.task, least[None])[0]
 
@@ -215,10 +223,11 @@ class Pool:
         """Return the kept states, given the control's `weights` and a string's `errors`, (T,)."""
         dims = self.task.dims
         group = Group.of(None, len(dims))
+        n_kept = sum(vectors.shape[-1] for vectors in self._vectors)
         states = []
         for time in range(-len(self._vectors[0]), 0):
             batches = [Batch(group, dims, vectors[time]) for vectors in self._vectors]
-            noise_factor = (self.count / len(batches)) ** 0.5
+            noise_factor = (self.count * self.plan.n_plain / n_kept) ** 0.5
             if self.plan.lengths and has_cumulants[time]:
                 factors = np.array([*self._shares, -weights[time]], np.float32)
                 pairs = zip(batches, self._moments, strict=True)

@@ -32,6 +32,9 @@ from .tuning import TUNING
 _FROM_THIRDS = np.array([[11, -7, 2], [-0.25, 6.5, -0.25], [2, -7, 11]]) / 2
 """Gives a parabola at a step's start, middle and end, times the step, from its three integrals."""
 
+_KEPT_BESIDE_MOMENTS = 256
+"""Beside the moments of pairs, a round keeps this many plain samples for longer strings."""
+
 PLAIN, COMPANIONS, CORRELATED = 0, 1, 2
 """The rows of a round's values: all plain samples; the first of them; those with each length."""
 
@@ -105,7 +108,8 @@ class Rounds:
                 again = [self._values(own[-1], time) for time, (own, _) in enumerate(finer)]
                 record["change"] = np.transpose(again) - record["values"][-1]
                 record["work"] *= 2 if plan.lengths else 3
-        record["vectors"] = np.array([batches[PLAIN].vectors for batches in kept])
+        count = _KEPT_BESIDE_MOMENTS if plan.lengths else plan.n_plain
+        record["vectors"] = np.array([batches[PLAIN].vectors[..., :count] for batches in kept])
         if plan.lengths:
             record["lost"] = np.transpose(lost)
             record["moments"] = np.array([*map(_moments_and_control, kept)])

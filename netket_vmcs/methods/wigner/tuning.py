@@ -22,6 +22,8 @@ class WignerTuning:
     """There is no error estimate once more than this share has diverged."""
     over_lengths: float = 1.0
     """The truncation error counts this multiple of the difference between the two lengths."""
+    over_ising_lengths: float = 0.5
+    """It counts this share for classical Ising spins, whose values are those of the full length."""
     over_correction: float = 0.2
     """It adds this share of the difference from plain samples."""
     over_neighbours: float = 0.2
