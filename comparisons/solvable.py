@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any
 
@@ -42,7 +42,7 @@ class Spins:
     answer: Callable[[], dict[str, Any]] | None = None
     watched: int | None = None
 
-    @property
+    @cached_property
     def hilbert(self) -> Any:
         return nk.hilbert.Spin(1 / 2, self.n)
 

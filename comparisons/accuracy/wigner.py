@@ -13,7 +13,7 @@ import netket_vmcs as vmcs
 from comparisons import weak_damping
 from comparisons.common import Study, table
 
-FIRST_SEED, SIZE, TOL, MAX_SECONDS = 1000, 200, 3e-2, 20
+FIRST_SEED, SIZE, TOL, MAX_SECONDS = 1000, 200, 3e-2, 15
 
 
 def answer(seed: int) -> dict[str, Any]:

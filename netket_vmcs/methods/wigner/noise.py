@@ -5,6 +5,7 @@ noise. Samples with cumulants carry λ² of it, and their equations account for 
 without a mean leaves the average state as it is, so no choice here adds an error of its own.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -112,7 +113,21 @@ def kicks(
 
 
 def _with_covariance(covariance: jax.Array, signs: jax.Array) -> Vectors:
-    """Mix independent `signs` (3, N, S) so that they have the positive part of a `covariance`."""
-    values, axes = jnp.linalg.eigh(covariance)
-    root = (axes * jnp.sqrt(jnp.maximum(values, 0))[:, None]) @ axes.mT
-    return tuple(sum(root[:, u, a, None] * signs[a] for a in range(3)) for u in range(3))  # type: ignore[misc]
+    """Mix independent `signs` (3, N, S) so that they have a `covariance` (N, 3, 3).
+
+    This is Cholesky's factorisation, cut so that no variance is exceeded if the matrix is not
+    positive. It is written out, since JAX's batched linear algebra on a CPU can hang if several
+    threads call it at once.
+    """
+    rows: list[list[jax.Array]] = []
+    for u in range(3):
+        row: list[jax.Array] = []
+        for a in range(u + 1):
+            left = jnp.sqrt(jnp.maximum(covariance[:, u, u] - sum(x**2 for x in row), 0))
+            if a < u:
+                rest = covariance[:, u, a] - sum(x * rows[a][k] for k, x in enumerate(row))
+                left = jnp.where(rows[a][a] > 0, jnp.clip(rest / rows[a][a], -left, left), 0)
+            row.append(left)
+        rows.append(row)
+    terms = ([x[:, None] * signs[a] for a, x in enumerate(row)] for row in rows)
+    return tuple(reduce(jnp.add, own) for own in terms)

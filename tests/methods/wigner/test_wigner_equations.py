@@ -118,3 +118,15 @@ def test_listed_neighbours_give_the_same_field_as_full_matrices():
     both = [plain_velocity(at_factors(c, jnp.ones(1)), vectors) for c in (listed, listed.dense())]
     np.testing.assert_allclose(*both, atol=1e-10)
     assert np.abs(both[0]).max() > 1
+
+
+def test_the_noise_of_decay_keeps_the_second_moments_of_a_spin():
+    hi, n, rate = nk.hilbert.Spin(1 / 2, 1), np.array([0.5, -0.3, 0.6]), 0.01
+    model = read_model(vmcs.Lindbladian(None, [nk.operator.spin.sigmam(hi, 0)], [rate]), None)
+    couplings, rng, count = Couplings.of(model.pieces, 1), np.random.default_rng(0), 200_000
+    vectors = tuple(jnp.array(sum(initial_noise(Products(np.ones(1), n[None, None]), rng, count))))
+    bits = rng.integers(256, size=(1, 1, count), dtype=np.uint8)
+    kick = np.array(kicks(couplings, {}, np.float32([1]), vectors, bits)[0])[:, 0]
+    drift = np.array(plain_velocity(at_factors(couplings, jnp.ones(1)), vectors))[:, 0]
+    moved = drift @ np.array(vectors)[:, 0].T
+    assert np.abs(moved + moved.T + kick @ kick.T).max() < 0.03 * rate * count
