@@ -17,6 +17,7 @@ nav:
       - tutorials/rydberg_pulse.md
       - tutorials/shots.md
       - tutorials/echo.md
+      - tutorials/dipolar.md
       - tutorials/superradiance.md
       - tutorials/light.md
       - tutorials/fit.md
@@ -38,6 +39,7 @@ nav:
       - method.md
       - cumulants.md
       - trajectories.md
+      - wigner.md
       - closure.md
       - solving.md
   - Measurements:

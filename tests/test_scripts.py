@@ -29,7 +29,7 @@ COMPARISONS = [
     if "__main__" in path.read_text()
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
-SMALLER |= {"fit": ["2"], "squeezing": ["3"], "echo": ["4"]}
+SMALLER |= {"fit": ["2"], "squeezing": ["3"], "echo": ["4"], "dipolar": ["3"]}
 LIGHT = ("accuracy.ordered", "speed.regimes", "speed.transport")
 HEAVY = ("large_lattice", "light", "squeezing", "superradiance")
 
@@ -145,7 +145,7 @@ def test_an_example_draws_its_figure_and_warns_only_if_it_means_to(script, run, 
     with warnings.catch_warnings(record=True, action="always") as caught:
         run(runpy.run_path, script, *SMALLER.get(script.stem, []))
     warned = any(warning.category is vmcs.AccuracyWarning for warning in caught)
-    assert warned == (script.stem == "large_lattice")
+    assert warned == (script.stem in ("large_lattice", "dipolar"))
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 
 

@@ -204,11 +204,19 @@ def cut_short(budget: Budget, reached: float | None = None, last: float = np.inf
     return Caveat(f"`max_seconds` (now {budget.max_seconds:g}) ran out {where}. Raise it.", True)
 
 
-ErrorsOf: TypeAlias = Callable[
-    [list[int], Callable[[np.ndarray], np.ndarray]], Mapping[str, np.ndarray]
-]
-"""Takes some rows, and a function from their values (rows, T) to (1, T). It returns errors (1, T),
-perhaps with earlier times at the front."""
+class JointErrors(NamedTuple):
+    """The errors of a method that knows how those of its observables are correlated.
+
+    The arrays may have more times at the front than the `Approximation` that holds this.
+
+    Attributes:
+        parts: The method's own errors of its M observables, each (M, T).
+        of_function: Takes some rows, and a function from their values (rows, T) to (1, T). It
+            returns the same parts for that function, each (1, T).
+    """
+
+    parts: Mapping[str, np.ndarray]
+    of_function: Callable[[list[int], Callable[[np.ndarray], np.ndarray]], Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -231,8 +239,7 @@ class Approximation:
         earlier_weight: The share of the difference from the run before that counts as error.
         shown_parts: The parts of the error that `RandomSample.own_error` of the states shows anew.
         only_noise_falls: Whether all later approximations differ only in their number of samples.
-        errors_of: If the method knows how the errors of its observables are correlated, this gives
-            the parts of the error of a function of them.
+        joint: What the method knows of the error of a function of several observables.
     """
 
     values: np.ndarray
@@ -246,7 +253,7 @@ class Approximation:
     earlier_weight: float = 1.0
     shown_parts: Sequence[str] = ()
     only_noise_falls: bool = False
-    errors_of: ErrorsOf | None = None
+    joint: JointErrors | None = None
 
     @property
     def error(self) -> np.ndarray:

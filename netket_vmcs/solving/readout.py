@@ -41,7 +41,7 @@ class Readout:
             entries = [self._entry(name, found) for name in self.names]
             values = np.array([values for values, _ in entries])
             errors = {part: np.array([own[part] for _, own in entries]) for part in found.errors}
-            self._last = found, replace(found, values=values, errors=errors, errors_of=None)
+            self._last = found, replace(found, values=values, errors=errors, joint=None)
         return self._last[1]
 
     def per_entry(self, per_operator: np.ndarray, for_functions: float) -> np.ndarray:
@@ -71,20 +71,20 @@ class Readout:
         errors = {part: error[rows] for part, error in found.errors.items()}
         if name not in self._functions:
             return found.values[rows[0]], {part: error[0] for part, error in errors.items()}
-        if found.errors_of is None:
+        if found.joint is None:
             return self._propagated(name, found.values[rows], errors)
 
         def function(columns: np.ndarray) -> np.ndarray:
             return np.array([[self._value(name, self._arguments(name, c)) for c in columns.T]])
 
-        # The method accounts for its own errors. Those that it knows nothing of are propagated.
-        own = found.errors_of(rows, function)
-        others = {
-            part: np.zeros(error.shape) if part in own else error for part, error in errors.items()
-        }
-        values, parts = self._propagated(name, found.values[rows], others)
-        for part, error in own.items():
-            parts[part] = np.where(np.isfinite(values), error[0, -len(values) :], np.inf)
+        # Only what has been added to the method's own errors is propagated from the arguments.
+        n_times = found.values.shape[1]
+        for part, own in found.joint.parts.items():
+            is_raised = errors[part] > (own := own[rows, -n_times:])
+            errors[part] = np.where(is_raised, errors[part], 0) - np.where(is_raised, own, 0)
+        values, parts = self._propagated(name, found.values[rows], errors)
+        for part, error in found.joint.of_function(rows, function).items():
+            parts[part] += error[0, -n_times:]
         return values, parts
 
     def _propagated(

@@ -123,7 +123,9 @@ def with_reserve(
     Later calls of a loop can then go on from it for a while, before its noise is too large again.
     """
     for found in approximations:
-        if isinstance(found, Approximation) and SAMPLING in found.shown_parts:
+        # No later call goes on from the members of a truncated sample.
+        parts = found.shown_parts if isinstance(found, Approximation) else ()
+        if isinstance(found, Approximation) and SAMPLING in parts and TRUNCATION not in parts:
             goal = 2 * budget.work if is_enough(found) else 0.0
             with suppress(OutOfBudget, LimitReached):
                 while budget.work < goal and (later := next(approximations, None)):

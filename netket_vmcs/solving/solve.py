@@ -74,7 +74,9 @@ def solve(
             at that time comes after them.
         ansatz: "coherent" for the paper's mixture of products, "cumulants", "exact" for a small
             system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
-            the equations of the observables close. "auto" tries them from the cheapest on.
+            the equations of the observables close. "wigner" is for hundreds of weakly damped
+            spins, and "dtwa" is plain discrete truncated Wigner, which has no error estimate.
+            "auto" tries them from the cheapest on.
             `Result.choice` says what it did, and why.
         backend: What evaluates the paper's ansatz, which naming one selects: "jax" on any device,
             or "numba" on a CPU. "auto" takes Numba there if it can. `Result.backend` tells which.

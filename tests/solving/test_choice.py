@@ -20,7 +20,8 @@ def test_the_result_says_why_its_ansatz_was_chosen():
     small, large = (vmcs.solve(ising(n), None, TIMES, **QUIET).choice.splitlines() for n in (4, 30))
     assert small[0].startswith("exact: tried") and "met the tolerance" in small[0]
     assert small[1].startswith("cumulants: not tried")
-    assert large[0].startswith("cumulants: tried") and large[2].startswith("exact: refused")
+    assert large[0].startswith("cumulants: tried")
+    assert any(line.startswith("exact: refused") for line in large)
 
 
 def test_a_method_makes_way_after_the_same_work_whatever_the_clock_does(monkeypatch):

@@ -120,8 +120,9 @@ def can_hold(terms: Terms) -> bool:
 
 def _matrices(tensors: Sequence[np.ndarray]) -> tuple[np.ndarray, bool]:
     """Fit Kᵢⱼ, Kⱼᵢ and Gᵢⱼ (3, T, 3, 3) to T `tensors`, and tell whether the fit is exact."""
-    flat, basis = np.reshape(tensors, (-1, 256)), _basis()
-    amounts = flat @ np.linalg.pinv(basis)
+    flat = np.reshape(tensors, (-1, 256))
+    basis, inverse = _basis()
+    amounts = flat @ inverse
     floor = _ROUNDING * np.abs(flat).max(axis=1, keepdims=True, initial=0)
     is_exact = bool((np.abs(amounts @ basis - flat) <= floor).all())
     amounts *= np.abs(amounts) > floor
@@ -129,15 +130,16 @@ def _matrices(tensors: Sequence[np.ndarray]) -> tuple[np.ndarray, bool]:
 
 
 @cache
-def _basis() -> np.ndarray:
-    """Return the flat tensor (27, 256) of each element of Kᵢⱼ, Kⱼᵢ and Gᵢⱼ."""
+def _basis() -> tuple[np.ndarray, np.ndarray]:
+    """Return the flat tensor (27, 256) of each element of Kᵢⱼ, Kⱼᵢ and Gᵢⱼ, and its inverse."""
     tensors = np.zeros((3, 3, 3, 4, 4, 4, 4))
     for a, b in product(range(3), repeat=2):
         turn = 2 * EPSILON[:, a]
         tensors[0, a, b, 1:, 0, 1:, b + 1] = tensors[0, a, b, 1:, b + 1, 1:, 0] = turn
         tensors[1, a, b] = tensors[0, a, b].transpose(1, 0, 3, 2)
         tensors[2, a, b, 1:, 1:, 1:, 1:] = np.einsum("ul,vm->uvlm", turn, 2 * EPSILON[:, b])
-    return tensors.reshape(27, -1)
+    basis = tensors.reshape(27, -1)
+    return basis, np.linalg.pinv(basis)
 
 
 def _neighbours(

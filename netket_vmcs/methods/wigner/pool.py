@@ -16,6 +16,7 @@ from netket_vmcs.methods.interface import (
     TRUNCATION,
     Approximation,
     Caveat,
+    JointErrors,
     Task,
     last_columns,
 )
@@ -155,7 +156,7 @@ class Pool:
             next_work=0,
             shown_parts=(SAMPLING, TRUNCATION),
             only_noise_falls=True,
-            errors_of=partial(curves.errors, task),
+            joint=JointErrors(errors, partial(curves.errors, task)),
         )
 
     def _curves(self) -> tuple[Curves, np.ndarray]:

@@ -86,6 +86,19 @@ def test_the_errors_of_a_functions_arguments_cancel():
     assert (np.abs(result.expect["ξ²"] - array.squeezing()) <= result.error["ξ²"]).all()
 
 
+def test_a_function_keeps_the_error_that_failed_draws_add():
+    count = iter(range(100))
+
+    def draw(rng):
+        return IONS.spins.lindbladian() if next(count) != 3 else None
+
+    obs = {"f": vmcs.Derived(lambda x: 2 * x, IONS.observables()["x"])}
+    options = {"times": IONS.times, "initial_state": PLUS, "ansatz": "dtwa", "max_draws": 16}
+    with pytest.warns(vmcs.AccuracyWarning, match="1 of 16 draws have failed"):
+        result = vmcs.average(draw, obs, 0.5, **options, **QUIET)
+    assert result.error["f"][0] == pytest.approx(4 / 16, abs=1e-3)
+
+
 def test_samples_that_diverge_leave_the_early_times_and_a_warning():
     long = replace(DIPOLES, duration=30.0, start=[[0, 0, (-1) ** i] for i in range(6)])
     times = [0, 0.3, 29, 30]
