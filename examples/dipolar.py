@@ -22,7 +22,7 @@ model = vmcs.Lindbladian(nk.operator.LocalOperator(hilbert, bonds, pairs), jumps
 
 obs = {"ξ²": vmcs.quantities.squeezing(hilbert)}
 times = np.linspace(0, 0.8 * side**0.5, 21)
-result = vmcs.solve(model, [1, 0, 0], times, obs, tol=0.15, ansatz="wigner")
+result = vmcs.solve(model, [1, 0, 0], times, obs, tol=0.1, ansatz="wigner")
 plain = vmcs.solve(model, [1, 0, 0], times, obs, tol=0.02, ansatz="dtwa")
 best = result.expect["ξ²"].argmin()
 print(f"least ξ² = {result.expect['ξ²'][best]:.2f} ± {result.error['ξ²'][best]:.2f}")

@@ -1,7 +1,6 @@
 """The average over rounds, and its errors."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from netket_vmcs.numerics.sampling import FEWEST, Mean, standard_errors
 from netket_vmcs.operators.symmetry.group import Group
 
 from .plan import Plan
-from .rounds import COMPANIONS, CORRELATED, PLAIN
+from .rounds import CONTROL, CORRELATED, PLAIN
 from .state import Batch, WignerSamples
 from .tuning import TUNING
 
@@ -170,8 +169,8 @@ class Pool:
         has_estimate = np.full(shape, self._is_uncoupled) | (np.arange(self._n_times) == 0)
         correction_share = np.zeros(self._n_times)
         if self.plan.lengths:
-            # The companions' deviation from all plain samples has no mean, and follows the noise.
-            control = means[:, [COMPANIONS]] - plain[:, None]
+            # The control has no mean, and follows the noise of the samples with cumulants.
+            control = means[:, [CONTROL]]
             weights = _regression(by_length, control)
             by_length = by_length - weights[:, None] * control
             lost = self.lost.mean.mean(axis=0)
@@ -227,12 +226,17 @@ class Pool:
         n_kept = sum(vectors.shape[-1] for vectors in self._vectors)
         states = []
         for time in range(-len(self._vectors[0]), 0):
-            batches = [Batch(group, dims, vectors[time]) for vectors in self._vectors]
+            batches = [
+                Batch(group, dims, own[time], keeps_sums=not self._is_uncoupled)
+                for own in self._vectors
+            ]
             noise_factor = (self.count * self.plan.n_plain / n_kept) ** 0.5
             if self.plan.lengths and has_cumulants[time]:
                 factors = np.array([*self._shares, -weights[time]], np.float32)
-                pairs = zip(batches, self._moments, strict=True)
-                batches = [replace(b, moments=np.tensordot(factors, m[time], 1)) for b, m in pairs]
+                batches = [
+                    Batch(group, dims, vectors[time], np.tensordot(factors, moments[time], 1))
+                    for vectors, moments in zip(self._vectors, self._moments, strict=True)
+                ]
                 noise_factor = 1.0
             states.append(WignerSamples(group, dims, batches, noise_factor, float(errors[time])))
         return states

@@ -1,6 +1,7 @@
 """One round: a batch of plain samples, the first of which are also run with their cumulants."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -35,8 +36,9 @@ _FROM_THIRDS = np.array([[11, -7, 2], [-0.25, 6.5, -0.25], [2, -7, 11]]) / 2
 _KEPT_BESIDE_MOMENTS = 256
 """Beside the moments of pairs, a round keeps this many plain samples for longer strings."""
 
-PLAIN, COMPANIONS, CORRELATED = 0, 1, 2
-"""The rows of a round's values: all plain samples; the first of them; those with each length."""
+PLAIN, CONTROL, CORRELATED = 0, 1, 2
+"""The rows of a round's values: all plain samples; the deviation of the first few from those; and
+the first few with cumulants, for each length. At `CONTROL`, a list of batches has those few."""
 
 
 class Family(NamedTuple):
@@ -97,7 +99,7 @@ class Rounds:
         values, lost, kept = [], [], []
         with on_own_device():
             for time, (batches, shares) in enumerate(self._batches(plan, generator(), 1)):
-                values.append([self._values(batch, time) for batch in batches])
+                values.append(self._rows(batches, time))
                 lost.append(shares)
                 if self._task.keeps_states or time == len(self._times) - 1:
                     kept.append([*map(in_laboratory, batches)] if in_laboratory else batches)
@@ -105,7 +107,7 @@ class Rounds:
             if is_repeated:
                 # The shorter noise is the less chaotic, and so shows the bias of the steps better.
                 finer = self._batches(plan._replace(lengths=plan.lengths[1:]), generator(), 2)
-                again = [self._values(own[-1], time) for time, (own, _) in enumerate(finer)]
+                again = [self._rows(own, time)[-1] for time, (own, _) in enumerate(finer)]
                 record["change"] = np.transpose(again) - record["values"][-1]
                 record["work"] *= 2 if plan.lengths else 3
         count = _KEPT_BESIDE_MOMENTS if plan.lengths else plan.n_plain
@@ -114,6 +116,17 @@ class Rounds:
             record["lost"] = np.transpose(lost)
             record["moments"] = np.array([*map(_moments_and_control, kept)])
         return record
+
+    def _rows(self, batches: list[Batch], time: int) -> list[np.ndarray]:
+        """Return the rows of a round's values at one time."""
+        plain, *others = batches
+        shifted = replace(plain, moments=plain.all_moments if others else None)
+        rows = [self._values(replace(shifted, keeps_sums=not self._traits["is_uncoupled"]), time)]
+        rows += [self._values(batch, time) for batch in others]
+        if others:
+            # Samples with cumulants need no shift, so their noise follows that of unshifted ones.
+            rows[CONTROL] -= self._values(plain, time)
+        return rows
 
     def _values(self, batch: Batch, time: int) -> np.ndarray:
         """Return the observables, and after them the nine mean moments of neighbours."""
@@ -190,9 +203,9 @@ class Rounds:
 
 
 def _moments_and_control(batches: list[Batch]) -> list[np.ndarray]:
-    """Return the moments for each length, and the deviation of the companions from all samples."""
+    """Return the moments for each length, and the deviation of the first samples from all."""
     moments = [batch.all_moments for batch in batches[CORRELATED:]]
-    return [*moments, batches[COMPANIONS].all_moments - batches[PLAIN].all_moments]
+    return [*moments, batches[CONTROL].all_moments - batches[PLAIN].all_moments]
 
 
 @jax.jit

@@ -27,6 +27,9 @@ class Batch(Ansatz):
         vectors: The vectors (3, N, S) of the plain samples.
         moments: If there are any, all ⟨σᵢᵃ σⱼᵇ⟩ (4, N, 4, N) with σ⁰ = 1, for i ≠ j. Longer strings
             still come from the `vectors`.
+        keeps_sums: Whether pairs are shifted so that the total spin has the variance of the
+            summed vectors. A spin's own ⟨σᵘ σᵘ⟩ is 1, but that of coupled plain vectors drifts.
+            Without the shift, a conserved total spin would seem to change its variance.
         lengths: The number of sites of each string that has been asked for.
     """
 
@@ -39,6 +42,7 @@ class Batch(Ansatz):
     dims: Dims
     vectors: np.ndarray
     moments: np.ndarray | None = None
+    keeps_sums: bool = False
     lengths: set[int] = field(default_factory=set)
 
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
@@ -57,21 +61,35 @@ class Batch(Ansatz):
 
     def pair_moments(self, pairs: np.ndarray) -> np.ndarray:
         if self.moments is not None or self._is_many(len(pairs)):
-            return self.all_moments[:, pairs[:, 0], :, pairs[:, 1]].astype(float)
-        rows = np.insert(self.vectors, 0, 1, axis=0).swapaxes(0, 1)
-        products = [rows[i] @ rows[j].T for i, j in pairs.tolist()]
-        return np.reshape(products, (-1, 4, 4)).astype(float) / rows.shape[2]
+            moments = self.all_moments[:, pairs[:, 0], :, pairs[:, 1]].astype(float)
+        else:
+            rows = np.insert(self.vectors, 0, 1, axis=0).swapaxes(0, 1)
+            products = [rows[i] @ rows[j].T for i, j in pairs.tolist()]
+            moments = np.reshape(products, (-1, 4, 4)).astype(float) / rows.shape[2]
+        if self.keeps_sums:
+            moments[:, 1:, 1:] += self._shares_of_excess[pairs].sum(axis=1)
+        return moments
 
     def string_values(self, sites: np.ndarray, letters: np.ndarray) -> np.ndarray:
         self.lengths.add(length := sites.shape[1])
         if length == 1:
             return self.site_means()[sites[:, 0], letters[:, 0] - 1]
         if length == 2 and (self.moments is not None or self._is_many(len(sites))):
-            return self.all_moments[letters[:, 0], sites[:, 0], letters[:, 1], sites[:, 1]]
-        size = max(_CHUNK // (length * self.vectors.shape[2]), 1)
-        rows = (slice(first, first + size) for first in range(0, len(sites), size))
-        products = (self.vectors[letters[own] - 1, sites[own]].prod(axis=1) for own in rows)
-        return np.concatenate([product.mean(axis=1) for product in products])
+            values = self.all_moments[letters[:, 0], sites[:, 0], letters[:, 1], sites[:, 1]]
+        else:
+            size = max(_CHUNK // (length * self.vectors.shape[2]), 1)
+            rows = (slice(first, first + size) for first in range(0, len(sites), size))
+            products = (self.vectors[letters[own] - 1, sites[own]].prod(axis=1) for own in rows)
+            values = np.concatenate([product.mean(axis=1) for product in products])
+        if length == 2 and self.keeps_sums:
+            values += self._shares_of_excess[sites, letters[:, :1] - 1, letters[:, 1:] - 1].sum(1)
+        return values
+
+    @cached_property
+    def _shares_of_excess(self) -> np.ndarray:
+        """Each site's ⟨mᵘ mᵛ⟩ − δᵤᵥ, divided among its 2(N − 1) ordered pairs, (N, 3, 3)."""
+        rows = self.vectors.swapaxes(0, 1)
+        return (rows @ rows.mT / rows.shape[2] - np.eye(3)) / (2 * len(rows) - 2)
 
     def product_values(self, factors: np.ndarray) -> np.ndarray:
         self.lengths.add(len(self.dims))
@@ -95,6 +113,7 @@ class Batch(Ansatz):
 
     def to_record(self) -> tuple[dict[str, Plain], Arrays]:
         settings, arrays = self.record_of_kind()
+        settings["keeps_sums"] = self.keeps_sums
         arrays["vectors"] = self.vectors
         return settings, arrays if self.moments is None else arrays | {"moments": self.moments}
 
@@ -103,7 +122,8 @@ class Batch(Ansatz):
         n_sites = len(dims)
         moments = arrays["moments"].reshape(4, n_sites, 4, n_sites) if "moments" in arrays else None
         vectors = arrays["vectors"].reshape(3, n_sites, -1)
-        return cls(cls.group_in_record(settings, arrays, dims), dims, vectors, moments)
+        group = cls.group_in_record(settings, arrays, dims)
+        return cls(group, dims, vectors, moments, settings["keeps_sums"])
 
     def _is_many(self, n_strings: int) -> bool:
         return _GATHER_COST * n_strings > (4 * len(self.dims)) ** 2

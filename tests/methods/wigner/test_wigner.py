@@ -77,6 +77,17 @@ def test_a_tolerance_below_the_truncation_error_ends_soon_and_keeps_an_honest_ba
     assert result.largest_error < 0.1
 
 
+def test_plain_samples_keep_the_variance_of_a_conserved_total_spin():
+    obs = {"zz": DIPOLES.observables()["zz, all"]}
+    with pytest.warns(vmcs.AccuracyWarning, match="semiclassical"):
+        result = solved(DIPOLES, obs=obs, ansatz="dtwa")
+    assert np.ptp(result.expect["zz"]) < 1e-3 and abs(result.expect["zz"][0]) < 1e-2
+    with pytest.warns(vmcs.AccuracyWarning):
+        assert result.state.expect(obs["zz"]).mean == pytest.approx(
+            result.expect["zz"][-1], abs=1e-5
+        )
+
+
 def test_the_errors_of_a_functions_arguments_cancel():
     xi = vmcs.quantities.squeezing(HI)
     array = replace(IONS, duration=0.5, decay=0.0, dephasing=0.0)
