@@ -1,7 +1,8 @@
 """Phase-space samples on ions and dipolar arrays: their errors and times, and one evaluation.
 
-Y is the time of `qutip.mesolve` on the 3×3 benchmark. A time includes JAX's compilation and any
-other ansatz that "auto" tries first, but not building NetKet's operators.
+Y is the time of `qutip.mesolve` on the 3×3 benchmark. A time includes JAX's compilation, and for
+the Ising models and the ions any ansatz that "auto" tries first. It leaves out building NetKet's
+operators, except in an average.
 """
 
 import time
@@ -83,7 +84,7 @@ def by_trajectories(shape: list[int], duration: float, max_seconds: float) -> di
 def dipolar(shape: list[int], duration: float, tol: float, squeezes: bool) -> dict[str, Any]:
     array = dipoles(shape, duration)
     obs = {"ξ²": vmcs.quantities.squeezing(array.spins.hilbert)} if squeezes else None
-    found, plain = both(array, obs or array.observables(), "auto", tol)
+    found, plain = both(array, obs or array.observables(), "wigner", tol)
     return found | {"plain": plain["expect"]}
 
 
@@ -154,7 +155,7 @@ if __name__ == "__main__":
             dipolar, shape=[side, side], duration=3.0, tol=tol, squeezes=squeezes
         )
     found = study.point(dipolar, shape=small, duration=2.7, tol=tol, squeezes=False)
-    answer = study.point(by_trajectories, shape=small, duration=2.7, max_seconds=600)
+    answer = study.point(by_trajectories, shape=small, duration=2.7, max_seconds=330)
     if found and answer:
         plain = distance({"expect": found["plain"]}, answer["expect"])
         points["small array"] = found | {"error": distance(found, answer["expect"])}
