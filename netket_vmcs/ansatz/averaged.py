@@ -27,12 +27,14 @@ class Averaged(Ansatz):
 
     Attributes:
         noise_factor: It exceeds 1 if only some of the draws' states were kept as `members`.
+        more_members: Tells a user how to get more of them.
         member_from_record: Reads a state of any method. The layer that knows them all sets it.
     """
 
     name = record_name = "average"
     format_version = 4
     unseen_error = 0.0
+    more_members = "raise `min_draws`"
     member_from_record: ClassVar[Callable[[Mapping[str, Any], Arrays, Dims], Ansatz]]
 
     group: Group
@@ -108,7 +110,7 @@ class Averaged(Ansatz):
             warnings.warn(
                 f"These {n_samples} shots come from only {count} draws, so an average over them "
                 f"can scatter {(1 + ratio) ** 0.5:.2g} times as much as over independent ones. "
-                f"Take {int(n_samples / ratio)} shots, or raise `min_draws`.",
+                f"Take {int(n_samples / ratio)} shots, or {self.more_members}.",
                 AccuracyWarning,
                 stacklevel=4,
             )

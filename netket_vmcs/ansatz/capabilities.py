@@ -1,6 +1,6 @@
 """What only some states can do. A state has a capability if it has the protocol's members."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -31,6 +31,14 @@ class GivesShots(Protocol):
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
         """Draw the level of each site, (`n_samples`, N), from the diagonal of ρ."""
+
+
+@runtime_checkable
+class HasEntropies(Protocol):
+    """The state gives entropies of more sites than any density matrix could hold."""
+
+    def entropy_of(self, sites: Sequence[int], order: float) -> float:
+        """Return the Rényi entropy of `sites`, or raise a ValueError that says what it can give."""
 
 
 @runtime_checkable

@@ -67,3 +67,11 @@ def product_values(ket: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Return `Ansatz.product_values` of a ket that has an axis for each site."""
     rows = (map(from_coefficients, map(np.resize, row, np.square(ket.shape))) for row in factors)
     return np.array([np.vdot(ket, applied(ket, enumerate(row))).real for row in rows])
+
+
+def entropy_of_weights(weights: np.ndarray, order: float) -> float:
+    """Return the Rényi entropy of this `order` for eigenvalues ≥ 0. Order 1 is von Neumann's."""
+    weights = weights[weights > 0] / weights.sum()
+    if order == 1:
+        return float(-weights @ np.log(weights))
+    return float(np.log(np.sum(weights**order)) / (1 - order))

@@ -22,7 +22,7 @@ def shots_of(state: Ansatz, rng: np.random.Generator, count: int) -> np.ndarray:
         raise ValueError(
             f"A state of ansatz={state.name!r} holds correlations among a few sites at a "
             "time, and the probability of a configuration depends on all. For samples, solve "
-            "with ansatz='exact', 'trajectories' or 'coherent'."
+            "with ansatz='exact', 'trajectories', 'mps' or 'coherent'."
         )
     return state.sample(rng, count)
 
@@ -57,12 +57,18 @@ def draw_from_products(
             drawn[:, site] = (total <= rng.random((own, 1)) * total[:, -1:]).sum(axis=1)
             shares *= table.T[drawn[:, site]] / np.take_along_axis(given, drawn[:, [site]], axis=1)
         shots.append(drawn)
+    remedy = "use more components, or ansatz='exact' or 'trajectories'"
+    check_negative(negative, "The components give", remedy)
+    return np.concatenate(shots)
+
+
+def check_negative(negative: float, subject: str, remedy: str) -> None:
+    """Warn of, or refuse, shots that have left out `negative` probabilities of this sum."""
     message = (
-        f"The components give some configurations negative probabilities, about {negative:.1g} in "
-        "all. For samples, use more components, or ansatz='exact' or 'trajectories'."
+        f"{subject} some configurations negative probabilities, about {negative:.1g} in all. For "
+        f"samples, {remedy}."
     )
     if negative > _TOO_NEGATIVE:
         raise ValueError(message)
     if negative > _NOTICEABLE:
-        warnings.warn(f"{message} These samples leave them out.", AccuracyWarning, stacklevel=5)
-    return np.concatenate(shots)
+        warnings.warn(f"{message} These samples leave them out.", AccuracyWarning, stacklevel=6)

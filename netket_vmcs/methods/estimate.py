@@ -27,11 +27,13 @@ class BandTuning:
         random_signs: Up to this error the strings of a sum are taken to err with random signs.
             Beyond it their signs are taken to agree more and more.
         memory: For how many of the fastest time scales an error goes on counting.
+        often_enough: A kind of jump that has been seen this often is taken to act only locally.
     """
 
     negativity: float = 0.5
     random_signs: float = 0.01
     memory: float = 8.0
+    often_enough: int = 2
 
 
 TUNING = BandTuning()

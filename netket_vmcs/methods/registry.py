@@ -12,6 +12,7 @@ from .coherent.method import CoherentMethod
 from .cumulants.method import CumulantMethod
 from .exact.method import ExactMethod
 from .interface import Method
+from .mps.method import DensityMethod, KetMethod
 from .trajectories.method import TrajectoryMethod
 from .wigner.method import PlainWignerMethod, WignerMethod
 
@@ -29,23 +30,28 @@ CROSS_CHECKS = {CumulantMethod.name: 0.1, PAPER: 1.0, TrajectoryMethod.name: 1.0
 """The methods that can stand in for QuTiP as a reference, each with its share of `tol`."""
 
 
-def register(method: Method) -> None:
-    """Make `method` available as a value of `ansatz`, and as a candidate for "auto"."""
-    if method.name in ("auto", *METHODS):
-        raise ValueError(f"The name {method.name!r} is taken. Give the method another.")
-    METHODS[method.name] = method
+def register(method: Method, variant: str = "") -> None:
+    """Make `method` available as a value of `ansatz`, and as a candidate for "auto".
+
+    Args:
+        variant: Tells it apart from an earlier method of its name, which then selects both.
+    """
+    if (key := f"{method.name} {variant}".strip()) in ("auto", *METHODS):
+        raise ValueError(f"The name {key!r} is taken. Give the method another.")
+    METHODS[key] = method
 
 
 def checked_name(ansatz: object) -> str:
     """Check a user's `ansatz`."""
-    if not isinstance(ansatz, str) or ansatz not in ("auto", *METHODS):
-        raise ValueError(f"`ansatz` must be one of {('auto', *sorted(METHODS))}, got {ansatz!r}.")
+    names = ("auto", *sorted({method.name for method in METHODS.values()}))
+    if not isinstance(ansatz, str) or ansatz not in names:
+        raise ValueError(f"`ansatz` must be one of {names}, got {ansatz!r}.")
     return ansatz
 
 
 def selected(ansatz: str = "auto") -> list[Method]:
-    """Return the method that `ansatz` names, if there is one, or all methods for "auto"."""
-    return [method for name, method in METHODS.items() if ansatz in ("auto", name)]
+    """Return the methods that `ansatz` names, or all methods for "auto"."""
+    return [method for method in METHODS.values() if ansatz in ("auto", method.name)]
 
 
 def able_to(capability: Callable[..., M], ansatz: str = "auto") -> list[M]:
@@ -64,6 +70,8 @@ def slowest_rate(model: Model, state: Ansatz, period: float | None = None) -> fl
 
 
 register(ExactMethod())
+register(DensityMethod())
+register(KetMethod(), "kets")
 register(CumulantMethod())
 register(CoherentMethod())
 register(TrajectoryMethod())

@@ -4,7 +4,7 @@ A sample depends only on the seed and on its number, and samples are added up in
 numbers. A result therefore does not depend on how many threads or processes have drawn it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -120,6 +120,21 @@ class Sampler:
             self.budget.charge(work * len(numbers))
             yield mean
             count = next_count(count, mean.band, allowed)
+
+    def add_all(
+        self, samples: Iterable[R], add: Callable[[R], None], work_of: Callable[[R], float]
+    ) -> None:
+        """Pass each of the `samples` to `add`, and charge their work once they end, for any reason.
+
+        If the work were charged earlier, the number of cores would decide where the budget ends.
+        """
+        work = 0.0
+        try:
+            for sample in samples:
+                add(sample)
+                work += work_of(sample)
+        finally:
+            self.budget.charge(work)
 
     def results(
         self, run: Callable[[int], R], numbers: range, name: str, n_threads: int

@@ -45,7 +45,7 @@ Symmetries: TypeAlias = nk.utils.group.PermutationGroup | ArrayLike | None
 
 Seed: TypeAlias = int | jax.Array | None
 AnsatzName: TypeAlias = Literal[
-    "auto", "closure", "coherent", "cumulants", "dtwa", "exact", "trajectories", "wigner"
+    "auto", "closure", "coherent", "cumulants", "dtwa", "exact", "mps", "trajectories", "wigner"
 ]
 BackendName: TypeAlias = Literal["auto", "jax", "numba"]
 MetricName: TypeAlias = Literal["auto", "husimi"] | float

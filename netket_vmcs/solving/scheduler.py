@@ -80,19 +80,20 @@ class Scheduler:
         readout: Callable[[Approximation], Approximation] = lambda found: found,
     ) -> None:  # fmt: skip
         self._task, self._wants_exact = task, wants_exact
-        self._refusals: dict[str, Refusal] = {}
+        self._refusals: list[tuple[str, Refusal]] = []
         self.attempts: list[Attempt] = []
         self.notes: list[str] = []
         for method, answer in assessments:
             if isinstance(answer, Refusal):
-                self._refusals[method.name] = answer
+                self._refusals.append((method.name, answer))
             else:
                 own = partial(_until_divergence, partial(start, method), task)
                 self.attempts.append(Attempt(method, answer, own, tolerances, readout))
         if not self.attempts:
-            lines = [f"{name}: {refusal}" for name, refusal in self._refusals.items()]
+            lines = [f"{name}: {refusal}" for name, refusal in self._refusals]
             several = "\n".join(["No ansatz takes this problem.", *lines])
-            raise NoResult(several if len(lines) > 1 else str(*self._refusals.values()))
+            is_one = len(dict(self._refusals)) == 1
+            raise NoResult(str(self._refusals[0][1]) if is_one else several)
         self.attempts.sort(key=lambda attempt: attempt.cost.work)
 
     @property
@@ -116,7 +117,7 @@ class Scheduler:
         """The text of `Result.choice`."""
         attempts = sorted(self.attempts, key=lambda attempt: not attempt.has_begun)
         lines = [f"{attempt.method.name}: {_in_words(attempt)}" for attempt in attempts]
-        lines += [f"{name}: refused. {refusal.reason}" for name, refusal in self._refusals.items()]
+        lines += [f"{name}: refused. {refusal.reason}" for name, refusal in self._refusals]
         return "\n".join([*lines, *self.notes])
 
     def run(self, budget: Budget, only_exact: bool = False) -> "Scheduler":

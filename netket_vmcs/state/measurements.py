@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netket_vmcs.ansatz.base import Ansatz, Measure
-from netket_vmcs.ansatz.capabilities import Incomplete
+from netket_vmcs.ansatz.capabilities import HasEntropies, Incomplete
+from netket_vmcs.ansatz.kets import entropy_of_weights
 from netket_vmcs.ansatz.shots import shots_of
 from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.operators import checks
@@ -292,6 +293,32 @@ class Measurements:
         if n_sites > ansatz.reliable_sites:
             return ansatz.purity()
         return float(self._checked("the purity", lambda own: np.array(own.purity()), n_sites))
+
+    def entropy(self, sites: int | Sequence[int], order: float = 1) -> float:
+        """Return the entropy of `sites`, with natural logarithms.
+
+        Any state gives it for up to 4096 levels. Beyond that, a ket of ansatz="mps" gives it for
+        the sites on one side of a cut, and the other states of that method do so for `order=2`.
+
+        Args:
+            order: That of the Rényi entropy ln(Tr ρ^order)/(1 − order). 1 is von Neumann's.
+
+        Examples:
+            >>> state = vmcs.steadystate(lind).state
+            >>> print(round(state.entropy([0, 1], order=2), 1))
+            0.9
+        """
+        chosen, order = self._check_sites(sites), checks.positive_number(order, "order")
+        ansatz = self.core.able_to_measure(len(chosen))
+        size = dimension(ansatz.dims[site] for site in chosen)
+
+        def measure(own: Ansatz) -> np.ndarray:
+            if isinstance(own, HasEntropies) and size > _LARGEST_CHECKED:
+                return np.array(own.entropy_of(chosen, order))
+            matrix = from_coefficients(own.site_moments(chosen)) / self._matrix_size(chosen)
+            return np.array(entropy_of_weights(np.linalg.eigvalsh(matrix).clip(0), order))
+
+        return float(self._checked("this entropy", measure, len(chosen), np.log(size)))
 
     def spin_squeezing(self) -> float:
         """Return Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state.

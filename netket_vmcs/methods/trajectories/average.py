@@ -17,6 +17,7 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Task,
 )
+from netket_vmcs.methods.rare_events import Exposure, unseen_events
 from netket_vmcs.methods.schedule import Schedule
 from netket_vmcs.numerics.budget import WORK_PER_SECOND
 from netket_vmcs.numerics.memory import fits_in_memory
@@ -27,7 +28,7 @@ from netket_vmcs.operators.jumps import jump_form
 from .channels import Channels
 from .controls import Controls
 from .ensemble import Ensemble, Twin
-from .errors import Exposure, StepError, unseen_events
+from .errors import StepError
 from .kets.measurement import Measurement
 from .kets.splitting import Splitting
 from .starts import FirstKet, Starts

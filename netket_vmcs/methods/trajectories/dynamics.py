@@ -16,11 +16,12 @@ import numpy as np
 
 from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.methods.interface import SAMPLING, TIME_STEPS, Approximation
+from netket_vmcs.methods.rare_events import Exposure
 from netket_vmcs.numerics.sampling import CONFIDENCE
 
 from .average import Sample, Setup, TrajectoryAverage
 from .ensemble import Ensemble, Lineage
-from .errors import OTHER_STARTS, Exposure, StepError
+from .errors import OTHER_STARTS, StepError
 from .starts import affordable_kets
 
 

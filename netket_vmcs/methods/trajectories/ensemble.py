@@ -15,12 +15,12 @@ from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.parametrised import checked_like
 from netket_vmcs.ansatz.shots import draw_indices
 from netket_vmcs.errors import AccuracyWarning
+from netket_vmcs.methods.rare_events import unseen_probabilities
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, standard_errors
 from netket_vmcs.operators.algebra.basis import to_moments
 from netket_vmcs.operators.algebra.strings import Dims, Sites
 from netket_vmcs.operators.symmetry.group import Group
 
-from .errors import unseen_probabilities
 from .kets.measurement import Measurement, images
 from .kets.strings import as_reals
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from netket_vmcs.methods.interface import Cost, Task
+from netket_vmcs.methods.rare_events import effects_of_a_jump
 from netket_vmcs.methods.schedule import mean_rates
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.algebra.terms import hamiltonian_of
 from netket_vmcs.operators.model import Model
 
-from .errors import effects_of_a_jump
 from .steady import first_duration
 from .tuning import TUNING
 

@@ -127,14 +127,7 @@ def _extend(average: TrajectoryAverage, count: int, draws: Draws | None) -> None
         samples = sampler.results(average.sample, numbers, average.name, n_threads)
     else:
         samples = drawn_samples(average, draws, count, n_threads)
-    work = 0.0
-    try:
-        for sample in samples:
-            average.add(sample)
-            work += sample.work
-    finally:
-        # If the work were charged earlier, the number of cores would decide where the budget ends.
-        sampler.budget.charge(work)
+    sampler.add_all(samples, average.add, lambda sample: sample.work)
 
 
 def _only_the_start(task: Task, starts: Starts, budget: Budget) -> Approximation:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.special import exprel
 
 from netket_vmcs.methods.interface import SAMPLING, STEADY_STATE, Approximation, Task
+from netket_vmcs.methods.rare_events import Exposure
 from netket_vmcs.numerics.sampling import CONFIDENCE, Mean, standard_errors
 
 from .average import Sample, Setup, TrajectoryAverage
 from .controls import Correction
 from .ensemble import Ensemble, Lineage
-from .errors import OTHER_STARTS, Exposure, StepError
+from .errors import OTHER_STARTS, StepError
 from .starts import FirstKet, affordable_kets
 from .tuning import TUNING
 

@@ -10,8 +10,6 @@ class TrajectoryTuning:
     # The errors: `accuracy/calibration.py`.
     first_batch: int = 4
     """This many trajectories decide on the time step."""
-    often_enough: int = 2
-    """A kind of jump that has been made fewer times may still have any effect."""
     first_step: float = 1.0
     """The first step tried is this long, in units of the fastest time scale."""
     bias_limit: float = 0.4

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from math import ceil
+from operator import itemgetter
 
 import numpy as np
 
@@ -150,7 +151,7 @@ def _refined(
             records = sampler.results(partial(run, rounds), range(before, count), name, n_threads)
         try:
             # The threads of BLAS would wait actively after each measurement, and slow XLA's.
-            with_one_blas_thread(partial(_add, records, pool, budget))
+            with_one_blas_thread(partial(sampler.add_all, records, pool.add, itemgetter("work")))
         except (OutOfBudget, LimitReached):
             # So few rounds with cumulants say less than the plain samples before them.
             is_too_few = not before and plan.lengths and draws is None
@@ -160,17 +161,6 @@ def _refined(
         if pool.count:
             yield pool.approximation()
         count = 2 * count if count < FEWEST else 4 * ceil(_GROWTH * pool.count / 4)
-
-
-def _add(records: Iterator[Record], pool: Pool, budget: Budget) -> None:
-    work = 0.0
-    try:
-        for record in records:
-            pool.add(record)
-            work += record["work"]
-    finally:
-        # If the work were charged earlier, the number of cores would decide where the budget ends.
-        budget.charge(work)
 
 
 def _mended(pool: Pool, found: Approximation) -> Plan:
