@@ -22,6 +22,7 @@ SETS = {
     "trajectories": (partial(cases.draw_for, "trajectories"), 100),
     "closure": (partial(cases.draw_for, "closure"), 100),
     "wigner": (partial(cases.draw_for, "wigner"), 60),
+    "mps": (partial(cases.draw_for, "mps"), 200),
     "pulses": (pulsed.draw, 200),
 }
 """How each set draws a case from a seed, and its size. A release runs the first two."""

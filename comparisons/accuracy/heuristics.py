@@ -30,6 +30,7 @@ from netket_vmcs.methods.closure import tuning as closure
 from netket_vmcs.methods.coherent import tuning as coherent
 from netket_vmcs.methods.cumulants import tuning as cumulants
 from netket_vmcs.methods.exact import tuning as exact
+from netket_vmcs.methods.mps import tuning as mps
 from netket_vmcs.methods.trajectories import tuning as trajectories
 from netket_vmcs.methods.wigner import tuning as wigner
 
@@ -39,6 +40,7 @@ TUNINGS = {
     "coherent": coherent.TUNING,
     "cumulants": cumulants.TUNING,
     "exact": exact.TUNING,
+    "mps": mps.TUNING,
     "trajectories": trajectories.TUNING,
     "wigner": wigner.TUNING,
 }
@@ -202,6 +204,10 @@ SCALES = {
     "trajectories": """first_batch first_step bias_limit bias_share repeated samples_per_quarter
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
         typical_bias typical_samples typical_spread work_per_draw""",
+    "mps": """letter_weight first_bond bond_factor cutoff over_change over_earlier_change
+        over_watched step_over_root longest_step step_share relaxing_step growing_weight resolved
+        work_per_site work_per_product work_per_flop handicap typical_bond bond_per_coupling
+        typical_spread""",
     "wigner": """long_noise short_noise one_axis diverged most_lost hopeless over_lengths
         over_ising_lengths over_correction over_neighbours over_lost first_step step_share
         work_per_pair work_per_site work_per_flop handicap typical_spread fewest_sites""",

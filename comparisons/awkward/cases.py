@@ -193,7 +193,7 @@ def draw(seed: int) -> Case:
 
 
 def draw_for(ansatz: str, seed: int) -> Case:
-    """Return a case for "trajectories", "wigner" or "closure", with a `tol` that it can reach."""
+    """Return a case for "trajectories", "wigner", "mps" or "closure", with a `tol` in reach."""
     rng = np.random.default_rng(seed)
     while True:
         case = replace(draw(int(rng.integers(2**40, 2**60))), ansatz=ansatz, max_parameters=None)
@@ -202,6 +202,10 @@ def draw_for(ansatz: str, seed: int) -> Case:
             return replace(case, tol=pick(rng, 2e-2, 3e-2, 5e-2))
         if ansatz == "wigner" and case.call in ("solve", "sweep", "mesolve") and _is_sampled(case):
             return replace(case, tol=pick(rng, 3e-2, 5e-2))
+        if ansatz == "mps" and n > 5 and case.call not in ("cycle", "gap") and _is_mild(case):
+            # Three sites of a density operator would take a bond dimension of 64.
+            limit = 4 * n * pick(rng, 12, 18, 27) ** 2
+            return replace(case, tol=pick(rng, 3e-3, 1e-2, 3e-2), max_parameters=limit)
         closes = n <= 5 or case.family == "free_fermions"
         if ansatz == "closure" and is_plain and closes and not case.as_function:
             return case
@@ -212,9 +216,15 @@ def _is_sampled(case: Case) -> bool:
     parts = [case.solved, *case.solved.drives]
     terms = [term for part in parts for term in part.hamiltonian]
     jumps = [term for part in parts for jump in part.jumps for term in jump]
-    strongest = max((abs(term[0]) ** 2 for term in jumps), default=0)
     is_short = all(len(on) <= 2 for *_, on in terms) and all(len(on) == 1 for *_, on in jumps)
-    return is_short and strongest * case.times[-1] < 50
+    return is_short and _is_mild(case)
+
+
+def _is_mild(case: Case) -> bool:
+    """Tell whether a case has no stiff rate."""
+    jumps = [jump for part in (case.solved, *case.solved.drives) for jump in part.jumps]
+    strongest = max((abs(term[0]) ** 2 for jump in jumps for term in jump), default=0)
+    return strongest * case.times[-1] < 50
 
 
 def judge(case: Case, max_seconds: float = MAX_SECONDS) -> dict[str, Any]:

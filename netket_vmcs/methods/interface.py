@@ -287,6 +287,16 @@ class Approximation:
         return replace(self, caveats=[*self.caveats, caveat])
 
 
+def only_the_start(task: Task, state: Ansatz, budget: Budget, n_parameters: int) -> Approximation:
+    """Report the initial `state` without an error estimate, if the time ends before any run has."""
+    times = np.zeros(1) if task.times is None else task.times
+    values = state.measure(task.observables.under(state.group).at(times[0]))[:, None]
+    span = map(task.model.clock, times[[0, -1]]) if task.is_dynamics else ()
+    errors = {TRUNCATION: np.full(values.shape, np.inf)}
+    settings = {"n_parameters": n_parameters}
+    return Approximation(values, errors, [state], settings, [cut_short(budget, *span)])
+
+
 class Divergence(NamedTuple):
     """A run that gave no values, with the `settings` that an `Approximation` would have."""
 

@@ -91,6 +91,11 @@ class DensityFollower(Follower):
         idle = [np.eye(dim**2)[0].reshape(1, -1, 1) for dim in dims[len(state.tensors) :]]
         kicks = Generator.of_terms([self.row.terms(task.probes.terms)], dims, 1e-12)
         kicked = _with_kicks(kicks.at(np.ones(1), np.dtype(float)), [*state.tensors, *idle])
+        # A probe holds the connected response, so its own mean is taken off.
+        whole = DensityProduct.of(task.dims, self.row, kicked)
+        for place in range(len(state.tensors), len(dims)):
+            means = whole.site_moments([place])[1:, None]
+            kicked[place] = kicked[place] - np.insert(means, 0, 0, axis=0) * kicked[place][:, :1]
         return DensityProduct.of(task.dims, self.row, kicked)
 
     def started(self, precision: Precision) -> DensitySweeps:

@@ -56,7 +56,7 @@ class Grown(NamedTuple):
     gap: float
 
 
-def can_grow(task: Task, row: Row) -> bool:
+def _can_grow(task: Task, row: Row) -> bool:
     """Tell whether the chain is damped only near its ends, and commutes with rotations about z."""
     model = task.model
     is_damped = model.dissipation[row.sites] > 1e-12 * model.fastest_rate
@@ -75,6 +75,8 @@ def can_grow(task: Task, row: Row) -> bool:
 def grown(task: Task, budget: Budget) -> Iterator[Approximation]:
     """Yield ever better steady states. It ends if the state is not unique, or far out of reach."""
     readings = Readings(task)
+    if not _can_grow(task, readings.row):
+        return
     dims = readings.row.dims(task.dims)
     generator = Generator.of_terms([readings.row.terms(task.model.pieces[0])], dims, 1e-12)
     operator = generator.at(np.array([1 / task.model.fastest_rate]), np.dtype(float))

@@ -20,7 +20,7 @@ from netket_vmcs.methods.interface import (
 )
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 
-from .runs import Follower, Level, Run, first_step
+from .runs import Follower, Level, Readings, Run, first_step
 from .tuning import TUNING
 
 _SHORTEST_STEP = 1e-3
@@ -41,12 +41,13 @@ def refined(task: Task, follower: Follower, budget: Budget) -> Approximations:
     while True:
         coarse, now = run(lower._replace(is_coarse=True)), run(lower._replace(bond=bond))
         change = np.abs(now.values - before.values)
-        seen = np.maximum(TUNING.over_change * change, earlier * before.is_limited)
+        factor = over_change(follower, change, earlier) if now.is_limited else TUNING.over_change
+        seen = np.maximum(factor * change, TUNING.over_earlier_change * earlier * now.is_limited)
         errors = {
             TRUNCATION: error_band(task, seen, min(now.n_sound, before.n_sound)),
             TIME_STEPS: error_band(task, np.abs(before.values - coarse.values) / 2, coarse.n_sound),
         }
-        errors[TIME_STEPS] += now.rounding * task.observables.bounds[:, None]
+        errors[TIME_STEPS] += now.floor * task.observables.bounds[:, None]
         settings = now.states[-1].settings | {"step": lower.step}
         yield Approximation(
             now.values[: len(follower.allowed)], errors, now.states, settings,
@@ -54,12 +55,25 @@ def refined(task: Task, follower: Follower, budget: Budget) -> Approximations:
         )  # fmt: skip
         step = better_step(follower, lower, errors)
         if step == lower.step or (errors[TRUNCATION] > follower.allowed).any():
-            if not before.is_limited and change.max() <= now.rounding:
+            if not before.is_limited and change.max() <= now.floor:
                 return
             lower, bond = lower._replace(bond=bond), follower.next_bond(bond)
-            earlier = TUNING.over_earlier_change * change * (before.n_sound == len(follower.times))
+            earlier = change * (before.n_sound == len(follower.times))
         before = now if step == lower.step else run(lower._replace(step=step))
         lower = lower._replace(step=step)
+
+
+def over_change(readings: Readings, change: np.ndarray, earlier: np.ndarray | None = None) -> float:
+    """Return the ratio of a run's truncation error to its `change` since the run before.
+
+    The later changes are taken to shrink as this one has since the `earlier` one. Without that, the
+    width of the row says how slowly they do.
+    """
+    slowest = max(TUNING.over_change, readings.width)
+    if earlier is None or not earlier.any():
+        return slowest
+    ratio = min(float(np.linalg.norm(change) / np.linalg.norm(earlier)), 0.99)
+    return float(np.clip(ratio / (1 - ratio), TUNING.over_change, 2 * slowest))
 
 
 def error_band(task: Task, change: np.ndarray, n_sound: int | None = None) -> np.ndarray:
@@ -94,11 +108,11 @@ def _without_estimate(task: Task, run: Run, budget: Budget) -> Approximation:
     """Report a first run, which has nothing to be compared with."""
     values = run.values[: len(task.observables.sizes)]
     error = np.full(values.shape, np.inf)
-    error[:, 0] = run.rounding * task.observables.bounds
+    error[:, 0] = run.floor * task.observables.bounds
     times = np.asarray(task.times)
     caveats: list[Caveat] = []
     if values.shape[1] < len(times):
         caveats = [cut_short(budget, *map(task.model.clock, times[[values.shape[1] - 1, -1]]))]
-    errors = {TRUNCATION: error}
+    errors = {TRUNCATION: error, TIME_STEPS: np.zeros(error.shape)}
     settings = run.states[-1].settings
     return Approximation(values, errors, run.states, settings, caveats, top_level=run.top_level)

@@ -7,16 +7,17 @@ import numpy as np
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.methods.capabilities import Draws
 from netket_vmcs.methods.interface import (
-    Approximation,
     Approximations,
     Cost,
+    Divergence,
     Refusal,
     Task,
+    only_the_start,
     refuse_foreign_start,
 )
 from netket_vmcs.methods.rare_events import effects_of_a_jump
 from netket_vmcs.methods.schedule import mean_rates
-from netket_vmcs.numerics.budget import Budget
+from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Sampler
 from netket_vmcs.operators.algebra.strings import Dims
 from netket_vmcs.operators.algebra.terms import Terms, as_matrix, distinct_tensors
@@ -24,7 +25,7 @@ from netket_vmcs.operators.probes import Probes, probes_of_each_kick
 from netket_vmcs.operators.symmetry.group import Group
 
 from .density import DensityFollower, initial_density
-from .growth import can_grow, grown
+from .growth import grown
 from .kets import SHARED_JUMPS, KetFollower
 from .levels import refined
 from .relaxation import relaxed
@@ -33,8 +34,9 @@ from .samples import sampled
 from .states import DensityProduct, KetAverage, KetProduct, MatrixProduct
 from .tuning import TUNING
 
-_WIDEST_TYPICAL = 4.0
+_WIDEST_TYPICAL = 8.0
 """The cost is a forecast if more couplings than this cross a cut, so that it is rarely tried."""
+_ONE_CALL = "Solve for all times in one call."
 _LARGEST_KET_BOND = 24
 """No ket with a larger bond dimension is turned into a density operator, which squares it."""
 _TYPICAL_PRODUCTS, _TYPICAL_CHANNELS = 12, 6
@@ -64,17 +66,8 @@ class DensityMethod:
         return _cost(task, is_ket=False, n_runs=2.0)
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        if task.is_dynamics:
-            yield from refined(task, DensityFollower(task, budget.check), budget)
-            return
-        least = np.inf
-        if can_grow(task, row_of(task)):
-            for grown_state in grown(task, budget):
-                least = grown_state.error.max()
-                yield grown_state
-        for found in relaxed(task, budget):
-            if not isinstance(found, Approximation) or found.error.max() <= least:
-                yield found
+        found = _density_dynamics if task.is_dynamics else _steady_states
+        return _or_the_start(found(task, budget), task, budget)
 
     def assess_kicks(self, task: Task, probe_dim: int) -> Cost | Refusal:
         cost = self.assess(task)
@@ -109,7 +102,7 @@ class KetMethod:
         return _cost(task, is_ket=True, n_runs=2 + count * min(n_jumps * len(task.dims), 1))
 
     def approximations(self, task: Task, budget: Budget) -> Approximations:
-        return self.over_draws(task, budget, None)
+        return _or_the_start(self.over_draws(task, budget, None), task, budget)
 
     def over_draws(self, task: Task, budget: Budget, draws: Draws | None) -> Approximations:
         sampler = Sampler(budget, "kets", task.seed, task.stream)
@@ -120,7 +113,34 @@ class KetMethod:
             yield from refined(task, follower, budget)
 
 
-_ONE_CALL = "Solve for all times in one call."
+def _density_dynamics(task: Task, budget: Budget) -> Approximations:
+    yield from refined(task, DensityFollower(task, budget.check), budget)
+
+
+def _steady_states(task: Task, budget: Budget) -> Approximations:
+    """Grow the chain if that can be done, and otherwise or afterwards let it relax."""
+    least = np.inf
+    for found in grown(task, budget):
+        least = found.error.max()
+        yield found
+    for other in relaxed(task, budget):
+        if isinstance(other, Divergence) or other.error.max() <= least:
+            yield other
+
+
+def _or_the_start(approximations: Approximations, task: Task, budget: Budget) -> Approximations:
+    """Pass on `approximations`, or yield the initial state if the time ends before the first."""
+    has_values = False
+    try:
+        for found in approximations:
+            has_values |= not isinstance(found, Divergence)
+            yield found
+    except OutOfBudget:
+        if not has_values and task.probes is None and budget.seconds_left <= 0:
+            start = task.origin.state if task.origin else initial_density(task)
+            assert isinstance(start, MatrixProduct)
+            yield only_the_start(task, start, budget, start.n_parameters)
+        raise
 
 
 def _refuse_start(task: Task) -> Refusal | None:
@@ -160,26 +180,30 @@ def _refuse_kets(task: Task) -> Refusal | None:
 def _cost(task: Task, is_ket: bool, n_runs: float) -> Cost:
     """Return the cost of `n_runs` with a bond dimension that is typical of the widest cut.
 
-    Each further coupling across a cut is taken to double the bond dimension of a ket, and to
-    triple that of a density operator.
+    That grows exponentially with the number of couplings across the cut. For a narrow row the cost
+    is only typical, so that a few cheap runs may show how quickly the method converges.
     """
     model, n_sites = task.model, len(task.dims)
     width = max(float(row_of(task).widths(model.couplings).max()), 1)
-    first, growth = (1, 2) if is_ket else (2.5, 3)
-    largest = first * TUNING.typical_bond * growth ** min(width - 1, 50)
-    size = n_parameters(task.dims, largest, is_ket)
-    bond = (size / n_sites / 4) ** 0.5
-    flops = 4 * _TYPICAL_CHANNELS * width**0.5 * size * bond * (1 + is_ket)
-    sweep = n_sites * TUNING.work_per_site
-    sweep += _TYPICAL_PRODUCTS * (n_sites * TUNING.work_per_product + flops * TUNING.work_per_flop)
     if task.times is None:
         n_steps = 10 * model.fastest_rate * model.settling_time / TUNING.relaxing_step
     else:
         rates = mean_rates(model, task.times[0], task.times[-1])
         n_steps = rates.sum(axis=0).max() * np.ptp(task.times) / first_step(task.tol)
-        n_steps += 2 * len(task.times)
-    work = TUNING.handicap + n_runs * 2 * n_steps * sweep
-    form = "kets need" if is_ket else "a density operator needs"
-    reason = f"with {width:.2g} couplings across a cut, {form} bonds of about {bond:.2g}"
-    is_typical = width <= _WIDEST_TYPICAL and n_runs <= FEWEST
-    return Cost(work, reason, least_work=0 if is_typical else work / max(n_runs, 10))
+        n_steps += len(task.times)
+
+    def work_of_a_run(bond: float) -> float:
+        size = n_parameters(task.dims, bond, is_ket)
+        flops = 4 * _TYPICAL_CHANNELS * width * size * (size / n_sites / 4) ** 0.5 * (1 + is_ket)
+        products = n_sites * TUNING.work_per_product + flops * TUNING.work_per_flop
+        return 2 * n_steps * (n_sites * TUNING.work_per_site + _TYPICAL_PRODUCTS * products)
+
+    bond = (
+        TUNING.typical_bond * (1 if is_ket else 2) * TUNING.bond_per_coupling ** min(width - 1, 99)
+    )
+    work = TUNING.handicap + n_runs * work_of_a_run(bond)
+    form = "kets" if is_ket else "a density operator"
+    reason = f"the row's width is {width:.2g}, so {form} may need bonds of {bond:.3g}"
+    if n_runs > FEWEST:
+        return Cost(work, reason, least_work=work / n_runs * 4)
+    return Cost(work, reason, least_work=work / 10 * (width > _WIDEST_TYPICAL))

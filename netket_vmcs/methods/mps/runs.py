@@ -22,7 +22,7 @@ from .sweeps import Diverged, Precision, Sweeps
 from .tuning import TUNING
 
 _LEAST_TOL_FOR_SINGLE, _MOST_SITES_FOR_SINGLE = 1e-3, 100
-"""A run has single precision from this `tol` on, and up to this many sites."""
+"""Dynamics has single precision from this `tol` on, and up to this many sites."""
 _LEAST_BOND_FOR_THREADS = 100
 """The matrices of smaller bonds are too small for BLAS to gain from threads."""
 _SHARE_OF_TOL = 1e-3
@@ -50,7 +50,7 @@ class Run(NamedTuple):
         states: The state at the last time, or at each if the task keeps them.
         n_sound: The number of times before the run has diverged. Later ones repeat the last state.
         is_limited: Whether the bond dimension has limited the run, and not only the cutoff.
-        rounding: The error of a string from the precision of the numbers.
+        floor: The error of a string from rounding, the cutoff and the series, which runs may share.
     """
 
     values: np.ndarray
@@ -58,7 +58,7 @@ class Run(NamedTuple):
     top_level: float
     n_sound: int
     is_limited: bool
-    rounding: float
+    floor: float
     work: float
 
 
@@ -69,6 +69,7 @@ class Readings:
         task: The same task without its group.
         row: The order of its sites, with any probes at the end.
         allowed: The error (M, 1) that each observable may have.
+        width: The largest of the `Row.widths`.
     """
 
     def __init__(self, task: Task) -> None:
@@ -79,6 +80,7 @@ class Readings:
         self.task = task
         own = row_of(task)
         self._neighbours = np.column_stack([own.sites[:-1], own.sites[1:]])
+        self.width = float(own.widths(task.model.couplings).max())
         self.row = own.with_more(len(task.dims))
 
     def values(self, state: MatrixProduct, t: float) -> np.ndarray:
@@ -119,7 +121,7 @@ class Follower(Readings, ABC):
         radians = float(self.schedule.radians(np.array([end]))[0]) if task.is_dynamics else 1e4
         self._channel_cutoff = max(_SHARE_OF_TOL * task.tol / max(radians, 1), 1e-12)
         is_single = task.tol >= _LEAST_TOL_FOR_SINGLE and len(task.dims) <= _MOST_SITES_FOR_SINGLE
-        real = np.dtype(np.float32 if is_single else float)
+        real = np.dtype(np.float32 if is_single and task.is_dynamics else float)
         self.dtype = np.result_type(real, np.complex64) if self.is_complex else real
 
     @abstractmethod
@@ -211,7 +213,8 @@ class Follower(Readings, ABC):
                 raise
         rounding = float(np.finfo(self.dtype).eps) * (10 + len(nodes) * len(self.task.dims)) ** 0.5
         found = (np.transpose(values), states, top_level, n_sound)
-        return Run(*found, sweeps.is_limited, 3 * rounding, sweeps.work)
+        floor = 3 * (rounding + sweeps.precision.cutoff + sweeps.precision.series)
+        return Run(*found, sweeps.is_limited, floor, sweeps.work)
 
 
 def first_step(tol: float) -> float:

@@ -34,10 +34,9 @@ from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Mean, Sampler, nex
 from netket_vmcs.numerics.threads import with_one_blas_thread
 
 from .kets import KetFollower
-from .levels import better_step, error_band
+from .levels import better_step, error_band, over_change
 from .runs import Level, first_step
 from .states import KetAverage, KetProduct
-from .tuning import TUNING
 
 _FIRST_KETS, _REPEATED_EVERY = 3, 8
 """The first approximation has this many kets. They are all repeated, and then one in so many."""
@@ -60,7 +59,7 @@ class Kets:
         self._top_level = Mean()
         self._counts = Counter[str]()
         self._kept: list[list[KetProduct]] = []
-        self._rounding = 0.0
+        self._floor = 0.0
 
     def record(
         self, follower: KetFollower, rng: np.random.Generator, number: int,
@@ -71,12 +70,13 @@ class Kets:
         run, counts = follower.trajectory(self.level, chances)
         n_rows = len(follower.allowed)
         record: dict[str, Any] = {"values": run.values[:n_rows], "work": run.work}
-        record |= {"top_level": run.top_level, "jumps": dict(counts), "rounding": run.rounding}
+        record |= {"top_level": run.top_level, "jumps": dict(counts), "floor": run.floor}
         if number < _FIRST_KETS or not number % _REPEATED_EVERY:
             lower = self.level._replace(bond=self.lower)
             rough = follower.trajectory(lower, chances)[0]
             coarse = follower.trajectory(lower._replace(is_coarse=True), chances)[0]
-            record[TRUNCATION] = TUNING.over_change * (run.values - rough.values)
+            change = run.values - rough.values
+            record[TRUNCATION] = (over_change(follower, change) if run.is_limited else 1) * change
             record[TIME_STEPS] = (rough.values - coarse.values) / 2
             record["work"] += rough.work + coarse.work
         n_bytes = len(run.states) * sum(tensor.nbytes for tensor in run.states[-1].tensors)
@@ -93,7 +93,7 @@ class Kets:
         self.values.add(last_columns(record["values"], n_times))
         self._top_level.add(np.array(record["top_level"]))
         self._counts.update(record["jumps"])
-        self._rounding = max(self._rounding, record["rounding"])
+        self._floor = max(self._floor, record["floor"])
         for part, changes in self._changes.items():
             if part in record:
                 changes.add(last_columns(record[part], n_times))
@@ -110,7 +110,7 @@ class Kets:
             else np.full(self.values.mean.shape, np.inf)
             for part, changes in self._changes.items()
         }
-        errors[TIME_STEPS] += self._rounding * task.observables.bounds[:, None]
+        errors[TIME_STEPS] += self._floor * task.observables.bounds[:, None]
         exposures = self.follower.exposures(self._counts)
         share = CONFIDENCE / count
         unseen = unseen_events(self.follower.task, exposures, share) if exposures else 0
@@ -163,7 +163,8 @@ def sampled(
         own_follower = KetFollower(own, sampler.check_time)
         return kets.record(own_follower, sampler.generator(number), number, in_laboratory)
 
-    count, least_error = _FIRST_KETS, np.inf
+    count = _FIRST_KETS
+    least_error = np.inf
     while True:
         name = f"kets {kets.level} {kets.lower}"
         n_threads = ALL_THREADS if kets.level.bond >= _LEAST_BOND_FOR_THREADS else 1

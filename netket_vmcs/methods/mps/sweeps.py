@@ -15,12 +15,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from .tuning import TUNING
 
 _MOST_TERMS, _LARGEST_TERM = 30, 30.0
 """An exponential is made in two halves if its series is longer, or has a relatively larger term."""
 _MOST_HALVINGS = 6
+_KRYLOV_VECTORS = 40
 _FEWEST_ADDED = 4
 """A bond that is below its limit gets at least this many further vectors."""
 
@@ -99,6 +101,13 @@ class Sweeps:
         self._sweep(duration / 2)
         self._sweep(duration / 2)
 
+    def approach_rest(self, duration: float) -> None:
+        """Make one implicit Euler step of this `duration` on each site, and none backwards.
+
+        That follows no time, but it leaves a state at rest as it is, and it removes slow modes.
+        """
+        self._sweep(duration, is_implicit=True)
+
     def _restart(self, tensors: list[np.ndarray]) -> None:
         """Hold these `tensors`, in the order of the row. `use` must be called next."""
         tensors = list(tensors)
@@ -123,7 +132,7 @@ class Sweeps:
         x, tensor = self._at_place(place, self._tensors[i], is_evolving)
         return x, tensor.transpose(3, 1, 2, 0) if self._is_mirrored else tensor
 
-    def _sweep(self, duration: float) -> None:
+    def _sweep(self, duration: float, is_implicit: bool = False) -> None:
         tensors, environments = self._tensors, self._environments
         n_sites = len(tensors)
         # A bond needs no more vectors than the sites to its right have states.
@@ -135,7 +144,8 @@ class Sweeps:
             flops = 2 * x.size * (left.shape[1] * (len(x) + len(w)) + right[0].size)
             self.work += TUNING.work_per_site + 5 * flops * self._flop
             if duration:
-                x = self._evolved(partial(_on_site, left, w, right), x, duration, flops)
+                advanced = self._solved if is_implicit else self._evolved
+                x = advanced(partial(_on_site, left, w, right), x, duration, flops)
             if i == n_sites - 1:
                 tensors[i] = x
                 break
@@ -143,7 +153,7 @@ class Sweeps:
             tensors[i] = basis.reshape(*x.shape[:2], -1)
             bond = basis.conj().T @ _as_matrix(x)
             environments[i + 1] = left = _extended(left, w, tensors[i])
-            if duration:
+            if duration and not is_implicit:
                 bond = self._evolved(partial(_on_bond, left, right), bond, -duration, flops // 3)
             following = tensors[i + 1]
             merged = bond @ following.reshape(len(following), -1)
@@ -198,6 +208,19 @@ class Sweeps:
         for _ in range(2):
             x = self._evolved(apply, x, duration / 2, flops, n_halvings + 1)
         return x
+
+    def _solved(
+        self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, duration: float, flops: int
+    ) -> np.ndarray:
+        """Return (1 − `duration` A)⁻¹ x with the norm 1, as far as one cycle of GMRES gets."""
+
+        def product(flat: np.ndarray) -> np.ndarray:
+            self.work += 8 * TUNING.work_per_product + flops * self._flop
+            return flat / duration - apply(flat.reshape(x.shape)).ravel()
+
+        matrix = LinearOperator((x.size, x.size), product, dtype=x.dtype)
+        change, _ = gmres(matrix, apply(x).ravel(), rtol=0.02, restart=_KRYLOV_VECTORS, maxiter=1)
+        return _normalised(x + change.reshape(x.shape))
 
 
 def mirrored(tensors: list[np.ndarray]) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class MatrixProductTuning:
     """Each group of fields names the study in `comparisons/` that checks it."""
 
-    # The truncation, and the errors: `accuracy/mps.py`.
+    # The truncation, and the errors: `accuracy/calibration.py`.
     letter_weight: float = 0.5
     """In the norm of a density operator, each site of a string multiplies its moment by this."""
     first_bond: int = 8
@@ -47,7 +47,9 @@ class MatrixProductTuning:
     handicap: float = 10.0
     """This is added to a typical cost, since other methods are quicker where they converge."""
     typical_bond: float = 12.0
-    """A ket on a chain typically needs this bond dimension, and a density operator 2.5 times it."""
+    """A ket on a chain typically needs this bond dimension, and a density operator twice it."""
+    bond_per_coupling: float = 1.3
+    """Each further coupling across a cut multiplies that by this."""
     typical_spread: float = 0.2
     """In a forecast, one jump on each site makes the kets' values spread by this much."""
 

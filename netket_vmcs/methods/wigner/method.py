@@ -19,13 +19,16 @@ from netket_vmcs.methods.interface import (
     LimitReached,
     Refusal,
     Task,
+    only_the_start,
 )
 from netket_vmcs.methods.schedule import mean_rates
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Sampler
 from netket_vmcs.numerics.threads import with_one_blas_thread
+from netket_vmcs.operators.symmetry.group import Group
 
 from .couplings import OTHER_TERMS, Couplings, can_hold
+from .noise import initial_noise
 from .plan import Plan, lengths_for
 from .pool import Pool
 from .rounds import Rounds
@@ -74,15 +77,22 @@ class WignerMethod:
     def over_draws(self, task: Task, budget: Budget, draws: Draws | None) -> Approximations:
         sampler = Sampler(budget, self.name, task.seed, task.stream)
         plan = self._plan(task, lengths_for(Couplings.of(task.model.pieces, len(task.dims))))
-        if plan.lengths and draws is None:
-            # Plain samples are quick, and give values even if the time ends soon after them.
-            yield next(_refined(Pool(task, plan._replace(lengths=())), sampler, None, n_repeated=0))
-        while True:
-            pool = Pool(task, plan)
-            for found in _refined(pool, sampler, draws):
-                yield found
-                if (plan := _mended(pool, found)) != pool.plan:
-                    break
+        found = None
+        try:
+            if plan.lengths and draws is None:
+                # Plain samples are quick, and give values even if the time ends soon after them.
+                plain = Pool(task, plan._replace(lengths=()))
+                yield (found := next(_refined(plain, sampler, None, n_repeated=0)))
+            while True:
+                pool = Pool(task, plan)
+                for found in _refined(pool, sampler, draws):
+                    yield found
+                    if (plan := _mended(pool, found)) != pool.plan:
+                        break
+        except OutOfBudget:
+            if found is None and draws is None and budget.seconds_left <= 0:
+                yield only_the_start(task, _start(task, plan), budget, 3 * len(task.dims))
+            raise
 
     def _plan(self, task: Task, lengths: tuple[float, ...]) -> Plan:
         """Return the plan with cumulants, or without them if they do not fit."""
@@ -121,6 +131,12 @@ def _refusal(task: Task) -> Refusal | None:
             "Raise that limit, or store fewer states.",
         )
     return None
+
+
+def _start(task: Task, plan: Plan) -> WignerSamples:
+    """Return the initial state, as one batch of plain samples."""
+    means, _ = initial_noise(task.start, np.random.default_rng(task.seed), plan.n_plain)
+    return WignerSamples.of([Batch(Group.of(None, len(task.dims)), task.dims, means)], 1)
 
 
 def _refined(
