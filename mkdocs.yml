@@ -18,6 +18,7 @@ nav:
       - tutorials/shots.md
       - tutorials/echo.md
       - tutorials/dipolar.md
+      - tutorials/transport.md
       - tutorials/superradiance.md
       - tutorials/light.md
       - tutorials/fit.md
@@ -40,6 +41,7 @@ nav:
       - cumulants.md
       - trajectories.md
       - wigner.md
+      - mps.md
       - closure.md
       - solving.md
   - Measurements:

@@ -19,7 +19,7 @@ import numpy as np
 
 HERE = Path(__file__).parent
 PACKAGES = ("netket-vmcs", "netket", "jax", "qutip", "numpy", "scipy", "numba")
-PACKAGES += ("dynamiqs", "physics-tenpy", "bloqade-ppvm")
+PACKAGES += ("dynamiqs", "physics-tenpy", "bloqade-ppvm", "quimb", "mqt.yaqs", "emu-mps")
 
 Point: TypeAlias = dict[str, Any]
 Measurement: TypeAlias = Callable[..., Point]

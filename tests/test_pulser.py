@@ -103,6 +103,9 @@ def test_an_array_beyond_kets_gives_occupations():
     assert backend.run().occupation[0] == pytest.approx([np.sin(0.5) ** 2] * 36, abs=0.02)
     with pytest.raises(NotImplementedError, match="BitStrings need the kets"):
         VMCSBackend(sequence)
+    counts = VMCSBackend(sequence, ansatz="mps", **QUIET).run().final_bitstrings
+    share = sum(bits.count("1") * count for bits, count in counts.items()) / (36 * counts.total())
+    assert share == pytest.approx(np.sin(0.5) ** 2, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ COMPARISONS = [
     if "__main__" in path.read_text()
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
-SMALLER |= {"fit": ["2"], "squeezing": ["3"], "echo": ["4"], "dipolar": ["3"]}
+SMALLER |= {"fit": ["2"], "squeezing": ["3"], "echo": ["4"], "dipolar": ["3"], "transport": ["6"]}
 LIGHT = ("accuracy.ordered", "speed.regimes", "speed.transport")
 HEAVY = ("large_lattice", "light", "squeezing", "superradiance")
 

@@ -24,7 +24,7 @@ from .observables import bit_strings, evaluation_times, recipe_for
 
 _TOL = 0.02
 """The default tolerance is about the scatter of an occupation over Pulser's 1000 default shots."""
-_WITH_SHOTS = ("exact", "trajectories")
+_WITH_SHOTS = ("exact", "trajectories", "mps")
 """These methods hold the probability of every configuration."""
 _MOST_SHOT_TIMES = 20
 """Bit strings take a run for each of their times, and can have this many."""
@@ -181,10 +181,12 @@ class VMCSBackend(EmulatorBackend):
                 f"ansatz={self._effort.ansatz!r} gives no BitStrings. Use one of {_WITH_SHOTS}, or "
                 "ask for Occupation and CorrelationMatrix."
             )
-        if np.prod(self._experiment.hilbert.shape, dtype=float) > 2**30:
+        is_large = np.prod(self._experiment.hilbert.shape, dtype=float) > 2**30
+        if is_large and self._effort.ansatz != "mps":
             raise NotImplementedError(
                 f"BitStrings need the kets of all {self._experiment.n_atoms} atoms, which are too "
-                "large. Ask for Occupation and CorrelationMatrix, which need no kets."
+                "large. Ask for Occupation and CorrelationMatrix, which need no kets. For a chain "
+                "or a narrow strip, pass ansatz='mps'."
             )
 
 

@@ -92,8 +92,8 @@ def average(
         max_draws: Make at most this many draws.
         out: A folder in which each draw is saved when it is done. A later call that finds its
             draws there goes on from them.
-        ansatz: With "trajectories", each draw gets one trajectory, and with "wigner" or "dtwa" one
-            batch of samples. Any other solves each in full.
+        ansatz: With "trajectories" or the kets of "mps", each draw gets one trajectory, and with
+            "wigner" or "dtwa" one batch of samples. Any other solves each in full.
         max_seconds: The time for all draws together.
         seed: The seed of the draws, and of their trajectories.
 

@@ -164,8 +164,8 @@ class Measurements:
     ) -> np.ndarray:
         """Draw configurations with the probabilities ⟨s|ρ|s⟩, as an experiment records them.
 
-        It works for exact states and trajectories. The paper's ansatz warns or refuses if its
-        probabilities are negative, and cumulants refuse.
+        It works for exact states and trajectories. The paper's ansatz and matrix products warn or
+        refuse if their probabilities are negative, and cumulants refuse.
 
         Args:
             seed: By default each call draws anew.

@@ -42,8 +42,8 @@ _FIRST_BOND = 16
 _SHIFT = 1e-12
 """This is added to L†L, with the fastest rate as the unit, so that it can be factorised."""
 _ITERATIONS = 8
-_SMALLEST_FACTOR = 0.1
-"""The error is at least this share of the change since the run before."""
+_SMALLEST_FACTOR, _FIRST_FACTOR = 0.1, 3.0
+"""The error is at least this share of the last change, or this multiple if it is the only one."""
 _NEXT_WORK = 10.0
 """The factorisations take the sixth power of the bond dimension."""
 
@@ -80,33 +80,44 @@ def grown(task: Task, budget: Budget) -> Iterator[Approximation]:
     dims = readings.row.dims(task.dims)
     generator = Generator.of_terms([readings.row.terms(task.model.pieces[0])], dims, 1e-12)
     operator = generator.at(np.array([1 / task.model.fastest_rate]), np.dtype(float))
-    before: tuple[np.ndarray, float] | None = None
+    values: list[np.ndarray] = []
+    residuals: list[float] = []
     for level in count():
         bond = ceil(_FIRST_BOND * TUNING.bond_factor**level)
         work = budget.work
         state, residual, gap = _grow(operator, readings.row, bond, budget)
-        if state.n_parameters > (task.max_parameters or np.inf) or not state.is_physical(len(dims)):
+        is_too_large = state.n_parameters > (task.max_parameters or np.inf)
+        if is_too_large or not state.is_physical(len(dims)):
             return
-        values = readings.values(state, 0.0)[:, None]
-        unknown = np.full((len(readings.allowed), 1), np.inf)
+        values.append(readings.values(state, 0.0)[:, None])
+        residuals.append(residual if residual**2 > 3 * _SHIFT else 0.0)
         is_resolved = gap > TUNING.resolved * residual
-        errors = {TRUNCATION: unknown, STEADY_STATE: np.zeros(unknown.shape)}
-        is_exact = residual**2 < 3 * _SHIFT
-        if before is not None and is_resolved and (is_exact or residual < before[1]):
-            # The bias of least squares goes with the squared residual, and is counted twice.
-            rest = 1 if is_exact else 2 * residual**2 / (before[1] ** 2 - residual**2)
-            factor = max(rest, _SMALLEST_FACTOR)
-            errors[TRUNCATION] = error_band(task, factor * np.abs(values - before[0]))
-            errors[STEADY_STATE] += 100 * _SHIFT / gap**2 * task.observables.bounds[:, None]
-        settings = state.settings | {"bond_dimension": bond, "form": "grown density operator"}
-        yield Approximation(values[: len(unknown)], errors, [state], settings, next_work=_NEXT_WORK)
-        if is_exact and before is not None and before[1] ** 2 < 3 * _SHIFT:
-            if is_resolved:
-                raise LimitReached("the precision of its numbers", can_be_raised=False)
+        errors = {TRUNCATION: np.full((len(readings.allowed), 1), np.inf)}
+        if level and is_resolved and (residuals[-1] < residuals[-2] or not residuals[-1]):
+            errors[TRUNCATION] = error_band(task, _truncation(values, residuals))
+            errors[STEADY_STATE] = 100 * _SHIFT / gap**2 * task.observables.bounds[:, None]
+        settings = state.settings
+        settings.update(bond_dimension=bond, form="grown density operator")
+        shown = values[-1][: len(readings.allowed)]
+        yield Approximation(shown, errors, [state], settings, next_work=_NEXT_WORK)
+        is_exact = bool(level) and not any(residuals[-2:])
+        if is_exact and is_resolved:
+            raise LimitReached("the precision of its numbers", can_be_raised=False)
+        if not is_resolved and (is_exact or _NEXT_WORK * (budget.work - work) > budget.work_left):
             return
-        if not is_resolved and _NEXT_WORK * (budget.work - work) > budget.work_left:
-            return
-        before = values, residual
+
+
+def _truncation(values: list[np.ndarray], residuals: list[float]) -> np.ndarray:
+    """Estimate the error of the last `values`, which is taken to go with the squared residual.
+
+    The residual can also fall while the values stay, so the change before the last one counts too.
+    """
+    changes = np.abs(np.diff(values[-3:], axis=0))
+    share = (residuals[-1] / residuals[-2]) ** 2 if residuals[-1] else 0.0
+    factor = max(2 * share / (1 - share), _SMALLEST_FACTOR)
+    if len(changes) == 1:
+        return max(factor, _FIRST_FACTOR if share else 0) * changes[0]
+    return np.maximum(factor * changes[1], share * changes[0])
 
 
 @dataclass

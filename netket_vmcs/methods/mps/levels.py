@@ -1,7 +1,8 @@
 """Refine the bond dimension and the step of runs that are not random, and estimate their errors.
 
 The discarded weight says little about observables, so every estimate comes from comparing runs. The
-run with the smaller of two bond dimensions is also repeated with steps of twice the length.
+run with the smaller of two bond dimensions is also repeated with steps of twice the length. That
+change counts in full, since a step is not of second order while the bonds grow.
 """
 
 from functools import partial
@@ -45,7 +46,7 @@ def refined(task: Task, follower: Follower, budget: Budget) -> Approximations:
         seen = np.maximum(factor * change, TUNING.over_earlier_change * earlier * now.is_limited)
         errors = {
             TRUNCATION: error_band(task, seen, min(now.n_sound, before.n_sound)),
-            TIME_STEPS: error_band(task, np.abs(before.values - coarse.values) / 2, coarse.n_sound),
+            TIME_STEPS: error_band(task, np.abs(before.values - coarse.values), coarse.n_sound),
         }
         errors[TIME_STEPS] += now.floor * task.observables.bounds[:, None]
         settings = now.states[-1].settings | {"step": lower.step}

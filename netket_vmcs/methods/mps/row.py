@@ -42,7 +42,8 @@ class Row:
             weights = couplings.toarray() ** 2
             fiedler = np.linalg.eigh(np.diag(weights.sum(axis=1)) - weights)[1][:, 1]
             fiedler = fiedler.round(9) * np.copysign(1, -fiedler[0])
-            candidates.append(np.argsort(fiedler, kind="stable"))
+            # The sites of one rung have the same entry, and keep the order of the bandwidth.
+            candidates.append(np.lexsort((np.argsort(candidates[-1]), fiedler)))
         rows = [*map(cls, candidates)]
         return min(rows, key=lambda row: round(float(np.sum(row.widths(couplings) ** 2)), 6))
 

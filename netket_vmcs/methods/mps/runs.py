@@ -1,9 +1,9 @@
 """One run of a matrix product through the output times of a task."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from .row import Row
 from .states import MatrixProduct
 from .sweeps import Diverged, Precision, Sweeps
 from .tuning import TUNING
+
+Events: TypeAlias = Mapping[float, Callable[[Sweeps], bool]]
+"""What to do at some times between the nodes. Each tells whether it has changed the state."""
 
 _LEAST_TOL_FOR_SINGLE, _MOST_SITES_FOR_SINGLE = 1e-3, 100
 """Dynamics has single precision from this `tol` on, and up to this many sites."""
@@ -123,6 +126,7 @@ class Follower(Readings, ABC):
         is_single = task.tol >= _LEAST_TOL_FOR_SINGLE and len(task.dims) <= _MOST_SITES_FOR_SINGLE
         real = np.dtype(np.float32 if is_single and task.is_dynamics else float)
         self.dtype = np.result_type(real, np.complex64) if self.is_complex else real
+        self._rounding = float(np.spacing(np.ones((), real)))
 
     @abstractmethod
     def started(self, precision: Precision) -> Sweeps:
@@ -150,7 +154,8 @@ class Follower(Readings, ABC):
 
     def precision(self, level: Level) -> Precision:
         """Tighten the cutoff with the bond and the series with the step, so that each shows."""
-        least, tol = 4 * float(np.finfo(self.dtype).eps), min(self.task.tol, 0.1)
+        least = 4 * self._rounding
+        tol = min(self.task.tol, 0.1)
         cutoff = TUNING.cutoff * tol * min(TUNING.first_bond / level.bond, 1) ** 2
         series = _SHARE_OF_TOL * tol * min(level.step * (1 + level.is_coarse), 1)
         return Precision(level.bond, max(cutoff, least), max(series, least))
@@ -162,13 +167,12 @@ class Follower(Readings, ABC):
 
     def run(
         self, level: Level, charge: Callable[[float], None] = lambda work: None,
-        events: dict[float, Callable[[Sweeps], bool]] | None = None, may_end_early: bool = False,
+        events: Events | None = None, may_end_early: bool = False,
     ) -> Run:  # fmt: skip
         """Follow the task through its times.
 
         Args:
             charge: Is given the work of each step.
-            events: What to do at some further times. Each tells whether it has changed the state.
             may_end_early: Whether to return the times that were reached if the time runs out.
         """
 
@@ -179,7 +183,7 @@ class Follower(Readings, ABC):
 
     def _run(
         self, level: Level, charge: Callable[[float], None],
-        events: dict[float, Callable[[Sweeps], bool]], may_end_early: bool,
+        events: Events, may_end_early: bool,
     ) -> Run:  # fmt: skip
         nodes = np.union1d(self.nodes(level)[0], [*events])
         sweeps = self.started(self.precision(level))
@@ -211,7 +215,7 @@ class Follower(Readings, ABC):
         except OutOfBudget:
             if not may_end_early:
                 raise
-        rounding = float(np.finfo(self.dtype).eps) * (10 + len(nodes) * len(self.task.dims)) ** 0.5
+        rounding = self._rounding * (10 + len(nodes) * len(self.task.dims)) ** 0.5
         found = (np.transpose(values), states, top_level, n_sound)
         floor = 3 * (rounding + sweeps.precision.cutoff + sweeps.precision.series)
         return Run(*found, sweeps.is_limited, floor, sweeps.work)

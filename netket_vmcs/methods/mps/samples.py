@@ -27,7 +27,7 @@ from netket_vmcs.methods.interface import (
     Task,
     last_columns,
 )
-from netket_vmcs.methods.rare_events import unseen_events, unseen_probabilities
+from netket_vmcs.methods.rare_events import Exposure, unseen_events, unseen_probabilities
 from netket_vmcs.numerics.budget import OutOfBudget
 from netket_vmcs.numerics.compiling import ALL_THREADS
 from netket_vmcs.numerics.sampling import CONFIDENCE, FEWEST, Mean, Sampler, next_count
@@ -52,8 +52,11 @@ _TOO_FEW = Caveat("Too few kets have been followed for their variance to be beli
 class Kets:
     """The running sums over the kets of one `level`. Some are repeated with a `lower` bond."""
 
-    def __init__(self, task: Task, follower: KetFollower, level: Level, lower: int) -> None:
+    def __init__(
+        self, task: Task, follower: KetFollower, level: Level, lower: int, is_drawn: bool
+    ) -> None:
         self.task, self.follower, self.level, self.lower = task, follower, level, lower
+        self.is_drawn = is_drawn
         self.values = Mean()
         self._changes = {TRUNCATION: Mean(), TIME_STEPS: Mean()}
         self._top_level = Mean()
@@ -77,7 +80,7 @@ class Kets:
             coarse = follower.trajectory(lower._replace(is_coarse=True), chances)[0]
             change = run.values - rough.values
             record[TRUNCATION] = (over_change(follower, change) if run.is_limited else 1) * change
-            record[TIME_STEPS] = (rough.values - coarse.values) / 2
+            record[TIME_STEPS] = rough.values - coarse.values
             record["work"] += rough.work + coarse.work
         n_bytes = len(run.states) * sum(tensor.nbytes for tensor in run.states[-1].tensors)
         if number < np.clip(_KEPT_BYTES / n_bytes, FEWEST, _MOST_KEPT):
@@ -113,8 +116,12 @@ class Kets:
         errors[TIME_STEPS] += self._floor * task.observables.bounds[:, None]
         exposures = self.follower.exposures(self._counts)
         share = CONFIDENCE / count
-        unseen = unseen_events(self.follower.task, exposures, share) if exposures else 0
-        errors[SAMPLING] = np.maximum(self.values.band, unseen)
+        # Any draw may be a rare one. A kind of jump that no ket has made is a bias, and adds.
+        others = Exposure(count, np.full(len(self.follower.times), float(self.is_drawn)))
+        never = [Exposure(0, 0 * others.probability), *(e for e in exposures if not e.n_seen)]
+        unseen = partial(unseen_events, self.follower.task, share=share)
+        noise = self.values.band + unseen(never)
+        errors[SAMPLING] = np.maximum(noise, unseen([others, *exposures]))
         rare = np.zeros(len(self.follower.times)) + unseen_probabilities(exposures, share)[1]
         states = [
             replace(KetAverage.of(members, count), unseen_error=2 * float(rare[index]))
@@ -137,9 +144,10 @@ class Kets:
         }
         if (sure[TRUNCATION] > _BIAS_SHARE * follower.allowed).any():
             level, lower = level._replace(bond=follower.next_bond(level.bond)), level.bond
-        halved = {TRUNCATION: sure[TRUNCATION], TIME_STEPS: 2 * sure[TIME_STEPS]}
-        level = level._replace(step=better_step(follower, self.level, halved))
-        return None if level == self.level else Kets(self.task, follower, level, lower)
+        level = level._replace(step=better_step(follower, self.level, sure))
+        if level == self.level:
+            return None
+        return Kets(self.task, follower, level, lower, self.is_drawn)
 
 
 def sampled(
@@ -152,7 +160,8 @@ def sampled(
         refusal: Says why kets cannot follow the task of a draw, or returns None.
     """
     lower = follower.next_bond(None)
-    kets = Kets(task, follower, Level(follower.next_bond(lower), first_step(task.tol)), lower)
+    level = Level(follower.next_bond(lower), first_step(task.tol))
+    kets = Kets(task, follower, level, lower, is_drawn=draws is not None)
 
     def of_task(number: int) -> Record:
         return kets.record(follower, sampler.generator(number), number)

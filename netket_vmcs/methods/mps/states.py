@@ -167,7 +167,8 @@ class MatrixProduct(Ansatz):
         blocks = np.ones((len(factors), 1))
         for site, tensor in zip(self.row.sites, tensors, strict=True):
             letters = range(self.dims[site] ** 2)
-            blocks = sum(factors[:, site, [a]] * self._carried(blocks, tensor, a) for a in letters)
+            parts = [factors[:, site, [a]] * self._carried(blocks, tensor, a) for a in letters]
+            blocks = np.sum(parts, axis=0)
         return (blocks @ rights[-1][0]).real
 
     def sample(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:

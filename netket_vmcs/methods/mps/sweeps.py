@@ -66,7 +66,8 @@ class Sweeps:
         self._dtype = dtype
         self._rng = np.random.default_rng(0)
         self._flop = TUNING.work_per_flop * {"f": 1 / 4, "c": 1 / 2}[dtype.kind] * dtype.itemsize
-        self._is_mirrored = False
+        self._is_mirrored = self._has_bases = False
+        self._environments: list[np.ndarray] = []
         self._restart(tensors)
 
     @property

@@ -141,7 +141,7 @@ def test_a_product_too_long_for_cumulants():
     with pytest.raises(ValueError, match="ansatz='coherent'"):
         vmcs.solve(lind, None, [0, 0.1], parity, **OPTIONS)
     result = vmcs.solve(lind, None, [0, 0.1], parity, 0.05, show_progress=False)
-    assert result.ansatz == "trajectories"
+    assert result.ansatz in ("trajectories", "mps")
     assert result.expect["parity"][-1] == pytest.approx(np.cos(0.1) ** 14, abs=0.01)
 
 

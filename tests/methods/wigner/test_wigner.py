@@ -97,6 +97,24 @@ def test_the_errors_of_a_functions_arguments_cancel():
     assert (np.abs(result.expect["ξ²"] - array.squeezing()) <= result.error["ξ²"]).all()
 
 
+@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "duration"), [(3, 2.0), (1, 1.3)])
+def test_the_band_of_the_squeezing_covers_beyond_its_minimum(alpha, duration):
+    array = Array(grid(4, 4), alpha, XY, duration)
+    with pytest.warns(vmcs.AccuracyWarning):
+        result = solved(array, 3e-2, {"ξ²": vmcs.quantities.squeezing(array.spins.hilbert)})
+    truth = array.squeezing()
+    assert 2 < truth.argmin() < 8
+    assert (np.abs(result.expect["ξ²"] - truth) <= 1.1 * result.error["ξ²"]).all()
+
+
+def test_a_call_that_ends_before_its_first_round_holds_the_start():
+    with pytest.warns(vmcs.AccuracyWarning, match="ran out at t = 0 of 10000"):
+        result = solved(IONS, times=[0, 1e4], max_seconds=0.5)
+    assert result.expect["x"] == pytest.approx([1])
+
+
 def test_a_function_keeps_the_error_that_failed_draws_add():
     count = iter(range(100))
 
