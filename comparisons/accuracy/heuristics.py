@@ -207,7 +207,7 @@ SCALES = {
     "mps": """letter_weight first_bond bond_factor cutoff over_change over_earlier_change
         over_watched step_over_root longest_step step_share relaxing_step growing_weight resolved
         work_per_site work_per_product work_per_flop handicap typical_bond bond_per_coupling
-        typical_spread""",
+        exponent typical_spread""",
     "wigner": """long_noise short_noise one_axis diverged most_lost hopeless over_lengths
         over_ising_lengths over_correction over_neighbours over_lost first_step step_share
         work_per_pair work_per_site work_per_flop handicap typical_spread fewest_sites""",

@@ -236,6 +236,8 @@ class Approximation:
         next_work: The next approximation is expected to take this many times the work and the time
             of this one. Zero means that a partial run is useful too, as with sampling, so the next
             one is always begun.
+        least_exponent: Later errors are expected to fall at least like this power of 1/work,
+            however flat their trend has been so far.
         earlier_weight: The share of the difference from the run before that counts as error.
         shown_parts: The parts of the error that `RandomSample.own_error` of the states shows anew.
         only_noise_falls: Whether all later approximations differ only in their number of samples.
@@ -250,6 +252,7 @@ class Approximation:
     warm_start: object = None
     top_level: float = 0.0
     next_work: float = 2.0
+    least_exponent: float = 0.0
     earlier_weight: float = 1.0
     shown_parts: Sequence[str] = ()
     only_noise_falls: bool = False

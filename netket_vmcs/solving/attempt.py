@@ -128,10 +128,10 @@ class Attempt:
         """The p of the trend that the error follows, error ∝ 1/workᵖ."""
         early = [pair for pair in self._history if _TREND_SPAN * pair[0] <= self.work]
         work, excess = early[-1] if early else self._history[0]
-        if not 0 < work < self.work or not self.excess:
-            return _USUAL
-        exponent = np.log(excess / self.excess) / np.log(self.work / work)
-        return float(np.clip(exponent, _FLATTEST, _STEEPEST))
+        exponent = _USUAL
+        if 0 < work < self.work and self.excess:
+            exponent = np.log(excess / self.excess) / np.log(self.work / work)
+        return float(np.clip(exponent, max(_FLATTEST, self.found.least_exponent), _STEEPEST))
 
     def advance(self, budget: Budget, allowance: float) -> None:
         """Take one more approximation, but give its run up after the work `allowance`."""

@@ -53,6 +53,7 @@ def refined(task: Task, follower: Follower, budget: Budget) -> Approximations:
         yield Approximation(
             now.values[: len(follower.allowed)], errors, now.states, settings,
             top_level=now.top_level, next_work=TUNING.bond_factor**2,
+            least_exponent=TUNING.exponent / follower.width,
         )  # fmt: skip
         step = better_step(follower, lower, errors)
         if step == lower.step or (errors[TRUNCATION] > follower.allowed).any():
@@ -68,13 +69,14 @@ def over_change(readings: Readings, change: np.ndarray, earlier: np.ndarray | No
     """Return the ratio of a run's truncation error to its `change` since the run before.
 
     The later changes are taken to shrink as this one has since the `earlier` one. Without that, the
-    width of the row says how slowly they do.
+    width of the row says how slowly they do, and it also limits the ratio.
     """
-    slowest = max(TUNING.over_change, readings.width)
     if earlier is None or not earlier.any():
-        return slowest
+        return max(TUNING.over_change, readings.width)
     ratio = min(float(np.linalg.norm(change) / np.linalg.norm(earlier)), 0.99)
-    return float(np.clip(ratio / (1 - ratio), TUNING.over_change, 2 * slowest))
+    return float(
+        np.clip(ratio / (1 - ratio), TUNING.over_change, TUNING.over_change * readings.width)
+    )
 
 
 def error_band(task: Task, change: np.ndarray, n_sound: int | None = None) -> np.ndarray:

@@ -184,7 +184,7 @@ def _cost(task: Task, is_ket: bool, n_runs: float) -> Cost:
     is only typical, so that a few cheap runs may show how quickly the method converges.
     """
     model, n_sites = task.model, len(task.dims)
-    width = max(float(row_of(task).widths(model.couplings).max()), 1)
+    width = row_of(task).width(model.couplings)
     if task.times is None:
         n_steps = 10 * model.fastest_rate * model.settling_time / TUNING.relaxing_step
     else:

@@ -59,6 +59,10 @@ class Row:
         first, second = self.places[entries.row], self.places[entries.col]
         return np.bincount(first, squares * np.sign(second - first), len(self.sites)).cumsum()
 
+    def width(self, couplings: sparse.csr_array) -> float:
+        """Return the largest of the `widths`, and at least 1."""
+        return max(float(self.widths(couplings).max()), 1.0)
+
     def with_more(self, n_sites: int) -> "Row":
         """Return the row with further sites at its end, until it has `n_sites`."""
         return Row(np.append(self.sites, np.arange(len(self.sites), n_sites)))

@@ -72,7 +72,7 @@ class Readings:
         task: The same task without its group.
         row: The order of its sites, with any probes at the end.
         allowed: The error (M, 1) that each observable may have.
-        width: The largest of the `Row.widths`.
+        width: The `Row.width`.
     """
 
     def __init__(self, task: Task) -> None:
@@ -83,7 +83,7 @@ class Readings:
         self.task = task
         own = row_of(task)
         self._neighbours = np.column_stack([own.sites[:-1], own.sites[1:]])
-        self.width = float(own.widths(task.model.couplings).max())
+        self.width = own.width(task.model.couplings)
         self.row = own.with_more(len(task.dims))
 
     def values(self, state: MatrixProduct, t: float) -> np.ndarray:
