@@ -195,7 +195,7 @@ def sampled(
         if kets.values.count > 1 and (finer := kets.finer()):
             kets, count = finer, _FIRST_KETS
         elif kets.values.count < FEWEST:
-            count = FEWEST
+            count = min(2 * kets.values.count, FEWEST)
         else:
             bias = np.maximum(found.errors[TRUNCATION], found.errors[TIME_STEPS])
             left = np.maximum(follower.allowed - bias, follower.allowed / 4)

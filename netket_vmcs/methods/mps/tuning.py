@@ -50,7 +50,7 @@ class MatrixProductTuning:
     """A ket on a chain typically needs this bond dimension, and a density operator twice it."""
     bond_per_coupling: float = 1.3
     """Each further coupling across a cut multiplies that by this."""
-    exponent: float = 1.0
+    exponent: float = 1.5
     """On a chain, the error falls like this power of 1/work once the first small runs are past."""
     typical_spread: float = 0.2
     """In a forecast, one jump on each site makes the kets' values spread by this much."""
