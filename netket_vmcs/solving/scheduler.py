@@ -162,7 +162,9 @@ class Scheduler:
             # One run shows no trend, so the cost still stands.
             work = max(cost.work - attempt.work, attempt.next_work)
             if not cost.is_forecast:
-                excess = _TYPICAL_ERROR / self._task.tol * work / left
+                # An error above 1 is no better than none, and must not come before a cheaper hope.
+                error = _TYPICAL_ERROR * work / left
+                excess = error / self._task.tol if error < 1 else np.inf
             elif cost.least_work <= left:
                 excess = (work / left) ** 0.5
         return Promise(np.inf if work == np.inf else 0 if work <= left else excess, work)
