@@ -78,6 +78,13 @@ def test_a_method_that_stagnates_makes_way_after_a_small_part_of_the_others_work
     assert scheduler.best.method.name == "exact" and 52 < work < 62
 
 
+def test_a_hopeless_cost_does_not_come_before_a_method_that_has_no_estimate_yet():
+    late = refining(lambda work: np.inf if work < 30 else 1e-4, first=5)
+    methods = {"late": typical(20, late), "hopeless": typical(1e9, refining(lambda _: 1, 200))}
+    scheduler, _ = scheduled(methods)
+    assert scheduler.best.is_converged and work_by_name(scheduler)["hopeless"] == 0
+
+
 def test_a_method_that_is_about_to_converge_keeps_its_turn():
     quick = typical(8, refining(lambda work: 2e-2 / work))
     scheduler, work = scheduled({"quick": quick, "exact": exact(80)})

@@ -98,8 +98,8 @@ def better_step(follower: Follower, level: Level, errors: dict[str, np.ndarray])
     is_known = np.isfinite(errors[TRUNCATION])
     # The two runs also truncate differently, which no shorter step would mend.
     truncation = errors[TRUNCATION].max(axis=1, where=is_known, initial=0, keepdims=True)
-    allowed = np.maximum(follower.allowed, truncation)
-    excess = np.max(errors[TIME_STEPS] / (TUNING.step_share * allowed), where=is_known, initial=0)
+    allowed = np.maximum(TUNING.step_share * follower.allowed, truncation)
+    excess = np.max(errors[TIME_STEPS] / allowed, where=is_known, initial=0)
     if excess <= 1 or level.step <= _SHORTEST_STEP:
         return level.step
     # Close output times may have made the steps shorter than was asked for.

@@ -26,8 +26,8 @@ class MatrixProductTuning:
     """The first step tried is this times √tol long, in units of the fastest time scale."""
     longest_step: float = 2.0
     """No step of a run through the output times is longer than this."""
-    step_share: float = 0.5
-    """The steps are shortened if their error exceeds this share of `tol` and of the truncation."""
+    step_share: float = 0.7
+    """The steps are shortened if their error exceeds the truncation, and this share of `tol`."""
 
     # Steady states: `speed/mps.py`.
     relaxing_step: float = 3.0
