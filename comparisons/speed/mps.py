@@ -157,7 +157,9 @@ def in_time(study: Study) -> dict[str, dict[str, Any]]:
 
     def beside_trajectories(name: str, shape: list[int], own: list[int], ansatz: str) -> None:
         answer = solved(name, shape, "trajectories", 600 if name == "sweep" else 200)
-        points[f"{name} {own}, beside kets on {shape}"] = against(solved(name, own, ansatz), answer)
+        points[f"{name} {own}, beside kets on {shape}"] = against(
+            solved(name, own, ansatz, 450 if name == "Néel" else 400), answer
+        )
 
     if study.quick:
         beside_finer("noisy sweep", [2], 2, "mps")

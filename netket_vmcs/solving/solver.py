@@ -230,12 +230,16 @@ def _improve_early_times(
 
 
 def compare_attempts(best: Attempt, *others: Attempt) -> None:
-    """Count the difference from each other method's values, in proportion to the two errors."""
+    """Count the difference from each other method's values, in proportion to the two errors.
+
+    A method that has lost one of its values altogether at some time is no check at that time.
+    """
     had_converged = best.is_converged
     for other in others:
         own, theirs = best.found, other.found
         if own.values.shape == theirs.values.shape and np.isfinite(own.error + theirs.error).all():
             share = own.error / np.maximum(own.error + theirs.error, 1e-300)
+            share = share * (theirs.error < np.maximum(np.abs(theirs.values), 1)).all(axis=0)
             best.best = own.with_least_error(TRUNCATION, share * np.abs(own.values - theirs.values))
     if had_converged and not best.is_converged:
         best.best = best.found.with_caveat(_DISAGREEMENT)

@@ -20,6 +20,7 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.solving.attempt import Ending
 from netket_vmcs.solving.scheduler import Scheduler
+from netket_vmcs.solving.solver import compare_attempts
 
 
 def found(error):
@@ -83,6 +84,18 @@ def test_a_hopeless_cost_does_not_come_before_a_method_that_has_no_estimate_yet(
     methods = {"late": typical(20, late), "hopeless": typical(1e9, refining(lambda _: 1, 200))}
     scheduler, _ = scheduled(methods)
     assert scheduler.best.is_converged and work_by_name(scheduler)["hopeless"] == 0
+
+
+@pytest.mark.parametrize(("error", "is_converged"), [(0.5, False), (2.0, True)])
+def test_only_a_method_that_has_lost_no_value_can_contradict_another(error, is_converged):
+    def giving(values, errors):
+        return lambda budget: iter([Approximation(values, {TRUNCATION: errors}, [], {})])
+
+    rough = giving(np.ones((2, 1)), np.array([[0.05], [error]]))
+    good = giving(np.zeros((2, 1)), np.full((2, 1), 5e-4))
+    scheduler, _ = scheduled({"rough": typical(1, rough), "good": typical(2, good)})
+    compare_attempts(*scheduler.ranked)
+    assert scheduler.best.is_converged == is_converged
 
 
 def test_a_method_that_is_about_to_converge_keeps_its_turn():
