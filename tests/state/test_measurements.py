@@ -4,7 +4,7 @@ import netket as nk
 import numpy as np
 import pytest
 import qutip
-from helpers import on_site, random_state, rotations
+from helpers import ising, on_site, random_state, rotations
 
 import netket_vmcs as vmcs
 
@@ -74,3 +74,12 @@ def test_doubtful_requests_are_not_answered_quietly():
             state.reduced_density_matrix(sites)
     with pytest.raises(ValueError, match="mean spin is 0"):
         vmcs.VMCSState(nk.hilbert.Qubit(2), 1, [0, 0, 0]).spin_squeezing()
+
+
+def test_the_entropy_of_a_few_sites_is_qutips():
+    state = vmcs.steadystate(ising(3), show_progress=False).state
+    rho = qutip.Qobj(state.reduced_density_matrix([0, 2]))
+    assert state.entropy([0, 2]) == pytest.approx(qutip.entropy_vn(rho))
+    assert state.entropy([0, 2], order=2) == pytest.approx(-np.log(rho.purity()))
+    with pytest.raises(ValueError, match="order"):
+        state.entropy(0, order=0)

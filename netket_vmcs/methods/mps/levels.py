@@ -56,6 +56,9 @@ def refined(task: Task, follower: Follower, budget: Budget) -> Approximations:
             least_exponent=TUNING.exponent / follower.width,
         )  # fmt: skip
         step = better_step(follower, lower, errors)
+        if now.n_sound < len(follower.times):
+            # Either the bonds or the steps may be to blame for a divergence.
+            step = min(step, lower.step / TUNING.bond_factor)
         if step == lower.step or (errors[TRUNCATION] > follower.allowed).any():
             if not before.is_limited and change.max() <= now.floor:
                 return
@@ -74,9 +77,8 @@ def over_change(readings: Readings, change: np.ndarray, earlier: np.ndarray | No
     if earlier is None or not earlier.any():
         return max(TUNING.over_change, readings.width)
     ratio = min(float(np.linalg.norm(change) / np.linalg.norm(earlier)), 0.99)
-    return float(
-        np.clip(ratio / (1 - ratio), TUNING.over_change, TUNING.over_change * readings.width)
-    )
+    most = TUNING.over_change * readings.width
+    return float(np.clip(ratio / (1 - ratio), TUNING.over_change, most))
 
 
 def error_band(task: Task, change: np.ndarray, n_sound: int | None = None) -> np.ndarray:

@@ -71,6 +71,8 @@ class Kets:
         """Follow one ket, and return what docs/files.md describes."""
         chances = follower.chances(rng)
         run, counts = follower.trajectory(self.level, chances)
+        if run.n_sound < len(follower.times):
+            raise LimitReached("its stable range, since a ket has diverged", can_be_raised=False)
         n_rows = len(follower.allowed)
         record: dict[str, Any] = {"values": run.values[:n_rows], "work": run.work}
         record |= {"top_level": run.top_level, "jumps": dict(counts), "floor": run.floor}

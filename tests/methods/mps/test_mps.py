@@ -89,6 +89,26 @@ def test_one_or_two_sites(n):
     assert_right(vmcs.solve(lind, UP, TIMES, spins(hi), 1e-3, **MPS), truth)
 
 
+def test_a_single_time_and_stored_states():
+    assert solved(NEEL, times=[0.5]).expect["z1"] == pytest.approx([-1])
+    hamiltonian, jumps = vmcs.reference.to_qutip(ising(3))
+    given = (hamiltonian, qutip.basis([2] * 3, [0] * 3), TIMES, jumps)
+    found = vmcs.mesolve(*given, tol=1e-3, **MPS).states
+    for own, exact in zip(found, qutip.mesolve(*given).states, strict=True):
+        np.testing.assert_allclose(own.full(), exact.full(), atol=1e-3)
+
+
+def test_a_boson_in_a_rotating_frame_warns_of_its_cut_off():
+    a, down = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.sigmam()
+    hamiltonian = 50 * (a.dag() * a + down.dag() * down) + a.dag() * down + down.dag() * a
+    start = qutip.basis([3, 2], [1, 0])
+    given = (hamiltonian, start, TIMES, [0.5 * a], [a.dag() * a])
+    with pytest.warns(vmcs.AccuracyWarning, match="highest level"):
+        result = vmcs.mesolve(*given, tol=1e-3, **MPS)
+    exact = qutip.mesolve(*given[:4], e_ops=given[4])
+    np.testing.assert_allclose(result.expect[0], exact.expect[0], atol=1e-3)
+
+
 def test_a_closed_system_is_one_ket_with_entropies_and_shots():
     result, exact = closed_quench(), by_qutip(CLOSED)
     assert_right(result, exact.expect)
