@@ -105,7 +105,7 @@ def finer(name: str, shape: list[int], bond: int, step: float, tol: float) -> di
 def scaling(n: int) -> dict[str, Any]:
     """The contact process to t = 0.4, with the bond dimension 18."""
     spins = chains.contact(n, 0.4)
-    given = (spins, {"z": spins.operator([(1, "z", (n // 2,))])}, Level(18, 1.4), 1e-4)
+    given = (spins, {"z": spins.operator([(1, "z", (n // 2,))])}, Level(18, 1.4), 1e-2)
     found = one_run(*given)
     tracemalloc.start()
     one_run(*given)

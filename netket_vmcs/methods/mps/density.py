@@ -1,9 +1,10 @@
 """A density operator as the matrix product of its moments, in a norm that suits local observables.
 
 In the plain norm, a nearly pure state consists almost wholly of long strings, and a truncation
-destroys its trace and its means. Three things prevent that. Each site's operators are centred on
-their present means, so that a product state is a single entry. Each site of a string makes it count
-less. And each bond's basis holds the identity, so that the trace is kept exactly.
+destroys its trace and its means. Two things prevent that. Each site's operators are centred on
+their present means, so that a product state is a single entry. And each site of a string makes it
+count less. The trace is not kept as a vector of its own in the bonds: it is an exponentially small
+part of a long chain's norm, and such a vector would drift apart from the rest.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,11 +27,11 @@ from .tuning import TUNING
 class DensitySweeps(Sweeps):
     """Holds the moments of the operators g (B_a − ⟨B_a⟩), where g is the `letter_weight`."""
 
-    n_fixed = 1
-
     def __init__(self, state: DensityProduct, precision: Precision, dtype: np.dtype) -> None:
         self._means = [state.site_moments([site])[1:] for site in state.row.sites]
         tensors = map(np.matmul, map(_centring, self._means), state.tensors)
+        # At each cut, the trace of each vector of the block that was last passed, up to a factor.
+        self._traces = [np.ones(1, dtype)] * (len(state.tensors) + 1)
         super().__init__([*tensors], precision, dtype)
 
     @property
@@ -43,8 +44,9 @@ class DensitySweeps(Sweeps):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Centre a site anew when it is evolved. The blocks on its two sides stay orthonormal."""
         if is_evolving:
-            # The first vector of each bond is the identity, so this entry is the trace.
-            trace, shift = x[0, 0, 0], x[0, 1:, 0]
+            behind, ahead = (self._traces[cut] for cut in self._cuts(place))
+            moments = behind @ (x @ ahead)
+            trace, shift = moments[0], moments[1:]
             if not np.abs(shift).max() < 10 * abs(trace):
                 raise Diverged
             shift = shift / trace
@@ -54,6 +56,17 @@ class DensitySweeps(Sweeps):
         means = self._means[place]
         tensor = _centring(means) @ self._operator[place].transpose(0, 3, 1, 2) @ _undoing(means)
         return x, tensor.transpose(0, 2, 3, 1).astype(x.dtype)
+
+    def _passed(self, place: int, basis: np.ndarray) -> None:
+        behind, ahead = self._cuts(place)
+        traces = self._traces[behind] @ basis[:, 0]
+        if not (norm := np.linalg.norm(traces)) > 0:
+            raise Diverged
+        self._traces[ahead] = traces / norm
+
+    def _cuts(self, place: int) -> tuple[int, int]:
+        """Return the cuts behind and ahead of this `place`, in the direction of the sweep."""
+        return (place + 1, place) if self._is_mirrored else (place, place + 1)
 
 
 def _centring(means: np.ndarray) -> np.ndarray:

@@ -56,9 +56,6 @@ class Sweeps:
         is_limited: Whether any bond has lost a vector only because of `Precision.bond`.
     """
 
-    n_fixed = 0
-    """So many of the first rows of each bond's basis are always kept."""
-
     def __init__(self, tensors: list[np.ndarray], precision: Precision, dtype: np.dtype) -> None:
         self.precision = precision
         self.work = 0.0
@@ -127,10 +124,16 @@ class Sweeps:
         """Return the tensor `x` at this `place` of the row, and the generator's tensor there."""
         return x, self._operator[place]
 
+    def _passed(self, place: int, basis: np.ndarray) -> None:
+        """Take note of the new tensor at this `place` of the row, as a sweep leaves it."""
+
+    def _place(self, i: int) -> int:
+        """Return the place in the row of the `i`th site of a sweep."""
+        return len(self._tensors) - 1 - i if self._is_mirrored else i
+
     def _site(self, i: int, is_evolving: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the tensors of the state and of the generator at the `i`th site of a sweep."""
-        place = len(self._tensors) - 1 - i if self._is_mirrored else i
-        x, tensor = self._at_place(place, self._tensors[i], is_evolving)
+        x, tensor = self._at_place(self._place(i), self._tensors[i], is_evolving)
         return x, tensor.transpose(3, 1, 2, 0) if self._is_mirrored else tensor
 
     def _sweep(self, duration: float, is_implicit: bool = False) -> None:
@@ -152,6 +155,7 @@ class Sweeps:
                 break
             basis = self._basis(x, left, w, round(states_beyond[n_sites - 2 - i]))
             tensors[i] = basis.reshape(*x.shape[:2], -1)
+            self._passed(self._place(i), tensors[i])
             bond = basis.conj().T @ _as_matrix(x)
             environments[i + 1] = left = _extended(left, w, tensors[i])
             if duration and not is_implicit:
@@ -164,9 +168,7 @@ class Sweeps:
 
     def _basis(self, x: np.ndarray, left: np.ndarray, w: np.ndarray, n_beyond: int) -> np.ndarray:
         """Return orthonormal columns (l s, k) for the block that ends with the site of `x`."""
-        fixed = self.n_fixed
-        matrix = _as_matrix(x)[fixed:]
-        limit = self.precision.bond - fixed
+        matrix, limit = _as_matrix(x), self.precision.bond
         vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
         n_kept = int(np.count_nonzero(values > self.precision.cutoff))
         size = min(n_kept + max(n_kept // 4, _FEWEST_ADDED), len(matrix), n_beyond)
@@ -176,14 +178,14 @@ class Sweeps:
             self.is_limited |= n_kept > room
             n_kept = min(n_kept, room)
         vectors = vectors[:, : min(n_kept, size)]
-        if size > n_kept:
-            reached = _with_left(left, w, x).reshape(len(matrix) + fixed, -1)[fixed:]
-            reached = reached - vectors @ (vectors.conj().T @ reached)
-            probes = self._rng.standard_normal((len(matrix), size - n_kept), np.float32)
-            vectors = np.linalg.qr(np.hstack([vectors, reached @ (probes.T @ reached).conj().T]))[0]
-        basis = np.eye(len(matrix) + fixed, size + fixed, dtype=x.dtype)
-        basis[fixed:, fixed:] = vectors
-        return basis
+        if size <= n_kept:
+            return vectors
+        # Only the terms that cross the bond count. The others would outweigh them on a long chain.
+        reached = _with_left(left, w, x).reshape(len(matrix), -1, x.shape[2])[:, 1:-1]
+        reached = reached.reshape(len(matrix), -1)
+        reached = reached - vectors @ (vectors.conj().T @ reached)
+        probes = self._rng.standard_normal((len(matrix), size - n_kept), np.float32)
+        return np.linalg.qr(np.hstack([vectors, reached @ (probes.T @ reached).conj().T]))[0]
 
     def _evolved(
         self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, duration: float,
@@ -213,14 +215,18 @@ class Sweeps:
     def _solved(
         self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, duration: float, flops: int
     ) -> np.ndarray:
-        """Return (1 − `duration` A)⁻¹ x with the norm 1, as far as one cycle of GMRES gets."""
+        """Solve for an implicit step about the mean of A, as far as one cycle of GMRES gets."""
+        x = _normalised(x)
+        image = apply(x)
+        mean = np.vdot(x, image)
 
         def product(flat: np.ndarray) -> np.ndarray:
             self.work += 8 * TUNING.work_per_product + flops * self._flop
-            return flat / duration - apply(flat.reshape(x.shape)).ravel()
+            return (1 / duration + mean) * flat - apply(flat.reshape(x.shape)).ravel()
 
         matrix = LinearOperator((x.size, x.size), product, dtype=x.dtype)
-        change, _ = gmres(matrix, apply(x).ravel(), rtol=0.02, restart=_KRYLOV_VECTORS, maxiter=1)
+        options = {"rtol": 0.02, "restart": _KRYLOV_VECTORS, "maxiter": 1}
+        change, _ = gmres(matrix, (image - mean * x).ravel(), **options)
         return _normalised(x + change.reshape(x.shape))
 
 

@@ -19,6 +19,8 @@ from comparisons.awkward import cases
 from comparisons.solvable import DOWN, PLUS, UP, everywhere
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.mps import samples
+from netket_vmcs.methods.mps.density import DensityFollower
+from netket_vmcs.methods.mps.runs import Level
 from netket_vmcs.solving.problem import Effort, Problem
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
@@ -63,8 +65,19 @@ def test_a_density_operator_follows_a_nearly_pure_state_before_its_bonds_are_com
     assert result.runs[-1]["bond_dimension"] < 62
 
 
-def test_a_long_chain_is_as_right_as_a_short_one():
-    lind, bonds = random_bonds(nk.graph.Chain(120, pbc=False))
+@pytest.mark.slow
+def test_a_truncated_run_does_not_depend_on_the_length_of_the_chain():
+    def middle(n):
+        model = chains.contact(n, 0.16)
+        obs = {"z": sigmaz(model.hilbert, n // 2)}
+        task = Problem.read(model.lindbladian(), UP, [0, 0.16], obs, None).task(Effort.read(1e-2))
+        return DensityFollower(task[0], lambda: None).run(Level(12, 1.4)).values[0, -1]
+
+    assert middle(400) == pytest.approx(middle(20), abs=1e-3)
+
+
+def test_a_long_chain_follows_the_closed_form():
+    lind, bonds = random_bonds(nk.graph.Chain(110, pbc=False))
     obs = {"+": 2 * sigmap(space(lind), 60)}
     result = vmcs.solve(lind, PLUS, [0, 1], obs, 1e-3, **MPS)
     assert_right(result, {"+": free_precession(bonds, np.array([0, 1.0]))[60]})
