@@ -29,7 +29,7 @@ def tenpy_neel(n: int, bond: int) -> dict[str, Any]:
     ket = MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
     options = {"dt": STEP, "N_steps": round(DURATION / STEP), "max_trunc_err": 1.0}
     TEBDEngine(ket, model, options | {"trunc_params": {"chi_max": bond, "svd_min": 1e-5}}).run()
-    return {"z": ket.expectation_value("Sigmaz")[n // 2], "seconds": time.perf_counter() - began}
+    return {"z": 2 * ket.expectation_value("Sz")[n // 2], "seconds": time.perf_counter() - began}
 
 
 def tenpy_steady(n: int, bond: int) -> dict[str, Any]:
