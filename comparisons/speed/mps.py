@@ -129,15 +129,19 @@ def steady_states(study: Study) -> dict[str, dict[str, Any]]:
         profile = {f"z{i}": z for i, z in enumerate(chains.exact_profile(n, anisotropy))}
         found = study.point(steady, **given, max_seconds=seconds)
         points[f"driven, {n} sites, Δ = {anisotropy}"] = against(found, {"expect": profile})
-    n, few = (5, (2, 3)) if study.quick else (50, (8, 9))
+    n, few = (5, (2, 3, 4)) if study.quick else (50, (7, 8, 9))
     given = {"anisotropy": 1.5, "dephasing": 1.0, "max_seconds": 400}
     found = study.point(steady, n=n, tol=1e-3, **given)
     short = [study.point(steady, n=k, tol=1e-6, ansatz="exact", **given) for k in few]
     if all(short):
-        # By Fourier's law, each further site adds the same resistance.
-        first, second = (1 / point["expect"]["current"] for point in short)
-        current = 1 / (second + (n - few[1]) * (second - first))
-        points[f"dephased, {n} sites"] = against(found, {"expect": {"current": current}})
+        # By Fourier's law the resistance is a N + b. A term c/N is left on short chains, and the
+        # change that it makes shows how rough the extrapolation is.
+        powers = np.power.outer([*few, n], [1.0, 0.0, -1.0])
+        resistances = [1 / point["expect"]["current"] for point in short]
+        current = 1 / (powers[3] @ np.linalg.solve(powers[:3], resistances))
+        plain = 1 / (powers[3, :2] @ np.linalg.solve(powers[1:3, :2], resistances[1:]))
+        answer = {"expect": {"current": current}, "estimate": abs(current - plain)}
+        points[f"dephased, {n} sites"] = against(found, answer)
     return points
 
 
