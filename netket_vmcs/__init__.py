@@ -23,6 +23,7 @@ from .drivers.steady_state import SteadyState
 from .drivers.tdvp import TDVP
 from .errors import AccuracyWarning, NonFiniteError
 from .operators.derived import Derived
+from .operators.ensembles import Ensembles
 from .operators.lindbladian import Lindbladian
 from .reference import cross_validate
 from .solving.average import AverageResult, average
@@ -47,6 +48,7 @@ __all__ = [
     "AverageResult",
     "Derived",
     "Differentiable",
+    "Ensembles",
     "Lindbladian",
     "Mixture",
     "NonFiniteError",

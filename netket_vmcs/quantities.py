@@ -7,6 +7,7 @@ operators are normalised as NetKet's `sigmax`, `sigmay` and `sigmaz` are: σ = 2
 from collections.abc import Callable, Sequence
 from itertools import combinations, combinations_with_replacement, product
 from math import comb, prod
+from typing import Any
 
 import netket as nk
 import numpy as np
@@ -16,8 +17,11 @@ from scipy.special import entr
 from .operators import checks
 from .operators.algebra.basis import from_coefficients, spin_scale
 from .operators.algebra.strings import Strings, dimension, string_of
+from .operators.collective import CollectiveOperator
 from .operators.derived import Derived
+from .operators.ensembles import Ensembles, space_behind
 from .operators.reading.operators import read_operator
+from .operators.representatives import Representatives
 from .operators.types import Hilbert, OperatorLike
 from .state.measurements import axis_index
 
@@ -29,18 +33,23 @@ _LARGEST_MATRIX = 16
 """A quantity of a reduced density matrix takes sites with up to this many states together."""
 
 
-def squeezing(hilbert: Hilbert) -> Derived:
+def squeezing(hilbert: Hilbert | Ensembles) -> Derived:
     """Wineland's ξ² = 2SN min Var(J⊥)/|⟨J⟩|², which is 1 for a coherent state.
 
-    It grows without bound as the mean spin vanishes, and so does its error. End `times` before.
+    It grows without bound as the mean spin vanishes, and so does its error. End `times` before. On
+    `Ensembles` it is that of all kinds together, apart from any `Fock` kind.
 
     Examples:
         >>> obs = {"ξ²": vmcs.quantities.squeezing(hilbert)}
         >>> print(vmcs.solve(lind, [1, 0, 0], [0, 0.1], obs).expect["ξ²"].round(1))
         [1.  0.9]
     """
-    n_halves = sum(dim - 1 for dim in checks.site_dimensions(hilbert))
-    spin = [_summed(hilbert, axis, np.full(hilbert.size, 1 / n_halves)) for axis in "xyz"]
+    spin: list[Any]
+    if isinstance(space := space_behind(hilbert), Representatives):
+        n_halves, spin = _spin_of_ensembles(space)
+    else:
+        n_halves = sum(dim - 1 for dim in checks.site_dimensions(space))
+        spin = [_summed(space, axis, np.full(space.size, 1 / n_halves)) for axis in "xyz"]
     pairs = list(combinations_with_replacement(range(3), 2))
 
     def function(*values: float) -> float:
@@ -53,7 +62,7 @@ def squeezing(hilbert: Hilbert) -> Derived:
     return Derived(function, *spin, *(_real_part(spin[a] @ spin[b]) for a, b in pairs))
 
 
-def variance(hilbert: Hilbert, operator: OperatorLike) -> Derived:
+def variance(hilbert: Hilbert | Ensembles, operator: OperatorLike) -> Derived:
     """⟨A†A⟩ − |⟨A⟩|² of an `operator` A, which may be a sum over the lattice.
 
     Examples:
@@ -62,11 +71,16 @@ def variance(hilbert: Hilbert, operator: OperatorLike) -> Derived:
         >>> print(vmcs.solve(lind, [1, 0, 0], [0], obs).expect["noise"].round(2))
         [3.]
     """
-    strings = read_operator(operator, hilbert)
+    strings = read_operator(operator, space_behind(hilbert))
     # A constant would only make the two terms that cancel larger.
-    strings = Strings(strings.dims, {s: c for s, c in strings.terms.items() if s})
-    square = _real_part(strings.adjoint() @ strings)
-    return Derived(lambda mean, second: second - abs(mean) ** 2, strings, square)
+    centred: Any
+    if isinstance(operator, CollectiveOperator):
+        centred = operator - strings.terms.get((), 0)
+        square = centred.dag() @ centred
+    else:
+        centred = Strings(strings.dims, {s: c for s, c in strings.terms.items() if s})
+        square = centred.adjoint() @ centred
+    return Derived(lambda mean, second: second - abs(mean) ** 2, centred, _real_part(square))
 
 
 def structure_factor(
@@ -187,8 +201,23 @@ def _summed(hilbert: Hilbert, axis: str, factors: np.ndarray) -> Strings:
     return Strings.collect(dims, terms.items())
 
 
-def _real_part(operator: Strings) -> Strings:
+def _spin_of_ensembles(space: Representatives) -> tuple[int, list[CollectiveOperator]]:
+    """Return 2SN of the kinds that are spins, and their total σx, σy and σz over that number."""
+    kinds = [kind for kind, own in enumerate(space.spaces) if not checks.fock_sites(own)[0]]
+    dims = {kind: space.spaces[kind].shape[0] for kind in kinds}
+    if not (n_halves := sum(space.counts[kind] * (dim - 1) for kind, dim in dims.items())):
+        raise ValueError(f"{space} has no spins to squeeze. Use nk.hilbert.Spin for the atoms.")
+    shares = {kind: complex(spin_scale(dim) / n_halves) for kind, dim in dims.items()}
+    return n_halves, [
+        CollectiveOperator(space, {((kind, letter),): share for kind, share in shares.items()})
+        for letter in (1, 2, 3)
+    ]
+
+
+def _real_part(operator: Strings | CollectiveOperator) -> Any:
     """Return (A + A†)/2."""
+    if isinstance(operator, CollectiveOperator):
+        return (operator + operator.dag()) / 2
     return Strings(operator.dims, {s: c.real + 0j for s, c in operator.terms.items() if c.real})
 
 

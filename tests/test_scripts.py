@@ -30,6 +30,7 @@ COMPARISONS = [
 ]
 SMALLER = {"xyz_sweep": ["3"], "rydberg_pulse": ["3"], "superradiance": ["4"], "shots": ["2"]}
 SMALLER |= {"fit": ["2"], "squeezing": ["3"], "echo": ["4"], "dipolar": ["3"], "transport": ["6"]}
+SMALLER |= {"laser": ["30"]}
 LIGHT = ("accuracy.ordered", "speed.regimes", "speed.transport")
 HEAVY = ("large_lattice", "light", "squeezing", "superradiance")
 

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import matplotlib.pyplot as plt
 import numpy as np
 
-from comparisons.awkward import cases, pulsed, traps
+from comparisons.awkward import alike, cases, pulsed, traps
 from comparisons.common import Study, table
 
 FIRST_SEED, BLOCK = 100_000, 20
@@ -24,6 +24,7 @@ SETS = {
     "wigner": (partial(cases.draw_for, "wigner"), 60),
     "mps": (partial(cases.draw_for, "mps"), 200),
     "pulses": (pulsed.draw, 200),
+    "ensembles": (alike.draw, 200),
 }
 """How each set draws a case from a seed, and its size. A release runs the first two."""
 FAILED = {"converged": False, "error": np.nan, "estimate": np.nan, "covered": np.nan}

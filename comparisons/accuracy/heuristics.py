@@ -29,6 +29,7 @@ from netket_vmcs.methods import estimate
 from netket_vmcs.methods.closure import tuning as closure
 from netket_vmcs.methods.coherent import tuning as coherent
 from netket_vmcs.methods.cumulants import tuning as cumulants
+from netket_vmcs.methods.ensembles import tuning as ensembles
 from netket_vmcs.methods.exact import tuning as exact
 from netket_vmcs.methods.mps import tuning as mps
 from netket_vmcs.methods.trajectories import tuning as trajectories
@@ -39,6 +40,7 @@ TUNINGS = {
     "closure": closure.TUNING,
     "coherent": coherent.TUNING,
     "cumulants": cumulants.TUNING,
+    "ensembles": ensembles.TUNING,
     "exact": exact.TUNING,
     "mps": mps.TUNING,
     "trajectories": trajectories.TUNING,
@@ -189,6 +191,11 @@ SCALES = {
         terms_per_site trial_words work_per_lookup work_per_link work_per_entry
         work_per_factorised always_sparse widest_layer after_cumulants always_carried most_carried
         work_per_gate work_per_carried""",
+    "ensembles": """orders moments_step_error finest_step_error noise most_evaluations
+        n_other_starts other_branch largest_factor patience first_components most_directions
+        first_radius spreading kernel_width shift components_steps_share max_states
+        max_states_of_a_kind widest_implicit typical_work work_per_call work_per_entry
+        work_per_state work_per_flop""",
     "exact": """max_moments max_amplitudes largest_exponential always_quick always_by_map
         gradient_step_error gradient_work always_differentiated work_per_call work_per_entry
         work_per_built_entry""",

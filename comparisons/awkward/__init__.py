@@ -2,5 +2,5 @@
 
 `systems` writes a model down, `exact` and `closed_forms` answer it without the package, `families`
 draws models, and `cases` draws a call for each and judges the result. `sequences` draws loops of
-calls, and `measured` judges the measurements of their last state.
+calls, and `measured` judges the measurements of their last state. `alike` draws `vmcs.Ensembles`.
 """

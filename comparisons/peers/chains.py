@@ -27,7 +27,7 @@ def tenpy_neel(n: int, bond: int) -> dict[str, Any]:
     model = XXZChain({"L": n, "Jxx": 4.0, "Jz": 4.0, "hz": 0.0, "bc_MPS": "finite"})
     began = time.perf_counter()
     ket = MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
-    options = {"dt": STEP, "N_steps": round(DURATION / STEP), "max_trunc_err": 1.0}
+    options = {"dt": STEP, "N_steps": round(DURATION / STEP)}
     TEBDEngine(ket, model, options | {"trunc_params": {"chi_max": bond, "svd_min": 1e-5}}).run()
     return {"z": 2 * ket.expectation_value("Sz")[n // 2], "seconds": time.perf_counter() - began}
 

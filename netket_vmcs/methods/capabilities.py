@@ -14,7 +14,7 @@ from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.evolution import Evolution
 from netket_vmcs.dynamics.relaxation import Relaxation, SlowestRate
 from netket_vmcs.numerics.budget import Budget
-from netket_vmcs.operators.algebra.strings import Dims
+from netket_vmcs.operators.algebra.strings import Dims, Strings
 from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.probes import Probes
@@ -54,6 +54,41 @@ class SolvesResolvent(FollowsKicks, Protocol):
 
         The other way is to follow the task through about its `times`.
         """
+
+
+class Correlators(NamedTuple):
+    """What `correlation` or `spectrum` asks for, of a task that has the delays as its `times`.
+
+    Attributes:
+        operators: For each of M correlators Tr(a exp(Lτ)(b ρ c)), the operators a, b and c.
+        tolerances: The error that each may have, (M,).
+        is_steady: Whether ρ is the steady state, and not the task's start.
+        omegas: The frequencies of a spectrum, or None for the correlators themselves.
+    """
+
+    operators: Sequence[tuple[Strings, Strings, Strings]]
+    tolerances: np.ndarray
+    is_steady: bool
+    omegas: np.ndarray | None
+
+
+@runtime_checkable
+class FindsResponses(Method, Protocol):
+    """The method gives correlations in time and spectra by itself, without any probes."""
+
+    def assess_responses(self, task: Task, request: Correlators) -> Cost | Refusal:
+        """Assess all of the `request`, including any steady state."""
+
+    def responses(self, task: Task, request: Correlators, budget: Budget) -> Approximations:
+        """Yield ever better values (M, times or frequencies). The states are ρ."""
+
+
+@runtime_checkable
+class ForEnsembles(Method, Protocol):
+    """The method is for sites that are alike. Only such methods are asked about `Ensembles`."""
+
+    def is_for(self, task: Task, request: Correlators | None = None) -> bool:
+        """Tell whether the method is worth assessing for `task`, and for any responses."""
 
 
 @runtime_checkable

@@ -9,6 +9,7 @@ import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .representatives import Representatives
 from .types import BackendName, Hilbert, MetricName, Seed, Times
 
 
@@ -56,6 +57,8 @@ def require_few_levels(dims: Sequence[int]) -> None:
 
 def fock_sites(hilbert: Hilbert) -> list[bool]:
     """Tell for each site whether it belongs to a `Fock` space."""
+    if isinstance(hilbert, Representatives):
+        return [fock_sites(hilbert.spaces[kind])[0] for kind in hilbert.kind_of_site]
     if isinstance(hilbert, nk.hilbert.TensorHilbert):
         return [is_fock for factor in hilbert.subspaces for is_fock in fock_sites(factor)]
     return [isinstance(hilbert, nk.hilbert.Fock)] * hilbert.size

@@ -1,12 +1,16 @@
 """A Lindblad generator with a matrix of rates."""
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import netket as nk
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .collective import CollectiveOperator, LocalJumps
+
+Operator: TypeAlias = nk.operator.AbstractOperator | CollectiveOperator
 _ROUNDING = 1e-9
 """The rates may miss being Hermitian and positive by about this fraction of the largest."""
 
@@ -15,7 +19,8 @@ class Lindbladian:
     """The generator Lρ = −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}).
 
     This package takes it wherever it takes a `LocalLiouvillian`. It only holds its arguments, so
-    it is built at once, and the operators may be of any of NetKet's kinds.
+    it is built at once, and the operators may be of any of NetKet's kinds, or those of
+    `Ensembles`.
 
     Args:
         hamiltonian: H, or None.
@@ -38,18 +43,23 @@ class Lindbladian:
 
     def __init__(
         self,
-        hamiltonian: nk.operator.AbstractOperator | None,
-        jump_ops: Iterable[nk.operator.AbstractOperator] = (),
+        hamiltonian: Operator | None,
+        jump_ops: Iterable[Operator | LocalJumps] = (),
         rates: ArrayLike | None = None,
     ) -> None:
-        if isinstance(jump_ops, nk.operator.AbstractOperator):
+        if isinstance(jump_ops, Operator):
             raise TypeError("`jump_ops` must be a list of operators. Put a single one in brackets.")
         self.hamiltonian, self.jump_operators = hamiltonian, list(jump_ops)
         operators = self.jump_operators + ([] if hamiltonian is None else [hamiltonian])
-        if not operators or not all(isinstance(o, nk.operator.AbstractOperator) for o in operators):
+        if any(isinstance(o, list) for o in operators) or isinstance(hamiltonian, LocalJumps):
+            raise TypeError(
+                "`jump_ops` must be one flat list, so write [jump, *space.each(A)]. A Hamiltonian "
+                "takes `space.sum`."
+            )
+        if not operators or not all(isinstance(o, Operator | LocalJumps) for o in operators):
             raise TypeError(
                 "A Lindbladian needs a Hamiltonian or jump operators, and all must be NetKet's "
-                "operators. For those of QuTiP, use vmcs.mesolve."
+                "operators or those of vmcs.Ensembles. For those of QuTiP, use vmcs.mesolve."
             )
         physical = operators[-1].hilbert
         if others := [operator.hilbert for operator in operators if operator.hilbert != physical]:
@@ -58,6 +68,12 @@ class Lindbladian:
             )
         self.hilbert = nk.hilbert.DoubledHilbert(physical)
         self.rates = _checked_rates(rates, len(self.jump_operators))
+        is_local = [isinstance(jump, LocalJumps) for jump in self.jump_operators]
+        if self.rates.ndim == 2 and (self.rates * (1 - np.eye(len(is_local))))[is_local].any():
+            raise ValueError(
+                "`rates` correlates a jump from `space.each` with another. Diagonalise that part "
+                "of the matrix, and pass each of its jumps by itself."
+            )
 
     def __repr__(self) -> str:
         kind = "a matrix" if self.rates.ndim == 2 else "a vector"

@@ -14,6 +14,7 @@ from .algebra.terms import Terms, coupling_strengths, scaled, site_rates, slowes
 from .checks import positive_number
 from .drives import find_peak_times
 from .mean_field import Order, find_order
+from .representatives import Representatives
 from .symmetry.group import Group
 from .symmetry.permutations import broken_term, require_invariant
 from .types import Hilbert, Times
@@ -76,7 +77,15 @@ class Model:
     @cached_property
     def rates(self) -> np.ndarray:
         """The `site_rates` of each piece, (pieces, 3, N)."""
-        return np.array([site_rates(piece, self.hilbert.size) for piece in self.pieces])
+        pieces = self.pieces
+        if isinstance(self.hilbert, Representatives):
+            # A term between two kinds is as fast as the geometric mean of its effects on both.
+            shares = self.hilbert.shares
+            pieces = [
+                {on: shares[list(on)].prod() ** (1 - 1 / len(on)) * t for on, t in piece.items()}
+                for piece in pieces
+            ]
+        return np.array([site_rates(piece, self.hilbert.size) for piece in pieces])
 
     @cached_property
     def fastest_rate(self) -> float:
@@ -99,6 +108,8 @@ class Model:
 
     def least_damping(self, with_fields: bool) -> np.ndarray:
         """Return each site's `slowest_damping` (N,) without drives, or the least in any sample."""
+        if isinstance(self.hilbert, Representatives):
+            return np.zeros(self.hilbert.size)  # Many sites together can remember for far longer.
         pieces = self.pieces if self.function else self.pieces[:1]
         return np.min([slowest_damping(p, self.hilbert.size, with_fields) for p in pieces], axis=0)
 

@@ -10,18 +10,18 @@ import qutip
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .lindbladian import Lindbladian
+from .lindbladian import Lindbladian, Operator
 
 Hilbert: TypeAlias = nk.hilbert.DiscreteHilbert
 """`Spin`, `Qubit`, `Fock` or a product of them, without constraints."""
 
 Matrix: TypeAlias = np.ndarray | jax.Array | sparse.sparray | sparse.spmatrix | qutip.Qobj
-OperatorLike: TypeAlias = nk.operator.AbstractOperator | Matrix | complex
-"""A NetKet operator, a matrix on the whole space, or a number."""
+OperatorLike: TypeAlias = Operator | Matrix | complex
+"""An operator of NetKet or of `Ensembles`, a matrix on the whole space, or a number."""
 
 Coefficient: TypeAlias = Callable[[float], complex]
 Generator: TypeAlias = nk.operator.LocalLiouvillian | Lindbladian
-_Entry: TypeAlias = nk.operator.AbstractOperator | Lindbladian
+_Entry: TypeAlias = Operator | Lindbladian
 LiouvillianLike: TypeAlias = (
     Generator | Sequence[_Entry | tuple[_Entry, Coefficient]] | Callable[[float], Generator]
 )

@@ -29,6 +29,7 @@ from netket_vmcs.operators.checks import increasing_times, positive_integer, rea
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj, read_observables, read_operator
+from netket_vmcs.operators.representatives import require_lattice
 from netket_vmcs.operators.slow_rates import slowest_plausible_rate
 from netket_vmcs.operators.types import (
     Coefficient,
@@ -199,6 +200,8 @@ def mcsolve(
 
 def require_small(hilbert: Hilbert, solver: str) -> None:
     """Raise a ValueError if the space exceeds the `MAX_DIMENSION` of `solver`."""
+    remedy = "Check a few sites with NetKet's operators, or name another ansatz as the `solver`."
+    require_lattice(hilbert, f"qutip.{solver}", remedy)
     if dimension(hilbert.shape) > MAX_DIMENSION[solver]:
         raise ValueError(
             f"{hilbert} is too large for qutip.{solver}, which is run on up to "

@@ -154,7 +154,7 @@ def _solve(
     can_sample = Branches.if_distinct(first) is None
     series: dict[Method, Series] = {}
     in_full = []
-    for method in effort.methods():
+    for method in effort.methods(first.task(effort)[0]):
         if can_sample and isinstance(method, SamplesDraws):
             series[method] = Series(problems, effort, store, limits)
         else:

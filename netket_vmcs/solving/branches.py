@@ -10,8 +10,9 @@ import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
 from netket_vmcs.ansatz.products import Products
+from netket_vmcs.methods import registry
 from netket_vmcs.methods.interface import STEADY_STATE, Approximation, Caveat, Task
-from netket_vmcs.operators.absorbing import farthest_state
+from netket_vmcs.operators.absorbing import farthest_state, is_stationary
 from netket_vmcs.operators.mean_field import are_related
 from netket_vmcs.operators.symmetry.automorphisms import listable
 from netket_vmcs.operators.symmetry.spin_rotations import find_spin_rotations
@@ -83,7 +84,11 @@ def with_absorbing_state(found: Approximation, task: Task) -> Approximation:
     if task.is_dynamics or not found.is_truncated:
         return found
     model = task.model.averaged(task.period) if task.period else task.model
-    if (state := farthest_state(model.absorbing_states, found.states[-1].site_means())) is None:
+    states = model.absorbing_states
+    if found.states[-1].name == registry.ENSEMBLES:
+        # A rate of 1/N on each of N sites is no slow way out.
+        states = [own for own in states if is_stationary(model.pieces[0], own, task.dims)]
+    if (state := farthest_state(states, found.states[-1].site_means())) is None:
         return found
     difference = np.abs(found.values - task.observables.of_product(state)[:, None])
     return found.with_error(STEADY_STATE, difference).with_caveat(_LONG_LIVED)

@@ -14,6 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from netket_vmcs.ansatz.capabilities import Incomplete
+from netket_vmcs.methods import registry
+from netket_vmcs.methods.capabilities import ForEnsembles
 from netket_vmcs.methods.interface import Caveat, NoResult, TooLate, Unsuited, cut_short
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import TooLargeError
@@ -131,12 +133,16 @@ class Continuation:
                 return self._directly(problem, budget)
         steady = problem_of(past, problem.symmetries)
         steady = replace(steady, obs=replace(steady, obs=problem.obs).watched_strings())
+        # A model that tells the sites apart needs a state that lists them.
+        methods = effort.methods(problem.task(effort)[0])
+        lists_sites = not any(isinstance(method, ForEnsembles) for method in methods)
         with suppress(*_FAILURES):
-            finer = replace(effort, tol=allowed / 2)
+            finer = replace(effort, tol=allowed / 2, lists_sites=lists_sites)
             again = self._solve(steady, finer, budget.part(_STEADY_SHARE), past)
             core = again.states[-1].core
             start, better = core.as_start()
-            is_same_kind = origin is not None and effort.ansatz in ("auto", origin.state.name)
+            held = registry.ENSEMBLES if origin is None else origin.state.name
+            is_same_kind = held != registry.ENSEMBLES and effort.ansatz in ("auto", held)
             if origin is None or not is_same_kind or better.error < origin.error:
                 problem = replace(problem, source=core).starting_from(start, better)
         return self._directly(problem, budget)

@@ -11,7 +11,7 @@ from netket_vmcs.ansatz.capabilities import Incomplete
 from netket_vmcs.ansatz.observables import Observables, RotatingObservables
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.capabilities import HasBackends
+from netket_vmcs.methods.capabilities import ForEnsembles, HasBackends
 from netket_vmcs.methods.interface import Caveat, CorrelatedStart, Method, Task
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.algebra.basis import site_rotations
@@ -22,6 +22,7 @@ from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.pulses import PulsedModel
 from netket_vmcs.operators.reading.models import read_model
 from netket_vmcs.operators.reading.pulses import read_pulses
+from netket_vmcs.operators.representatives import Representatives, require_lattice
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.toggling import find_toggling_frame
 from netket_vmcs.operators.types import (
@@ -40,7 +41,7 @@ from netket_vmcs.state.core import Core
 from netket_vmcs.state.initial import (
     StateLike,
     core_of,
-    default_state,
+    default_start,
     read_start,
     require_symmetric,
 )
@@ -52,6 +53,9 @@ TOL = 1e-3
 MAX_SECONDS = 180.0
 _LARGE = 1e4
 """The tolerance of a smaller observable is always absolute."""
+_RESOLUTION, _FINE = 1e-7, 1e-12
+"""The least error in a string that is worth trying for, on a lattice and on `Ensembles`. There the
+terms of an observable cancel to one part in N."""
 
 A = TypeVar("A", bound=Ansatz)
 SymmetryChoice: TypeAlias = Symmetries | Literal["auto"]
@@ -78,6 +82,7 @@ class Effort:
 
     Attributes:
         candidates: If there are any, the names of the only methods that "auto" may choose.
+        lists_sites: Whether the state must be one that methods for lattices can go on from.
     """
 
     tol: float
@@ -88,6 +93,7 @@ class Effort:
     backend: BackendName = "auto"
     stream: int = 0
     candidates: tuple[str, ...] = ()
+    lists_sites: bool = False
 
     @classmethod
     def read(
@@ -116,13 +122,17 @@ class Effort:
             name = registry.PAPER
         return cls(tol, max_parameters, max_seconds, checks.read_seed(seed), name, backend)
 
-    def methods(self) -> list[Method]:
-        """Return the methods that `ansatz` allows, with the `backend` of any that has several."""
+    def methods(self, task: Task) -> list[Method]:
+        """Return the methods for `task` that `ansatz` allows, with their `backend`."""
+        if self.backend != "auto":
+            require_lattice(task.model.hilbert, "`backend`", "Leave it out.")
         methods = registry.selected(self.ansatz)
+        methods = [m for m in methods if not (self.lists_sites and isinstance(m, ForEnsembles))]
+        methods = registry.for_task(methods, task)
         methods = [m for m in methods if m.name in self.candidates or not self.candidates]
         return [m.with_backend(self.backend) if isinstance(m, HasBackends) else m for m in methods]
 
-    def tolerances(self, sizes: np.ndarray, resolution: float = 1e-7) -> np.ndarray:
+    def tolerances(self, sizes: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
         """Return the tolerance of observables of these `sizes`.
 
         It is `tol`, unless that would take a smaller error in a string than the `resolution`.
@@ -206,11 +216,13 @@ class Problem:
         if initial_state is None:
             # The space alone does not know which of QuTiP's subsystems have a vacuum.
             bosons = (*model.bosons, *checks.boson_sites(model.hilbert))
-            initial_state = default_state(model.hilbert.shape, bosons)
+            initial_state = default_start(model.hilbert.shape, bosons)
         operators = read_with_arguments(obs, model.hilbert)
         Readout(operators).at_generic_values()  # A faulty function should fail before any run.
         group = None
         if not (isinstance(symmetries, str) and symmetries == "auto"):
+            if symmetries is not None:
+                require_lattice(model.hilbert, "`symmetries`", "Leave it out.")
             group = Group.of(symmetries, model.hilbert.size)
             model.require_invariant(group)
         source = core_of(initial_state, model.hilbert)
@@ -279,7 +291,8 @@ class Problem:
             if frame is None
             else RotatingObservables(operators, self.group, frame)
         )
-        tolerances = effort.tolerances(observables.sizes)
+        resolution = _FINE if isinstance(self.model.hilbert, Representatives) else _RESOLUTION
+        tolerances = effort.tolerances(observables.sizes, resolution)
         task = Task(
             self.sampled_model if frame is None else frame.model,
             self.group,

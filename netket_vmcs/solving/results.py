@@ -14,6 +14,7 @@ from netket_vmcs.errors import AccuracyWarning
 from netket_vmcs.numerics.memory import host_bytes
 from netket_vmcs.operators.algebra.basis import from_coefficients
 from netket_vmcs.operators.algebra.strings import dimension
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.operators.types import Name, Values
 from netket_vmcs.state.measurements import MAX_MATRIX_DIMENSION
 from netket_vmcs.state.vmcs_state import VMCSState
@@ -130,7 +131,8 @@ def as_in_qutip(states: list[VMCSState], stacklevel: int = 2) -> list[qutip.Qobj
     """Convert states to density matrices if all fit. `stacklevel` counts from the caller."""
     dims = list(states[0].core.hilbert.shape)
     if (
-        dimension(dims) > MAX_MATRIX_DIMENSION
+        isinstance(states[0].core.hilbert, Representatives)
+        or dimension(dims) > MAX_MATRIX_DIMENSION
         or 64 * len(states) * dimension(dims) ** 2 > host_bytes()
     ):
         return states

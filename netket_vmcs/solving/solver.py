@@ -12,7 +12,7 @@ from netket_vmcs.ansatz.capabilities import Incomplete, noise_factor_of
 from netket_vmcs.ansatz.rest import Rest
 from netket_vmcs.errors import BrokenSymmetryError
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.capabilities import FindsModes, Guess, LooksAhead, TakesGuess
+from netket_vmcs.methods.capabilities import FindsModes, ForEnsembles, Guess, LooksAhead, TakesGuess
 from netket_vmcs.methods.interface import (
     TRUNCATION,
     Approximation,
@@ -105,7 +105,7 @@ def _solve(
     task = replace(
         task, warm_start=neighbour.warm_start if neighbour and is_similar else warm_start
     )
-    assessments = assess(task) if assess else [(m, m.assess(task)) for m in effort.methods()]
+    assessments = assess(task) if assess else [(m, m.assess(task)) for m in effort.methods(task)]
     # A call that goes on from only one other may well be the last, and needs no reserve.
     is_in_loop = bool(problem.n_earlier) and past is not None and past.n_calls > 2
     scheduler = _scheduler(assessments, problem, effort, task, tolerances, is_in_loop)
@@ -296,6 +296,7 @@ def _whole_state(problem: Problem, tol: float, max_seconds: float) -> tuple[Ansa
     Return the last state in the laboratory's frame, and its error in a Bloch vector.
     """
     methods = [m for m in registry.selected() if m.name not in registry.WITHOUT_LONG_STRINGS]
+    methods = [m for m in methods if not isinstance(m, ForEnsembles)]
     strings = replace(problem, obs=problem.watched_strings(), given_group=problem.group)
     effort = Effort(tol, None, max_seconds, 0, "auto")
     best = _solve_with(methods, strings, effort, Budget.starting_now(max_seconds)).found

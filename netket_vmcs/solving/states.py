@@ -10,6 +10,7 @@ from netket_vmcs.ansatz.capabilities import Incomplete, noise_factor_of
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods.interface import TRUNCATION, Task, combined
 from netket_vmcs.operators.frames import is_identity
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.state.core import Core
 from netket_vmcs.state.estimate import StateEstimate
 from netket_vmcs.state.past import Past
@@ -82,7 +83,8 @@ def _core(
     past: Past | None,
 ) -> Core:  # fmt: skip
     model = problem.model
-    core = Core(model.hilbert, state, "auto", seed, model.has_equal_sites, model.couplings, error)
+    convertible = model.has_equal_sites and not isinstance(model.hilbert, Representatives)
+    core = Core(model.hilbert, state, "auto", seed, convertible, model.couplings, error)
     return replace(core, estimate=estimate, past=past)
 
 

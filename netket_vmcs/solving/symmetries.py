@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import lcm
+
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
@@ -10,6 +12,7 @@ from netket_vmcs.ansatz.given import GivenKets
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model
+from netket_vmcs.operators.representatives import Representatives, require_lattice
 from netket_vmcs.operators.symmetry.automorphisms import find_group, listable
 from netket_vmcs.operators.symmetry.group import Group
 from netket_vmcs.operators.symmetry.permutations import broken_term
@@ -36,6 +39,7 @@ def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = Non
          [0 2 1]]
     """
     model = as_model(lindbladian)
+    require_lattice(model.hilbert, "vmcs.find_symmetries", "Their sites are alike anyway.")
     start, origin = read_start(initial_state, model.hilbert)
     if origin is not None:
         return listable(shared_group(model, origin.state, None)).elements
@@ -44,6 +48,10 @@ def find_symmetries(lindbladian: LiouvillianLike, initial_state: StateLike = Non
 
 def symmetry_group(model: Model, start: Products) -> Group:
     """Find the permutations that keep a model and a mixture of products."""
+    if isinstance(space := model.hilbert, Representatives):
+        shift = np.concatenate([np.roll(sites, 1) for sites in space.sites_of_kind])
+        order = lcm(*map(len, space.sites_of_kind))
+        return Group([shift] * (order > 1), order, space.size)
     sites = np.column_stack([np.tensordot(*start, axes=1), model.hilbert.shape])
     return find_group(model.pieces, sites, lambda g: not asymmetry(*start, g))
 

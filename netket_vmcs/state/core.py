@@ -29,6 +29,7 @@ from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.checks import check_metric
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.representatives import require_lattice
 from netket_vmcs.operators.types import BackendName, Hilbert, MetricName
 
 from . import files
@@ -74,6 +75,7 @@ class Core:
         """The state as components."""
         if isinstance(self.ansatz, Coherent):
             return self.ansatz
+        require_lattice(self.hilbert, "A state of components", "Use `expect`, or vmcs.solve.")
         if len(set(self.hilbert.shape)) > 1:
             raise ValueError(str(UNEQUAL_SITES))
         if not self.convertible:
@@ -167,6 +169,8 @@ class Core:
 
     def bound(self, model: Model, options: FitOptions) -> tuple["Core", Equations]:
         """Lay the same density matrix out for `model`, and return it with its equations."""
+        for hilbert in (self.hilbert, model.hilbert):
+            require_lattice(hilbert, "A driver", "Use vmcs.solve or vmcs.steadystate.")
         if (completed := self.completed()) is not self:
             return completed.bound(model, options)
         model.require_invariant(self.ansatz.group)

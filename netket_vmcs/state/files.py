@@ -11,6 +11,7 @@ from typing import Any
 import netket as nk
 import numpy as np
 
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.operators.types import Hilbert
 
 FORMAT_VERSION = 4
@@ -65,6 +66,9 @@ def require_known_version(version: object, source: str) -> None:
 
 def describe_space(hilbert: Hilbert) -> dict[str, Any]:
     """Describe a Hilbert space as data that JSON can hold."""
+    if isinstance(hilbert, Representatives):
+        spaces = [describe_space(space) for space in hilbert.spaces]
+        return {"kind": "Ensembles", "spaces": spaces, "counts": [*hilbert.counts]}
     if isinstance(hilbert, nk.hilbert.Spin):
         inverted = bool(hilbert.local_states[0] < 0)
         return {
@@ -90,6 +94,8 @@ def build_space(description: dict[str, Any]) -> Hilbert:
             return nk.hilbert.Qubit(n)
         case {"kind": "Fock", "sites": n, "dim": dim}:
             return nk.hilbert.Fock(dim - 1, n)
+        case {"kind": "Ensembles", "spaces": spaces, "counts": counts}:
+            return Representatives([*map(build_space, spaces)], counts)
         case {"kind": "Tensor", "factors": factors}:
             return nk.hilbert.TensorHilbert(*map(build_space, factors))
     raise ValueError(f"Unknown Hilbert space {description}.")

@@ -21,8 +21,14 @@ from netket_vmcs.operators.algebra.basis import (
     filled_up,
 )
 from netket_vmcs.operators.algebra.strings import Dims, Sites, dimension
-from netket_vmcs.operators.checks import boson_sites, finite_number, site_dimensions
+from netket_vmcs.operators.checks import (
+    boson_sites,
+    finite_number,
+    require_same_space,
+    site_dimensions,
+)
 from netket_vmcs.operators.reading.operators import is_qobj, require_same_subsystems, sparse_matrix
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.operators.types import Hilbert, Matrix
 
 from .core import Core
@@ -84,7 +90,7 @@ def core_of(state: StateLike, hilbert: Hilbert) -> Core | None:
     """Return the content of a `VMCSState` that fits `hilbert`, or None for any other state."""
     if not isinstance(core := getattr(state, "core", None), Core):
         return None
-    _require_same_sites(core.hilbert, hilbert.shape)
+    _require_fits(core.hilbert, hilbert)
     return core
 
 
@@ -145,23 +151,25 @@ def _from_netket(state: Any, dims: Dims) -> Any:
 
 def read_initial_state(state: StateLike, hilbert: Hilbert) -> Products:
     """Read an initial state into weights (K,) and Bloch vectors (K, N, A)."""
-    return Products(*_read(state, site_dimensions(hilbert), boson_sites(hilbert)))
+    return Products(*_read(state, hilbert))
 
 
-def default_state(dims: Dims, bosons: Sites) -> list[np.ndarray]:
-    """Return a ket (d, 1) for each site: the vacuum for `bosons`, and else the last level."""
-    return [np.eye(dim)[:, [0 if site in bosons else -1]] for site, dim in enumerate(dims)]
+def default_start(dims: Dims, bosons: Sites) -> Products:
+    """Return the product of the vacuum on the `bosons`, and of the last level on other sites."""
+    kets = (np.eye(dim)[0 if site in bosons else -1] for site, dim in enumerate(dims))
+    return Products(np.ones(1), filled_up([*map(bloch_vector_of_ket, kets)])[None])
 
 
-def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray]:
+def _read(state: Any, hilbert: Hilbert) -> tuple[np.ndarray, np.ndarray]:
+    dims, bosons = site_dimensions(hilbert), boson_sites(hilbert)
     if isinstance(state, Products):
         return state
     if isinstance(state, Mixture):
-        parts = [(p, *_read(part, dims, bosons)) for p, part in state.parts if p > 0]
+        parts = [(p, *_read(part, hilbert)) for p, part in state.parts if p > 0]
         weights = np.concatenate([p * c for p, c, _ in parts])
         return weights / weights.sum(), np.concatenate([m for _, _, m in parts])
     if isinstance(core := getattr(state, "core", None), Core):
-        _require_same_sites(core.hilbert, dims)
+        _require_fits(core.hilbert, hilbert)
         if not core.is_product:
             raise ValueError(
                 "A correlated VMCSState can start vmcs.solve and its relatives, but is no part of "
@@ -169,8 +177,9 @@ def _read(state: Any, dims: Dims, bosons: Sites) -> tuple[np.ndarray, np.ndarray
             )
         return np.ones(1), core.ansatz.site_means()[None]
     if state is None:
-        vectors = [bloch_vector(ket @ ket.T) for ket in default_state(dims, bosons)]
-        return np.ones(1), filled_up(vectors)[None]
+        return default_start(dims, bosons)
+    if isinstance(hilbert, Representatives):
+        return np.ones(1), _on_each_kind(state, hilbert)[None]
     require_same_subsystems(state, dims, "initial state")
     state = _from_netket(state, dims)
     array = _as_array(state)
@@ -203,6 +212,32 @@ def _require_same_sites(space: Hilbert, dims: Dims) -> None:
             f"`initial_state` is on {space}, which does not fit the {len(dims)} sites of "
             "this model. Use a state of the same space."
         )
+
+
+def _require_fits(space: Hilbert, hilbert: Hilbert) -> None:
+    if isinstance(space, Representatives) or isinstance(hilbert, Representatives):
+        require_same_space(space, hilbert, "initial state")
+    _require_same_sites(space, hilbert.shape)
+
+
+def _on_each_kind(state: Any, hilbert: Representatives) -> np.ndarray:
+    """Read the state of one site, or a list with one for each kind, into Bloch vectors (N, A)."""
+    n_kinds, whole = len(hilbert.counts), _as_array(state)
+    is_list = whole is None or (whole.ndim > 1 and not is_qobj(state) and len(whole) == n_kinds)
+    # As on a lattice, a square array is one ket for each kind only if its rows have the length 1.
+    if is_list and whole is not None and whole.shape == (n_kinds, n_kinds):
+        is_list = _has_unit_rows(whole)
+    arrays = [*map(_as_array, state)] if is_list else [whole] * n_kinds
+    advice = "On Ensembles, `initial_state` is that of one site, or a list with one for each kind."
+    if len(arrays) != n_kinds:
+        raise ValueError(f"There are {len(arrays)} states for {n_kinds} kinds. {advice}")
+    vectors = []
+    for kind, (array, space) in enumerate(zip(arrays, hilbert.spaces, strict=True)):
+        try:
+            vectors.append(_site_vector(array, space.shape[0], bool(boson_sites(space))))
+        except ValueError as error:
+            raise ValueError(f"For kind {kind}: {error} {advice}") from None
+    return filled_up(vectors)[hilbert.kind_of_site]
 
 
 def _on_each_site(array: Any, dim: int, bosons: list[bool]) -> np.ndarray:

@@ -27,7 +27,8 @@ from netket_vmcs.operators.algebra.basis import (
     spin_scale,
 )
 from netket_vmcs.operators.algebra.strings import dimension
-from netket_vmcs.operators.types import Seed
+from netket_vmcs.operators.representatives import require_lattice
+from netket_vmcs.operators.types import Hilbert, Seed
 
 from .core import Core
 from .estimate import StateEstimate
@@ -183,7 +184,7 @@ class Measurements:
             (100, 3) [-1  1]
         """
         count = checks.positive_integer(n_samples, "n_samples")
-        hilbert = self.core.hilbert
+        hilbert = self._lattice("`sample`")
         rng = np.random.default_rng(checks.read_seed(seed))
         flips = None if readout_error is None else _flip_probabilities(readout_error, hilbert.shape)
         levels = shots_of(self.core.ansatz, rng, count)
@@ -250,7 +251,7 @@ class Measurements:
         """
         points = np.asarray(getattr(positions, "positions", positions), dtype=float)
         waves = np.atleast_1d(wavevectors)
-        n_sites = self.core.hilbert.size
+        n_sites = self._lattice("The structure factor").size
         if points.shape != (n_sites, waves.shape[-1]):
             raise ValueError(
                 f"Expected positions of shape ({n_sites}, dimensions) and wavevectors of shape "
@@ -277,7 +278,8 @@ class Measurements:
             >>> print(round(state.purity([0, 1]), 2))
             0.42
         """
-        n_sites = self.core.hilbert.size if sites is None else len(self._check_sites(sites))
+        chosen = None if sites is None else self._check_sites(sites)
+        n_sites = self._lattice("The purity").size if chosen is None else len(chosen)
         ansatz = self.core.able_to_measure(n_sites)
         if n_sites > ansatz.reliable_sites:
             warnings.warn(
@@ -286,8 +288,7 @@ class Measurements:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        if sites is not None:
-            chosen = self._check_sites(sites)
+        if chosen is not None:
             measure = partial(_purity_of_sites, chosen, self._matrix_size(chosen))
             return float(self._checked("this purity", measure, n_sites))
         if n_sites > ansatz.reliable_sites:
@@ -328,6 +329,8 @@ class Measurements:
             >>> print(round(state.spin_squeezing(), 2))
             1.0
         """
+        remedy = "Put vmcs.quantities.squeezing(space) into `obs`."
+        require_lattice(self.core.hilbert, "`spin_squeezing`", remedy)
         total = _total_spin(self.core.ansatz)
         n_halves = sum(dim - 1 for dim in self.core.ansatz.dims)
         if np.linalg.norm(total) < 1e-9 * n_halves:
@@ -370,7 +373,7 @@ class Measurements:
             chosen = self._check_sites(site)[:1]
             moments = self._checked("this site's state", lambda own: own.site_moments(chosen), 1)
             return _symbols(isqrt(len(moments)), theta, phi) @ moments
-        if theta.shape[-1:] != (n_sites := len(dims),):
+        if theta.shape[-1:] != (n_sites := self._lattice("The whole Husimi function").size,):
             raise ValueError(
                 f"The last axis of the angles must run over the {n_sites} sites. "
                 "For the marginal of one site, pass `site`."
@@ -389,6 +392,12 @@ class Measurements:
                 value=values / density,
             )
         return values.reshape(theta.shape[:-1])[()]
+
+    def _lattice(self, what: str) -> Hilbert:
+        """Return the space, for a measurement that is about all of its sites."""
+        remedy = "Use `expect`, or ask about a few of `space.sites()`."
+        require_lattice(self.core.hilbert, what, remedy)
+        return self.core.hilbert
 
     def _check_sites(self, sites: int | Sequence[int]) -> list[int]:
         return checks.distinct_sites(sites, self.core.hilbert.size)

@@ -294,7 +294,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
             >>> print(state.to_matrix().shape, state.to_matrix()[0, 7].real)
             (8, 8) 0.125
         """
-        return jnp.asarray(self.reduced_density_matrix(range(self.hilbert_physical.size)))
+        return jnp.asarray(self.reduced_density_matrix(range(self._lattice("The matrix").size)))
 
     def to_array(self, normalize: bool = True) -> jax.Array:
         """The density matrix as a vector, by default of unit length as in NetKet.

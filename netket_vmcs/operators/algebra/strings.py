@@ -174,7 +174,8 @@ def _expand(
 
 
 @cache
-def _site_product(a: int, b: int, dim: int) -> list[tuple[int, complex]]:
+def site_product(a: int, b: int, dim: int) -> list[tuple[int, complex]]:
+    """Return the letters c of B_a B_b on a site, with their coefficients."""
     basis = site_basis(dim)
     coefficients = to_moments(basis[a] @ basis[b], [dim]) / dim
     return [(c, complex(value)) for c, value in enumerate(coefficients) if abs(value) > ROUNDING]
@@ -183,6 +184,6 @@ def _site_product(a: int, b: int, dim: int) -> list[tuple[int, complex]]:
 def _multiply(left: String, right: String, dims: Dims) -> Iterable[tuple[String, complex]]:
     first, second = dict(left), dict(right)
     sites = sorted(first.keys() | second.keys())
-    factors = (_site_product(first.get(i, 0), second.get(i, 0), dims[i]) for i in sites)
+    factors = (site_product(first.get(i, 0), second.get(i, 0), dims[i]) for i in sites)
     for choice in product(*factors):
         yield string_of(sites, (a for a, _ in choice)), prod(value for _, value in choice)

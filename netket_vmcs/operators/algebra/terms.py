@@ -22,13 +22,15 @@ MAX_TERM_DIMENSION = 64
 
 
 def lindblad_terms(
-    hamiltonian: Strings | None, jumps: Sequence[Strings] = (), rates: np.ndarray | None = None
-) -> Terms:
+    hamiltonian: Strings | None, jumps: Sequence[Strings] = (), rates: np.ndarray | None = None,
+    idle_factor: Callable[[Sites, Sites], float] | None = None,
+) -> Terms:  # fmt: skip
     """Return the terms of −i[H, ρ] + Σ Γᵢⱼ (Jᵢ ρ Jⱼ† − ½{Jⱼ† Jᵢ, ρ}).
 
-    `rates` is the matrix Γ or its diagonal. By default each rate is 1.
+    `rates` is the matrix Γ or its diagonal. By default each rate is 1. `idle_factor` is that of
+    `Representatives`, if the sites stand for more.
     """
-    translator = _Translator()
+    translator = _Translator(idle_factor)
     if hamiltonian is not None:
         require_hermitian(hamiltonian)
         for sites, block in local_blocks(hamiltonian).items():
@@ -252,7 +254,8 @@ def split_by_sites(tensor: np.ndarray) -> Terms:
 class _Translator:
     """A collector of real terms, which reuses the tensors of superoperators that repeat."""
 
-    def __init__(self) -> None:
+    def __init__(self, idle_factor: Callable[[Sites, Sites], float] | None) -> None:
+        self._idle_factor = idle_factor
         self.parts: list[tuple[Sites, np.ndarray]] = []
         self._known: dict[Hashable, Terms] = {}
 
@@ -285,4 +288,7 @@ class _Translator:
             self._place(self._known[key], sites, factor)
 
     def _place(self, terms: Terms, sites: Sites, factor: float) -> None:
-        self.parts += [(tuple(sites[leg] for leg in legs), factor * t) for legs, t in terms.items()]
+        for legs, tensor in terms.items():
+            active = tuple(sites[leg] for leg in legs)
+            more = self._idle_factor(sites, active) if self._idle_factor else 1
+            self.parts.append((active, factor * more * tensor))

@@ -6,7 +6,8 @@ these strings, and the space is checked once, by `physical_space`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import netket as nk
 import numpy as np
@@ -15,7 +16,9 @@ from netket_vmcs.operators.algebra.strings import Sites, Strings
 from netket_vmcs.operators.algebra.terms import Terms, lindblad_terms, summed
 from netket_vmcs.operators.checks import boson_sites, require_same_space, site_dimensions
 from netket_vmcs.operators.drives import sample_spacing
+from netket_vmcs.operators.lindbladian import Operator
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.operators.types import Coefficient, Generator, Hilbert, LiouvillianLike
 
 from .bosons import find_bosons
@@ -28,17 +31,28 @@ class _Generator(NamedTuple):
     hamiltonian: Strings
     jumps: Sequence[Strings] = ()
     rates: np.ndarray | None = None
+    idle_factor: Callable[[Sites, Sites], float] | None = None
 
     @classmethod
-    def read(cls, operator: nk.operator.AbstractOperator | Generator, hilbert: Hilbert) -> Self:
+    def read(cls, operator: Operator | Generator, hilbert: Hilbert) -> Self:
         """Read a Liouvillian. Any other operator H stands for −i[H, ρ]."""
         if not isinstance(operator, Generator):
-            return cls(read_operator(operator, hilbert, "Hamiltonian"))
+            return cls(read_operator(operator, hilbert, "Hamiltonian", is_term=True))
         require_same_space(operator.hilbert.physical, hilbert, "Liouvillian")
-        jumps = [read_operator(jump, hilbert, "jump operator") for jump in operator.jump_operators]
         given = 0 if operator.hamiltonian is None else operator.hamiltonian
-        hamiltonian = read_operator(given, hilbert, "Hamiltonian")
-        return cls(hamiltonian, jumps, getattr(operator, "rates", None))
+        hamiltonian = read_operator(given, hilbert, "Hamiltonian", is_term=True)
+        given_jumps: list[Any] = operator.jump_operators
+        rates: Any = getattr(operator, "rates", None)
+        if not isinstance(hilbert, Representatives):
+            jumps = [read_operator(jump, hilbert, "jump operator") for jump in given_jumps]
+            return cls(hamiltonian, jumps, rates)
+        groups = [jump.as_jumps() for jump in given_jumps]
+        source = np.repeat(np.arange(len(groups)), [*map(len, groups)]).astype(int)
+        matrix = np.diag(rates) if np.ndim(rates) == 1 else np.asarray(rates)
+        # The jumps on different sites that one entry stands for are independent.
+        is_kept = np.not_equal.outer(source, source) | np.eye(len(source), dtype=bool)
+        rates = matrix[np.ix_(source, source)] * is_kept
+        return cls(hamiltonian, [*chain(*groups)], rates, hilbert.idle_factor)
 
 
 def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:
@@ -67,7 +81,7 @@ def as_model(lindbladian: LiouvillianLike | Model, t0: float = 0.0) -> Model:
 
 def physical_space(operator: object) -> Hilbert:
     """Return the checked Hilbert space of an operator, or the physical one of a Liouvillian."""
-    if not isinstance(operator, nk.operator.AbstractOperator | Generator):
+    if not isinstance(operator, Operator | Generator):
         raise TypeError(f"Expected a NetKet operator, got a {type(operator).__name__}.")
     hilbert = getattr(operator.hilbert, "physical", operator.hilbert)
     site_dimensions(hilbert)

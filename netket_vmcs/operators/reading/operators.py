@@ -16,6 +16,8 @@ from scipy import sparse
 from netket_vmcs.operators.algebra.basis import spin_scale
 from netket_vmcs.operators.algebra.strings import Dims, Strings, add, dimension
 from netket_vmcs.operators.checks import fock_sites, require_same_space
+from netket_vmcs.operators.collective import CollectiveOperator
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.operators.types import Hilbert, Name, NamedOperators, OperatorLike
 
 _LARGEST_OPAQUE = 2**12
@@ -23,9 +25,16 @@ _LARGEST_OPAQUE = 2**12
 
 
 def read_operator(
-    operator: OperatorLike | Strings, hilbert: Hilbert, what: str = "operator"
+    operator: OperatorLike | Strings,
+    hilbert: Hilbert,
+    what: str = "operator",
+    is_term: bool = False,
 ) -> Strings:
-    """Expand a NetKet operator, a number, or a Qobj or matrix on all sites into strings."""
+    """Expand an operator, a number, or a Qobj or matrix on all sites into strings.
+
+    Args:
+        is_term: Whether it is part of a generator. That matters only for `Ensembles`.
+    """
     dims = hilbert.shape
     if isinstance(operator, Strings):
         return operator
@@ -34,6 +43,14 @@ def read_operator(
     if isinstance(operator, nk.operator.AbstractOperator):
         require_same_space(operator.hilbert, hilbert, what)
         return _read_netket(operator)
+    if isinstance(operator, CollectiveOperator):
+        require_same_space(operator.hilbert, hilbert, what)
+        return operator.as_term() if is_term else operator.as_observable()
+    if isinstance(hilbert, Representatives):
+        raise TypeError(
+            f"The {what} is a {type(operator).__name__}, and the model is on Ensembles. Build it "
+            "from `space.sum`."
+        )
     require_same_subsystems(operator, dims, what)
     matrix = sparse_matrix(operator) if is_qobj(operator) else operator
     matrix = np.asarray(matrix) if isinstance(matrix, jax.Array) else matrix
@@ -60,7 +77,9 @@ def read_observables(obs: NamedOperators | None, hilbert: Hilbert) -> dict[Name,
         is_fock = fock_sites(hilbert)
         is_mixed = len(set(dims)) > 1 and not all(is_fock)
         sites = [site for site in range(len(dims)) if not (is_mixed and is_fock[site])]
-        shares = {site: complex(spin_scale(dims[site]) / len(sites)) for site in sites}
+        counts = hilbert.shares if isinstance(hilbert, Representatives) else np.ones(len(dims))
+        total = counts[sites].sum()
+        shares = {site: complex(spin_scale(dims[site]) * counts[site] / total) for site in sites}
         return {
             name: Strings(dims, {((site, axis),): share for site, share in shares.items()})
             for axis, name in enumerate("xyz", start=1)

@@ -83,7 +83,7 @@ def _as_model(operator: Any, model: Model) -> Model:
         if (own := read_model(operator)).hilbert.shape != hilbert.shape:
             require_same_space(own.hilbert, hilbert, "channel")
         return own
-    strings = read_operator(operator, hilbert, "pulse")
+    strings = read_operator(operator, hilbert, "pulse", is_term=True)
     try:
         terms = lindblad_terms(strings)
     except ValueError as error:

@@ -70,11 +70,11 @@ class EachSolved:
 
     def assess(self, task: Task) -> Cost | Refusal:
         own = self._first.task(replace(self._effort, tol=_OWN_SHARE * self._effort.tol))[0]
-        answers = {method.name: method.assess(own) for method in self._methods}
-        costs = {name: cost for name, cost in answers.items() if isinstance(cost, Cost)}
+        answers = [(method.name, method.assess(own)) for method in self._methods]
+        costs = [(name, cost) for name, cost in answers if isinstance(cost, Cost)]
         if not costs:
-            return answers[self.name]
-        self.name, cost = min(costs.items(), key=lambda pair: pair[1].work)
+            return answers[0][1]
+        self.name, cost = min(costs, key=lambda pair: pair[1].work)
         each = cost.work + _WORK_PER_DRAW
         reason = f"{cost.reason}, and at least {FEWEST} draws are solved in full"
         return Cost(FEWEST * each, reason, least_work=2 * each * cost.is_forecast)

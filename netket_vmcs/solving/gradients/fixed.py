@@ -80,7 +80,7 @@ class FixedProblem:
             # The ansatz that serves the nudged model can just miss `tol` at the parameters.
             reached = solution.excess
             tighter = replace(effort, tol=effort.tol * reached * max(0.7 / verdict.excess, 0.1))
-            tighter = replace(tighter, ansatz=self._method.name)
+            tighter = replace(tighter, ansatz=self._method.name, lists_sites=True)
             with suppress(OutOfBudget):
                 budget.check()
                 again = solve_problem(nudged, tighter, budget)
@@ -170,7 +170,7 @@ class FixedProblem:
         with _in_time(budget, "the values had been computed"):
             values = self._forward(np.asarray(self.sampling.table(params)), budget).values
             sampling = self._sampling_at(params, budget)
-        effort = replace(self._effort, ansatz=self._method.name)
+        effort = replace(self._effort, ansatz=self._method.name, lists_sites=True)
         problem = self._at(sampling, np.asarray(sampling.table(params)))
         budget = budget.extended(_OVERTIME)
         fresh = solve_problem(problem, effort, budget, warm_start=self.equations.warm_start)

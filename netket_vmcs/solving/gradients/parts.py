@@ -17,6 +17,7 @@ from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.reading.netket_models import as_model, list_entries, physical_space
 from netket_vmcs.operators.reading.operators import is_qobj
 from netket_vmcs.operators.reading.qutip_models import qutip_model
+from netket_vmcs.operators.representatives import require_lattice
 
 from .variation import Params, Variation, continuous_leaves
 
@@ -176,7 +177,9 @@ def _structure_of(pairs: Sequence[tuple[Any, object]]) -> Model:
                 "as Qobjs, or write that one as vmcs.Lindbladian(None, jumps)."
             )
         # The first entry defines the space, on which any Hamiltonian of QuTiP's is then read.
-        zero = nk.operator.LocalOperator(physical_space(others[0]))
+        hilbert = physical_space(others[0])
+        require_lattice(hilbert, "vmcs.differentiable", "Take differences of vmcs.solve.")
+        zero = nk.operator.LocalOperator(hilbert)
         return as_model([zero, *(op if f is None else (op, float) for op, f in pairs)])
 
     def read(parts: list[qutip.Qobj]) -> Model:

@@ -73,7 +73,7 @@ def correlation(
     times = np.union1d(taus, [0, taus[-1] or 1e-3 / model.fastest_rate])
     problem = Problem.read(model, initial_state, times, None, symmetries, max_step)
     slots = {"measured": a, "left": b} if c is None else {"right": a, "measured": b, "left": c}
-    response = Response(problem, effort, slots, "correlation")
+    response = Response(problem, effort, slots, "correlation", is_steady)
 
     def approximations(method: FollowsKicks, budget: Budget) -> Approximations:
         if is_steady:

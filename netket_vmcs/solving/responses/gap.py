@@ -12,6 +12,7 @@ from netket_vmcs.methods.interface import PARTS, STEADY_STATE, Approximations
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators import checks
 from netket_vmcs.operators.reading.models import read_model
+from netket_vmcs.operators.representatives import require_lattice
 from netket_vmcs.operators.types import AnsatzName, LiouvillianLike, QobjEvoLike
 from netket_vmcs.solving.problem import (
     MAX_SECONDS,
@@ -65,6 +66,7 @@ def gap(
     budget = Budget.starting_now(effort.max_seconds, show_progress)
     count = 1 if n_eigenvalues is None else checks.positive_integer(n_eigenvalues, "n_eigenvalues")
     model = read_model(lindbladian, None, c_ops)
+    require_lattice(model.hilbert, "vmcs.gap", "Read the rates off vmcs.correlation.")
     model.require_damped("a gap")
     problem = Problem.read(model, None, None, None, symmetries)
 

@@ -7,7 +7,7 @@ correlations of the lattice with idle extra sites, so following it is an ordinar
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import isqrt
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -15,8 +15,17 @@ from netket_vmcs.ansatz.capabilities import term_group_of
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.ansatz.responses import Responses
 from netket_vmcs.methods import registry
-from netket_vmcs.methods.capabilities import FollowsKicks, HoldsStarts
-from netket_vmcs.methods.interface import Approximations, CorrelatedStart, NoResult, Task, Unsuited
+from netket_vmcs.methods.capabilities import Correlators, FindsResponses, FollowsKicks, HoldsStarts
+from netket_vmcs.methods.interface import (
+    START,
+    Approximation,
+    Approximations,
+    CorrelatedStart,
+    Method,
+    NoResult,
+    Task,
+    Unsuited,
+)
 from netket_vmcs.methods.registry import M
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.algebra.strings import Strings
@@ -61,6 +70,8 @@ class Response:
     Args:
         slots: The user's operators, under the names of the fields of `Correlator`.
         function: The name of the public function, for messages.
+        is_steady: Whether the kicked state is the steady one, and not the problem's start.
+        omegas: The frequencies, for a spectrum.
 
     Attributes:
         task: The problem without any kick, with the measured operators as its observables.
@@ -68,12 +79,14 @@ class Response:
     """
 
     def __init__(
-        self, problem: Problem, effort: Effort, slots: Mapping[str, Operators], function: str
-    ) -> None:
+        self, problem: Problem, effort: Effort, slots: Mapping[str, Operators], function: str,
+        is_steady: bool, omegas: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
         self._effort = effort
         self._slots = slots
         self._names = _names(slots)
-        methods = methods_for(FollowsKicks, effort.ansatz, function)
+        methods: list[Method] = [*methods_for(FollowsKicks, effort.ansatz, function)]
+        methods += registry.able_to(FindsResponses, effort.ansatz)
 
         def read(slot: str, name: Any) -> Strings:
             given: Any = slots.get(slot, 1)
@@ -83,17 +96,22 @@ class Response:
         self._correlators = [
             Correlator(*(read(slot, name) for slot in Correlator._fields)) for name in self._names
         ]
-        self._kicks = [kick_terms(c.left, c.right) for c in self._correlators]
         self._sizes = np.array([correlator.size for correlator in self._correlators])
         obs = {name: c.measured for name, c in zip(self._names, self._correlators, strict=True)}
         self._problem = replace(problem, obs=obs, given_group=problem.group, allows_frame=False)
         self.task = self._problem.task(effort)[0]
         self.tolerances = effort.tolerances(self._sizes, _RESOLUTION)
         # A probe needs letters for the real and the imaginary part of every kick.
-        probe_dim = isqrt(2 * len(self._kicks)) + 1
-        self._assessments = [(m, m.assess_kicks(self.task, probe_dim)) for m in methods]
-        self._sources: dict[str, VMCSState] = {}
-        self._steady: dict[str, Solution] = {}
+        probe_dim = isqrt(2 * len(self._correlators)) + 1
+        self._request = request = Correlators(self._correlators, self.tolerances, is_steady, omegas)
+        self._assessments = [
+            (m, m.assess_responses(self.task, request))
+            if isinstance(m, FindsResponses)
+            else (m, cast(FollowsKicks, m).assess_kicks(self.task, probe_dim))
+            for m in registry.for_task(methods, self.task, request)
+        ]
+        self._sources: dict[Method, VMCSState] = {}
+        self._steady: dict[Method, Solution] = {}
 
     def steady_source(self, method: FollowsKicks, tol: float, budget: Budget) -> VMCSState:
         """Find the steady state, accurately enough for correlators that are good to `tol`."""
@@ -106,26 +124,27 @@ class Response:
             elif len(measured.terms) * len(left.terms) * len(right.terms) <= _SHORT_PRODUCT:
                 obs[index] = (right @ measured @ left) * scale
         tol = _SOURCE_SHARE * min(tol / (self._sizes.max() or 1), 0.1)
-        finer = replace(self._effort, tol=tol, ansatz=method.name)
+        finer = replace(self._effort, tol=tol, ansatz=method.name, lists_sites=True)
         steady = replace(self._problem, times=None, obs=obs)
         try:
-            self._steady[method.name] = solve_problem(steady, finer, budget.part(_SOURCE_SHARE))
+            self._steady[method] = solve_problem(steady, finer, budget.part(_SOURCE_SHARE))
         except NoResult as error:
             raise Unsuited("The steady state was not found.", str(error)) from error
-        self._sources[method.name] = self._steady[method.name].states[-1]
-        return self._sources[method.name]
+        self._sources[method] = self._steady[method].states[-1]
+        return self._sources[method]
 
     def given_source(self, method: FollowsKicks) -> VMCSState:
         """Represent the user's initial state by `method`, or by another if that one cannot."""
         error = self.task.origin.error if self.task.origin else 0.0
         holder = method if isinstance(method, HoldsStarts) else registry.able_to(HoldsStarts)[-1]
-        self._sources[method.name] = plain_state(self._problem, holder.start_of(self.task), error)
-        return self._sources[method.name]
+        self._sources[method] = plain_state(self._problem, holder.start_of(self.task), error)
+        return self._sources[method]
 
     def kicked(self, method: FollowsKicks, source: VMCSState, connected: bool) -> Task:
         """Return the task whose observables are the correlators, in the state `source`."""
         state, sizes = source.core.ansatz, self._sizes
-        probes = method.probes(self._kicks, term_group_of(state), self.task.dims)
+        kicks = [kick_terms(c.left, c.right) for c in self._correlators]
+        probes = method.probes(kicks, term_group_of(state), self.task.dims)
         measured = [c.measured for c in self._correlators]
         means = np.zeros(len(sizes))
         if not connected:
@@ -146,11 +165,16 @@ class Response:
         self, approximations: Callable[[FollowsKicks, Budget], Approximations], budget: Budget
     ) -> Solution:
         """Schedule the methods' `approximations`, and return the best, without any `times`."""
-        scheduler = Scheduler(self._assessments, approximations, self.task, self.tolerances)
+
+        def start(method: Any, own: Budget) -> Approximations:
+            is_direct = isinstance(method, FindsResponses)
+            return self._directly(method, own) if is_direct else approximations(method, own)
+
+        scheduler = Scheduler(self._assessments, start, self.task, self.tolerances)
         best = scheduler.run(budget).best
         values = dict(zip(self._names, best.found.values, strict=True))
         quantities = quantities_of(best.found, values, self.tolerances, self._sizes)
-        steady = self._steady.get(best.method.name)
+        steady = self._steady.get(best.method)
         # A steady state has had its own warning about the cut-off of a boson.
         top_level = 0.0 if steady else best.found.top_level
         notes = notes_on(self._names, self.tolerances, self._effort.tol, top_level)
@@ -159,10 +183,21 @@ class Response:
             scheduler.notes.append(f"For the steady state, {steady.choice}")
         if steady is not None and not steady.is_converged:
             quantities = {name: q._replace(hint=_ROUGH_SOURCE) for name, q in quantities.items()}
-        states = [self._sources[best.method.name]]
-        solution = Solution.of(scheduler, quantities, states, budget, notes=notes)
+        if (source := self._sources.get(best.method)) is None:
+            errors = best.found.error.max(axis=1) / np.maximum(self._sizes, 1e-300)
+            source = plain_state(self._problem, best.found.states[-1], min(errors.max(), 2.0))
+        solution = Solution.of(scheduler, quantities, [source], budget, notes=notes)
         earlier = [run for each in self._steady.values() for run in each.runs]
         return replace(solution, runs=earlier + solution.runs)
+
+    def _directly(self, method: FindsResponses, budget: Budget) -> Approximations:
+        """Yield the approximations of a method that needs no probes, with the start's error."""
+        origin = self.task.origin
+        inherited = 0.0 if origin is None or self._request.is_steady else origin.error
+        for found in method.responses(self.task, self._request, budget):
+            if isinstance(found, Approximation):
+                found = found.with_error(START, inherited * self._sizes[:, None])
+            yield found
 
     def form(self, rows: dict[Name, Any]) -> Values:
         """Arrange something for each correlator in the form in which the operators were given."""

@@ -96,7 +96,7 @@ def spectrum(
     duration = max(np.log(2 / (rate * effort.tol)), 4) / rate
     first = _grid(duration, _FIRST_STEP / model.fastest_rate)[: _FIRST_SAMPLES + 1]
     problem = Problem.read(model, initial_state, first, None, symmetries)
-    response = Response(problem, effort, {"measured": a, "left": b}, "spectrum")
+    response = Response(problem, effort, {"measured": a, "left": b}, "spectrum", True, omegas)
 
     def approximations(method: FollowsKicks, budget: Budget) -> Approximations:
         # An error ε in a correlation that decays at `rate` makes one of 2ε/rate in its spectrum.

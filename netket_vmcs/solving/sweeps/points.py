@@ -17,6 +17,7 @@ from netket_vmcs.ansatz.parametrised import Parametrised
 from netket_vmcs.methods import registry
 from netket_vmcs.methods.capabilities import Record
 from netket_vmcs.operators.model import Model
+from netket_vmcs.operators.representatives import Representatives
 from netket_vmcs.solving.problem import Effort, Problem
 from netket_vmcs.solving.results import Result, by_name
 from netket_vmcs.state.core import parameters_of
@@ -180,6 +181,8 @@ def fingerprint(problem: Problem, effort: Effort, warm_start: bool) -> str:
     feed(*problem.start, *(_numbers_in(problem.origin.state) if problem.origin else []))
     feed(*_numbers_in(problem.source.ansatz) if problem.source and not problem.origin else [])
     feed(*[problem.period] if problem.period else [])
+    if isinstance(model.hilbert, Representatives):
+        digest.update(repr(model.hilbert.counts).encode())
     for piece in model.pieces:
         _feed_terms(digest, piece)
     if model.coefficients:
