@@ -191,7 +191,7 @@ SCALES = {
         terms_per_site trial_words work_per_lookup work_per_link work_per_entry
         work_per_factorised always_sparse widest_layer after_cumulants always_carried most_carried
         work_per_gate work_per_carried""",
-    "ensembles": """orders moments_step_error finest_step_error noise most_evaluations
+    "ensembles": """orders moments_step_error finest_step_error noise most_steps
         n_other_starts other_branch largest_factor patience first_components most_directions
         first_radius spreading kernel_width shift components_steps_share max_states
         max_states_of_a_kind widest_implicit typical_work work_per_call work_per_entry

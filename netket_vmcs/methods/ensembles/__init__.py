@@ -11,7 +11,7 @@
 | "cumulants": central moments up to an order | `hierarchy.py`, `moments.py`, `moment_runs.py` |
 | "coherent": a signed mixture of uniform products | `components.py` |
 | one run, and the errors from a sequence of them | `runs.py`, `estimates.py` |
-| steady states and cycles | `settling.py` |
+| steady states and cycles | `settling.py`, `locking.py` |
 | correlations in time, and spectra | `responses.py` |
 | every tuned number | `tuning.py` |
 """

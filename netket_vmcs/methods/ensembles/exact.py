@@ -29,10 +29,9 @@ from .state import GeneratorByKinds, SymmetricEquations, SymmetricState
 from .tuning import TUNING
 
 _ROUNDING = 1e-14
-_SHIFT, _N_ITERATIONS = 1e-10, 4
+_SHIFT, _N_ITERATIONS = 1e-10, 5
 """Inverse iteration is shifted by this share of the largest rate, and takes so many steps."""
 _LARGE_SUM = 10.0
-_LONGER_WAIT = 10
 _TIMES_I = sparse.csr_array([[0.0, -1], [1, 0]])
 
 
@@ -74,7 +73,7 @@ class SymmetricMatrix(SymmetricState):
             elements = self.basis.matrix(own) @ elements
         return elements
 
-    def with_responses(self, responses: np.ndarray) -> Self:
+    def with_responses(self, responses: np.ndarray, sectors: Sequence[tuple[int, ...]]) -> Self:
         """Hold the rows `responses` (R, S) in place of the state."""
         return self.with_flat(responses.T.copy().view(float).ravel())
 
@@ -168,6 +167,8 @@ class MatrixByKinds(SymmetricEquations):
         is_narrow: Whether the matrices have sparse factors, so that steps may be implicit.
     """
 
+    is_truncated = False
+
     def __init__(
         self, generator: GeneratorByKinds, start: SymmetricMatrix,
         matrices: Sequence[sparse.csr_array], is_narrow: bool,
@@ -191,11 +192,6 @@ class MatrixByKinds(SymmetricEquations):
         for factor, matrix in zip(self.generator.factors(t)[1:], self._matrices[1:], strict=True):
             total = total + factor * (matrix @ columns) if factor else total
         return total.ravel().view(float)
-
-    @property
-    def is_overdue(self) -> bool:
-        """Exact steps are short, since the elements change about N times as fast as the means."""
-        return self.evaluations > _LONGER_WAIT * TUNING.most_evaluations
 
     def error_norm(self, flat: np.ndarray, error: np.ndarray) -> float:
         """Measure a step's error against what rounding leaves of a state with large elements."""
@@ -225,23 +221,29 @@ class MatrixByKinds(SymmetricEquations):
 
 
 def stationary_states(
-    matrix: sparse.csr_array, basis: Basis, starts: Sequence[np.ndarray]
+    matrix: sparse.csr_array, basis: Basis, starts: Sequence[np.ndarray], is_unique: bool
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the last two steps of inverse iteration from each of the `starts`.
 
     Each step is the average of the dynamics over a very long time, so it keeps whatever is
-    conserved.
+    conserved. It is written as a correction by the residual. If the state `is_unique`, the factors
+    therefore need not be accurate, and are found several times faster without pivoting.
     """
     shift = _SHIFT * abs(matrix).sum(axis=0).max()
     shifted = sparse.csc_array(shift * sparse.eye_array(len(basis)) - matrix)
-    solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+    quickly = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
+    solve = splu(shifted, **quickly if is_unique else {}).solve
     traces, found = basis.traces(), []
     for start in starts:
         steps = [start]
         for _ in range(_N_ITERATIONS):
-            last = steps[-1]
-            is_split = np.iscomplexobj(last) and not np.iscomplexobj(matrix)
-            new = solve(last.real) + 1j * solve(last.imag) if is_split else solve(last)
-            steps.append(new / (traces @ new).real)
+            change = matrix @ steps[-1]
+            is_split = np.iscomplexobj(change) and not np.iscomplexobj(matrix)
+            change = solve(change.real) + 1j * solve(change.imag) if is_split else solve(change)
+            steps.append((steps[-1] + change) / (traces @ (steps[-1] + change)).real)
         found.append((steps[-2], steps[-1]))
     return found

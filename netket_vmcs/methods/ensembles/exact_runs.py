@@ -112,7 +112,7 @@ class ExactRuns(Runner):
         starts = [start.elements, *(self._extremes(basis) if self.is_unique else ())]
         (before, last), *others = (
             [SymmetricMatrix.of(task, basis, elements) for elements in pair]
-            for pair in stationary_states(matrix, basis, starts)
+            for pair in stationary_states(matrix, basis, starts, self.is_unique)
         )
         values = last.measure(task.observables)[:, None]
         rivals = [before, *(pair[1] for pair in others)]

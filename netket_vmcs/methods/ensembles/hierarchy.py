@@ -101,6 +101,12 @@ class MomentTable:
         )
         return change
 
+    def times(self, factors: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Return the means (S, C) of the same products times one more letter, Σ `factors[a]` a."""
+        starts, lower, letters, _ = self._lowering
+        higher = np.repeat(moments[1:], np.diff(starts, append=len(lower)), axis=0)
+        return np.transpose([np.bincount(lower, factors[letters] * x, len(self)) for x in higher.T])
+
     @cached_property
     def _lowering(self) -> tuple[np.ndarray, ...]:
         """Where the terms −nₐ m(n − a) of each n begin, and each one's n − a, a and −nₐ."""

@@ -7,9 +7,11 @@ from itertools import islice
 
 import numpy as np
 
+from netket_vmcs.ansatz.capabilities import products_of
 from netket_vmcs.ansatz.products import Products
 from netket_vmcs.dynamics.evolution import Stepping
 from netket_vmcs.errors import NonFiniteError
+from netket_vmcs.methods.estimate import band
 from netket_vmcs.methods.interface import (
     STEADY_STATE,
     Approximation,
@@ -29,9 +31,10 @@ from .state import GeneratorByKinds
 from .tuning import TUNING
 
 _MOST_MOMENTS = 300_000
-_NUDGE = 1e-3
-"""The mean field starts this share of the way to a random state, to let it break a symmetry."""
-_MEAN_FIELD_TOL = 1e-3
+_NUDGE = 0.05
+"""A mean field at rest is moved this share of the way to a random state, to see if it returns."""
+_MEAN_FIELD_TOL, _SLOWER = 1e-3, 30.0
+"""The mean field settles to this change, in case it is so many times slower than its sites."""
 _METASTABLE = Caveat(
     "This state is metastable: the mean field ends in another branch from another start. The "
     "values are those of this branch, and `error` spans the gap. For a branch itself, follow the "
@@ -90,8 +93,8 @@ class MomentRuns(Runner):
                 MomentEquations(generator, state),
             )
             outcome = integrate(own, budget, equations, stepping, settings, self.relaxer())
-            if rivals and not outcome.has_diverged:
-                outcome = outcome._replace(found=_with_rivals(task, outcome.found, rivals))
+            if self.seeks_rest and not outcome.has_diverged:
+                outcome = outcome._replace(found=_with_rare_parts(task, outcome.found, rivals))
         if request is None or outcome.has_diverged:
             return outcome
         if outcome.is_cut:
@@ -119,15 +122,30 @@ class MomentRuns(Runner):
     ) -> tuple[Products, list[CentralMoments]]:
         """Return the state to settle from, and the other branches in which the mean field ends."""
         task = self.task
-        first, *others = islice(other_starts(task, self.scales), 1 + TUNING.n_other_starts)
-        nudged = (1 - _NUDGE) * np.tensordot(*task.start, axes=1) + _NUDGE * first.vectors
-        if (own := self._mean_field(generator, Products(np.ones(1), nudged), budget)) is None:
+        random = other_starts(task, self.scales)
+        direction = next(random).vectors
+
+        def stable(end: CentralMoments | None) -> CentralMoments | None:
+            # A start with a symmetry can end in an unstable state that has it too.
+            if end is None:
+                return None
+            nudged = (1 - _NUDGE) * _product_of(end).vectors + _NUDGE * direction
+            return self._mean_field(generator, Products(np.ones(1), nudged), budget)
+
+        if (own := stable(self._mean_field(generator, task.start, budget))) is None:
             return task.start, []
-        ends = filter(None, (self._mean_field(generator, start, budget) for start in others))
-        gaps = {end: np.abs(low_moments(end) - low_moments(own)).max() for end in ends}
-        rivals = [end for end, gap in gaps.items() if gap > TUNING.other_branch]
-        settled = Products(np.ones(1), replace(own, phases=None).site_means()[None])
-        return settled if self.is_unique else task.start, rivals
+        moments = low_moments(own)
+
+        def differs(end: CentralMoments | None) -> bool:
+            return bool(end and np.abs(low_moments(end) - moments).max() > TUNING.other_branch)
+
+        starts = islice(random, TUNING.n_other_starts)
+        ends = filter(differs, (self._mean_field(generator, start, budget) for start in starts))
+        rivals = [end for end in map(stable, ends) if end and differs(end)]
+        if not self.is_unique:
+            return task.start, rivals
+        is_broken = np.linalg.norm(own.broken_means()) > _MEAN_FIELD_TOL
+        return _product_of(own) if is_broken else products_of(own), rivals
 
     def _mean_field(
         self, generator: GeneratorByKinds, start: Products, budget: Budget
@@ -137,16 +155,32 @@ class MomentRuns(Runner):
         equations = MomentEquations(generator, replace(state, phases=self.phases(generator)))
         times = np.zeros(1) if self.task.period else None
         rough = replace(self.task, times=times, tol=_MEAN_FIELD_TOL, keeps_states=False)
-        relaxer = partial(Settling, period=rough.period, longest=0.0, shortest=self.scales.shortest)
+        shortest = self.scales.shortest
+        relaxer = partial(
+            Settling, period=rough.period, longest=_SLOWER * shortest, shortest=shortest
+        )
         quiet = replace(budget.part(), show_progress=False)
-        outcome = integrate(rough, quiet, equations, Stepping(_MEAN_FIELD_TOL / 100), {}, relaxer)
+        outcome = integrate(rough, quiet, equations, Stepping(_MEAN_FIELD_TOL / 1000), {}, relaxer)
         end = outcome.found.states[-1]
         assert isinstance(end, CentralMoments)
         return None if outcome.has_diverged or outcome.found.caveats else end
 
 
-def _with_rivals(task: Task, found: Approximation, rivals: list[CentralMoments]) -> Approximation:
-    """Count the difference from other branches."""
+def _product_of(state: CentralMoments) -> Products:
+    """Return the product of a state's Bloch vectors, before any average over phases."""
+    return Products(np.ones(1), replace(state, phases=None).site_means()[None])
+
+
+def _with_rare_parts(
+    task: Task, found: Approximation, rivals: list[CentralMoments]
+) -> Approximation:
+    """Count the far tails of a state at rest, and its difference from other branches."""
+    state = found.states[-1]
+    assert isinstance(state, CentralMoments)
+    tails = np.full(found.values.shape[1], state.beyond_all_orders())
+    found = found.with_error(STEADY_STATE, band(task, tails))
+    if not rivals:
+        return found
     values = np.transpose([rival.measure(task.observables) for rival in rivals])
     gaps = np.abs(found.values[:, :, None] - values[:, None]).max(axis=2)
     return found.with_error(STEADY_STATE, gaps).with_caveat(_METASTABLE)

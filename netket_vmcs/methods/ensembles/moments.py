@@ -14,6 +14,7 @@ from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, EighthOrder
 
 from .hierarchy import MomentTable, moment_table
 from .kinds import ByKinds, Kinds, Legs
+from .locking import PhaseLock
 from .state import GeneratorByKinds, SymmetricEquations, SymmetricState
 from .tuning import TUNING
 
@@ -36,6 +37,7 @@ class CentralMoments(SymmetricState):
     form = "central moments"
 
     order: int
+    sectors: Sequence[tuple[int, ...]] = ()
 
     @classmethod
     def of_products(cls, task: Task, kinds: Kinds, order: int, start: Products) -> Self:
@@ -66,6 +68,23 @@ class CentralMoments(SymmetricState):
         means, columns = self.unpacked
         return self.table.tensor(legs, means, columns[:, 0])
 
+    def beyond_all_orders(self) -> float:
+        """Estimate what no order shows of a steady state that breaks a symmetry of its `phases`.
+
+        Such a state lies in a well at some distance r from the symmetric point. If its width is σ,
+        it reaches that point with a probability of about exp(−r²/8σ²), as in a quartic potential.
+        """
+        away, columns = self.broken_means(), self.unpacked[1]
+        counts = np.repeat(np.array(self.kinds.counts, float), np.square(self.kinds.dims) - 1)
+        if np.abs(away).max() < TUNING.noise:
+            return 0.0
+        along = counts * away / (counts @ away**2)
+        twice = self.table.times(along, self.table.times(along, columns))
+        variance = max(twice[0, 0], 0) + along**2 @ (1 / counts)
+        return float(
+            np.abs(away).max() ** 2 * min(variance, 1) ** 0.5 * np.exp(-1 / (8 * variance))
+        )
+
     def mapped(self, maps: Sequence[ByKinds]) -> np.ndarray:
         """Apply `maps` in turn to the state, and return the complex, scaled moments (S,)."""
         means, columns = self.unpacked
@@ -74,10 +93,10 @@ class CentralMoments(SymmetricState):
             moments = self.table.applied(own, means, moments, keeps_trace=False)[0]
         return self.table.scales * moments[:, 0]
 
-    def with_responses(self, responses: np.ndarray) -> Self:
-        """Append the rows `responses` (R, S), which are in the form that `mapped` returns."""
+    def with_responses(self, responses: np.ndarray, sectors: Sequence[tuple[int, ...]]) -> Self:
+        """Append `responses` (R, S) as from `mapped`, which operators of these `sectors` measure."""
         parts = np.stack([responses.real, responses.imag], axis=1)
-        return self.with_flat(np.append(self.values, parts))
+        return replace(self, values=np.append(self.values, parts), sectors=sectors)
 
     def response_moments(self, response: int, legs: Legs) -> np.ndarray:
         """Return what `held_moments` does, for one of the responses."""
@@ -102,10 +121,19 @@ def unpack(table: MomentTable, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 class MomentEquations(SymmetricEquations):
-    """The equations of `hierarchy`, about the state's own moving means."""
+    """The equations of `hierarchy`, about the state's own moving means.
+
+    A state that is averaged over phases has those held in place.
+    """
 
     def __init__(self, generator: GeneratorByKinds, start: CentralMoments) -> None:
         super().__init__(generator, start)
+        self._lock = None
+        is_broken = np.abs(start.broken_means()).max() > TUNING.noise
+        if start.phases is not None and is_broken:
+            sectors = np.reshape(start.sectors, (-1, sum(start.kinds.dims)))
+            rate = generator.model.fastest_rate / 2
+            self._lock = PhaseLock(start.kinds, start.phases, rate, sectors)
         self._table = table = start.table
         self._first = slice(1, table.means[-1].stop)
         self._second = np.flatnonzero(table.degrees == 2)
@@ -115,6 +143,8 @@ class MomentEquations(SymmetricEquations):
         table, terms = self._table, self.generator.at(t)
         means, columns = unpack(table, flat)
         rates, n_entries = table.applied(terms, means, columns)
+        if self._lock is not None:
+            rates += self._lock.rates(table, means, rates[self._first, 0], columns)
         of_means = rates[self._first, 0].copy()
         rates = (rates + table.recentring(of_means, columns)).T * table.scales
         rates[0, self._first] = of_means

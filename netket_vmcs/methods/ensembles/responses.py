@@ -21,6 +21,7 @@ from .charges import Charges, shifts_of
 from .exact import SymmetricMatrix
 from .kinds import ByKinds, Kinds
 from .moments import CentralMoments
+from .settling import TimeScales
 from .state import SymmetricEquations
 from .tuning import TUNING
 
@@ -30,19 +31,20 @@ _FIRST_WINDOW, _FIRST_STEP = 8.0, 0.125
 """The first stretch of time and the spacing of its samples, in units of the fastest time scale."""
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 20_000
 """The limits on the samples of one stretch."""
-_CLOSE, _WORSE = 0.01, 4.0
-"""Once the estimate has been below this share of the values, following stops if it grows by this
-factor, as a truncation makes it do."""
+_WORSE = 4.0
+"""A truncation gets worse with time. It is followed until its estimate has grown by this factor, but
+for at least so many times as long as a state takes to settle."""
 
 
 class Part(NamedTuple):
-    """A part of the correlator in some `row`, whose measured operator lies in one sector.
+    """A part of the correlator in some `row`, whose measured operator lies in one `sector`.
 
     Attributes:
         kicks: Pairs of maps, whose products add up to the kick.
     """
 
     row: int
+    sector: tuple[int, ...]
     measured: ByKinds
     kicks: list[tuple[ByKinds, ByKinds]]
 
@@ -60,7 +62,7 @@ def parts_of(kinds: Kinds, request: Correlators, phases: Charges | None) -> list
                 for second, b in right.items()
                 if not phases or not phases.sector(np.sum([sector, first, second], axis=0)).any()
             ]
-            parts += [Part(row, own, kicks)] if kicks else []
+            parts += [Part(row, sector, own, kicks)] if kicks else []
     return parts
 
 
@@ -74,13 +76,9 @@ def shifts_by(kinds: Kinds, parts: Sequence[Part]) -> np.ndarray:
 
 def follow(
     state: Kickable, equations_of: Callable[[Any], SymmetricEquations], parts: Sequence[Part],
-    request: Correlators, times: np.ndarray, longest: float, budget: Budget,
+    request: Correlators, times: np.ndarray, scales: TimeScales, budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """Return the correlators at `times` or their spectra, (M, T), and the error of their tails.
-
-    Args:
-        longest: The longest time scale that the model could have.
-    """
+    """Return the correlators at `times` or their spectra, (M, T), and the error of their tails."""
     size = len(times if request.omegas is None else request.omegas)
     if not parts:
         return np.zeros((len(request.operators), size)), np.zeros((len(request.operators), size))
@@ -91,18 +89,15 @@ def follow(
         return values, np.zeros(values.shape)
     allowed = (request.tolerances / rows.sum(axis=1).clip(1)) @ rows / 4
     best: tuple[np.ndarray, np.ndarray] | None = None
-    least, is_close = np.inf, False
+    least, equations = np.inf, sampler.equations
     try:
-        for values, errors in _extrapolations(sampler, times, request.omegas, allowed, longest):
-            largest = errors.max(axis=1)
-            if (excess := float((largest / allowed).max())) <= least:
+        for values, errors in _extrapolations(
+            sampler, times, request.omegas, allowed, scales.longest
+        ):
+            if (excess := float((errors.max(axis=1) / allowed).max())) <= least:
                 best, least = (values, errors), excess
-                is_close = bool((largest < _CLOSE * np.abs(values).max(axis=1) + allowed).all())
-            if (
-                excess <= 1
-                or sampler.equations.is_overdue
-                or (is_close and excess > _WORSE * least)
-            ):
+            is_worse = excess > _WORSE * least and sampler.time > _WORSE * scales.shortest
+            if excess <= 1 or equations.is_overdue or (is_worse and equations.is_truncated):
                 break
     except OutOfBudget:
         if best is None:
@@ -120,18 +115,24 @@ class _Kicked:
     ) -> None:  # fmt: skip
         responses = np.array([sum(map(state.mapped, part.kicks)) for part in parts])
         self._parts, self._budget, self._charged = parts, budget, 0.0
-        whole = state.with_responses(responses)
-        traces = np.array([whole.response_moments(k, ()) for k in range(len(parts))])
+        sectors = [part.sector for part in parts]
         if is_connected:
-            # A part whose kick has a charge has no mean in the average over the phases.
-            phases = state.phases
-            is_neutral = [not phases or not np.any([*phases.split(p.measured)]) for p in parts]
-            responses -= np.outer(traces * is_neutral, state.mapped([]))
+            # A part with a charge has no mean in the average over the phases.
+            whole = state.with_responses(responses, sectors)
+            traces = [0 if any(s) else whole.response_moments(k, ()) for k, s in enumerate(sectors)]
+            responses -= np.outer(traces, state.mapped([]))
         self.sizes = np.maximum(np.abs(responses).max(axis=1), 1e-300)
-        self.equations = equations_of(state.with_responses(responses / self.sizes[:, None]))
+        self.equations = equations_of(
+            state.with_responses(responses / self.sizes[:, None], sectors)
+        )
         stepping = Stepping(TUNING.finest_step_error, residual_every=np.inf)
         self._evolution = Evolution(self.equations, 0.0, stepping, Monitor(warn=False))
         self._evolution.after_step = self._charge
+
+    @property
+    def time(self) -> float:
+        """The delay that has been reached."""
+        return self._evolution.t
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Go on through `times`, and return each part's correlator at those, (parts, T)."""

@@ -74,11 +74,8 @@ class Runner:
         state = self.task.origin and self.task.origin.state
         if not isinstance(state, SymmetricState) or state.kinds != self.kinds:
             return None
-        if state.phases is not None:
-            # An average over phases that changes no mean is that of a state with this symmetry.
-            plain = replace(state, phases=None)
-            if np.abs(plain.site_means() - state.site_means()).max() < TUNING.noise**0.5:
-                state = plain
+        if np.abs(state.broken_means()).max() < TUNING.noise:
+            state = replace(state, phases=None)  # It has that symmetry without any average.
         return state if state.rotations is None else None
 
     def phases(self, generator: GeneratorByKinds) -> Charges | None:
@@ -97,10 +94,10 @@ class Runner:
         """Kick the state of `source`, and return what the `request` asks for."""
         state = source.states[-1]
         assert isinstance(state, Kickable) and self.request is not None
-        times, longest = np.asarray(self.task.times), self.scales.longest
+        times = np.asarray(self.task.times)
         state = replace(state, phases=self.phases(generator))
         values, tails = follow(
-            state, equations_of, self.parts(generator), self.request, times, longest, budget
+            state, equations_of, self.parts(generator), self.request, times, self.scales, budget
         )
         # A state that has not quite settled changes a response by about as much as its moments.
         units = np.maximum(self.task.observables.sizes, 1e-300)[:, None]

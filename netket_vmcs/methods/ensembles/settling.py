@@ -32,6 +32,7 @@ from .tuning import TUNING
 _ROUNDING = 1e-11
 _FIRST_WINDOW = 8.0
 """The first stretch of time is this many of the fastest time scales. Each further one doubles."""
+_FAR_AHEAD = 30.0
 _PATIENCE = 3.0
 """A state that has nearly settled is taken as it is, unless its estimate halves while the time
 grows by this factor."""
@@ -139,7 +140,7 @@ class Settling(Relaxation):
     def _watched(self, state: Ansatz) -> np.ndarray:
         assert isinstance(state, SymmetricState)
         values = state.measure(self._observables) / np.maximum(self._units, 1e-300)
-        return np.append(values, low_moments(state))
+        return np.hstack([values, low_moments(state), np.linalg.norm(state.broken_means())])
 
 
 def advance(evolution: Evolution, duration: float, period: float | None) -> None:
@@ -148,7 +149,8 @@ def advance(evolution: Evolution, duration: float, period: float | None) -> None
     With an odd number, a subharmonic response cannot be mistaken for rest.
     """
     if period is None:
-        evolution.look_ahead(end := evolution.t + duration)
+        end = evolution.t + duration
+        evolution.look_ahead(_FAR_AHEAD * end)  # A long way to go lets the steps be implicit.
         evolution.advance_to(end, end)
         return
     for _ in range(ceil(duration / period - 1e-9) // 2 * 2 + 1):

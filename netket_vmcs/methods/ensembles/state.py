@@ -76,6 +76,16 @@ class SymmetricState(VectorAnsatz):
             self._known[legs] = moments.real
         return self._known[legs]
 
+    def broken_means(self) -> np.ndarray:
+        """Return what the average over `phases` takes away from the Bloch vectors of all kinds."""
+        held = [self.held_moments((kind,)).real for kind in range(len(self.kinds.counts))]
+        kept = (
+            [self.phases.averaged((k,), m).real for k, m in enumerate(held)]
+            if self.phases
+            else held
+        )
+        return np.concatenate([(own - mean)[1:] for own, mean in zip(held, kept, strict=True)])
+
     def site_moments(self, sites: Sequence[int]) -> np.ndarray:
         if len(sites) > MOST_SITES:
             raise ValueError(
@@ -158,24 +168,29 @@ class SymmetricEquations(Equations):
 
     Attributes:
         has_diverged: Whether they have ended their run because it has left the states.
+        is_truncated: Whether they leave anything out.
     """
 
     has_diverged = False
+    is_truncated = True
 
     def __init__(self, generator: GeneratorByKinds, start: SymmetricState) -> None:
         super().__init__(generator.model, start)
         self.generator = generator
+        self._n_steps = 0
 
     @property
     def is_overdue(self) -> bool:
         """Whether a run that waits for something to decay has waited long enough."""
-        return self.evaluations > TUNING.most_evaluations
+        # Exact steps are short, since the elements change about N times as fast as the means.
+        return self._n_steps > TUNING.most_steps * (1 if self.is_truncated else 10)
 
     def is_plausible(self, flat: np.ndarray) -> bool:
         """Tell whether a run that has come to `flat` is worth going on with."""
         return True
 
     def accept(self, t: float, flat: np.ndarray) -> None:
+        self._n_steps += 1
         if not self.is_plausible(flat):
             # The run then keeps the times that it has reached.
             self.has_diverged = True

@@ -15,8 +15,8 @@ class EnsembleTuning:
     """The error of a step towards a steady state and in a response, where a slow drift counts."""
     noise: float = 1e-10
     """A smaller change may be the error of such steps."""
-    most_evaluations: int = 40_000
-    """A state that still moves after this many evaluations is taken not to settle."""
+    most_steps: int = 4000
+    """A state that still moves after this many time steps is taken not to settle."""
     n_other_starts: int = 3
     """The mean field is followed from this many random starts, to find other branches."""
     other_branch: float = 0.1
@@ -55,7 +55,7 @@ class EnsembleTuning:
     """The work for each entry of a sparse matrix or of a gathered array, in one velocity."""
     work_per_state: float = 2e-5
     """The work of building and factorising a generator, for each element of the state."""
-    work_per_flop: float = 3e-9
+    work_per_flop: float = 2e-8
     """Its factorisation also takes this times the cube of the basis' cross-section."""
 
 
