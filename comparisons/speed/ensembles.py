@@ -52,7 +52,7 @@ def spectrum(n: int, ansatz: str) -> dict[str, Any]:
     def call() -> vmcs.Result:
         model, _, lowering = ensembles.laser(n)
         light = lowering / n**1.5
-        return vmcs.spectrum(model, omegas, light.dag(), light, ansatz=ansatz, **QUIET)  # type: ignore[arg-type]
+        return vmcs.spectrum(model, omegas, light.dag(), light, ansatz=ansatz, **QUIET)
 
     found = judged(
         call, (lambda: {"": ensembles.spectrum_by_piqs(n, omegas) / n}) if n <= 50 else None
@@ -75,13 +75,13 @@ def time_crystal(n: int, ansatz: str, periods: int = 10) -> dict[str, Any]:
     times = times[: 10 * periods + 1]
 
     def answer() -> Any:
-        if n <= 100:
+        if n <= 200:
             return ensembles.time_crystal_by_qutip(n, times)
-        return vmcs.solve(model, [0, 0, 1], times, obs, 1e-4, ansatz="cumulants", **QUIET).expect
+        return vmcs.solve(model, [0, 0, 1], times, obs, 1e-5, ansatz="cumulants", **QUIET).expect
 
     return judged(
-        lambda: vmcs.solve(model, [0, 0, 1], times, obs, ansatz=ansatz, **QUIET),  # type: ignore[arg-type]
-        answer if n <= 100 or n >= 10**5 else None,
+        lambda: vmcs.solve(model, [0, 0, 1], times, obs, ansatz=ansatz, **QUIET),
+        answer if n <= 200 or n >= 10**6 else None,
     )
 
 
@@ -146,12 +146,12 @@ if __name__ == "__main__":
         *((laser, {"n": n, "on_a_lattice": False}) for n in (40, 200, 1000, 10**6)),
         *((laser, {"n": n, "on_a_lattice": True}) for n in (40, 200)),
         *((spectrum, {"n": n, "ansatz": "auto"}) for n in (40, 1000, 10**5)),
-        *((time_crystal, {"n": n, "ansatz": "coherent"}) for n in (100, *large)),
+        *((time_crystal, {"n": n, "ansatz": "coherent"}) for n in (100, 200, *large)),
         *((time_crystal, {"n": n, "ansatz": "auto"}) for n in (100, 1000)),
         (burst, {"n": 10**4}),
         *((twisting, {"n": n}) for n in (100, *large[:3])),
         *((cavity, {"n": n}) for n in (2, 10**4)),
-        *((beside_piqs, {"n": n}) for n in (10, 20, 50, 80)),
+        *((beside_piqs, {"n": n}) for n in (10, 20, 50)),
     ]
     if study.quick:
         cases = [(laser, {"n": 14, "on_a_lattice": True}), (spectrum, {"n": 4, "ansatz": "exact"})]

@@ -145,8 +145,10 @@ class ComponentEquations(SymmetricEquations):
         noise = self._noise
         offsets, diffusion = (x - x.mean(axis=0)) / noise, diffusion / np.outer(noise, noise)
         variances, axes = np.linalg.eigh(offsets.T @ offsets / len(x))
-        rates, directions = np.linalg.eigh(diffusion)
-        sizes = directions * np.abs(rates)[:, None] @ directions.mT
+        # This stands for |D|, and unlike that is smooth, so that the steps can be long.
+        squares = diffusion @ diffusion
+        traces = np.trace(squares, 0, 1, 2)[:, None, None]
+        sizes = squares / np.sqrt((traces + traces.mean()) / 4 + 1e-300)
         slopes = offsets @ (axes / (variances + _THINNEST * variances[-1])) @ axes.T
         detour = TUNING.spreading / 2 * (sizes @ slopes[..., None])[..., 0] - divergence / noise / 2
         whitening = axes / np.sqrt(variances + variances[-1]) / self._width

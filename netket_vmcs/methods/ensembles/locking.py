@@ -1,9 +1,9 @@
 """Hold a free phase in place, so that the steady state of a laser stays narrow.
 
 A free phase diffuses without end, and central moments would soon describe the ring badly. But the
-state is averaged over that phase in the end, so any turn may be added to the dynamics, even one whose
-speed depends on the Bloch vectors. No observable that the phase leaves alone can tell. The turn here
-stops the rotation of the mean, and takes each part of the state back towards its phase.
+state is averaged over that phase in the end, so any turn may be added to the dynamics, even one
+whose speed depends on the Bloch vectors. No observable that the phase leaves alone can tell. The
+turn here stops the rotation of the mean, and takes each part of the state back towards its phase.
 
 A response is measured by an operator with a charge, which such a turn multiplies by a known phase.
 That phase is taken out again as it arises.

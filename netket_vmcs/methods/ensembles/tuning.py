@@ -32,7 +32,7 @@ class EnsembleTuning:
     """Components cannot fill more dimensions than this."""
     first_radius: float = 4.0
     """The components start within this many standard deviations of the projection noise."""
-    spreading: float = 3.0
+    spreading: float = 4.0
     """The components spread this many times as fast as the state may diffuse."""
     kernel_width: float = 1.0
     """The width of the overlap over that of the components' cloud, with 200 components."""
