@@ -20,6 +20,7 @@ nav:
       - tutorials/dipolar.md
       - tutorials/transport.md
       - tutorials/superradiance.md
+      - tutorials/laser.md
       - tutorials/light.md
       - tutorials/fit.md
       - tutorials/squeezing.md
@@ -42,6 +43,7 @@ nav:
       - trajectories.md
       - wigner.md
       - mps.md
+      - ensembles.md
       - closure.md
       - solving.md
   - Measurements:

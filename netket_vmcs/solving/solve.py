@@ -76,8 +76,8 @@ def solve(
             system, "trajectories" for up to about 25 spins with weak damping, or "closure" where
             the equations of the observables close. "wigner" is for hundreds of weakly damped
             spins, and "dtwa" is plain discrete truncated Wigner, which has no error estimate.
-            "mps" is for chains and ladders at any damping. "auto" tries them from the cheapest
-            on, and `Result.choice` says what it did, and why.
+            "mps" is for chains and ladders at any damping. `Ensembles` take the first three.
+            "auto" tries them from the cheapest on, and `Result.choice` says what it did, and why.
         backend: What evaluates the paper's ansatz, which naming one selects: "jax" on any device,
             or "numba" on a CPU. "auto" takes Numba there if it can. `Result.backend` tells which.
         symmetries: A permutation group, or None. By default `find_symmetries` finds it.

@@ -48,7 +48,7 @@ class PhaseLock:
         total = np.zeros_like(moments)
         if not self._turns:
             return total
-        # The angles are a least-squares fit of the deviation from the mean, by the turns of the mean.
+        # The angles are a least-squares fit of the deviation from the mean by its turns.
         tangents = np.array(self._matrices) @ means
         weighted = tangents * self._counts
         gram = weighted @ tangents.T + _LEAST_LEVER**2 * np.eye(len(tangents))

@@ -37,6 +37,8 @@ from .tuning import TUNING
 
 _LARGEST_MATRIX, _LARGEST_KET = 2**12, 2**20
 """A lattice with up to this many basis states is left to the methods that hold all of its sites."""
+_FEWEST_ALIKE = 4
+"""So is one that has no kind with this many sites."""
 _MOST_COMPONENTS = 3200
 
 
@@ -49,6 +51,8 @@ class _Responding(ABC):
             return True
         is_small = dimension(task.dims) <= (_LARGEST_KET if model.is_closed else _LARGEST_MATRIX)
         if is_small or not model.couplings.nnz or not (kinds := Kinds.of(task)):
+            return False
+        if max(kinds.counts) < _FEWEST_ALIKE:
             return False
         kicks = [kick for _, *own in (request.operators if request else ()) for kick in own]
         return all(_is_symmetric(kick, kinds) for kick in kicks)

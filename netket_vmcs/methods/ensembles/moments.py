@@ -94,7 +94,7 @@ class CentralMoments(SymmetricState):
         return self.table.scales * moments[:, 0]
 
     def with_responses(self, responses: np.ndarray, sectors: Sequence[tuple[int, ...]]) -> Self:
-        """Append `responses` (R, S) as from `mapped`, which operators of these `sectors` measure."""
+        """Append `responses` (R, S) from `mapped`, which operators of these `sectors` measure."""
         parts = np.stack([responses.real, responses.imag], axis=1)
         return replace(self, values=np.append(self.values, parts), sectors=sectors)
 

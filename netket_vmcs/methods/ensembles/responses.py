@@ -32,8 +32,8 @@ _FIRST_WINDOW, _FIRST_STEP = 8.0, 0.125
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 20_000
 """The limits on the samples of one stretch."""
 _WORSE = 4.0
-"""A truncation gets worse with time. It is followed until its estimate has grown by this factor, but
-for at least so many times as long as a state takes to settle."""
+"""A truncation gets worse with time. It is followed until its estimate has grown by this factor,
+but for at least so many times as long as a state takes to settle."""
 
 
 class Part(NamedTuple):
@@ -90,10 +90,9 @@ def follow(
     allowed = (request.tolerances / rows.sum(axis=1).clip(1)) @ rows / 4
     best: tuple[np.ndarray, np.ndarray] | None = None
     least, equations = np.inf, sampler.equations
+    stretches = _extrapolations(sampler, times, request.omegas, allowed, scales.longest)
     try:
-        for values, errors in _extrapolations(
-            sampler, times, request.omegas, allowed, scales.longest
-        ):
+        for values, errors in stretches:
             if (excess := float((errors.max(axis=1) / allowed).max())) <= least:
                 best, least = (values, errors), excess
             is_worse = excess > _WORSE * least and sampler.time > _WORSE * scales.shortest
@@ -212,14 +211,10 @@ def _extrapolations(
         else:
             cosines, sines = (transform(own, step, omegas) for own in (samples, -1j * samples))
             known += np.cos(omegas * start) * cosines + np.sin(omegas * start) * sines
-            values, is_open, lasting = (
-                known.real + tail.spectrum(omegas),
-                np.array(True),
-                2 * longest,
-            )
-            coarseness = np.hypot(
-                *(sampling_error(x, step, omegas) for x in (samples, 1j * samples))
-            )
+            values = known.real + tail.spectrum(omegas)
+            is_open, lasting = np.array(True), 2 * longest
+            parts = (sampling_error(own, step, omegas) for own in (samples, 1j * samples))
+            coarseness = np.hypot(*parts)
             quadrature += coarseness[:, None]
         floor = np.maximum(floor, TUNING.noise * np.abs(samples).max(axis=1))
         errors = np.full(values.shape, np.inf)
