@@ -34,6 +34,7 @@ from .tuning import TUNING
 
 _USUAL_COUNT = 200
 """The tuned numbers are for this many components."""
+_ROUNDING = 1e-12
 _THINNEST = 0.05
 """The cloud spreads as if each of its variances were at least this share of the largest."""
 _LARGEST_WEIGHTS = 1e5
@@ -78,7 +79,7 @@ class Directions:
     """The ways in which the Bloch vectors of a product can move, in units of its projection noise.
 
     Args:
-        only_turned: The kinds whose spin keeps its length, so that only its direction matters.
+        only_turned: The kinds whose spin keeps its length, so that a pure state stays pure.
 
     Attributes:
         size: The number of directions.
@@ -88,8 +89,8 @@ class Directions:
         self._parts: list[tuple[np.ndarray, np.ndarray]] = []
         for kind, vector in enumerate(vectors):
             noise = kinds.counts[kind] ** -0.5
-            if kind in only_turned and np.linalg.norm(vector) > TUNING.first_radius * noise:
-                axes = np.linalg.svd(vector[None])[2][1:] * noise / np.linalg.norm(vector)
+            if kind in only_turned and np.linalg.norm(vector) > 1 - _ROUNDING:
+                axes = np.linalg.svd(vector[None])[2][1:] * noise
                 self._parts.append((vector, np.cross(axes[:, None], np.eye(3))))
             else:
                 self._parts.append((vector, noise * np.eye(len(vector))))

@@ -67,7 +67,7 @@ class ExactRuns(Runner):
         """Return the expected work."""
         assert self.sectors is not None
         work = TUNING.work_per_state * self.sectors.size
-        if self.task.is_dynamics and self.request is None:
+        if not self.seeks_rest:
             return work + self._work_to_follow(float(np.ptp(np.asarray(self.task.times))))
         settling = self._work_to_settle
         steady = self._work_to_factorise if self._solves_directly else settling

@@ -18,6 +18,7 @@ from .charges import Charges
 from .hierarchy import MomentTable
 from .kinds import ByKinds, Kinds
 
+_TINY = 1e-6
 _LEAST_LEVER = 4.0
 """The phase of a mean that is not this many times its projection noise is hardly held."""
 
@@ -51,10 +52,12 @@ class PhaseLock:
         # The angles are a least-squares fit of the deviation from the mean by its turns.
         tangents = np.array(self._matrices) @ means
         weighted = tangents * self._counts
-        gram = weighted @ tangents.T + _LEAST_LEVER**2 * np.eye(len(tangents))
-        angles = np.linalg.solve(gram, weighted)
-        for turn, angle, charges in zip(self._turns, angles, self._charges, strict=True):
-            speeds = angle @ velocity * moments + self._rate * table.times(angle, moments)
+        gram, one = weighted @ tangents.T, np.eye(len(tangents))
+        frequencies = np.linalg.solve(gram + _TINY * one, weighted @ velocity)
+        angles = np.linalg.solve(gram + _LEAST_LEVER**2 * one, weighted)
+        rows = zip(self._turns, frequencies, angles, self._charges, strict=True)
+        for turn, frequency, angle, charges in rows:
+            speeds = frequency * moments + self._rate * table.times(angle, moments)
             total -= table.applied(turn, means, speeds)[0]
             total[:, 1::2] -= charges * speeds[:, 2::2]
             total[:, 2::2] += charges * speeds[:, 1::2]

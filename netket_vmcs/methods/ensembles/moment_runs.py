@@ -130,7 +130,9 @@ class MomentRuns(Runner):
             if end is None:
                 return None
             nudged = (1 - _NUDGE) * _product_of(end).vectors + _NUDGE * direction
-            return self._mean_field(generator, Products(np.ones(1), nudged), budget)
+            return self._mean_field(
+                generator, Products(np.ones(1), nudged), budget, _MEAN_FIELD_TOL
+            )
 
         if (own := stable(self._mean_field(generator, task.start, budget))) is None:
             return task.start, []
@@ -148,19 +150,20 @@ class MomentRuns(Runner):
         return _product_of(own) if is_broken else products_of(own), rivals
 
     def _mean_field(
-        self, generator: GeneratorByKinds, start: Products, budget: Budget
-    ) -> CentralMoments | None:
+        self, generator: GeneratorByKinds, start: Products, budget: Budget,
+        tol: float = TUNING.other_branch,
+    ) -> CentralMoments | None:  # fmt: skip
         """Let the mean field settle roughly. Return None if it does not."""
         state = CentralMoments.of_products(self.task, self.kinds, 1, start)
         equations = MomentEquations(generator, replace(state, phases=self.phases(generator)))
         times = np.zeros(1) if self.task.period else None
-        rough = replace(self.task, times=times, tol=_MEAN_FIELD_TOL, keeps_states=False)
+        rough = replace(self.task, times=times, tol=tol, keeps_states=False)
         shortest = self.scales.shortest
         relaxer = partial(
             Settling, period=rough.period, longest=_SLOWER * shortest, shortest=shortest
         )
         quiet = replace(budget.part(), show_progress=False)
-        outcome = integrate(rough, quiet, equations, Stepping(_MEAN_FIELD_TOL / 1000), {}, relaxer)
+        outcome = integrate(rough, quiet, equations, Stepping(tol / 1000), {}, relaxer)
         end = outcome.found.states[-1]
         assert isinstance(end, CentralMoments)
         return None if outcome.has_diverged or outcome.found.caveats else end

@@ -31,9 +31,9 @@ _FIRST_WINDOW, _FIRST_STEP = 8.0, 0.125
 """The first stretch of time and the spacing of its samples, in units of the fastest time scale."""
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 20_000
 """The limits on the samples of one stretch."""
-_WORSE = 4.0
-"""A truncation gets worse with time. It is followed until its estimate has grown by this factor,
-but for at least so many times as long as a state takes to settle."""
+_PATIENCE = 3.0
+"""A truncation gets worse with time, so it is followed only while its estimate halves within this
+factor of the time."""
 
 
 class Part(NamedTuple):
@@ -90,13 +90,16 @@ def follow(
     allowed = (request.tolerances / rows.sum(axis=1).clip(1)) @ rows / 4
     best: tuple[np.ndarray, np.ndarray] | None = None
     least, equations = np.inf, sampler.equations
+    halved = (np.inf, 0.0)  # The last estimate that has fallen by half, and its time.
     stretches = _extrapolations(sampler, times, request.omegas, allowed, scales.longest)
     try:
         for values, errors in stretches:
             if (excess := float((errors.max(axis=1) / allowed).max())) <= least:
                 best, least = (values, errors), excess
-            is_worse = excess > _WORSE * least and sampler.time > _WORSE * scales.shortest
-            if excess <= 1 or equations.is_overdue or (is_worse and equations.is_truncated):
+            if excess < halved[0] / 2:
+                halved = (excess, sampler.time)
+            is_stalled = sampler.time > _PATIENCE * max(halved[1], scales.shortest)
+            if excess <= 1 or equations.is_overdue or (is_stalled and equations.is_truncated):
                 break
     except OutOfBudget:
         if best is None:

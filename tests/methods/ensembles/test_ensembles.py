@@ -79,6 +79,13 @@ def test_components_follow_a_time_crystal():
     assert weights.sum() == pytest.approx(1) and weights.min() < 0
 
 
+def test_components_leave_the_sphere_of_a_mixed_start():
+    _, lowering, z = atoms(33)
+    given = (vmcs.Lindbladian(z / 2, [lowering / 5]), [0.47, 0, -0.52], [0, 0.3], {"z": z / 33})
+    exact = vmcs.solve(*given, ansatz="exact").expect
+    assert_right(vmcs.solve(*given, ansatz="coherent"), exact, 1e-5)
+
+
 @pytest.mark.slow
 def test_a_time_crystal_has_no_steady_state_in_reach():
     model, obs, _ = ensembles.time_crystal(10**6)
