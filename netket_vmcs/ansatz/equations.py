@@ -1,12 +1,13 @@
 """The base classes of equations of motion: a state, its velocity, and a norm for a step's error."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from netket_vmcs.numerics.slow_modes import Solve
 from netket_vmcs.numerics.steppers import (
     DENSE_JACOBIAN,
     Accuracy,
@@ -103,6 +104,14 @@ class SmoothEquations(Equations):
     @abstractmethod
     def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array:
         """Return ∂θ̇/∂θ, or for large equations its leading part."""
+
+    def rough_inverse(self, shift: float, before_work: Callable[[float], None]) -> Solve | None:
+        """Return a rough inverse of `shift` − ∂θ̇/∂θ that is better than its diagonal, if any.
+
+        Args:
+            before_work: Is called with the work of preparing that, and may raise.
+        """
+        return None
 
     @property
     def may_conserve(self) -> bool:

@@ -48,6 +48,8 @@ class SmoothODE(Protocol):
 
     def jacobian(self, t: float, flat: np.ndarray) -> sparse.csr_array: ...
 
+    def rough_inverse(self, shift: float, before_work: Callable[[float], None]) -> Solve | None: ...
+
 
 class FixedPointSearch:
     """A search for the zero of a velocity, to within `tol` in each variable.
@@ -74,7 +76,7 @@ class FixedPointSearch:
         self._fastest_rate, self._damping = fastest_rate, damping
         self._longest = min(_LONGEST_STEP, 2e12 * tol) / fastest_rate
         self._slowest_rate, self._before_work = slowest_rate, before_work
-        self._solver = ShiftedSolver(before_work)
+        self._solver = ShiftedSolver(before_work, lambda s: ode.rough_inverse(s, before_work))
         self.path: list[tuple[float, np.ndarray]] = []
 
     def run(self, t: float, flat: np.ndarray, first_step: float) -> float:
@@ -83,15 +85,19 @@ class FixedPointSearch:
         is_damped = self._damping * self._longest > 1
         step = self._longest
         last = np.zeros(len(flat))
+        end = None
         largest = np.inf if is_damped and self._ode.is_linear else _LARGEST_CHANGE
         for count in range(_MAX_STEPS):
             change = self._step(t, flat, step)
+            is_longest = step == self._longest
             size = np.nan if change is None else float(np.abs(change).max())
             if count == 0 and not size <= (largest if is_damped else self._tol):
                 if self._ode.may_conserve:
                     return np.inf  # Long steps would not keep what is conserved.
                 # It is too far for Newton's method. Any lasting oscillation must be passed through.
                 step = first_step if is_damped else 0.1 / self._fastest_rate
+                if self._ode.is_linear and change is not None:
+                    end = flat + change
                 continue
             if change is None:
                 return np.inf
@@ -102,8 +108,11 @@ class FixedPointSearch:
             t += step if size > self._tol and step < self._longest else first_step
             flat = flat + change * min(1, largest / (size or 1))
             last = change
+            if end is not None and np.abs(end - flat).max() < self._tol:
+                # Nothing has oscillated on the way to where the first, long step had led.
+                flat, step, end = end, self._longest, None
             self.path.append((t, flat))
-            if step == self._longest and size < self._tol / 10:
+            if is_longest and size < self._tol / 10:
                 rounding = 1e-14 * self._longest * self._fastest_rate
                 return size if is_damped else max(size, rounding)
             step = min(step * _GROWTH, self._longest) if size < largest else step
@@ -180,13 +189,19 @@ class ShiftedSolver:
 
     Args:
         before_work: Is called with the work of a factorisation before it is made, and may raise.
+        rough_inverse: Gives a preconditioner for a shift s, or None. It is asked if the diagonal
+            fails on a system that is too large to factorise.
 
     Attributes:
         work: That of all factorisations so far.
     """
 
-    def __init__(self, before_work: Callable[[float], None]) -> None:
-        self._before_work = before_work
+    def __init__(
+        self, before_work: Callable[[float], None],
+        rough_inverse: Callable[[float], Solve | None] = lambda shift: None,
+    ) -> None:  # fmt: skip
+        self._before_work, self._rough_inverse = before_work, rough_inverse
+        self._has_failed = False
         self.work = 0.0
         self._factors: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -207,7 +222,7 @@ class ShiftedSolver:
         """
         n = len(right)
 
-        def solve(inverse: Callable[[np.ndarray], np.ndarray], rounds: int) -> np.ndarray | None:
+        def solve(inverse: Solve, rounds: int) -> np.ndarray | None:
             system, guess = (LinearOperator((n, n), f, dtype=float) for f in (apply, inverse))
             found, failed = gmres(
                 system, right, rtol=0, atol=left_over, restart=60, maxiter=rounds, M=guess
@@ -220,9 +235,11 @@ class ShiftedSolver:
             off_diagonal = abs(jacobian).max(axis=1).toarray().ravel() / 10
             rates = np.maximum(diagonal, np.minimum(off_diagonal, np.median(diagonal)))
             can_factorise = _can_factorise(n)
-            found = solve(lambda x: x / rates, 3 if can_factorise else 20)
-            if found is not None or not can_factorise:
+            if not self._has_failed and (found := solve(lambda x: x / rates, 3)) is not None:
                 return found
+            if not can_factorise:
+                self._has_failed = True
+                return solve(self._rough_inverse(shift) or (lambda x: x / rates), 20)
         elif n > _CHEAP_LU and (found := solve(partial(lu_solve, self._factors), 1)) is not None:
             return found
         self._before_work(dense_work(n))

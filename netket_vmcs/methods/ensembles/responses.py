@@ -122,7 +122,7 @@ class _Kicked:
             # A part with a charge has no mean in the average over the phases.
             whole = state.with_responses(responses, sectors)
             traces = [0 if any(s) else whole.response_moments(k, ()) for k, s in enumerate(sectors)]
-            responses -= np.outer(traces, state.mapped([]))
+            responses -= np.outer(np.array(traces), state.mapped([]))
         self.sizes = np.maximum(np.abs(responses).max(axis=1), 1e-300)
         self.equations = equations_of(
             state.with_responses(responses / self.sizes[:, None], sectors)

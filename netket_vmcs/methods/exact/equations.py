@@ -9,12 +9,14 @@ from scipy import sparse
 
 from netket_vmcs.ansatz.equations import MatrixEquations, Residuals
 from netket_vmcs.numerics.memory import TooLargeError
+from netket_vmcs.numerics.slow_modes import Solve
 from netket_vmcs.numerics.steppers import Accuracy, ExponentialStepper, Stepper
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
 
 from .base import Exact
+from .between_jumps import BetweenJumps
 from .forecast import require_memory
 from .kets import Ket
 from .moments import Moments
@@ -40,6 +42,7 @@ class LinearEquations(MatrixEquations):
         super().__init__(model, start)
         self._check_time = check_time
         self.work_per_call = TUNING.work_per_call
+        self._between_jumps: BetweenJumps | None = None
         self._is_dense = start.flat().size <= _DENSE and not model.function
 
     @cached_property
@@ -68,6 +71,21 @@ class LinearEquations(MatrixEquations):
             require_invariant(terms, self.start.group.generators, t)
             return self.start.generator(terms, self._check_time)
         return super().jacobian(t, flat)
+
+    def rough_inverse(self, shift: float, before_work: Callable[[float], None]) -> Solve | None:
+        if not isinstance(start := self.start, Moments):
+            return None
+        if self._between_jumps is None:
+            before_work(work := BetweenJumps.work_to_prepare(start))
+            self.work += work
+            self._between_jumps = BetweenJumps(start, self.model.pieces[0])
+        solve, each = self._between_jumps.solver(shift), self._between_jumps.work_per_solution
+
+        def charged(values: np.ndarray) -> np.ndarray:
+            self.work += each
+            return solve(values)
+
+        return charged
 
     def residuals(self, t: float, flat: np.ndarray) -> Residuals:
         return Residuals(0.0, self.start.speed(flat, self.jacobian(t, flat) @ flat), 0.0)

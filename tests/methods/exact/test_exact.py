@@ -19,6 +19,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netket_vmcs as vmcs
+from comparisons import chains
+from netket_vmcs.methods.exact.between_jumps import BetweenJumps
+from netket_vmcs.methods.exact.moments import Moments
+from netket_vmcs.operators.algebra.basis import from_coefficients
+from netket_vmcs.operators.reading.models import read_model
+from netket_vmcs.operators.symmetry.group import Group
+from netket_vmcs.state.initial import read_initial_state
 
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
 DATA = Path(__file__).parents[2] / "data"
@@ -95,4 +102,30 @@ def test_too_large_a_system_is_refused():
     assert (
         vmcs.solve(ising(5), None, TIMES, tol=0.05, max_parameters=90, **QUIET).ansatz
         == "cumulants"
+    )
+
+
+@given(st.integers(0, 10**6))
+@settings(max_examples=5)
+def test_the_motion_between_jumps_is_inverted(seed):
+    dims, rng = (2, 3), np.random.default_rng(seed)
+    hamiltonian = qutip.rand_herm(list(dims), seed=seed)
+    jump = qutip.destroy(2) & qutip.Qobj(rng.normal(size=(3, 3)))
+    model = read_model(hamiltonian, c_ops=[jump])
+    start = read_initial_state(None, model.hilbert)
+    state = Moments.starting_from(start, Group.of(None, 2), dims)
+    source = rng.normal(size=36)
+    solved = BetweenJumps(state, model.pieces[0]).solver(0.3)(source)
+    rho, drift = from_coefficients(solved.reshape(4, 9)), -1j * hamiltonian - jump.dag() * jump / 2
+    image = 0.3 * rho - drift.full() @ rho - rho @ drift.dag().full()
+    np.testing.assert_allclose(image, from_coefficients(source.reshape(4, 9)), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_chain_that_is_damped_only_at_its_ends_comes_to_rest():
+    chain = chains.driven(7, 1.5)
+    result = vmcs.steadystate(chain.lindbladian(), chains.transport(chain), ansatz="exact", **QUIET)
+    assert result.converged
+    np.testing.assert_allclose(
+        [*result.expect.values()][:7], chains.exact_profile(7, 1.5), atol=1e-4
     )
