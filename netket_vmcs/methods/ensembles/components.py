@@ -19,7 +19,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve, expm
+from scipy.linalg import LinAlgError, block_diag, cho_factor, cho_solve, expm
 from scipy.stats import norm, qmc
 
 from netket_vmcs.ansatz.base import Arrays, Plain
@@ -37,8 +37,10 @@ _USUAL_COUNT = 200
 _ROUNDING = 1e-12
 _THINNEST = 0.05
 """The cloud spreads as if each of its variances were at least this share of the largest."""
-_LARGEST_WEIGHTS = 1e5
-"""A run has diverged once Σ|c| exceeds this."""
+_STEEPNESS = 2.0
+"""The spreading has halved where a squared Bloch vector exceeds that of a pure state by 1/this."""
+_LARGEST_WEIGHTS, _FARTHEST = 1e5, 100.0
+"""A run has diverged once Σ|c|, or an entry of a Bloch vector, exceeds this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,9 @@ class ComponentEquations(SymmetricEquations):
         self._shape = count, n_columns = start.rows.shape
         self._width = TUNING.kernel_width * (_USUAL_COUNT / count) ** (1 / (2 + n_directions))
         self._noise = np.repeat(start.kinds.counts, np.square(start.kinds.dims) - 1) ** -0.5
+        self._in_purities = block_diag(
+            *(np.ones((d**2 - 1, 1)) / (d - 1) for d in start.kinds.dims)
+        )
         self._work = 3e-4 + count**2 * (3e-8 + 2e-10 * n_columns**2) + dense_work(count) / 3
 
     def velocity(self, t: float, flat: np.ndarray) -> np.ndarray:
@@ -138,7 +143,8 @@ class ComponentEquations(SymmetricEquations):
         return AdaptiveStepper(self, t, flat, dt, accuracy, EighthOrder)
 
     def is_plausible(self, flat: np.ndarray) -> bool:
-        return bool(np.abs(flat.reshape(self._shape)[:, 0]).sum() < _LARGEST_WEIGHTS)
+        sizes = np.abs(flat.reshape(self._shape))
+        return bool(sizes[:, 0].sum() < _LARGEST_WEIGHTS and sizes[:, 1:].max() < _FARTHEST)
 
     def _rates(self, terms: ByKinds, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         drift, diffusion, divergence = _drift_and_diffusion(self.generator.kinds, terms, x)
@@ -150,6 +156,9 @@ class ComponentEquations(SymmetricEquations):
         squares = diffusion @ diffusion
         traces = np.trace(squares, 0, 1, 2)[:, None, None]
         sizes = squares / np.sqrt((traces + traces.mean()) / 4 + 1e-300)
+        # Outside the states D grows quickly, and the components would run away.
+        outside = (x**2 @ self._in_purities - 1).clip(0).max(axis=1)
+        sizes /= 1 + (_STEEPNESS * outside[:, None, None]) ** 2
         slopes = offsets @ (axes / (variances + _THINNEST * variances[-1])) @ axes.T
         detour = TUNING.spreading / 2 * (sizes @ slopes[..., None])[..., 0] - divergence / noise / 2
         whitening = axes / np.sqrt(variances + variances[-1]) / self._width

@@ -86,6 +86,17 @@ def test_components_leave_the_sphere_of_a_mixed_start():
     assert_right(vmcs.solve(*given, ansatz="coherent"), exact, 1e-5)
 
 
+@pytest.mark.parametrize("ansatz", ["cumulants", pytest.param("coherent", marks=pytest.mark.slow)])
+def test_pulses_twist_and_dephase_damped_atoms(ansatz):
+    space, lowering, z = atoms(40)
+    model = vmcs.Lindbladian(z * z / 80, [lowering / 9, *space.each(qutip.sigmam() / 2)])
+    dephasing = vmcs.Lindbladian(None, space.each(qutip.sigmaz() / 2))
+    pulses = [(0, 0.4 * (lowering + lowering.H)), (1, dephasing), (1, z * z / 100)]
+    given = (model, [0, 0, -1], [0, 0.5, 1.2], {"z": z / 40, "x": space.sum(qutip.sigmax()) / 40})
+    exact = vmcs.solve(*given, pulses=pulses, ansatz="exact").expect
+    assert_right(vmcs.solve(*given, tol=1e-2, pulses=pulses, ansatz=ansatz), exact, 1e-4)
+
+
 @pytest.mark.slow
 def test_a_time_crystal_has_no_steady_state_in_reach():
     model, obs, _ = ensembles.time_crystal(10**6)
