@@ -198,7 +198,7 @@ SCALES = {
         work_per_state work_per_flop""",
     "exact": """max_moments max_amplitudes largest_exponential always_quick always_by_map
         gradient_step_error gradient_work always_differentiated work_per_call work_per_entry
-        work_per_built_entry""",
+        work_per_built_entry largest_for_series""",
     "coherent": """metric_weight idle_amplitude shift typical_weight driver_parameters
         fitted_components max_parameters growth patch_metric_weight most_patch_neighbours
         patch_test_functions collective_metric_weight collective_components ordered_metric_weight

@@ -13,6 +13,7 @@ from netket_vmcs.numerics.steppers import (
     Accuracy,
     AdaptiveStepper,
     EighthOrder,
+    ExplicitSolver,
     FifthOrder,
     RungeKutta,
     Stepper,
@@ -124,7 +125,13 @@ class SmoothEquations(Equations):
         # A large Jacobian has sparse factors only if the couplings are not among the fast rates.
         if len(flat) <= DENSE_JACOBIAN or model.rates[:, 1].max() < 0.01 * model.fastest_rate:
             stiffness = Stiffness(model.fastest_rate, self.jacobian)
-        return AdaptiveStepper(self, t, flat, dt, accuracy, self.explicit, stiffness)
+        return AdaptiveStepper(
+            self, t, flat, dt, accuracy, self.explicit_solver(accuracy), stiffness
+        )
+
+    def explicit_solver(self, accuracy: Accuracy) -> ExplicitSolver:
+        """Return what takes the explicit steps of a run with this `accuracy`."""
+        return self.explicit
 
 
 class MatrixEquations(SmoothEquations):

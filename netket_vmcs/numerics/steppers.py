@@ -211,8 +211,15 @@ class RungeKutta(_SciPyStepper):
         return _TRUE_OVER_ESTIMATED * share
 
 
-ExplicitSolver: TypeAlias = Callable[[Any, float, np.ndarray, float, Accuracy], RungeKutta]
-"""Makes a `RungeKutta`, as its subclasses do."""
+class Solver(Stepper, Protocol):
+    """A stepper that `AdaptiveStepper` can direct. That class explains the members."""
+
+    accuracy: Accuracy
+    outlook: Outlook | None
+
+
+ExplicitSolver: TypeAlias = Callable[[Any, float, np.ndarray, float, Accuracy], Solver]
+"""Makes a `Solver`, as the subclasses of `RungeKutta` do."""
 
 
 class ThirdOrder(RungeKutta, RK23):
@@ -316,7 +323,7 @@ class AdaptiveStepper:
         self._ode = ode
         self.t, self.y, self.last_error = t, y, 0.0
         self._explicit, self._stiffness = explicit, stiffness
-        self._solver: RungeKutta | _Implicit = explicit(ode, t, y, dt, accuracy)
+        self._solver: Solver = explicit(ode, t, y, dt, accuracy)
         self._since, self._n_steps = t, 0
         self._wait = 3 * _TRIAL_STEPS
         self._explicit_step = 0.0  # While the steps are implicit, the last mean explicit step.

@@ -224,7 +224,7 @@ class Model:
 
     def factors(self, t: float) -> np.ndarray:
         """Return the factors (1, f₁(t), f₂(t), …) of the pieces."""
-        return np.array([1.0, *(coefficient(t) for coefficient in self.coefficients)])
+        return np.array([1.0, *[coefficient(t) for coefficient in self.coefficients]])
 
     def terms(self, t: float) -> Terms:
         """Return the local terms of L(t)."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,8 @@ from scipy import sparse
 from netket_vmcs.ansatz.equations import MatrixEquations, Residuals
 from netket_vmcs.numerics.memory import TooLargeError
 from netket_vmcs.numerics.slow_modes import Solve
-from netket_vmcs.numerics.steppers import Accuracy, ExponentialStepper, Stepper
+from netket_vmcs.numerics.steppers import Accuracy, ExplicitSolver, ExponentialStepper, Stepper
+from netket_vmcs.numerics.taylor import LinearSystem, TaylorSteps
 from netket_vmcs.operators.algebra.strings import dimension
 from netket_vmcs.operators.model import Model
 from netket_vmcs.operators.symmetry.permutations import require_invariant
@@ -71,6 +72,17 @@ class LinearEquations(MatrixEquations):
             require_invariant(terms, self.start.group.generators, t)
             return self.start.generator(terms, self._check_time)
         return super().jacobian(t, flat)
+
+    def explicit_solver(self, accuracy: Accuracy) -> ExplicitSolver:
+        """Taylor series pay where the steps' errors add up, and so must be very small."""
+        is_small = self.start.flat().size <= TUNING.largest_for_series
+        if is_small and accuracy.total < np.inf and not self.model.function:
+            return partial(TaylorSteps, self._system)
+        return super().explicit_solver(accuracy)
+
+    @cached_property
+    def _system(self) -> LinearSystem:
+        return LinearSystem(self.matrices, self.model.factors)
 
     def rough_inverse(self, shift: float, before_work: Callable[[float], None]) -> Solve | None:
         if not isinstance(start := self.start, Moments):

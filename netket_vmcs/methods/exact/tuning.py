@@ -13,6 +13,8 @@ class ExactTuning:
     """The most elements of a ket."""
     largest_exponential: int = 2500
     """The most equations whose dense exponential is taken."""
+    largest_for_series: int = 2**17
+    """The most equations that step by Taylor series, which keep all their terms in memory."""
     always_quick: int = 1100
     """This many equations are quick even if they are stiff."""
     always_by_map: int = 100

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from operator import attrgetter
 
 import numpy as np
 
 from netket_vmcs.operators.types import Coefficient
 
 _ROUNDING = 1e-12
+_IMAGINARY = attrgetter("imag")
 
 
 def checked_coefficients(
@@ -28,9 +30,9 @@ def checked_coefficients(
 
     @lru_cache(maxsize=1)
     def factors(t: float) -> list[complex]:
-        plain = [1 + 0j, *(complex(function(t)) for function in functions)]
+        plain = [1 + 0j, *[complex(function(t)) for function in functions]]
         # The usual case needs no arithmetic, which would take as long as a small system's step.
-        if is_real and not any(factor.imag for factor in plain):
+        if is_real and not any(map(_IMAGINARY, plain)):
             return plain
         values = np.array(plain)
         misfit = rows @ values.view(float)
