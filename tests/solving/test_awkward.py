@@ -51,13 +51,16 @@ def test_strings_that_are_too_long_for_any_set_count_as_error():
 @pytest.mark.slow
 def test_many_small_terms_of_one_sign_add_up():
     n, pairs = 40, list(combinations(range(40), 2))
-    model = system(n, terms_on(pairs, "zz", 1 / n), jumps_on(range(n), "z", 0.1))
+    # Equal couplings would make the sites an ensemble, whose moments have no such terms.
+    J = (1 + 1e-3 * np.cos(2 * np.pi * np.subtract.outer(range(n), range(n)) / n)) / n
+    model = system(n, [(J[pair], "zz", pair) for pair in pairs], jumps_on(range(n), "z", 0.1))
     obs, options = {"yy": model.for_netket([(1, "yy", (0, 1))])}, {"max_parameters": 3000, **QUIET}
     with pytest.warns(vmcs.AccuracyWarning, match="truncation"):
         result = vmcs.solve(
             model.lindbladian(), [1, 0, 0], [0, 3], obs, 5e-3, ansatz="cumulants", **options
         )
-    exact = (1 - np.cos(0.3) ** 38) / 2 * np.exp(-1.2)
+    apart, together = (np.cos(6 * (J[0, 2:] + sign * J[1, 2:])).prod() for sign in (-1, 1))
+    exact = (apart - together) / 2 * np.exp(-1.2)
     assert abs(result.expect["yy"][1] - exact) < result.error["yy"][1]
 
 
