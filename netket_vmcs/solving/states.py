@@ -1,12 +1,11 @@
 """Wrap a method's states for the user, with what a later call or a measurement needs of them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from netket_vmcs.ansatz.base import Ansatz
-from netket_vmcs.ansatz.capabilities import Incomplete, noise_factor_of
+from netket_vmcs.ansatz.capabilities import Incomplete, RandomSample, noise_factor_of
 from netket_vmcs.ansatz.observables import Observables
 from netket_vmcs.methods.interface import TRUNCATION, Task, combined
 from netket_vmcs.operators.frames import is_identity
@@ -51,14 +50,18 @@ def states_of_attempt(
     if is_truncated and previous is not None and previous.values.shape == found.values.shape:
         earlier = _in_laboratory(problem, previous.states, times)
     rows = zip(states, earlier, errors[kept].tolist(), biases[kept].tolist(), strict=True)
+    # A check against a protocol takes longer than wrapping a state, so each class has only one.
+    examples = {type(state): state for state in states}.values()
+    is_random = any(isinstance(state, RandomSample) for state in examples)
+    last = found.states[-1] if isinstance(found.states[-1], Incomplete) else None
     wrapped = []
     for t, (state, before, error, bias) in zip(times.tolist(), rows, strict=True):
         own_past = past if past is None or reported is None else past.shortened(t - reached[0])
-        if isinstance(state, Incomplete) and isinstance(own := found.states[-1], Incomplete):
+        if last is not None and isinstance(state, Incomplete):
             seconds = LATER_SHARE * effort.max_seconds
-            state = state.with_rest(own_past.as_rest(task.tol, seconds) if own_past else own.rest)
+            state = state.with_rest(own_past.as_rest(task.tol, seconds) if own_past else last.rest)
         estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight)
-        error *= noise_factor_of(state)
+        error *= noise_factor_of(state) if is_random else 1
         core = _core(problem, state, effort.seed, error, estimate, own_past)
         wrapped.append(VMCSState.from_core(core, problem.model.clock(t)))
     return wrapped
@@ -84,8 +87,10 @@ def _core(
 ) -> Core:  # fmt: skip
     model = problem.model
     convertible = model.has_equal_sites and not isinstance(model.hilbert, Representatives)
-    core = Core(model.hilbert, state, "auto", seed, convertible, model.couplings, error)
-    return replace(core, estimate=estimate, past=past)
+    return Core(
+        model.hilbert, state, "auto", seed, convertible, model.couplings, error,
+        estimate=estimate, past=past,
+    )  # fmt: skip
 
 
 def _in_laboratory(problem: Problem, states: Sequence[Ansatz], times: np.ndarray) -> list[Ansatz]:
