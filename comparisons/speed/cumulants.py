@@ -19,7 +19,6 @@ import netket_vmcs as vmcs
 from comparisons import models, runs
 from comparisons.accuracy import exact
 from comparisons.common import Study, largest_error, table
-from comparisons.peers import tensor_network
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.operators.reading.netket_models import as_model
 
@@ -203,6 +202,9 @@ def numba_and_jax(strings: int, side: int | None) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
+    # Tests import this module, and the extra `test` does not install TeNPy.
+    from comparisons.peers import tensor_network
+
     study = Study("cumulants", __doc__)
     side, few = (4, slice(1)) if study.quick else (None, slice(None))
     names = ["Ising 8×8, g=2"] if study.quick else list(CASES)
