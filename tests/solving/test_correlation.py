@@ -170,3 +170,13 @@ def test_what_cannot_be_served_is_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+def test_too_large_a_kick_is_refused_before_the_steady_state_is_sought(monkeypatch):
+    graph = nk.graph.Chain(150)
+    hilbert = nk.hilbert.Spin(1 / 2, 150)
+    down = [sigmam(hilbert, i) for i in graph.nodes()]
+    model = vmcs.Lindbladian(nk.operator.Ising(hilbert, graph, h=1.0, J=0.3), down)
+    monkeypatch.delattr("netket_vmcs.solving.responses.kicks.solve_problem")
+    with pytest.raises(ValueError, match="sets of sites"):
+        vmcs.correlation(model, [0, 1], sum(down), sigmaz(hilbert, 0), sum(down))

@@ -6,6 +6,7 @@ correlations of the lattice with idle extra sites, so following it is an ordinar
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from math import isqrt
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -29,6 +30,7 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.methods.registry import M
 from netket_vmcs.numerics.budget import Budget
 from netket_vmcs.operators.algebra.strings import Strings
+from netket_vmcs.operators.algebra.terms import Terms
 from netket_vmcs.operators.probes import kick_terms
 from netket_vmcs.operators.reading.operators import read_operator
 from netket_vmcs.operators.types import Name, NamedOperators, OperatorLike, Values
@@ -110,8 +112,14 @@ class Response:
             else (m, cast(FollowsKicks, m).assess_kicks(self.task, probe_dim))
             for m in registry.for_task(methods, self.task, request)
         ]
+        if not any(isinstance(method, FindsResponses) for method, _ in self._assessments):
+            _ = self._kicks  # Too large a kick is refused now, and not after the steady state.
         self._sources: dict[Method, VMCSState] = {}
         self._steady: dict[Method, Solution] = {}
+
+    @cached_property
+    def _kicks(self) -> list[Terms]:
+        return [kick_terms(c.left, c.right) for c in self._correlators]
 
     def steady_source(self, method: FollowsKicks, tol: float, budget: Budget) -> VMCSState:
         """Find the steady state, accurately enough for correlators that are good to `tol`."""
@@ -143,8 +151,7 @@ class Response:
     def kicked(self, method: FollowsKicks, source: VMCSState, connected: bool) -> Task:
         """Return the task whose observables are the correlators, in the state `source`."""
         state, sizes = source.core.ansatz, self._sizes
-        kicks = [kick_terms(c.left, c.right) for c in self._correlators]
-        probes = method.probes(kicks, term_group_of(state), self.task.dims)
+        probes = method.probes(self._kicks, term_group_of(state), self.task.dims)
         measured = [c.measured for c in self._correlators]
         means = np.zeros(len(sizes))
         if not connected:
