@@ -114,7 +114,7 @@ class ComponentEquations(SymmetricEquations):
         super().__init__(generator, start)
         self._shape = count, n_columns = start.rows.shape
         self._width = TUNING.kernel_width * (_USUAL_COUNT / count) ** (1 / (2 + n_directions))
-        self._noise = np.repeat(start.kinds.counts, np.square(start.kinds.dims) - 1) ** -0.5
+        self._noise = start.kinds.counts_by_letter**-0.5
         self._in_purities = block_diag(
             *(np.ones((d**2 - 1, 1)) / (d - 1) for d in start.kinds.dims)
         )

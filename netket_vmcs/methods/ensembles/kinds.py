@@ -63,6 +63,11 @@ class Kinds:
         """The listed sites of each kind."""
         return [np.flatnonzero(np.equal(self.of_site, kind)) for kind in range(len(self.counts))]
 
+    @cached_property
+    def counts_by_letter(self) -> np.ndarray:
+        """The number of sites behind each entry of all kinds' Bloch vectors."""
+        return np.repeat(np.array(self.counts, float), np.square(self.dims) - 1)
+
     def exchanges(self) -> list[np.ndarray]:
         """Return permutations that generate all exchanges of two listed sites of one kind."""
         found = []

@@ -40,7 +40,7 @@ class PhaseLock:
             levels = np.split(angles, np.cumsum(kinds.dims)[:-1])
             self._turns.append({(kind,): _turn(own) for kind, own in enumerate(levels)})
         self._matrices = [block_diag(*(t[1:, 1:] for t in turn.values())) for turn in self._turns]
-        self._counts = np.repeat(np.array(kinds.counts, float), np.square(kinds.dims) - 1)
+        self._counts = kinds.counts_by_letter
 
     def rates(
         self, table: MomentTable, means: np.ndarray, velocity: np.ndarray, moments: np.ndarray

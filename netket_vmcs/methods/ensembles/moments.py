@@ -75,7 +75,7 @@ class CentralMoments(SymmetricState):
         it reaches that point with a probability of about exp(−r²/8σ²), as in a quartic potential.
         """
         away, columns = self.broken_means(), self.unpacked[1]
-        counts = np.repeat(np.array(self.kinds.counts, float), np.square(self.kinds.dims) - 1)
+        counts = self.kinds.counts_by_letter
         if np.abs(away).max() < TUNING.noise:
             return 0.0
         along = counts * away / (counts @ away**2)
