@@ -4,19 +4,26 @@ Run it on a quiet machine. Each of our cases has a process of its own, and the c
 """
 
 import time
+import timeit
 import warnings
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
 import qutip
 from scipy import stats
+from scipy.linalg import expm
 
 import netket_vmcs as vmcs
 from comparisons import laboratory
 from comparisons.common import Study, stored, table
 from comparisons.solvable import DOWN
 from comparisons.speed.benchmark import qutip_mesolve
+from netket_vmcs.methods.trajectories.kets.splitting import Splitting, _divide, _layers
+from netket_vmcs.operators.jumps import jump_form
+from netket_vmcs.operators.reading.netket_models import as_model
 
 QUIET = {"show_progress": False}
 
@@ -70,13 +77,51 @@ def rydberg_by_dynamiqs(shape: list[int], count: int) -> dict[str, Any]:
     return {"each": (time.perf_counter() - began) / count}
 
 
-def growth(shape: list[int]) -> dict[str, Any]:
-    """The time of one step, from the last batch of a run with 16 trajectories."""
-    lind, times, obs = laboratory.sweep(shape)
-    result = vmcs.solve(lind, DOWN, times, obs, 0.9, ansatz="trajectories", **QUIET)
-    before, last = result.runs[-2:]
-    steps = (last["n_trajectories"] - before["n_trajectories"]) * last["n_steps"]
-    return {"step": last["seconds"] / steps}
+def one_step(shape: list[int], model: str, count: int = 10, dt: float = 0.05) -> dict[str, Any]:
+    """The seconds of a step on one core in single precision, by `qsimcirq` too if it is installed.
+
+    The model is closed, since `qsimcirq` takes only unitary gates. It fuses them as suits it best.
+    """
+    couplings = {"xx": 0.9, "yy": 1.2, "zz": 1} if model == "XYZ" else {"zz": 1}
+    lind, n = laboratory.square(shape, couplings, model == "Ising", gamma=0)[0], int(np.prod(shape))
+    drifts = jump_form(as_model(lind).pieces, (2,) * n).drifts
+    steps, ket = Splitting(drifts, np.float32), np.eye(1, 2**n, 5, np.complex64)[0]
+    scratch, weights = steps.scratch(), np.full((count, 1), dt)
+    steps.advance(ket, scratch, weights)
+    reached = ket.copy()
+
+    def seconds(call: Any) -> float:
+        return min(timeit.repeat(call, number=1, repeat=3))
+
+    found = {"ours": seconds(lambda: steps.advance(ket, scratch, weights)) / count}
+    found["memory"] = seconds(lambda: np.negative(ket.view(np.float32), out=ket.view(np.float32)))
+    if not find_spec("qsimcirq"):
+        return found
+    import cirq
+    import qsimcirq
+
+    qubits, (energies, exponents) = cirq.LineQubit.range(n), _divide(drifts)
+    *halves, middle = _layers(exponents)
+
+    def gate(sites: tuple[int, ...], exponent: np.ndarray) -> Any:
+        return cirq.MatrixGate(expm(dt * exponent)).on(*(qubits[site] for site in sites))
+
+    def phases(share: float) -> list[Any]:
+        return [gate(on, -1j * share * np.diag(e[0])) for on, e in energies.items()]
+
+    half = [gate(on, exponents[on][0] / 2) for layer in halves for on in layer]
+    gates = [*half, *(gate(on, exponents[on][0]) for on in middle), *half[::-1]]
+    first = [cirq.X(qubits[-1]), cirq.X(qubits[-3]), *phases(0.5)]
+    short, long = (
+        cirq.Circuit(first, [*gates, *phases(1)] * (k - 1), gates, phases(0.5)) for k in (1, count)
+    )
+    each = []
+    for size in (2, 3, 4):
+        options = qsimcirq.QSimOptions(max_fused_gate_size=size, cpu_threads=1)
+        run = qsimcirq.QSimSimulator(options, circuit_memoization_size=2).simulate
+        each.append((seconds(partial(run, long)) - seconds(partial(run, short))) / (count - 1))
+    overlap = np.vdot(run(long).final_state_vector.astype(complex), reached)
+    return found | {"qsimcirq": min(each), "infidelity": abs(1 - abs(overlap))}
 
 
 def steady(shape: list[int], model: str, value: float, ansatz: str) -> dict[str, Any]:
@@ -126,10 +171,10 @@ if __name__ == "__main__":
         [[p["shape"], p["each"], p.get("spread")] for p in peers if p],
     )
 
-    shapes = [small] if study.quick else [[2, 6], [2, 7], [4, 4], [3, 6], [4, 5]]
-    points = filter(None, (study.point(growth, shape=shape) for shape in shapes))
-    sizes = [(int(np.prod(point["shape"])), point["step"]) for point in points]
-    table(["N", "ns for a step, over N 2ᴺ"], [[n, 1e9 * step / n / 2**n] for n, step in sizes])
+    shapes = [small] if study.quick else [small, square, [4, 5]]
+    points = [study.point(one_step, shape=s, model=m) for s in shapes for m in ("Ising", "XYZ")]
+    columns = ["shape", "model", "ours", "qsimcirq", "memory", "infidelity"]
+    table(columns, [[*map(point.get, columns)] for point in points if point])
 
     cases = [("XYZ", 1.2, "trajectories"), ("XYZ", 1.5, "trajectories"), ("Ising", 6.0, "auto")]
     rows = []

@@ -35,17 +35,17 @@ class Controls:
         self._channels = channels
         energy = Strings.collect(drift.dims, ((s, -c.imag) for s, c in drift.terms.items() if s))
         change = Strings.collect(drift.dims, _under_adjoint(terms, energy))
-        self._energy, self._change = _Meter(energy, real), _Meter(change, real)
-        self.work = 2 * self._energy.work + self._change.work + channels.work
+        self._energy, self._with_change = _Meter([energy], real), _Meter([energy, change], real)
+        self.work = self._energy.work + self._with_change.work + channels.work
 
     def of(self, ket: np.ndarray, draw: float) -> np.ndarray:
         """Return the controls (K,). One jump, picked by `draw`, estimates the mean over jumps."""
-        energy, change = self._energy.of(ket), self._change.of(ket)
+        energy, change = self._with_change.of(ket)
         jumped = ket.copy()
         rates = self._channels.rates(ket, np.ones(1))
         if rates.any():
             self._channels.jump(jumped, np.ones(1), self._channels.choose(rates, draw))
-        after = self._energy.of(jumped)
+        (after,) = self._energy.of(jumped)
         powers = np.arange(1, TUNING.energy_powers + 1)
         slopes = powers * energy ** (powers - 1)
         curved = after**powers - energy**powers - slopes * (after - energy)
@@ -53,17 +53,18 @@ class Controls:
 
 
 class _Meter:
-    """Measures a Hermitian operator. Rounding errors give zero, since a fit would amplify them."""
+    """Measures Hermitian operators. Rounding errors give zero, since a fit would amplify them."""
 
-    def __init__(self, operator: Strings, real: type) -> None:
-        self._table = string_table(operator.terms, operator.dims, real)
-        self._coefficients = np.real([*operator.terms.values()])
+    def __init__(self, operators: list[Strings], real: type) -> None:
+        strings = list(dict.fromkeys(s for operator in operators for s in operator.terms))
+        self._table = string_table(strings, operators[0].dims, real)
+        self._coefficients = np.real([[o.terms.get(s, 0) for s in strings] for o in operators])
         self.work = self._table.work
-        self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum()
+        self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum(axis=1)
 
-    def of(self, ket: np.ndarray) -> float:
-        value = float(self._coefficients @ self._table.expectations(ket))
-        return value * (abs(value) > self._rounding)
+    def of(self, ket: np.ndarray) -> np.ndarray:
+        values = self._coefficients @ self._table.expectations(ket)
+        return values * (np.abs(values) > self._rounding)
 
 
 def _under_adjoint(terms: Terms, operator: Strings) -> Iterator[tuple[String, complex]]:

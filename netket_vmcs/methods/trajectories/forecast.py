@@ -22,7 +22,7 @@ def forecast(task: Task) -> Cost:
     rates = mean_rates(model, times[0], times[-1])
     n_jumps = rates[2].sum() * duration / 2
     n_steps = rates.sum(axis=0).max() * duration / TUNING.first_step + 2 * len(times) + 3 * n_jumps
-    each = n_steps * TUNING.work_per_line * _lines_in_a_step(model) * (dimension(task.dims) + 1000)
+    each = n_steps * _work_per_amplitude(model) * (dimension(task.dims) + 1000)
     each += TUNING.work_per_call * (20 + 4 * n_jumps + len(times))
 
     effects = effects_of_a_jump(task) ** 2 @ np.bincount(task.group.orbit)
@@ -38,8 +38,8 @@ def forecast(task: Task) -> Cost:
     return Cost(TUNING.handicap + least + count * each * shortening, reason, least_work=least)
 
 
-def _lines_in_a_step(model: Model) -> float:
-    """Return about how many complex products a step takes for each amplitude."""
+def _work_per_amplitude(model: Model) -> float:
+    """Return about how much work a step takes for each amplitude."""
     is_diagonal: dict[bytes, bool] = {}
     gates = set()
     for sites, tensor in (term for piece in model.pieces for term in piece.items()):
@@ -48,4 +48,5 @@ def _lines_in_a_step(model: Model) -> float:
             is_diagonal[key] = not (hamiltonian - np.diag(hamiltonian.diagonal())).any()
         if len(sites) > 1 and not is_diagonal[key]:
             gates.add(sites)
-    return 15 + (7 * len(gates) or 3 * model.hilbert.size)
+    n_products = 5 * len(gates) or 2 * model.hilbert.size
+    return TUNING.work_per_product * n_products + TUNING.work_per_move * (4 + len(gates) / 16)

@@ -31,11 +31,15 @@ class TrajectoryTuning:
 
     # The loops and their work, in the unit of `numerics.budget`: `speed/trajectories.py`.
     row_length: int = 256
-    """A row of a ket has up to this many amplitudes."""
-    tile_rows: int = 32
-    """A tile has up to this many rows, so that two copies of it fit into the cache."""
+    """To measure strings, a ket is read in rows of up to this many amplitudes."""
+    tile_rows: int = 4096
+    """A tile has up to this many rows, so that it fits into the cache."""
+    work_per_product: float = 1.4e-10
+    """The work of one complex multiplication and addition in a gate."""
+    work_per_move: float = 1.3e-9
+    """The work, for each amplitude, of copying the tiles of a pass or of applying the phases."""
     work_per_line: float = 1.8e-10
-    """The work of one complex multiplication and addition on a row."""
+    """The work of one complex multiplication and addition in measuring or applying a string."""
     work_per_call: float = 5e-5
     """The work that Python adds to each jump and measurement."""
     work_per_draw: float = 0.04

@@ -58,6 +58,23 @@ def test_steps_approach_the_exponential_like_their_square(dims, seed):
     assert errors[1] < min(errors[0] / 12 + 1e-5, 2e-3)
 
 
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+@pytest.mark.parametrize("words", [("11", "22"), ("11", "33"), ("11", "33", "10"), ("12", "21")])
+def test_gates_with_blocks_of_any_size_act_on_any_pair_of_spins(words, real):
+    """Gates on distinct sites commute, so one step is exact."""
+    dims, rng = (2,) * 8, np.random.default_rng(0)
+    terms = {
+        tuple((site, int(a)) for site, a in zip(pair, word, strict=True) if a != "0"): -0.5j * size
+        for pair in ((0, 2), (1, 7), (3, 4), (5, 6))
+        for word, size in zip(words, (1, 1, 0.6), strict=False)
+    }
+    drift = Strings(dims, terms | {((0, 3),): 0.2})
+    ket = random_ket(rng, dims).astype(np.result_type(real, np.complex64))
+    exact, steps = expm(drift.to_sparse().toarray()) @ ket, splitting.Splitting([drift], real)
+    steps.advance(ket, steps.scratch(), np.ones((1, 1)))
+    np.testing.assert_allclose(ket, exact / np.linalg.norm(exact), atol=10 * np.finfo(real).eps)
+
+
 def test_steps_end_once_the_hazard_is_passed_and_leave_the_right_ket():
     dims, rng = (2,) * 5, np.random.default_rng(0)
     drift = add(

@@ -6,61 +6,64 @@ from typing import NamedTuple
 import numpy as np
 
 from netket_vmcs.numerics.compiling import compiled, inner
+from netket_vmcs.numerics.lanes import WIDTH, copy_one, load, plus_i_times, plus_times, store, times
 
 _SINE = tuple((-1) ** k / factorial(2 * k + 1) for k in range(6))
 _COSINE = tuple((-1) ** k / factorial(2 * k) for k in range(7))
+_ONE, _FOUR = np.array([1, 4])
+"""Numba would compile a function anew for each plain integer that is passed to it."""
 _NEGLIGIBLE = 1e-16
 """Smaller amplitudes are set to zero, since subnormal numbers slow some processors down."""
 
 
 class Circuit(NamedTuple):
-    """One time step, for a model of K pieces and a ket whose rows have the length L.
+    """One time step, for a model of K pieces.
 
-    The gates are applied in passes. Each pass copies a tile of rows that fits into the cache,
-    applies all its gates to that, and copies it back. A line is one term of a gate on a row,
-    new[l] += coefficient[l] × old[l + shift].
+    The gates are applied in passes, each of which acts on some of the sites. A tile is a part of
+    the ket that fits into the cache: it has a row for each state of those sites, and a column for
+    each of `WIDTH` states of the others. A pass copies out each tile, applies its gates to all
+    columns at once, and copies it back. A gate falls into blocks of states that it does not mix.
 
     Attributes:
         energies: The diagonal Hamiltonian (pieces, states) of each of the `energy_pieces`.
-        generators: The elements (K, all) of the gates' exponents, for one unit of time.
-        gates: For each gate, where its elements begin and its number of rows, (gates, 2).
-        passes: For each pass, the range of its `tiles`, `rows` and `actions`, (passes, 6).
-        tiles: The first amplitude of each tile, and `rows` that of each row within its tile.
-        actions: For each application of a gate: where its `row_lines` begin, how many lines a row
-            has, and whether it acts on inner sites, (actions, 3).
-        row_lines: For each row of a tile, its first line.
-        shifts: For each line, how far away the amplitudes are that it reads.
-        elements: For each line and column (lines, L), which element of the gates multiplies them.
+        generators: The elements (K, all) of the blocks' exponents, for one unit of time.
+        blocks: For each block, where its elements begin and its number of states, (blocks, 2).
+        passes: For each pass, the range of its `columns`, `rows` and `actions`, (passes, 6).
+        columns: For each tile, the place in the ket of each amplitude of its first row.
+        rows: How much further on in the ket each row is.
+        actions: For each application of a block: its row of `blocks`, and the range of its
+            `places`, (actions, 4).
+        places: Where in the tile each state of a block is, for one state of the other sites after
+            another.
     """
 
     energies: np.ndarray
     energy_pieces: np.ndarray
     generators: np.ndarray
-    gates: np.ndarray
+    blocks: np.ndarray
     passes: np.ndarray
-    tiles: np.ndarray
+    columns: np.ndarray
     rows: np.ndarray
     actions: np.ndarray
-    row_lines: np.ndarray
-    shifts: np.ndarray
-    elements: np.ndarray
+    places: np.ndarray
 
 
 class Buffers(NamedTuple):
     """The working memory of one trajectory.
 
     Attributes:
-        weights: The integrals (K,) of the pieces' factors that `coefficients` were made for.
-        coefficients: The real and imaginary factors of each line, (lines, 2, L).
-        matrices: Four arrays like a row of `Circuit.generators`, with one more element that is 0.
-        tile: The two parts of two copies of a tile, (4, size), with a margin of L at both ends.
-        angles: The phases of one row.
+        weights: The integrals (K,) of the pieces' factors that the `gates` were made for.
+        gates: The exponentials of the blocks, as alternating real and imaginary parts.
+        matrices: Four arrays like a row of `Circuit.generators`, in which those are worked out.
+        tile: One tile, and `spare` as many rows as the largest block has.
+        angles: The phases of a stretch of the ket.
     """
 
     weights: np.ndarray
-    coefficients: np.ndarray
+    gates: np.ndarray
     matrices: np.ndarray
     tile: np.ndarray
+    spare: np.ndarray
     angles: np.ndarray
 
 
@@ -78,9 +81,7 @@ def advance(
     done = 0
     while done < len(weights) and hazard >= 0:
         _prepare(circuit, scratch, weights[done])
-        for one_pass in circuit.passes:
-            for tile in circuit.tiles[one_pass[0] : one_pass[1]]:
-                _apply_to_tile(ket[2 * tile :], circuit, scratch, one_pass)
+        _apply_gates(ket, circuit, scratch)
         # The phases that end this step and those that begin the next are applied together.
         norm = _rotate(ket, circuit, scratch.angles, weights[done : done + 2], 1.0, norm)
         losses[done] = -log(norm)
@@ -98,19 +99,16 @@ def _prepare(circuit: Circuit, scratch: Buffers, weights: np.ndarray) -> None:
         change += abs(weights[k] - scratch.weights[k]) > 1e-10 * abs(weights[k])
     if not change:
         return
-    exponents, gates = scratch.matrices[0], scratch.matrices[1]
+    exponents = scratch.matrices[0]
     exponents[:] = 0
     for k in range(len(weights)):
         scratch.weights[k] = weights[k]
         for i in range(circuit.generators.shape[1]):
             exponents[i] += weights[k] * circuit.generators[k, i]
-    for gate in circuit.gates:
-        _exponentiate(scratch.matrices[:, gate[0] :], gate[1])
-    for line in range(len(circuit.elements)):
-        for column in range(circuit.elements.shape[1]):
-            element = gates[circuit.elements[line, column]]
-            scratch.coefficients[line, 0, column] = element.real
-            scratch.coefficients[line, 1, column] = element.imag
+    for block in circuit.blocks:
+        _exponentiate(scratch.matrices[:, block[0] :], block[1])
+    for i, element in enumerate(scratch.matrices[1]):
+        scratch.gates[2 * i], scratch.gates[2 * i + 1] = element.real, element.imag
 
 
 @inner
@@ -178,66 +176,77 @@ def _series(coefficients: tuple[float, ...], x: float, real: type) -> float:
 
 
 @inner
-def _apply_to_tile(
-    ket: np.ndarray, circuit: Circuit, scratch: Buffers, one_pass: np.ndarray
+def _apply_gates(ket: np.ndarray, circuit: Circuit, scratch: Buffers) -> None:
+    """Apply the gates of all passes."""
+    for one_pass in circuit.passes:
+        rows = circuit.rows[one_pass[2] : one_pass[3]]
+        for columns in circuit.columns[one_pass[0] : one_pass[1]]:
+            _copy_tile(ket, scratch.tile, rows, columns, np.bool_(False))
+            for action in circuit.actions[one_pass[4] : one_pass[5]]:
+                matrix, places = scratch.gates[2 * action[0] :], circuit.places[action[2] :]
+                _apply_block(scratch, matrix, action[1], places[: action[3] - action[2]])
+            _copy_tile(ket, scratch.tile, rows, columns, np.bool_(True))
+
+
+@inner
+def _copy_tile(
+    ket: np.ndarray, tile: np.ndarray, rows: np.ndarray, columns: np.ndarray, goes_back: np.bool_
 ) -> None:
-    """Apply the gates of one pass to the tile that begins with `ket`."""
-    tile = scratch.tile
-    length = len(scratch.angles)
-    rows = circuit.rows[one_pass[2] : one_pass[3]]
-    for r in range(len(rows)):
-        row, at = ket[2 * rows[r] :], (r + 1) * length
-        x, y = tile[0, at:], tile[1, at:]
-        for i in range(length):
-            x[i], y[i] = row[2 * i], row[2 * i + 1]
-    old = 0
-    for action in circuit.actions[one_pass[4] : one_pass[5]]:
+    """Copy a tile out of the ket, or back into it."""
+    if columns[WIDTH - 1] - columns[0] == WIDTH - 1 and columns[WIDTH - 2] < columns[WIDTH - 1]:
         for r in range(len(rows)):
-            first, at = circuit.row_lines[action[0] + r], (r + 1) * length
-            for line in range(first, first + action[1], 2 + action[2]):
-                shifts, factors = circuit.shifts[line:], scratch.coefficients[line:]
-                if action[2]:
-                    _three_lines(tile, old, at, shifts, factors, line > first)
-                else:
-                    _two_constant_lines(tile, old, at, shifts, factors, line > first)
-        old = 2 - old
+            if goes_back:
+                store(ket, rows[r] + columns[0], load(tile, WIDTH * r))
+            else:
+                store(tile, WIDTH * r, load(ket, rows[r] + columns[0]))
+        return
     for r in range(len(rows)):
-        row, at = ket[2 * rows[r] :], (r + 1) * length
-        x, y = tile[old, at:], tile[old + 1, at:]
-        for i in range(length):
-            row[2 * i], row[2 * i + 1] = x[i], y[i]
+        row = rows[r]
+        for c in range(WIDTH):
+            if goes_back:
+                copy_one(tile, WIDTH * r + c, ket, row + columns[c])
+            else:
+                copy_one(ket, row + columns[c], tile, WIDTH * r + c)
 
 
 @inner
-def _two_constant_lines(
-    tile: np.ndarray, old: int, at: int, shifts: np.ndarray, factors: np.ndarray, adds: bool
-) -> None:
-    """Write the sum of two lines with constant factors to a row of the new tile, or add it."""
-    x, y = tile[2 - old, at:], tile[3 - old, at:]
-    ax, ay = tile[old, at + shifts[0] :], tile[old + 1, at + shifts[0] :]
-    bx, by = tile[old, at + shifts[1] :], tile[old + 1, at + shifts[1] :]
-    px, py, qx, qy = factors[0, 0, 0], factors[0, 1, 0], factors[1, 0, 0], factors[1, 1, 0]
-    for i in range(factors.shape[2]):
-        u = px * ax[i] - py * ay[i] + qx * bx[i] - qy * by[i]
-        v = px * ay[i] + py * ax[i] + qx * by[i] + qy * bx[i]
-        x[i], y[i] = (x[i] + u, y[i] + v) if adds else (u, v)
+def _apply_block(scratch: Buffers, matrix: np.ndarray, n: int, places: np.ndarray) -> None:
+    """Multiply each group of n rows of the tile by the n×n `matrix`, in place."""
+    tile, spare = scratch.tile, scratch.spare
+    if n == 2:
+        ar, ai, br, bi = matrix[0], matrix[1], matrix[2], matrix[3]
+        cr, ci, dr, di = matrix[4], matrix[5], matrix[6], matrix[7]
+        for k in range(len(places) // 2):
+            first, second = places[2 * k], places[2 * k + 1]
+            x, y = load(tile, first), load(tile, second)
+            real, imaginary = plus_times(times(ar, x), br, y), plus_times(times(ai, x), bi, y)
+            store(tile, first, plus_i_times(real, imaginary))
+            real, imaginary = plus_times(times(cr, x), dr, y), plus_times(times(ci, x), di, y)
+            store(tile, second, plus_i_times(real, imaginary))
+    elif n == 1:
+        _apply_dense(tile, spare, matrix, _ONE, places)
+    elif n == 4:
+        _apply_dense(tile, spare, matrix, _FOUR, places)
+    else:
+        _apply_dense(tile, spare, matrix, n, places)
 
 
 @inner
-def _three_lines(
-    tile: np.ndarray, old: int, at: int, shifts: np.ndarray, factors: np.ndarray, adds: bool
+def _apply_dense(
+    tile: np.ndarray, spare: np.ndarray, matrix: np.ndarray, n: int, places: np.ndarray
 ) -> None:
-    """Write the sum of three lines with varying factors to a row of the new tile, or add it."""
-    x, y = tile[2 - old, at:], tile[3 - old, at:]
-    ax, ay = tile[old, at + shifts[0] :], tile[old + 1, at + shifts[0] :]
-    bx, by = tile[old, at + shifts[1] :], tile[old + 1, at + shifts[1] :]
-    cx, cy = tile[old, at + shifts[2] :], tile[old + 1, at + shifts[2] :]
-    for i in range(factors.shape[2]):
-        px, py, qx, qy = factors[0, 0, i], factors[0, 1, i], factors[1, 0, i], factors[1, 1, i]
-        rx, ry = factors[2, 0, i], factors[2, 1, i]
-        u = px * ax[i] - py * ay[i] + qx * bx[i] - qy * by[i] + rx * cx[i] - ry * cy[i]
-        v = px * ay[i] + py * ax[i] + qx * by[i] + qy * bx[i] + rx * cy[i] + ry * cx[i]
-        x[i], y[i] = (x[i] + u, y[i] + v) if adds else (u, v)
+    """Do the work of `_apply_block` for any n. The loops are unrolled if that is a constant."""
+    for k in range(len(places) // n):
+        for i in range(n):
+            store(spare, WIDTH * i, load(tile, places[n * k + i]))
+        for i in range(n):
+            x, row = load(spare, 0), matrix[2 * n * i :]
+            real, imaginary = times(row[0], x), times(row[1], x)
+            for j in range(1, n):
+                x = load(spare, WIDTH * j)
+                real = plus_times(real, row[2 * j], x)
+                imaginary = plus_times(imaginary, row[2 * j + 1], x)
+            store(tile, places[n * k + i], plus_i_times(real, imaginary))
 
 
 class StringLines(NamedTuple):

@@ -7,13 +7,14 @@ With the layers A, B, …, Z, a step is exp(−iE/2) exp(A/2) exp(B/2) … exp(Z
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from math import ceil, isqrt, prod
+from math import prod
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import connected_components
 
 from netket_vmcs.methods.trajectories.tuning import TUNING
+from netket_vmcs.numerics.lanes import WIDTH
 from netket_vmcs.operators.algebra.strings import Dims, Sites, Strings
 from netket_vmcs.operators.algebra.terms import embedded_blocks
 
@@ -31,28 +32,31 @@ class Splitting:
 
     def __init__(self, drifts: Sequence[Strings], real: type) -> None:
         self._dims, self._real = drifts[0].dims, real
-        self._cut = n_outer_sites(self._dims)
-        self._length = prod(self._dims[self._cut :])
         diagonal, gates = _divide(drifts)
         *halves, middle = _layers(gates)
         exponents = {s: matrices / (1 if s in middle else 2) for s, matrices in gates.items()}
-        passes = _passes([*halves, middle, *halves[::-1]], self._dims, self._cut)
-        self._circuit = self._lay_out(diagonal, exponents, passes)
-        self.n_actions = len(self._circuit.actions) + 2
-        n_lines = self._circuit.actions[:, 1].sum() + 4 * len(passes) + 8
-        self.work = float(TUNING.work_per_line * n_lines * (prod(self._dims) + 4 * self._length))
+        order = [sites for layer in [*halves, middle, *halves[::-1]] for sites in layer]
+        self._circuit = circuit = self._lay_out(diagonal, exponents, _passes(order, self._dims))
+        self.n_actions = len(order) + 2
+        n_products = 0
+        for first_tile, last_tile, _, _, first, last in circuit.passes:
+            _, sizes, starts, ends = circuit.actions[first:last].T
+            n_products += WIDTH * (last_tile - first_tile) * sizes @ (ends - starts)
+        n_moves = (prod(self._dims) + 1000) * (len(circuit.passes) + 2)
+        self.work = float(TUNING.work_per_product * n_products + TUNING.work_per_move * n_moves)
 
     def scratch(self) -> loops.Buffers:
         """Allocate the working memory of one trajectory."""
-        circuit, length, real = self._circuit, self._length, self._real
+        circuit, dims, real = self._circuit, self._dims, self._real
         n_pieces, n_elements = circuit.generators.shape
         n_rows = (circuit.passes[:, 3] - circuit.passes[:, 2]).max()
         return loops.Buffers(
             np.full(n_pieces, np.inf),
-            _aligned((len(circuit.shifts), 2, length), real),
-            np.zeros((4, n_elements + 1), complex),
-            _aligned((4, (n_rows + 3) * length), real),
-            _aligned((length,), real),
+            np.zeros(2 * n_elements, real),
+            np.zeros((4, n_elements), complex),
+            _aligned(2 * WIDTH * n_rows, real),
+            _aligned(2 * WIDTH * circuit.blocks[:, 1].max(), real),
+            _aligned(prod(dims[n_outer_sites(dims) :]), real),
         )
 
     def advance(
@@ -65,35 +69,43 @@ class Splitting:
 
     def _lay_out(
         self, diagonal: dict[Sites, np.ndarray], exponents: dict[Sites, np.ndarray],
-        passes: list[tuple[list[int], list[Sites]]],
+        passes: list[list[Sites]],
     ) -> loops.Circuit:  # fmt: skip
-        dims, cut = self._dims, self._cut
-        inner = list(range(cut, len(dims)))
-        flat = [matrices.reshape(len(matrices), -1) for matrices in exponents.values()]
-        *starts, zero = np.cumsum([0, *(each.shape[1] for each in flat)]).tolist()
-        start_of = dict(zip(exponents, starts, strict=True))
-        tiles, rows, actions, row_lines, shifts, elements, ranges = (list[Any]() for _ in range(7))
-        for outer, applied in passes:
-            before = len(tiles), len(rows), len(actions)
-            tiles += _offsets(sorted(set(range(cut)) - set(outer)), dims).tolist()
-            rows += _offsets(outer, dims).tolist()
+        dims = self._dims
+        generators, blocks = [], []
+        blocks_of: dict[Sites, list[tuple[int, np.ndarray]]] = {}
+        n_elements = 0
+        for sites, matrices in exponents.items():
+            blocks_of[sites] = []
+            for states in _unmixed_states(matrices.any(axis=0).tobytes(), matrices.shape[1]):
+                generators.append(matrices[:, states[:, None], states].reshape(len(matrices), -1))
+                blocks.append((n_elements, len(states)))
+                blocks_of[sites].append((n_elements, states))
+                n_elements += len(states) ** 2
+        columns, rows, actions, places, ranges = (list[Any]() for _ in range(5))
+        n_places = 0
+        for applied in passes:
+            before = len(columns), len(rows), len(actions)
+            own = sorted(set().union(*applied))
+            others = _offsets(sorted(set(range(len(dims))) - set(own)), dims)
+            # The last tile is filled up by repeating a column.
+            columns += list(np.pad(others, (0, -len(others) % WIDTH), "edge").reshape(-1, WIDTH))
+            rows += _offsets(own, dims).tolist()
+            shape = [dims[site] for site in own]
             for sites in applied:
-                places = [(outer + inner).index(site) for site in sites]
-                shape = [dims[site] for site in outer + inner]
-                links = exponents[sites].any(axis=0).tobytes()
-                kinds, own_shifts, own = _lines(links, (*places,), (*shape,), self._length)
-                actions.append((len(row_lines), own_shifts.shape[1], sites[-1] >= cut))
-                row_lines += (len(shifts) + kinds * own_shifts.shape[1]).tolist()
-                shifts += own_shifts.ravel().tolist()
-                elements.append(np.where(own < 0, zero, own + start_of[sites]))
-            ranges.append(np.transpose([before, (len(tiles), len(rows), len(actions))]).ravel())
-        gates = [(start_of[sites], matrices.shape[1]) for sites, matrices in exponents.items()]
-        lists = [gates, ranges, tiles, rows, actions, row_lines, shifts]
+                legs = [own.index(site) for site in sites]
+                rest = _offsets([leg for leg in range(len(own)) if leg not in legs], shape)
+                for start, states in blocks_of[sites]:
+                    places.append(WIDTH * np.add.outer(rest, _offsets(legs, shape)[states]).ravel())
+                    actions.append((start, len(states), n_places, n_places + len(places[-1])))
+                    n_places += len(places[-1])
+            ranges.append(np.transpose([before, (len(columns), len(rows), len(actions))]).ravel())
+        lists = [blocks, ranges, columns, rows, actions]
         return loops.Circuit(
             *_energies(diagonal, dims, self._real),
-            np.hstack(flat),
+            np.hstack(generators),
             *(np.array(each, int, order="C") for each in lists),  # type: ignore[call-arg]
-            np.concatenate(elements).astype(np.int32),  # type: ignore[misc]
+            np.concatenate(places).astype(np.int32),  # type: ignore[misc]
         )
 
 
@@ -141,25 +153,25 @@ def _layers(gates: Iterable[Sites]) -> list[list[Sites]]:
     return sorted(layers, key=len)
 
 
-def _passes(
-    layers: Sequence[list[Sites]], dims: Dims, cut: int
-) -> list[tuple[list[int], list[Sites]]]:
-    """Group the gates, in order, into passes. Return the outer sites and the gates of each."""
-    passes: list[tuple[set[int], list[Sites]]] = [(set(), [])]
-    for layer in layers:
-        while layer:
-            outer, applied = passes[-1]
-            left = []
-            for sites in layer:
-                wider = outer | {site for site in sites if site < cut}
-                if prod(dims[site] for site in wider) <= TUNING.tile_rows or not applied:
-                    outer |= wider
-                    applied.append(sites)
-                else:
-                    left.append(sites)
-            if layer := left:
-                passes.append((set(), []))
-    return [(sorted(outer), applied) for outer, applied in passes]
+def _passes(gates: list[Sites], dims: Dims) -> list[list[Sites]]:
+    """Group the `gates` into passes. A gate may go ahead of those with which it shares no site."""
+    most_rows = min(TUNING.tile_rows, prod(dims) // WIDTH)
+    passes = []
+    while gates:
+        covered, waiting = set[int](), set[int]()
+        applied, left = list[Sites](), []
+        for sites in gates:
+            n_rows = prod(dims[site] for site in covered.union(sites))
+            fits = n_rows <= most_rows or not applied or covered.issuperset(sites)
+            if fits and waiting.isdisjoint(sites):
+                covered.update(sites)
+                applied.append(sites)
+            else:
+                waiting.update(sites)
+                left.append(sites)
+        passes.append(applied)
+        gates = left
+    return passes
 
 
 def _offsets(sites: Sequence[int], dims: Sequence[int]) -> np.ndarray:
@@ -171,34 +183,10 @@ def _offsets(sites: Sequence[int], dims: Sequence[int]) -> np.ndarray:
 
 
 @lru_cache(64)
-def _lines(
-    links: bytes, places: Sites, shape: Dims, length: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Write the gate on the `places` of a tile of this `shape` as lines.
-
-    `links` says which of the gate's elements are not zero.
-
-    Return the kind of each row, the shifts (kinds, W) and the elements (kinds × W, `length`) of
-    the gate, which are −1 where there are none. The loops take the W lines in twos or threes.
-    """
-    pattern = np.frombuffer(links, bool).reshape(isqrt(len(links)), -1)
-    is_linked = np.isfinite(shortest_path(pattern.copy(), unweighted=True))
-    digits = np.unravel_index(np.arange(prod(shape)), shape)
-    states = np.ravel_multi_index([digits[i] for i in places], [shape[i] for i in places])
-    _, firsts, kinds = np.unique(states[::length], return_index=True, return_inverse=True)
-    offsets = _offsets(places, shape)
-    moves = offsets - offsets[:, None]
-    rows = states.reshape(-1, length)[firsts]
-    found = [np.unique(moves[row][is_linked[row]]) for row in rows]
-    together = 3 if prod(shape[places[-1] :]) <= length else 2
-    shifts = np.zeros((len(rows), together * ceil(max(map(len, found)) / together)), int)
-    elements = np.full((*shifts.shape, length), -1)
-    for kind, (row, own) in enumerate(zip(rows, found, strict=True)):
-        columns, sources = np.nonzero(is_linked[row])
-        line = np.searchsorted(own, moves[row[columns], sources])
-        shifts[kind, : len(own)] = own
-        elements[kind, line, columns] = row[columns] * len(offsets) + sources
-    return kinds, shifts, elements.reshape(-1, length)
+def _unmixed_states(links: bytes, size: int) -> list[np.ndarray]:
+    """Return the states of each block of a gate. `links` says which elements are not zero."""
+    count, labels = connected_components(np.frombuffer(links, bool).reshape(size, size).copy())
+    return [np.flatnonzero(labels == block) for block in range(count)]
 
 
 def _energies(
@@ -217,7 +205,7 @@ def _energies(
     return total.reshape(len(pieces), prod(dims)).astype(real, order="C"), np.array(pieces, int)
 
 
-def _aligned(shape: tuple[int, ...], real: type) -> np.ndarray:
+def _aligned(size: int, real: type) -> np.ndarray:
     """Return zeros that begin on a line of the cache, where vector loads are fastest."""
-    memory = np.zeros(prod(shape) * np.dtype(real).itemsize + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][: len(memory) - 64].view(real).reshape(shape)
+    memory = np.zeros(size * np.dtype(real).itemsize + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][: len(memory) - 64].view(real)
