@@ -7,6 +7,7 @@ import numpy as np
 from netket.experimental.dynamics import AbstractSolver
 
 from netket_vmcs.ansatz.equations import Equations, Residuals
+from netket_vmcs.numerics.corners import smooth_step
 from netket_vmcs.numerics.steppers import Accuracy, AdaptiveStepper, Outlook, Stepper
 from netket_vmcs.operators.types import Times
 
@@ -17,6 +18,8 @@ STEP_TOL, RESIDUAL_EVERY = 2e-4, 12
 """The defaults of `TDVP`'s arguments of the same names."""
 _STEPS_IN_A_DRIVE, _STEPS_IN_A_PERIOD = 50, 4
 """The fewest steps in a run of a driven model, and in one period of its coefficients."""
+_DRIVE_SHARE = 0.1
+"""A jump or a kink of a drive may cause this share of the error that a step may make."""
 
 
 @dataclass(frozen=True)
@@ -121,11 +124,14 @@ class Evolution:
         if stepper.t <= self.t:
             before = stepper.t
             outlook = self._outlook(stepper, stop, end)
+            limit, by_drive = float(outlook.limit_from(before)), 0.0
             if isinstance(stepper, AdaptiveStepper):
                 stepper.outlook = outlook
-            stepper.advance(float(outlook.limit_from(before)))
+                if self.equations.model.coefficients and not stepper.fits_drive:
+                    limit, by_drive = self._within_smooth_drive(stepper, limit)
+            stepper.advance(limit)
             self.step_error *= np.exp(-self._damping * (stepper.t - before))
-            self.step_error += stepper.last_error
+            self.step_error += stepper.last_error + by_drive
             self.equations.accept(stepper.t, stepper.y)
             self._unchecked += 1
             self.n_steps += 1
@@ -181,6 +187,19 @@ class Evolution:
             soon = stepper.t + 1e-6 * min(stepper.dt, self._max_step)
             limit = min(limit, self._peak_times[np.searchsorted(self._peak_times, soon, "right")])
         return Outlook(limit, self._max_step if stepper.interpolates else model.max_step, stop)
+
+    def _within_smooth_drive(self, stepper: AdaptiveStepper, limit: float) -> tuple[float, float]:
+        """Return a limit that ends the next step at any jump or kink, and the drive's error."""
+        model, accuracy = self.equations.model, stepper.accuracy
+        most = _DRIVE_SHARE * min(accuracy.each, self.equations.max_step_error)
+
+        def allowed(step: float) -> float:
+            return min(most, accuracy.share_of(step) / 2)
+
+        rates = model.rates.sum(axis=1).max(axis=1)[: 1 + len(model.coefficients)]
+        end = min(max(stepper.t + stepper.dt, np.nextafter(stepper.t, limit)), limit)
+        smooth, error = smooth_step(model.factors, rates, stepper.t, end, allowed)
+        return smooth if smooth < end else limit, error
 
     def _new_stepper(self) -> Stepper:
         equations, stepping = self.equations, self.stepping

@@ -28,6 +28,8 @@ _IMPLICIT_GAIN = 8
 """Implicit steps are kept only if they are this many times longer than explicit ones."""
 _WORK_PER_FACTORISATION = 2e-3
 """The least work of a factorisation in an implicit step, with its share of a Jacobian."""
+_MOST_GROWTH = 9.9
+"""A step that grows by more than this factor has met SciPy's bound of 10, and not its tolerance."""
 _HIGHEST_TERM = 1e-3
 """DOP853's interpolant errs by about this share of its last coefficient, or 1/8 of that term."""
 
@@ -132,6 +134,7 @@ class _SciPyStepper:
     """A mixin that turns one of SciPy's solvers with dense output into a `Stepper`."""
 
     interpolates = True
+    fits_drive = False
     last_error = 0.0
     outlook: Outlook | None = None
     """The limits on the steps to come, for a subclass that computes its steps in advance."""
@@ -153,9 +156,13 @@ class _SciPyStepper:
         self.t_bound = limit
         self.status = "running"
         self._between = None
+        before, planned = self.t, self.h_abs
         self.step()
         if self.status == "failed":
             raise NonFiniteError(self.t)
+        # A step that the caller has cut very short is no reason for a short one after it.
+        if self.t == limit and self.h_abs > _MOST_GROWTH * (limit - before):
+            self.h_abs = max(self.h_abs, planned)
 
     def at(self, t: float) -> np.ndarray:
         return self.y if t == self.t else self.along(np.array([t]))[0]
@@ -216,6 +223,7 @@ class Solver(Stepper, Protocol):
 
     accuracy: Accuracy
     outlook: Outlook | None
+    fits_drive: bool
 
 
 ExplicitSolver: TypeAlias = Callable[[Any, float, np.ndarray, float, Accuracy], Solver]
@@ -331,6 +339,16 @@ class AdaptiveStepper:
     @property
     def dt(self) -> float:
         return self._solver.dt
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The tolerances for the steps to come."""
+        return self._solver.accuracy
+
+    @property
+    def fits_drive(self) -> bool:
+        """Whether the next step fits polynomials to a drive, and so sees its jumps and kinks."""
+        return self._solver.fits_drive and self._n_steps != self._wait
 
     def set_tolerance(self, each: float) -> None:
         """Change `Accuracy.each` for the steps to come."""

@@ -70,7 +70,7 @@ class TaylorSteps:
         ode: Supplies the norm of an error, and is charged the work.
     """
 
-    interpolates = True
+    interpolates = fits_drive = True
     outlook: Outlook | None = None
 
     def __init__(
