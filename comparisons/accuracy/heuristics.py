@@ -126,6 +126,9 @@ OFF: dict[str, dict[str, Any]] = {
         "screened": 0.0,
         "still_counts": np.inf,
         "least_weight": 0.0,
+        "steps_forward": 0,
+        "over_feeds": 1.0,
+        "agreeing_steps": 1.0,
         "max_step_error": np.inf,
     },
     "small sets": {
@@ -207,10 +210,10 @@ SCALES = {
         other_error_over_drift""",
     "cumulants": """growth small_set driver_strings strings_per_mean history_states steps_back
         followed_couplings error_over_dropped large_set metric_weight step_share work_per_call
-        work_per_byte listing_calls work_per_string""",
+        work_per_byte listing_calls work_per_string margin""",
     "trajectories": """first_batch first_step bias_limit bias_share repeated samples_per_quarter
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
-        typical_bias typical_samples typical_spread work_per_draw""",
+        typical_bias typical_samples typical_spread work_per_draw work_per_product work_per_move""",
     "mps": """letter_weight first_bond bond_factor cutoff over_change over_earlier_change
         over_watched step_over_root longest_step step_share relaxing_step growing_weight resolved
         work_per_site work_per_product work_per_flop handicap typical_bond bond_per_coupling

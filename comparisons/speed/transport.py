@@ -1,7 +1,6 @@
-"""Chains whose equations close, against free fermions; and how long a quench's band holds."""
+"""Chains whose equations close, against free fermions."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -43,22 +42,6 @@ def neel(n: int, duration: float) -> dict[str, Any]:
     )
 
 
-def quench(side: int, max_seconds: float) -> dict[str, Any]:
-    """The closed Ising model at h = 3.04 from all up, by cumulants, against the exact ket."""
-    problem = (
-        laboratory.square([side] * 2, {"zz": -1}, -3.04, gamma=0)[0],
-        UP,
-        np.linspace(0, 2, 21),
-    )
-    exact = vmcs.solve(*problem, ansatz="exact", **QUIET).expect
-    with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
-        result = vmcs.solve(*problem, ansatz="cumulants", max_seconds=max_seconds, **QUIET)
-    errors = np.abs([result.expect[name] - exact[name][: len(result.times)] for name in exact])
-    bands = np.array([*result.error.values()])
-    found = {"times": result.times, "error": errors.max(axis=0), "band": bands.max(axis=0)}
-    return found | {"until": result.converged_until, "covered": (errors <= bands).mean()}
-
-
 if __name__ == "__main__":
     study = Study("transport", __doc__)
     unit = study.point(qutip_mesolve, shape=(3,) if study.quick else (3, 3), rtol=None)
@@ -73,11 +56,3 @@ if __name__ == "__main__":
         ["sites", "dephasing", *keys],
         [[p["n"], p.get("dephasing", "closed"), *map(p.get, keys)] for p in points if p],
     )
-    if found := study.point(
-        quench, side=3 if study.quick else 4, max_seconds=1 if study.quick else 180
-    ):
-        table(
-            ["t", "error", "band"],
-            [*zip(found["times"], found["error"], found["band"], strict=True)],
-        )
-        print("Within tol until", found["until"], "and covered:", found["covered"])

@@ -239,6 +239,8 @@ class Approximation:
         least_exponent: Later errors are expected to fall at least like this power of 1/work,
             however flat their trend has been so far.
         earlier_weight: The share of the difference from the run before that counts as error.
+        pair_errors: The error of correlations that were not asked for, if the method knows it. The
+            last entries are for the `states`.
         shown_parts: The parts of the error that `RandomSample.own_error` of the states shows anew.
         only_noise_falls: Whether all later approximations differ only in their number of samples.
         joint: What the method knows of the error of a function of several observables.
@@ -254,6 +256,7 @@ class Approximation:
     next_work: float = 2.0
     least_exponent: float = 0.0
     earlier_weight: float = 1.0
+    pair_errors: np.ndarray | None = None
     shown_parts: Sequence[str] = ()
     only_noise_falls: bool = False
     joint: JointErrors | None = None

@@ -1,13 +1,14 @@
 """Compile loops with Numba, and run them side by side."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler import Compiler
 
 from .disk_cache import DiskCache, source_digest
 
@@ -46,14 +47,31 @@ def compiled(function: F) -> F:
 
 def inner(function: F) -> F:
     """Compile `function` for inlining into other compiled functions. Python cannot call it."""
-    return _compile(function, forceinline=True, no_cpython_wrapper=True)
+    return _compile(
+        function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_ForInlining
+    )
+
+
+class _ForInlining(Compiler):
+    """Numba's compiler without LLVM's passes over the module, which the caller runs anyway."""
+
+    def compile_extra(self, function: Callable) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().compile_extra(function)
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Map `function` over `items` in threads. Numba's own would fail in a sweep over devices."""
+    return list(one_by_one(function, items))
+
+
+def one_by_one(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Do the same as `in_threads`, but yield the results in their order as they come."""
     if len(items) == 1 or N_THREADS == 1:
-        return [function(item) for item in items]
-    return list(_pool(os.getpid()).map(function, items))
+        return map(function, items)
+    return _pool(os.getpid()).map(function, items)
 
 
 def side_by_side(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:

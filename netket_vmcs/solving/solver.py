@@ -293,7 +293,7 @@ def _guess(problem: Problem, effort: Effort, budget: Budget) -> Guess | None:
 def _whole_state(problem: Problem, tol: float, max_seconds: float) -> tuple[Ansatz, float]:
     """Solve `problem` by the methods whose states know all moments.
 
-    Return the last state in the laboratory's frame, and its error in a Bloch vector.
+    Return the last state in the laboratory's frame, and its error in a short string.
     """
     methods = [m for m in registry.selected() if m.name not in registry.WITHOUT_LONG_STRINGS]
     methods = [m for m in methods if not isinstance(m, ForEnsembles)]
@@ -303,6 +303,7 @@ def _whole_state(problem: Problem, tol: float, max_seconds: float) -> tuple[Ansa
     times = problem.reported_times
     state = best.states[-1]
     error = noise_factor_of(state) * float(best.error[:, -1].max())
+    error = error if best.pair_errors is None else max(error, float(best.pair_errors[-1]))
     if times is None:
         return state, error
     if strings.frame is not None:

@@ -49,18 +49,20 @@ def states_of_attempt(
     is_truncated = not found.shown_parts and np.any(found.errors.get(TRUNCATION, 0))
     if is_truncated and previous is not None and previous.values.shape == found.values.shape:
         earlier = _in_laboratory(problem, previous.states, times)
-    rows = zip(states, earlier, errors[kept].tolist(), biases[kept].tolist(), strict=True)
+    pairs = np.zeros(len(times)) if found.pair_errors is None else found.pair_errors[-len(times) :]
+    numbers = np.transpose([errors[kept], biases[kept], pairs]).tolist()
     # A check against a protocol takes longer than wrapping a state, so each class has only one.
     examples = {type(state): state for state in states}.values()
     is_random = any(isinstance(state, RandomSample) for state in examples)
     last = found.states[-1] if isinstance(found.states[-1], Incomplete) else None
     wrapped = []
-    for t, (state, before, error, bias) in zip(times.tolist(), rows, strict=True):
+    for t, state, before, own in zip(times.tolist(), states, earlier, numbers, strict=True):
+        error, bias, pair_bias = own
         own_past = past if past is None or reported is None else past.shortened(t - reached[0])
         if last is not None and isinstance(state, Incomplete):
             seconds = LATER_SHARE * effort.max_seconds
             state = state.with_rest(own_past.as_rest(task.tol, seconds) if own_past else last.rest)
-        estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight)
+        estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight, pair_bias)
         error *= noise_factor_of(state) if is_random else 1
         core = _core(problem, state, effort.seed, error, estimate, own_past)
         wrapped.append(VMCSState.from_core(core, problem.model.clock(t)))

@@ -28,12 +28,14 @@ class StateEstimate:
         earlier: The same state from the run before, if the ansatz is truncated.
         weight: The share of the difference from `earlier` that counts for one or two sites. For
             more it counts in full, since the call has not judged those.
+        pair_bias: The least error of a string on several sites, if that is above the `bias`.
     """
 
     bias: float = 0.0
     tol: float = np.inf
     earlier: Ansatz | None = None
     weight: float = 1.0
+    pair_bias: float = 0.0
 
     def deviation(
         self, state: Ansatz, measure: Measure, value: np.ndarray, n_sites: int
@@ -50,8 +52,12 @@ class StateEstimate:
             return error
         return error + (self.weight if n_sites <= 2 else 1) * np.abs(value - measure(self.earlier))
 
-    def error(self, state: Ansatz, deviation: np.ndarray, size: float = 1.0) -> np.ndarray:
+    def error(
+        self, state: Ansatz, deviation: np.ndarray, n_sites: int, size: float = 1.0
+    ) -> np.ndarray:
         """Return the whole error of a measurement that is `size` times as large as one string."""
+        if n_sites > 1:
+            deviation = np.maximum(deviation, size * self.pair_bias)
         if self.earlier is not None:
             return np.maximum(deviation, size * self.bias)
         unseen = state.unseen_error if isinstance(state, RandomSample) else 0.0
@@ -63,7 +69,7 @@ class StateEstimate:
 
     def bias_as_start(self, state: Ansatz, couplings: sparse.csr_array | None) -> float:
         """Return the `bias` of the strings that a later model can soon turn into a mean."""
-        worst = self.bias
+        worst = max(self.bias, self.pair_bias)
         if self.earlier is None or couplings is None:
             return worst
         for sites in _clusters(state, couplings):

@@ -86,7 +86,7 @@ class Measurements:
                 deviation = np.maximum(deviation, unphysical)
         if isinstance(core.ansatz, Incomplete) and core.ansatz.rest.found:
             deviation = np.maximum(deviation, core.completed().error)
-        return core.estimate.error(core.ansatz, deviation)[()]
+        return core.estimate.error(core.ansatz, deviation, core.hilbert.size)[()]
 
     def _checked(
         self, what: str, measure: Measure, n_sites: int, size: float = 1.0,
@@ -108,7 +108,7 @@ class Measurements:
         if estimate.tol == np.inf or not np.size(value):
             return value
         deviation = norm(estimate.deviation(ansatz, measure, value, n_sites))
-        error = max(float(estimate.error(ansatz, deviation, size)), least)
+        error = max(float(estimate.error(ansatz, deviation, n_sites, size)), least)
         if estimate.is_worth_a_warning(error, size):
             warnings.warn(
                 f"The estimated error of {what} is {error:.1e}, though the state was solved for "
@@ -349,8 +349,10 @@ class Measurements:
             length = np.linalg.norm(total) / n_halves
             root = len(ansatz.dims) ** 0.5
             of_total = estimate.deviation(ansatz, _total_spin, total, 1).max() / n_halves
-            of_length = float(estimate.error(ansatz, of_total))
-            least = (estimate.bias * root / length + 2 * value * of_length) / length
+            of_length = float(estimate.error(ansatz, of_total, 1))
+            least = (
+                max(estimate.bias, estimate.pair_bias) * root / length + 2 * value * of_length
+            ) / length
             self._checked("ξ²", _squeezing, 2, root * max(value, 1), least=least / 2, value=value)
         return max(float(value), 0.0)
 

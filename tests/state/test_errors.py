@@ -100,7 +100,7 @@ def test_a_closure_is_saved_without_solving_and_completed_after_loading(tmp_path
     solver = Past.solver
     monkeypatch.setattr(Past, "solver", lambda *given: solved.append(1) or solver(*given))
     obs, start = {"z": sigmaz(hilbert, 0)}, [[0, 0, 1]] + [[0, 0, -1]] * 29
-    result = vmcs.solve(lind, start, [0, 0.1], obs, ansatz="closure", **QUIET)
+    result = vmcs.solve(lind, start, [0, 0.1], obs, tol=1e-4, ansatz="closure", **QUIET)
     result.state.save(tmp_path / "state")
     state = vmcs.VMCSState.load(tmp_path / "state")
     assert state.expect(obs["z"]).mean == pytest.approx(result.expect["z"][1]) and not solved

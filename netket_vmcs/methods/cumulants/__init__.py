@@ -3,7 +3,8 @@
 | To read about | Open |
 |---|---|
 | what `solve` and the drivers call | `method.py` |
-| the sequence of sets, and the error estimate | `levels.py` |
+| the sequence of sets | `levels.py` |
+| the error estimate | `truncation.py`, `selection/forward.py` |
 | the state | `ansatz.py`, `strings/` |
 | the equations of motion | `equations.py`, `hierarchy/products.py` |
 | the choice of the strings | `selection/selection.py`, `hierarchy/dropped_strings.py` |

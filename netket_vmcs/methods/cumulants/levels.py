@@ -1,9 +1,4 @@
-"""Run a task with ever larger sets of strings, each chosen from the run before.
-
-The error of a set is estimated in two ways. `Selection` finds the effect of the strings just
-outside the set. The run is also compared with those of earlier sets, and a difference counts less
-the more the effect of the dropped strings has fallen since.
-"""
+"""Run a task with ever larger sets of strings, each chosen from the run before."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,6 +14,8 @@ from netket_vmcs.dynamics.relaxation import MAX_WINDOWS, NewtonRelaxation
 from netket_vmcs.errors import DivergenceError, NonFiniteError
 from netket_vmcs.methods.integration import Run
 from netket_vmcs.methods.interface import (
+    TIME_STEPS,
+    TRUNCATION,
     Approximation,
     Approximations,
     Caveat,
@@ -29,16 +26,17 @@ from netket_vmcs.methods.interface import (
 from netket_vmcs.methods.runs import Runs
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, host_bytes
-from netket_vmcs.operators.model import Model, coupling_distances
 
 from .ansatz import Cumulants
 from .equations import CumulantEquations
+from .hierarchy.products import Screen
 from .history import History
 from .selection.requests import Requests
 from .selection.selection import Selection, first_set, next_size
-from .starts import Kicked, initial_cumulants
+from .starts import initial_cumulants
 from .strings.keys import MAX_LENGTH
 from .strings.sets import StringSet
+from .truncation import Truncation
 from .tuning import TUNING
 
 _BYTES_PER_STRING, _BYTES_PER_VALUE = 600, 850
@@ -95,7 +93,7 @@ class SetRefinement:
         self._limit = f"`max_parameters` (now {task.max_parameters})"
         self._requests = Requests(self._start.strings.lattice, task.observables)
         self._sets: list[StringSet] = []
-        self._effects: list[np.ndarray] = []
+        self._dropped = Truncation(task, self._origin)
         self._first_sets = self._choose_first_sets()
         self._sets_wanted = 3
         total_error = np.inf if task.times is None else task.tol / 3
@@ -132,17 +130,16 @@ class SetRefinement:
                 continue
             # The states before a divergence still show which strings the set lacked.
             selection = selection or self._select(equations, self._room(equations))
-            if len(selection.strings) == len(strings):
+            larger, screen = self._next_set(selection)
+            if len(larger) == len(strings):
                 is_capped = selection.lacks_long_strings and self._room(equations)
                 raise LimitReached(
                     _LONGEST if is_capped else self._limit, can_be_raised=not is_capped
                 )
             table = equations.hierarchy.table
-            start = self._start.on(selection.strings)
-            del equations  # Free its lists of products before the next are built.
-            equations = CumulantEquations(
-                task.model, start, table, selection.screen, self.runs.check_budget
-            )
+            del equations, selection  # Free the lists of products before the next are built.
+            start = self._start.on(larger)
+            equations = CumulantEquations(task.model, start, table, screen, self.runs.check_budget)
 
     def repeating(self, fixed: FixedSets) -> Approximations:
         """Run the given sets in place of growing any, and yield the approximation of the last."""
@@ -172,9 +169,15 @@ class SetRefinement:
     ) -> tuple[Approximation, Selection]:
         """Estimate the error of a run, and choose the strings for the next."""
         selection = self._select(equations, self._room(equations))
-        left_out, weights = self._left_out(run, equations, selection)
-        found = self.runs.approximation(run, settings, left_out, weights)
         end = cast(Cumulants, run.states[-1])
+        left_out, of_observables, of_pairs, weights = self._dropped.of(run, equations, selection)
+        self._sets.append(end.strings)
+        found = self.runs.approximation(run, settings, left_out, weights)
+        found = replace(found.with_error(TRUNCATION, of_observables), pair_errors=of_pairs)
+        if self.task.is_dynamics:
+            observables = self.task.observables
+            sizes = np.minimum(TUNING.agreeing_steps * observables.sizes, observables.bounds)
+            found = found.with_error(TIME_STEPS, np.outer(sizes, run.step_error))
         # A small set cannot reach the distances at which order shows.
         is_small = len(end.strings) <= TUNING.large_set and self.task.model.order is not None
         if left_out.any() and (is_small or len(self._sets) < self._sets_wanted):
@@ -185,47 +188,16 @@ class SetRefinement:
         """Return the values of a run for whose error estimate there was no time."""
         return self.runs.approximation(run, settings, np.full(len(run.drift), np.inf))
 
-    def _left_out(
-        self, run: Run, equations: CumulantEquations, selection: Selection
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Record the run's set, and return two arguments of `Runs.approximation`.
-
-        They are the truncation error (T,), and the weights (T,) of the differences from up to three
-        earlier sets, of which the latest comes first.
-        """
-        end = cast(Cumulants, run.states[-1])
-        times = self.task.times
-        is_cycle = self.task.period is not None
-        effect = selection.error_at(None if times is None else times[: len(run.drift)], is_cycle)
-        is_steady = times is None or is_cycle
-        if is_steady and equations.may_conserve:
-            # A leak from a conserved quantity lasts, and looks too small from a few states.
-            effect *= TUNING.leak_factor
-        if isinstance(self._origin, Kicked):
-            effect = np.maximum(effect, self._origin.lost)
-        falls = [effect / np.maximum(each[: len(effect)], 1e-300) for each in self._effects[:3]]
-        weights = [np.minimum(1, TUNING.still_counts * fall) for fall in falls]
-        # Products also feed strings farther out, so the last set counts until the effect vanishes.
-        if falls:
-            weights[0] = np.maximum(weights[0], TUNING.least_weight * (falls[0] > 1e-6))
-        self._effects.insert(0, effect)
-        self._sets.append(end.strings)
-        if not effect.any():
-            return effect, weights
-        if len(self._sets) == 1:
-            return effect + np.inf, weights
-        # Rare switches between coexisting branches decide their weights, and all sets miss those.
-        has_branches = is_steady and self.task.model.order is not None
-        far = _far_cumulant(end, self.task.model) if has_branches else 0.0
-        return np.maximum(TUNING.error_over_dropped * effect, far), weights
-
     def _select(self, equations: CumulantEquations, count: int) -> Selection:
         """Choose `count` more strings, from the run of `equations`."""
         self.budget.charge(TUNING.work_per_string * equations.start.values.size)
         only_the_end = self.task.times is None
-        return Selection(
-            equations, self._requests, only_the_end, count, self.runs.check_budget, self._origin
-        )
+        given = (equations, self._requests, only_the_end, count, self.runs.check_budget)
+        return Selection(*given, self._origin, follows_errors=self.task.is_dynamics)
+
+    def _next_set(self, selection: Selection) -> tuple[StringSet, Screen | None]:
+        """Return the set for the next run, and the filter for its products."""
+        return selection.next_set()
 
     def _room(self, equations: CumulantEquations) -> int:
         """Return how many more strings the next set may have, within the limits and the memory."""
@@ -236,12 +208,3 @@ class SetRefinement:
         if affordable < min(self._max_strings, 3 * size):
             self._max_strings, self._limit = affordable, "the memory"
         return (next_size(size, self._max_strings) or size) - size
-
-
-def _far_cumulant(state: Cumulants, model: Model) -> float:
-    """Return the largest cumulant of two coupled sites that are as far apart as can be."""
-    first = int((np.diff(model.couplings.indptr) > 0).argmax())
-    distances = coupling_distances(model.couplings, first)
-    farthest = np.where(distances < np.inf, distances, -1).argmax()
-    moments = state.pair_moments(np.array([[first, farthest]]))[0]
-    return float(np.abs(moments - np.outer(moments[:, 0], moments[0])).max())

@@ -136,10 +136,11 @@ class CumulantMethod:
                 diverges = False
             except NonFiniteError:
                 diverges = True  # The states up to there still show which strings are missing.
-            chosen = Selection(tried, requests, trial.only_the_end, size - len(strings))
-            if len(chosen.strings) == len(strings):
+            selection = Selection(tried, requests, trial.only_the_end, size - len(strings))
+            larger, _ = selection.next_set()
+            if len(larger) == len(strings):
                 break
-            strings = chosen.strings
+            strings = larger
             table = tried.hierarchy.table
         if strings is start.strings:
             return equations, False

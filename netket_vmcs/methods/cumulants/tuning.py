@@ -51,9 +51,15 @@ class CumulantTuning:
     followed_couplings: int = 5
     """With long-range couplings, about this many are followed from each site of a string."""
 
-    # The error estimate: `accuracy/heuristics.py`.
+    # The error estimate: `accuracy/heuristics.py` and `accuracy/bands.py`.
     error_over_dropped: float = 0.2
     """The error in a mean is about this share of the estimated effect of the dropped strings."""
+    margin: float = 3.0
+    """An error that has been followed forwards in time counts this many times."""
+    over_feeds: float = 2.0
+    """The signed feeds count this many times, since they leave out products of cumulants."""
+    steps_forward: int = 100
+    """It is followed for up to this many steps, and later times are judged without it."""
     still_counts: float = 4.0
     """An earlier set counts in full until the dropped strings' effect has fallen by this factor."""
     least_weight: float = 0.05
@@ -68,6 +74,8 @@ class CumulantTuning:
     # The time steps: `accuracy/heuristics.py`.
     step_share: float = 0.05
     """One step may err by this share of `tol`."""
+    agreeing_steps: float = 2.0
+    """The steps' errors in a sum have one sign, so their band is widened by up to this factor."""
     max_step_error: float = 3e-5
     """No step may err by more than this, since its error would swamp the small cumulants."""
 

@@ -71,9 +71,13 @@ def test_half_of_the_lists_give_all_equations_for_any_cumulants(seed, size, symm
     for call in (
         lambda h: h.velocity(packed, values),
         lambda h: h.jacobian(packed, values).toarray(),
+        lambda h: h.apply_linear(coefficients.astype(np.float32), probes.astype(np.float32)),
         lambda h: h.apply_transpose(coefficients.astype(np.float32), probes.astype(np.float32)),
     ):
         np.testing.assert_allclose(call(half), call(whole), atol=1e-5)
+    single = coefficients.astype(np.float32), probes.astype(np.float32)
+    forwards, backwards = whole.apply_linear(*single), whole.apply_transpose(*single)
+    np.testing.assert_allclose(probes.T @ forwards, backwards.T @ probes, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")

@@ -35,6 +35,27 @@ def multiply(
 
 
 @compiled
+def multiply_linear(
+    first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
+    probes: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Write to `out` the sums of a list's one-factor products, for each of four `probes`."""
+    start = 0
+    for row in range(len(ends)):
+        part = stream[start : ends[row, 0]]
+        a = b = c = d = np.float32(0)
+        for k in range(len(part) // 2):
+            coefficient, source = coefficients[part[2 * k]], part[2 * k + 1]
+            a += coefficient * probes[source, 0]
+            b += coefficient * probes[source, 1]
+            c += coefficient * probes[source, 2]
+            d += coefficient * probes[source, 3]
+        start = ends[row, -1]
+        out[first + row, 0], out[first + row, 1] = a, b
+        out[first + row, 2], out[first + row, 3] = c, d
+
+
+@compiled
 def pull_back_linear(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     probes: np.ndarray, out: np.ndarray,

@@ -12,7 +12,7 @@ from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.numerics.compiling import N_THREADS, in_threads
 from netket_vmcs.numerics.memory import RUNTIME_BYTES, require_bytes
 
-from .evaluation import multiply, pull_back_linear, pull_back_products
+from .evaluation import multiply, multiply_linear, pull_back_linear, pull_back_products
 from .products import Scratch, Screen, list_products, partitions
 from .table import Table
 
@@ -149,6 +149,13 @@ class Hierarchy:
                 entries = (coefficients[products[:, 0]] * others, (rows, products[:, k]))
                 total += sparse.csr_array(entries, total.shape)
         return total[:, :-1]
+
+    def apply_linear(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        """Apply the equations' linear part to `probes` (n, 4)."""
+        factors = np.concatenate([probes, np.zeros_like(probes[:1])])
+        out = np.empty((self._n_rows, probes.shape[1]), probes.dtype)
+        in_threads(lambda part: multiply_linear(*part, coefficients, factors, out), self._parts)
+        return out
 
     def apply_transpose(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """Apply the transpose of the equations' linear part to `probes` (n, 4)."""

@@ -74,6 +74,11 @@ class HalfHierarchy(Hierarchy):
             of_image = super().velocity(packed, image)
         return self._to_own @ own + self._to_image @ of_image
 
+    def apply_linear(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
+        own = super().apply_linear(coefficients, probes)
+        of_image = super().apply_linear(coefficients, self._rotation @ probes)
+        return self._to_own @ own + self._to_image @ of_image
+
     def apply_transpose(self, coefficients: np.ndarray, probes: np.ndarray) -> np.ndarray:
         own = super().apply_transpose(coefficients, self._to_own.T @ probes)
         of_image = super().apply_transpose(coefficients, self._to_image.T @ probes)

@@ -13,6 +13,7 @@ from netket_vmcs.ansatz.base import Plain
 from netket_vmcs.methods.cumulants.ansatz import Cumulants
 from netket_vmcs.methods.cumulants.equations import CumulantEquations
 from netket_vmcs.methods.cumulants.hierarchy.dropped_strings import DroppedStrings, survey_dropped
+from netket_vmcs.methods.cumulants.hierarchy.products import Screen
 from netket_vmcs.methods.cumulants.levels import TOO_FEW_RUNS, SetRefinement
 from netket_vmcs.methods.cumulants.selection.selection import Selection, fading_rates
 from netket_vmcs.methods.cumulants.strings.keys import LETTER, LETTER_BITS
@@ -76,6 +77,7 @@ class ModeRefinement(SetRefinement):
 
     def __init__(self, task: Task, budget: Budget, count: int, only_rates: bool) -> None:
         super().__init__(task, budget)
+        self._larger: StringSet | None = None
         self._count, self._only_rates = count, only_rates
         self._sectors = Sectors(task.model, task.group)
         self._rates = np.full(len(self._sectors), -np.inf)
@@ -110,12 +112,12 @@ class ModeRefinement(SetRefinement):
         self._search = self._search._replace(uncertainty=speed)
         modes, rounding = self._conditioned(linear, modes, lefts)
         wide = np.inf if is_exact else self._rate_of_wide_modes(end.strings)
-        chosen = selection.strings
+        chosen, _ = selection.next_set()
         size = len(end.strings) + room
-        selection.strings = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
-        selection.screen = None
+        self._larger = chosen.completed(size) or chosen.including(codes[: size - len(chosen)])
 
-        left_out = self._left_out(run, equations, selection)[0]
+        left_out = self._dropped.of(run, equations, selection).of_strings
+        self._sets.append(end.strings)
         if shifts.any() and len(self._sets) == 1:
             left_out += np.inf
         steady = self.runs.approximation(run, settings, left_out)
@@ -125,7 +127,7 @@ class ModeRefinement(SetRefinement):
         in_means = (steady.error / self.task.observables.sizes[:, None]).max()
         unsearched = -values[0, -1].real - rounding - wide
         if unsearched > 0 and every is not None and (len(every) <= 4 * size or not len(codes)):
-            selection.strings = every
+            self._larger = every
         truncation = self._truncation(spectrum, shifts[: self._count])
         errors = {
             TRUNCATION: max(truncation, rounding, unsearched),
@@ -144,6 +146,11 @@ class ModeRefinement(SetRefinement):
         if (shifts.any() and model.order is not None) or (is_absorbed and not is_exact):
             found = found.with_caveat(_WITHIN_A_BRANCH).with_error(TRUNCATION, -spectrum[0].real)
         return found, selection
+
+    def _next_set(self, selection: Selection) -> tuple[StringSet, Screen | None]:
+        """Return the set that `_judge` has chosen for the modes, unless the run has diverged."""
+        larger, self._larger = self._larger, None
+        return selection.next_set() if larger is None else (larger, None)
 
     def _unjudged(self, run: Run, settings: Mapping[str, Plain]) -> Approximation:
         """Return the slowest damping of a site in place of the gap, with an unknown error."""

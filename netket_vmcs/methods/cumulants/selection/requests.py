@@ -13,6 +13,7 @@ class Requests:
     """The strings that the observables are made of, and their parts, each with a weight."""
 
     def __init__(self, lattice: Lattice, observables: Observables) -> None:
+        self.observables = observables
         scaled = abs(observables.matrix) / np.maximum(observables.sizes, 1e-300)[:, None]
         scaled *= observables.emphasis
         largest = scaled.max(axis=0).toarray().ravel() if scaled.size else np.zeros(0)
@@ -33,9 +34,8 @@ class Requests:
 
     def weights(self, codes: np.ndarray) -> np.ndarray:
         """Return each string's weight. A mean has at least 1, and a pair `TUNING.pair_weight`."""
-        lengths = np.count_nonzero(codes, axis=1)
-        weights = np.select([lengths == 1, lengths == 2], [1, TUNING.pair_weight])
-        asked = np.flatnonzero(lengths <= self._strings.lengths.max(initial=0))
+        weights = np.select([codes[:, 1] == 0, codes[:, 2] == 0], [1, TUNING.pair_weight])
+        asked = self._strings.as_short(codes)
         weights[asked] = np.maximum(weights[asked], self._weights[self._strings.find(codes[asked])])
         return weights.astype(np.float32)
 

@@ -5,9 +5,12 @@ entries M[P, Q], and a change in P matters by its sensitivity λ_P. The squared 
 Σ (λ_P M[P, Q] κ_Q)² rank the strings, and the root of their sum estimates the error if they have
 random signs. But what P feeds into Q and gets back has one sign for all Q, like a decay into many
 channels. That part is therefore also summed with its signs, and the larger of the two counts.
+This judges a run as a whole. `forward` finds from the same survey what has happened by each time.
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,27 +29,73 @@ from netket_vmcs.methods.cumulants.tuning import TUNING
 from netket_vmcs.methods.estimate import neighbour_factor
 from netket_vmcs.operators.model import Model
 
+from .forward import Deviations, Sources, interpolated
 from .requests import Requests
-from .sensitivity import Stretches, sensitivity
+from .sensitivity import Stretches, longest_step, sensitivity
 
 
 class _Candidates(NamedTuple):
-    """The dropped strings of one part that matter most, and the effect of the whole part.
+    """The dropped strings that matter most.
 
     Attributes:
         scores: The squared effect of each of the strings `codes`.
         sizes: The `Screen.size` of each string, which is the largest value that it would reach.
         worths: The `Screen.worth` of each string, which is the effect of a unit rate of change.
-        all_effects: The summed squared effects of all strings of the part, (terms × states,).
-        signed_effects: Their effects summed with signs, (terms × states, 4).
     """
 
     codes: np.ndarray
     scores: np.ndarray
     sizes: np.ndarray
     worths: np.ndarray
-    all_effects: np.ndarray
-    signed_effects: np.ndarray
+
+    def taken(self, rows: np.ndarray) -> "_Candidates":
+        """Return the strings in these `rows`."""
+        return _Candidates(*(column[rows] for column in self))
+
+
+class _Shortlist:
+    """The `count` best of the candidates that have been added.
+
+    Attributes:
+        least_score: No string with a lower score can be among them any more.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._parts: list[_Candidates] = []
+        self.least_score = 0.0
+
+    def add(self, candidates: _Candidates) -> None:
+        """Add more, and discard the worst if there are many."""
+        parts = self._parts
+        parts.append(candidates)
+        if sum(len(part.scores) for part in parts) > 1.5 * self._count:
+            scores = np.concatenate([part.scores for part in parts])
+            self.least_score = np.partition(scores, -self._count)[-self._count]
+            for k, part in enumerate(parts):
+                parts[k] = part.taken(part.scores >= self.least_score)
+
+    def pop(self) -> _Candidates:
+        """Return them by decreasing score, and empty the list."""
+        joined = _Candidates(*map(np.concatenate, zip(*self._parts, strict=True)))
+        self._parts.clear()
+        return joined.taken(np.argsort(-joined.scores, kind="stable")[: self._count])
+
+
+class _Part(NamedTuple):
+    """What is kept of one part of the dropped strings.
+
+    Attributes:
+        effects: The summed squared effects of all its strings, (terms × states,).
+        self_energy: `DroppedStrings.self_energy`, for the strings of the set in these `rows`.
+        sources: The result of `Sources.of_part`, if the errors are followed in time.
+    """
+
+    candidates: _Candidates
+    effects: np.ndarray
+    rows: np.ndarray
+    self_energy: np.ndarray
+    sources: tuple[np.ndarray, np.ndarray] | None
 
 
 def first_set(strings: StringSet, model: Model, limit: float) -> StringSet:
@@ -74,25 +123,32 @@ class Selection:
     """The next set of strings and the truncation error, both found from one run.
 
     Attributes:
-        strings: The run's set, with up to `count` more strings.
-        screen: The filter for the negligible products of that set, in a run like this one.
         lacks_long_strings: Whether some dropped strings that matter are too long for any set.
     """
 
     def __init__(
         self, equations: CumulantEquations, requests: Requests, only_the_end: bool, count: int,
         check_time: Callable[[], None] = lambda: None, origin: Cumulants | None = None,
+        follows_errors: bool = False,
     ) -> None:  # fmt: skip
-        """Choose the strings. `origin` is the run's full start, if the set lacks part of it."""
+        """Survey the strings outside the set.
+
+        Args:
+            origin: The run's full start, if the set lacks part of it.
+            follows_errors: Whether to prepare the `deviations_at` each time.
+        """
         start, model = equations.start, equations.model
         self._times = np.array(equations.history.times)
-        self.strings = start.strings
+        self._hierarchy = equations.hierarchy
+        self._strings = start.strings
         self._lost = np.zeros(max(len(self._times) - 1, 0))
-        self.screen: Screen | None = None
         self.lacks_long_strings = False
         self._requests, self._count, self._check_time = requests, count, check_time
         self._forgetting = float(model.damping.min())
         self._origin = origin
+        # A string of the `origin` can be a candidate twice.
+        self._shortlist = _Shortlist(count * (1 if origin is None else 2))
+        self._deviations: Deviations | None = None
         if len(self._lost) and not start.strings.is_complete:
             rates = fading_rates(model, start.strings.lattice)
             self._fading = Fading(rates, np.float32(1 / np.ptp(self._times)))
@@ -100,7 +156,33 @@ class Selection:
             self._forgets_all = only_the_end and not equations.may_conserve
             self._shares = start.weights[:, None].astype(np.float32) ** 2
             self._alike = neighbour_factor(model) ** 2
-            self._choose(equations)
+            self._survey(equations, follows_errors)
+
+    def next_set(self) -> tuple[StringSet, Screen | None]:
+        """Return the run's set with up to `count` more strings. This can be called only once.
+
+        The second result filters the negligible products of that set, in a run like this one.
+        """
+        strings, count = self._strings, self._count
+        if not self._lost.any():
+            return strings, None
+        candidates = self._shortlist.pop()
+        if self._origin is not None:
+            candidates = candidates.taken(strings.lattice.first_of_each(candidates.codes))
+        missing = self._requests.missing_from(strings)
+        asked, _ = self._hierarchy.admit(missing, int(TUNING.requested_share * count))
+        is_full = len(candidates.codes) >= count - len(asked) > 0
+        new, best = self._hierarchy.admit(candidates.codes[:count], count - len(asked))
+        complete = strings.completed(len(strings) + count)
+        larger = complete or strings.including(np.concatenate([asked, new]))
+        if complete or not (is_full and len(new)):
+            return larger, None
+        worth, size = np.ones((2, len(larger)))
+        rows = larger.find(np.concatenate([strings.codes, new]))
+        worth[rows] = np.append(self._of_the_set.worth, candidates.worths[best])
+        size[rows] = np.append(self._of_the_set.size, candidates.sizes[best])
+        cutoff = TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
+        return larger, Screen(worth, self._of_the_set.entry_size, size, cutoff)
 
     def error_at(self, times: np.ndarray | None, is_cycle: bool) -> np.ndarray:
         """Return the dropped strings' effect on a mean, up to a factor, at `times` or the end."""
@@ -113,9 +195,22 @@ class Selection:
             return np.full(len(times), np.sqrt(max(gathered)))
         return np.sqrt(gathered)[np.searchsorted(self._times, times).clip(max=len(self._lost))]
 
-    def _choose(self, equations: CumulantEquations) -> None:
-        """Rank the dropped strings and add the best. Arrays have axes for K terms and S states."""
-        strings, count = self.strings, self._count
+    def deviations_at(self, times: np.ndarray) -> Deviations | None:
+        """Return the errors at `times`, if they have been followed."""
+        if self._deviations is None:
+            return None
+        # A run that starts from an `origin` may lack part of it from the first time on.
+        firsts = (
+            x[..., :1] if self._origin else np.zeros_like(x[..., :1]) for x in self._deviations
+        )
+        known = (
+            np.concatenate(pair, axis=-1) for pair in zip(firsts, self._deviations, strict=True)
+        )
+        return Deviations(*(interpolated(errors, self._times, times) for errors in known))
+
+    def _survey(self, equations: CumulantEquations, follows_errors: bool) -> None:
+        """Find the effects of the dropped strings. Arrays have axes for K terms and S states."""
+        strings = self._strings
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         indices = range(1, len(self._times))
         coefficients = np.stack(
@@ -128,77 +223,72 @@ class Selection:
         weights = self._requests.weights(strings.codes)
         memory = strings.lengths.astype(np.float32) * self._fading.lifetimes(strings.codes)
         backwards = (stretches, weights, memory, self._check_time)
-        found = (sensitivity(hierarchy, c, *backwards) for c in coefficients)
-        felt, signed = map(np.array, zip(*found, strict=True))
-        signed *= (states * (strings.lengths > 1))[..., None]
-        self._effect_of_decay = signed.reshape(-1, *signed.shape[2:])
+        steps = [longest_step(hierarchy, own) for own in coefficients]
+        pairs = zip(coefficients, steps, strict=True)
+        found = (sensitivity(hierarchy, own, step, *backwards) for own, step in pairs)
+        felt, effect_of_decay = map(np.array, zip(*found, strict=True))
+        effect_of_decay *= (states * (strings.lengths > 1))[..., None]
         felt *= self._shares[..., None]
         entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
         sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
+        self._of_the_set = Screen(worths, entry_size, sizes, 0.0)
         reach = Reach.of(strings, hierarchy.table, entry_size, sizes, worths)
+        followed = (equations.start, self._requests, self._times, coefficients, states)
+        sources = Sources(*followed) if follows_errors else None
+        digest = partial(self._digest, sources)
+        arrays = (coefficients, states, felt)
         parts = survey_dropped(
-            strings,
-            hierarchy.table,
-            coefficients,
-            states,
-            felt,
-            self._best_of,
-            reach=reach,
-            fading=self._fading,
+            strings, hierarchy.table, *arrays, digest, reach=reach, fading=self._fading
         )
         if self._origin is not None:
-            # A requested string of the initial state counts even if no term links it to the set.
-            codes = self._requests.among(self._origin.strings)
-            codes = codes[strings.find(codes) < 0]
-            nothing = np.zeros((len(codes), felt[..., 0].size), np.float32)
-            fits = np.ones(len(codes), bool)
-            no_return = np.zeros_like(felt).reshape(-1, len(strings))
-            unlinked = DroppedStrings(codes, fits, fits, nothing, nothing, nothing, no_return.T)
-            parts.append(self._best_of(unlinked))
-        del self._effect_of_decay
-        candidates = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
-        self._lost += candidates.all_effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
+            parts = chain(parts, [self._digest(None, self._unlinked(self._origin))])
+        returned = np.zeros((len(strings), felt[..., 0].size), np.float32)
+        for part in parts:
+            self._lost += part.effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
+            returned[part.rows] += part.self_energy
+            if sources and part.sources:
+                sources.add(*part.sources)
+            self._shortlist.add(part.candidates)
+        self_energy = returned.T.reshape(felt.shape)
+        summed = (self_energy[:, :, None] @ effect_of_decay)[:, :, 0]
+        del felt, effect_of_decay, arrays
+        surveyed = self._lost.sum()
         self._lost += self._alike * hierarchy.dropped / len(self._lost)
-        summed = candidates.signed_effects.reshape(len(parts), *signed.shape[:2], -1).sum(axis=0)
+        if sources:
+            # The links and the products that were passed over are taken to act like the others.
+            seen = reach.share * max(surveyed / (self._lost.sum() or 1), 0.1)
+            errors = sources.deviations(hierarchy, min(steps), self_energy, self._check_time)
+            self._deviations = Deviations(*(x * (self._alike**0.5 / seen) ** 0.5 for x in errors))
         # For many weak links the signed sum is no overestimate, and so it comes to count in full.
         weight = min(self._alike, TUNING.error_over_dropped**-2) * self._shares[:, 0]
         self._lost = np.maximum(self._lost, weight @ (summed**2).sum(axis=2))
         self._lost /= len(strings.lattice.group.first)
-        if not self._lost.any():
-            return
 
-        missing = self._requests.missing_from(strings)
-        best = np.argsort(-candidates.scores, kind="stable")
-        asked, _ = hierarchy.admit(missing, int(TUNING.requested_share * count))
-        if self._origin is not None:
-            best = best[strings.lattice.first_of_each(candidates.codes[best])]
-        is_full = len(best) >= count - len(asked) > 0
-        new, rows = hierarchy.admit(candidates.codes[best[:count]], count - len(asked))
-        best = best[rows]
-        complete = strings.completed(len(strings) + count)
-        self.strings = complete or strings.including(np.concatenate([asked, new]))
-        if is_full and len(new) and not complete:
-            worth, size = np.ones((2, len(self.strings)))
-            rows = self.strings.find(np.concatenate([strings.codes, new]))
-            worth[rows] = np.append(worths, candidates.worths[best])
-            size[rows] = np.append(sizes, candidates.sizes[best])
-            cutoff = TUNING.screened * float(candidates.scores[best[-1]]) ** 0.5
-            self.screen = Screen(worth, entry_size, size, cutoff)
+    def _unlinked(self, origin: Cumulants) -> DroppedStrings:
+        """Return the requested strings of the start, which count even without a link to the set."""
+        codes = self._requests.among(origin.strings)
+        codes = codes[self._strings.find(codes) < 0]
+        nothing = np.zeros((len(codes), self._shares.size * len(self._lost)), np.float32)
+        fits = np.ones(len(codes), bool)
+        no_links = (np.zeros(0, int), nothing[:0], np.zeros((0, 3), np.int32))
+        return DroppedStrings(codes, fits, fits, nothing, nothing, nothing, *no_links)
 
-    def _best_of(self, dropped: DroppedStrings) -> _Candidates:
+    def _digest(self, sources: Sources | None, dropped: DroppedStrings) -> _Part:
         """Score one part of the dropped strings, and keep the `count` with the largest effects."""
         self._check_time()
         lifetimes = self._fading.lifetimes(dropped.codes)
         sizes = (dropped.feed**2 + dropped.echo) * lifetimes[:, None] ** 2
+        first = np.zeros((len(lifetimes), len(self._shares)), np.float32)
         if self._origin is not None:
             rows = np.where(dropped.fits, self._origin.strings.find(dropped.codes), -1)
-            first = (self._origin.values[:, rows] * (rows >= 0)).T ** 2
+            first[:] = (self._origin.values[:, rows] * (rows >= 0)).T
             left = np.exp(-2 * (self._times[:-1] - self._times[0]) / lifetimes[:, None])
-            sizes += (first[:, :, None] * left[:, None]).reshape(sizes.shape)
-        direct = np.outer(self._requests.weights(dropped.codes) ** 2, self._shares * self._asked)
-        effects = (dropped.felt + direct) * sizes
-        scores = effects.sum(axis=1)
-        best = np.flatnonzero(dropped.fits & (scores > 0))
+            sizes += (first[:, :, None] ** 2 * left[:, None]).reshape(sizes.shape)
+        weights = self._requests.weights(dropped.codes)
+        effects, asked = dropped.felt * sizes, np.flatnonzero(weights)
+        effects[asked] += np.outer(weights[asked] ** 2, self._shares * self._asked) * sizes[asked]
+        scores = np.einsum("qs->q", effects)
+        best = np.flatnonzero(dropped.fits & (scores > 0) & (scores >= self._shortlist.least_score))
         self.lacks_long_strings |= bool(scores[~dropped.fits].any())
         if len(best) > self._count:
             best = best[np.argpartition(-scores[best], self._count)[: self._count]]
@@ -209,8 +299,10 @@ class Selection:
         # A string that is too long for any set shows in no comparison, so it counts in full.
         counts[~dropped.fits] = max(self._alike, TUNING.error_over_dropped**-2)
         total = np.einsum("q,qs->s", counts, effects)
-        signed = (dropped.self_energy.T[:, None] @ self._effect_of_decay)[:, 0]
-        return _Candidates(dropped.codes[best], scores[best], size, worth, total, signed)
+        candidates = _Candidates(dropped.codes[best], scores[best], size, worth)
+        own = sources.of_part(dropped, lifetimes, first) if sources else None
+        fed = dropped.self_energy.any(axis=1)
+        return _Part(candidates, total, dropped.rows[fed], dropped.self_energy[fed], own)
 
 
 def fading_rates(model: Model, lattice: Lattice) -> np.ndarray:

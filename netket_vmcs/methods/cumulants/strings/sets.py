@@ -151,6 +151,11 @@ class StringSet:
         keys.rows_of(self.index, self.lattice.canonical(codes)[0], rows)
         return rows
 
+    def as_short(self, codes: np.ndarray) -> np.ndarray:
+        """Return the rows of `codes` that are no longer than the set's longest string."""
+        longest = self.lengths.max(initial=0)
+        return np.flatnonzero(~codes[:, longest : longest + 1].any(axis=1))
+
     @cached_property
     def index(self) -> Index:
         """The hash table from the keys of the strings' images to their rows."""
