@@ -16,6 +16,8 @@ from .interface import Task
 _FEW_NEIGHBOURS = 6
 """Above this coordination number, an ansatz's error is taken to grow in proportion to it (see the
 `power_law` cases of `comparisons/named_cases.py`)."""
+_LOST = 1.0
+"""A value is lost if it has changed between two runs by this many times its operator's bound."""
 
 
 @dataclass(frozen=True)
@@ -87,5 +89,11 @@ def truncation_band(
     own = np.maximum(left_out, -TUNING.negativity * lowest_eigenvalue)
     error = band(task, own, signs_agree=bool(left_out.any()) and task.model.order is not None)
     if differences := list(differences):
-        error = np.maximum(error, spread_in_time(task, np.abs(differences).max(axis=0)))
+        change = np.abs(differences).max(axis=0)
+        error = np.maximum(error, spread_in_time(task, change))
+        bounds = task.observables.bounds[:, None]
+        largest = (change / np.maximum(bounds, 1e-300)).max(initial=0)
+        # In a steady state, a value that has been lost has had time to spoil all the others.
+        if not task.is_dynamics and largest > _LOST:
+            error = np.maximum(error, largest * bounds)
     return error

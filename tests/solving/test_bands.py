@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmaz
 
 import netket_vmcs as vmcs
+from comparisons import chains
 from netket_vmcs.operators.algebra.ranges import value_range
 from netket_vmcs.operators.algebra.strings import Strings, add
 
@@ -26,6 +27,18 @@ def test_a_late_failure_leaves_the_early_times_narrow_and_says_until_when():
     for name, band in result.error.items():
         assert band[early].max() <= 1e-2 < 0.3 < band[-1]
         assert (np.abs(result.expect[name] - exact.expect[name]) <= band + 1e-5).all()
+
+
+def test_a_steady_state_that_has_lost_one_value_has_lost_all():
+    """Too few cumulants freeze a domain wall, which moves from run to run."""
+    chain = chains.driven(16, 1.5, dephasing=1.0)
+    obs = {i: chain.operator([(1, "z", (i,))]) for i in range(16)}
+    options = {"ansatz": "cumulants", "max_parameters": 400, **QUIET}
+    with pytest.warns(vmcs.AccuracyWarning):
+        result = vmcs.steadystate(chain.lindbladian(), obs, 1e-2, **options)
+    # The transport is diffusive, so the true profile is nearly straight.
+    errors = np.abs([*result.expect.values()] - np.linspace(0.85, -0.85, 16))
+    assert errors.max() > 0.5 and (errors < [*result.error.values()]).all()
 
 
 def test_only_dynamics_has_a_time_until_which_it_converged():
