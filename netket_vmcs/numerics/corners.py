@@ -41,6 +41,8 @@ def smooth_step(
         tails = float(np.abs(_TO_LAST_TERMS @ samples).sum() - 8 * noise)
         return _OVER_TAILS * (end - t) * max(tails, 0), change
 
+    if end <= t:
+        return end, 0.0
     with np.errstate(invalid="ignore"):
         error, change = misfit(end)
         # The integrator reports a coefficient that is not finite.

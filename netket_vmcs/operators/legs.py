@@ -132,8 +132,10 @@ def _fitted(
     """Halve the panels between `stops` until ∫ `weights` · |error| dt is about 1 or less."""
     waiting = [*pairwise(stops.tolist())][::-1]
     edges, found = [stops[0]], []
-    for _ in range(most):
+    for trial in range(most):
         check_time()
+        if trial + len(waiting) > most:
+            break
         start, end = waiting.pop()
         times = start + (end - start) * (_NODES + 1) / 2
         series = _TO_SERIES @ np.array([*map(factors, times.tolist())])

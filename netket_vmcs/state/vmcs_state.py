@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import NoReturn, TypeGuard
 
 import jax
@@ -47,6 +48,9 @@ _NOT_SAMPLED = (
     "geometric tensors do not apply. For a steady state use vmcs.SteadyState, or "
     "nk.SteadyState with nk.optimizer.SR(qgt=vmcs.VMCSState.quantum_geometric_tensor)."
 )
+
+_doubled = lru_cache(8)(nk.hilbert.DoubledHilbert)
+"""The space of density matrices, which takes longer to build than the rest of a state."""
 
 
 class VMCSState(Measurements, nk.vqs.VariationalMixedState):
@@ -136,7 +140,7 @@ class VMCSState(Measurements, nk.vqs.VariationalMixedState):
         raise ValueError(str(refusal))
 
     def _hold(self, core: Core, time: float = 0.0) -> None:
-        super().__init__(core.hilbert, nk.hilbert.DoubledHilbert(core.hilbert))
+        super().__init__(core.hilbert, _doubled(core.hilbert))
         self.mutable = False
         self.core = core
         self.time = time

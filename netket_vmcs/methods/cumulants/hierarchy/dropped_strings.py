@@ -39,6 +39,8 @@ _NUMBERS_AT_ONCE = 1_500_000
 """The dropped strings get about one part for this many values (strings × states) of the set."""
 _SMALLER_BY_SITES = 50
 """A split by sites has up to this many times more parts, since each skips most of the set."""
+_FEWEST_SITES = 3
+"""Each of those parts has at least this many sites that no symmetry relates."""
 
 
 class DroppedStrings(NamedTuple):
@@ -108,7 +110,10 @@ class _Split(NamedTuple):
         lowest, highest = of_site.copy(), of_site.copy()
         np.minimum.at(lowest, joined, of_site[joined].min(axis=1, keepdims=True))
         np.maximum.at(highest, joined, of_site[joined].max(axis=1, keepdims=True))
-        if len(group.first) >= 3 * number and np.mean(highest - lowest) < 0.5 + number / 4:
+        if (
+            len(group.first) >= _FEWEST_SITES * number
+            and np.mean(highest - lowest) < 0.5 + number / 4
+        ):
             return cls(number, of_site, lowest, highest)
         return cls(number, of_site[:0], 0 * lowest, 0 * highest + number)
 
@@ -165,10 +170,10 @@ def survey_dropped(
     lanes = tuple(np.array(x.reshape(n_states, -1).T, np.float32, order="C") for x in arrays)
     n_parts = 1 if len(strings) < 200 else N_THREADS
     rounds = len(strings) * n_states / (_NUMBERS_AT_ONCE * N_THREADS)
-    most = max(
-        min(_SMALLER_BY_SITES * rounds, len(lattice.group.first) / (3 * n_parts) - 1), rounds
+    finer = min(
+        _SMALLER_BY_SITES * rounds, len(lattice.group.first) / (_FEWEST_SITES * n_parts) - 1
     )
-    parts = _Split.of(lattice.group, table.entries, n_parts * int(1 + most))
+    parts = _Split.of(lattice.group, table.entries, n_parts * int(1 + max(finer, rounds)))
     if not len(parts.of_site):
         parts = _Split.of(lattice.group, table.entries, n_parts * int(1 + rounds))
     born, making = table.sources()
@@ -186,6 +191,7 @@ def survey_dropped(
     echo = np.float32(TUNING.echo**2)
 
     lowest, highest = parts.range_of(strings, n_legs)
+    # The room that one part has needed is given to all later ones.
     least_room = int(len(first) + 1000 + 1.5 * neighbours * strings.lengths.sum() / parts.number)
 
     def survey(part: int) -> R:

@@ -199,14 +199,12 @@ class Selection:
         """Return the errors at `times`, if they have been followed."""
         if self._deviations is None:
             return None
-        # A run that starts from an `origin` may lack part of it from the first time on.
-        firsts = (
-            x[..., :1] if self._origin else np.zeros_like(x[..., :1]) for x in self._deviations
-        )
-        known = (
-            np.concatenate(pair, axis=-1) for pair in zip(firsts, self._deviations, strict=True)
-        )
-        return Deviations(*(interpolated(errors, self._times, times) for errors in known))
+        found = []
+        for errors in self._deviations:
+            # A run that starts from an `origin` may lack part of it from the first time on.
+            first = np.where(self._origin is None, 0.0, errors[..., :1])
+            found.append(interpolated(np.concatenate([first, errors], -1), self._times, times))
+        return Deviations(*found)
 
     def _survey(self, equations: CumulantEquations, follows_errors: bool) -> None:
         """Find the effects of the dropped strings. Arrays have axes for K terms and S states."""
@@ -258,7 +256,9 @@ class Selection:
             # The links and the products that were passed over are taken to act like the others.
             seen = reach.share * max(surveyed / (self._lost.sum() or 1), 0.1)
             errors = sources.deviations(hierarchy, min(steps), self_energy, self._check_time)
-            self._deviations = Deviations(*(x * (self._alike**0.5 / seen) ** 0.5 for x in errors))
+            # Products of cumulants feed the dropped strings too, the more so with many neighbours.
+            factor = (neighbour_factor(equations.model) / seen) ** 0.5
+            self._deviations = Deviations(*(factor * own for own in errors))
         # For many weak links the signed sum is no overestimate, and so it comes to count in full.
         weight = min(self._alike, TUNING.error_over_dropped**-2) * self._shares[:, 0]
         self._lost = np.maximum(self._lost, weight @ (summed**2).sum(axis=2))
