@@ -31,7 +31,7 @@ from netket_vmcs.operators.model import Model
 
 from .forward import Deviations, Sources, interpolated
 from .requests import Requests
-from .sensitivity import Stretches, longest_step, sensitivity
+from .sensitivity import Stretches, sensitivity
 
 
 class _Candidates(NamedTuple):
@@ -221,10 +221,8 @@ class Selection:
         weights = self._requests.weights(strings.codes)
         memory = strings.lengths.astype(np.float32) * self._fading.lifetimes(strings.codes)
         backwards = (stretches, weights, memory, self._check_time)
-        steps = [longest_step(hierarchy, own) for own in coefficients]
-        pairs = zip(coefficients, steps, strict=True)
-        found = (sensitivity(hierarchy, own, step, *backwards) for own, step in pairs)
-        felt, effect_of_decay = map(np.array, zip(*found, strict=True))
+        found = (sensitivity(hierarchy, c, *backwards) for c in coefficients)
+        felt, effect_of_decay, steps = map(np.array, zip(*found, strict=True))
         effect_of_decay *= (states * (strings.lengths > 1))[..., None]
         felt *= self._shares[..., None]
         entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
@@ -255,7 +253,7 @@ class Selection:
         if sources:
             # The links and the products that were passed over are taken to act like the others.
             seen = reach.share * max(surveyed / (self._lost.sum() or 1), 0.1)
-            errors = sources.deviations(hierarchy, min(steps), self_energy, self._check_time)
+            errors = sources.deviations(hierarchy, steps.min(), self_energy, self._check_time)
             # Products of cumulants feed the dropped strings too, the more so with many neighbours.
             factor = (neighbour_factor(equations.model) / seen) ** 0.5
             self._deviations = Deviations(*(factor * own for own in errors))

@@ -28,19 +28,25 @@ class Stretches(NamedTuple):
 
 
 def sensitivity(
-    hierarchy: Hierarchy, coefficients: np.ndarray, longest: float, stretches: Stretches,
-    weights: np.ndarray, memory: np.ndarray, check_time: Callable[[], None],
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
+    memory: np.ndarray, check_time: Callable[[], None],
+) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
     """Return the squared effect (S, n) of a unit source of each cumulant in each interval.
 
     That is `memory` × ∫ λ² dt if the source fluctuates, and (∫ λ dt)² if it is constant. The larger
     counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
-    (S, 2E), in steps up to the `longest`. It starts from four random sums of the strings with
-    `weights`, so that one pass serves for any number of observables. The second result is ∫ λ dt
-    for each of those sums, (S, n, 4).
+    (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
+    for any number of observables. The second result is ∫ λ dt for each of those sums, (S, n, 4).
+    The third is the longest time step that is stable for that linear part.
     """
     rng = np.random.default_rng(0)
     shape = (len(weights), 4)
+    strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
+    probes = rng.standard_normal(shape, np.float32)
+    for _ in range(6):
+        probes = hierarchy.apply_transpose(strongest, probes / (np.linalg.norm(probes) or 1))
+    longest_step = _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
+
     probes = np.zeros(shape, np.float32)
     effects = np.zeros((len(coefficients), len(weights)), np.float32)
     signed = np.zeros((len(coefficients), *shape), np.float32)
@@ -48,8 +54,8 @@ def sensitivity(
         if stretches.asked[s]:
             signs = rng.integers(2, size=shape, dtype=np.int8)
             probes += weights[:, None] * (signs - np.float32(0.5))
-        n_steps = ceil(min(duration / longest, TUNING.steps_back))
-        dt = min(duration / max(n_steps, 1), longest)
+        n_steps = ceil(min(duration / longest_step, TUNING.steps_back))
+        dt = min(duration / max(n_steps, 1), longest_step)
         first = _squares(probes)
         varying, lasting = dt / 2 * first, dt / 2 * probes
         for step in range(1, n_steps + 1):
@@ -72,16 +78,7 @@ def sensitivity(
             probes *= exp(-decay)
         effects[s] = np.maximum(memory * varying, TUNING.lasting_push * _squares(lasting))
         signed[s] = lasting
-    return effects, signed
-
-
-def longest_step(hierarchy: Hierarchy, coefficients: np.ndarray) -> float:
-    """Return a stable step for the linear part of the equations, at all `coefficients` (S, 2E)."""
-    strongest = coefficients[np.abs(coefficients).sum(axis=1).argmax()]
-    probes = np.random.default_rng(0).standard_normal((len(hierarchy.strings), 4), np.float32)
-    for _ in range(6):
-        probes = hierarchy.apply_transpose(strongest, probes / (np.linalg.norm(probes) or 1))
-    return _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
+    return effects, signed, longest_step
 
 
 def _squares(probes: np.ndarray) -> np.ndarray:
