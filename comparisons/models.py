@@ -113,7 +113,7 @@ def free_space(side: int, spacing: float) -> tuple[Any, dict[str, Any]]:
 
 
 def rydberg_array(side: int, seed: int, V: float = 3.0) -> tuple[Any, dict[str, Any]]:
-    """The tutorial's pulse with a tenth of the atoms missing: each ⟨n⟩, and neighbours' ⟨n n⟩."""
+    """The example's pulse with a tenth of the atoms missing: each ⟨n⟩, and neighbours' ⟨n n⟩."""
     grid = np.indices((side, side)).reshape(2, -1).T
     points = np.delete(
         grid, np.random.default_rng(seed).permutation(side**2)[: round(side**2 / 10)], 0

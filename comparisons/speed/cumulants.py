@@ -1,6 +1,6 @@
 """The cumulant ansatz on large lattices: errors and times, and its cost.
 
-Times are in units of Y, which `qutip.mesolve` takes for the 3×3 benchmark in the same run. Each
+Times are also given over Y, which `qutip.mesolve` takes for the 3×3 benchmark in the same run. Each
 case has a new process and an empty cache, so compilation is included. Where there is no independent
 answer, the error is the distance from a run with four to ten times as many strings.
 """
@@ -35,6 +35,7 @@ CASES = {
     "XYZ 8×8, Jy=1.02": (3e-3, 70_000),
     "random bonds 20×20": (1e-3, None),
     "random fields and bonds 32×32": (5e-3, None),
+    "random fields and bonds 100×100": (1e-2, None),
     "Ising ring 32": (1e-4, None),
 }
 
@@ -114,8 +115,10 @@ def reference(name: str, strings: int, side: int | None) -> dict[str, Any]:
 
 
 def cold(name: str, side: int | None) -> dict[str, Any]:
-    budget = {"max_seconds": 900} if "32×32" in name else {}
-    found = solved(problem(name, side), tol=CASES[name][0], **budget)
+    # Without a field the equations close, and "auto" would not take cumulants.
+    options: dict[str, Any] = {"ansatz": "cumulants"} if name.startswith("random") else {}
+    options |= {"max_seconds": 900} if name.startswith("random fields") else {}
+    found = solved(problem(name, side), tol=CASES[name][0], **options)
     if "8×8, g" in name or "ring" in name:
         found["again"] = solved(problem(name, side), tol=CASES[name][0])["seconds"]
     if name.startswith("random bonds"):

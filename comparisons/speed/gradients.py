@@ -1,6 +1,6 @@
-"""Gradients against QuTiP and a closed form, their cost, Dynamiqs, and the two tutorials.
+"""Gradients against QuTiP and a closed form, their cost, Dynamiqs, and the two examples.
 
-Run it on a quiet machine. It also draws the tutorials' figures.
+Run it on a quiet machine. It also draws the examples' figures.
 """
 
 import contextlib
@@ -193,7 +193,7 @@ def ring_by_dynamiqs(n: int, rtol: float) -> dict[str, Any]:
 
 
 def example(name: str, side: int, folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Run a tutorial's script, and return its variables, and its time and warnings."""
+    """Run an example, and return its variables, and its time and warnings."""
     script, began = str(HERE.parent / "examples" / f"{name}.py"), time.perf_counter()
     folder.mkdir(parents=True, exist_ok=True)
     with (

@@ -6,10 +6,12 @@ import warnings
 from functools import partial as case
 from typing import Any
 
+import netket as nk
 import numpy as np
 import qutip
 
 import netket_vmcs as vmcs
+from comparisons import chains
 from comparisons.common import Study, largest_error, table
 from comparisons.solvable import copies, ising, plus, pulsed, shaken, swept, xxz
 
@@ -103,6 +105,25 @@ def fine_grid(name: str) -> dict[str, Any]:
     return {"qutip": theirs, "seconds": ours, "difference": difference}
 
 
+def too_large_for_qutip(name: str) -> dict[str, Any]:
+    """A chain that is damped only at its ends, against its known profile; and a ring of bosons."""
+    began = time.perf_counter()
+    if "bosons" in name:
+        hilbert = nk.hilbert.Fock(6, 4)
+        a = [nk.operator.boson.destroy(hilbert, i) for i in range(4)]
+        n = [nk.operator.boson.number(hilbert, i) for i in range(4)]
+        drive = sum(a[i] - a[i].H @ a[i - 1] for i in range(4))
+        lind = vmcs.Lindbladian(drive + drive.H + sum(x @ x - x for x in n) / 2, a)
+        result, known = vmcs.solve(lind, None, [0, 0.3], {"n": n[0]}, show_progress=False), {}
+    else:
+        chain = chains.driven(8, 1.0)
+        obs, known = chains.transport(chain), {"z0": chains.exact_profile(8, 1.0)[0]}
+        result = vmcs.steadystate(chain.lindbladian(), obs, ansatz="exact", show_progress=False)
+    found = {"ansatz": result.ansatz, "converged": result.converged}
+    difference = largest_error(result.expect, known) if known else None
+    return found | {"seconds": time.perf_counter() - began, "difference": difference}
+
+
 def hurried_gap(name: str) -> dict[str, Any]:
     lind, began = GAPS[name]().lindbladian(), time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=vmcs.AccuracyWarning):
@@ -126,6 +147,11 @@ if __name__ == "__main__":
     for function, keys, settings in (
         (side_by_side, ["ansatz", "qutip", "seconds", "difference"], [{"name": n} for n in CASES]),
         (fine_grid, ["qutip", "seconds", "difference"], [{"name": name} for name in GRIDS]),
+        (
+            too_large_for_qutip,
+            ["ansatz", "converged", "seconds", "difference"],
+            [{"name": "4 bosons of 7 levels"}, {"name": "8 spins, damped at the ends"}],
+        ),
         (hurried_gap, ["seconds", "gap", "error"], [{"name": name} for name in GAPS]),
         (
             in_a_hurry,
