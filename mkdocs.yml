@@ -12,24 +12,20 @@ nav:
       - tutorials/first_steps.md
       - tutorials/from_netket.md
       - tutorials/from_qutip.md
-      - tutorials/large_lattice.md
       - tutorials/xyz_sweep.md
-      - tutorials/rydberg_pulse.md
-      - tutorials/shots.md
       - tutorials/echo.md
+      - tutorials/shots.md
       - tutorials/dipolar.md
       - tutorials/transport.md
-      - tutorials/superradiance.md
       - tutorials/laser.md
       - tutorials/light.md
       - tutorials/fit.md
-      - tutorials/squeezing.md
   - Using it:
       - ansatz.md
       - errors.md
+      - conventions.md
       - experiments.md
       - continuing.md
-      - conventions.md
       - responses.md
       - gradients.md
       - sweeps.md
@@ -37,8 +33,8 @@ nav:
       - limits.md
       - api.md
   - Methods:
-      - notation.md
       - method.md
+      - paper.md
       - cumulants.md
       - trajectories.md
       - wigner.md
@@ -46,11 +42,6 @@ nav:
       - ensembles.md
       - closure.md
       - solving.md
-  - Measurements:
-      - accuracy.md
-      - benchmarks.md
-      - peers.md
-      - paper.md
   - architecture.md
 validation:
   omitted_files: warn

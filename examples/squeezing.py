@@ -20,9 +20,11 @@ coupling = sum(sigmaz(hilbert, i) @ sigmaz(hilbert, j) / 4 for i, j in graph.edg
 lind = vmcs.Lindbladian(coupling, [0.1**0.5 * sigmam(hilbert, i) for i in sites])
 pauli = {"x": sigmax, "y": sigmay, "z": sigmaz}
 total = {a: sum(s(hilbert, i) for i in sites) for a, s in pauli.items()}
+# The pulse is linear between the knots, and its values there are the parameters.
 knots, start = np.linspace(0, 1.5, 20), [1, 0, 0]
 model = [lind, (total["x"] / 2, lambda t, p: jnp.interp(t, knots, p))]
 
+# All sites are alike, so the correlations of the first with the total spin give Wineland's ξ².
 obs = {a: s(hilbert, 0) for a, s in pauli.items()}
 obs |= {a + b: obs[a] @ total[b] for a in pauli for b in pauli}
 
@@ -35,11 +37,13 @@ def squeezing(values):
     return jnp.linalg.eigvalsh(plane @ moments @ plane.T)[0] / (mean @ mean)
 
 
+# The optimiser starts from the best constant pulse.
 f = vmcs.differentiable(model, start, knots, obs, tol=3e-2, params=np.full(20, 2.0))
 levels = np.linspace(1.5, 2.5, 11)
 constant = jax.vmap(lambda level: squeezing(f(level * jnp.ones(20))))(levels)
 flat = np.full(20, levels[constant.argmin()])
 
+# It would come to exploit the errors of a fixed set of cumulants, so that is chosen anew at times.
 pulse, optimiser = flat, optax.adam(0.3)
 memory = optimiser.init(pulse)
 for step in (bar := tqdm(range(30), "pulse")):
@@ -51,6 +55,7 @@ for step in (bar := tqdm(range(30), "pulse")):
     pulse = optax.apply_updates(pulse, change)
     bar.set_postfix(squeezing=float(value))
 
+# A fresh `solve` shares no set with the optimiser, and shows whether the gain is real.
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 confirmed = {}
 for label, p in {"best constant": flat, "shaped": np.array(pulse)}.items():

@@ -10,6 +10,8 @@ from scipy.spatial.distance import pdist, squareform
 
 import netket_vmcs as vmcs
 
+# The spacing is in wavelengths, and the dipoles are normal to the plane. The field of one atom at
+# another exchanges their excitation and makes them decay together, in units of one atom's rate.
 side, spacing = int(sys.argv[1]) if sys.argv[1:] else 6, 0.3
 n = side**2
 k = 2 * np.pi * spacing * pdist(nk.graph.Square(side, pbc=False).positions)
@@ -25,8 +27,10 @@ def hopping(strengths):
     return nk.operator.LocalOperator(hilbert, [s * swap for s in strengths], pairs)
 
 
+# NetKet's LocalLiouvillian would need the eigenvectors of the rates as jumps, and take minutes.
 lind = vmcs.Lindbladian(hopping(exchange), down, rates=np.eye(n) + squareform(shared))
 
+# Photons leave at the rate Σ Γᵢⱼ ⟨σ⁺ᵢσ⁻ⱼ⟩. `tol` is absolute, so both observables are for one atom.
 excited = sum(sigmap(hilbert, i) @ down[i] for i in range(n)) / n
 obs = {"emission rate": excited + hopping(shared / n), "excited fraction": excited}
 times = np.linspace(0, 1.5, 31)
