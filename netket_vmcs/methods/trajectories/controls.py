@@ -19,7 +19,7 @@ from netket_vmcs.operators.algebra.strings import String, Strings
 from netket_vmcs.operators.algebra.terms import Terms
 
 from .channels import Channels
-from .kets.strings import string_table
+from .kets.strings import table_of_sums
 from .tuning import TUNING
 
 
@@ -56,14 +56,14 @@ class _Meter:
     """Measures Hermitian operators. Rounding errors give zero, since a fit would amplify them."""
 
     def __init__(self, operators: list[Strings], real: type) -> None:
-        strings = list(dict.fromkeys(s for operator in operators for s in operator.terms))
-        self._table = string_table(strings, operators[0].dims, real)
-        self._coefficients = np.real([[o.terms.get(s, 0) for s in strings] for o in operators])
+        sums = [tuple((string, c.real) for string, c in o.terms.items()) for o in operators]
+        self._table = table_of_sums(sums, operators[0].dims, real)
         self.work = self._table.work
-        self._rounding = 10 * np.finfo(real).eps * np.abs(self._coefficients).sum(axis=1)
+        sizes = np.array([sum(abs(c) for _, c in terms) for terms in sums])
+        self._rounding = 10 * np.finfo(real).eps * sizes
 
     def of(self, ket: np.ndarray) -> np.ndarray:
-        values = self._coefficients @ self._table.expectations(ket)
+        values = self._table.expectations(ket)
         return values * (np.abs(values) > self._rounding)
 
 

@@ -99,18 +99,18 @@ class Strings:
         return {sites: from_coefficients(block) for sites, block in grouped.items()}
 
     def to_sparse(self) -> sparse.csr_array:
-        """Return the sparse matrix on all sites, for exact references."""
-        dims = self.dims
-        total = sparse.csr_array((prod(dims),) * 2, dtype=complex)
+        """Return the sparse matrix on all sites."""
+        total = sparse.csr_array((dimension(self.dims),) * 2, dtype=complex)
         for string, coefficient in self.terms.items():
-            matrix = sparse.csr_array([[coefficient]])
-            done = 0
-            for site, index in string:
-                factor = sparse.csr_array(site_basis(dims[site])[index])
-                matrix = sparse.kron(matrix, sparse.eye_array(prod(dims[done:site])), "csr")
-                matrix = sparse.kron(matrix, factor, "csr")
-                done = site + 1
-            total += sparse.kron(matrix, sparse.eye_array(prod(dims[done:])), "csr")
+            letters = dict(string)
+            # SciPy's Kronecker product would take most of the time for small matrices.
+            places, values = np.zeros((2, 1), np.int32), np.array([coefficient])
+            for site, dim in enumerate(map(int, self.dims)):
+                factor = site_basis(dim)[letters.get(site, 0)]
+                own = np.array(factor.nonzero(), np.int32)
+                places = (dim * places[:, :, None] + own[:, None]).reshape(2, -1)
+                values = np.outer(values, factor[*own]).ravel()
+            total += sparse.csr_array((values, places), total.shape)
         return total
 
 

@@ -1,6 +1,7 @@
 """The loops over a ket, against dense matrices."""
 
 from dataclasses import replace
+from functools import reduce
 from unittest import mock
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import expm
 
 from netket_vmcs.methods.trajectories.kets import splitting, strings
 from netket_vmcs.methods.trajectories.tuning import TUNING
+from netket_vmcs.operators.algebra.basis import site_basis
 from netket_vmcs.operators.algebra.strings import Strings, add
 from netket_vmcs.operators.jumps import jump_form
 from netket_vmcs.operators.reading.qutip_models import qutip_model
@@ -93,12 +95,31 @@ def test_strings_of_any_length_are_measured_and_applied(dims, seed):
     rng = np.random.default_rng(seed)
     words = rng.integers(np.square(dims), size=(4, len(dims))).tolist()
     listed = [tuple((site, a) for site, a in enumerate(word) if a) for word in words]
-    table = strings.StringTable(listed, dims, np.float32)
+    table = strings.string_table(listed, dims, np.float32)
     ket = random_ket(rng, dims)
     factors = rng.normal(size=4) + 1j
     images = np.array([Strings(dims, {string: 1}).to_sparse() @ ket for string in listed])
     np.testing.assert_allclose(table.expectations(ket), images @ ket.conj(), atol=1e-5)
     np.testing.assert_allclose(table.applied(factors, ket), factors @ images, atol=1e-5)
+
+
+@given(dims=DIMS, seed=st.integers(0, 1000), row_length=st.sampled_from([2, 8, 256]))
+def test_a_sum_of_strings_is_measured_as_one(dims, seed, row_length):
+    rng = np.random.default_rng(seed)
+    words = rng.integers(np.square(dims), size=(12, len(dims))) * (
+        rng.random((12, len(dims))) < 0.4
+    )
+    terms = {tuple((i, a) for i, a in enumerate(w) if a): rng.normal() for w in words.tolist()}
+    matrix = sum(
+        c * reduce(np.kron, [site_basis(d)[dict(string).get(i, 0)] for i, d in enumerate(dims)])
+        for string, c in terms.items()
+    )
+    np.testing.assert_allclose(Strings(dims, terms).to_sparse().toarray(), matrix, atol=1e-12)
+    with mock.patch.object(strings, "TUNING", replace(TUNING, row_length=row_length)):
+        table = strings.StringTable([tuple(terms.items()), (), (((), 0.0),)], dims, np.float32)
+    ket = random_ket(rng, dims)
+    expected = [np.vdot(ket, matrix @ ket).real, 0, 0]
+    np.testing.assert_allclose(table.expectations(ket), expected, atol=1e-5)
 
 
 @settings(max_examples=3)
