@@ -116,6 +116,8 @@ class Integration:
                 self._follow(times, relaxer)
             except OutOfBudget:
                 is_cut = True
+            finally:
+                evolution.after_step = lambda: None  # A cycle of references would hold the memory.
         if not self._rows:
             self._measure(0.0)
         self._charge()

@@ -190,6 +190,8 @@ class RungeKutta(_SciPyStepper):
 
     def __init__(self, ode: ODE, t: float, y: np.ndarray, dt: float, accuracy: Accuracy) -> None:
         super().__init__(ode.velocity, t, y, np.inf, first_step=dt)  # type: ignore[call-arg]
+        # SciPy's wrappers refer to the solver, which would keep its arrays until a full collection.
+        self.fun = self.fun_vectorized = ode.velocity
         self.accuracy = accuracy
         self._ode = ode
 

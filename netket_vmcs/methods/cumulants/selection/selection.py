@@ -8,7 +8,7 @@ channels. That part is therefore also summed with its signs, and the larger of t
 This judges a run as a whole. `forward` finds from the same survey what has happened by each time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -208,52 +208,34 @@ class Selection:
 
     def _survey(self, equations: CumulantEquations, follows_errors: bool) -> None:
         """Find the effects of the dropped strings. Arrays have axes for K terms and S states."""
-        strings = self._strings
+        strings, hierarchy = self._strings, equations.hierarchy
         states = np.reshape(equations.history.states[1:], (-1, *equations.start.values.shape))
         indices = range(1, len(self._times))
         coefficients = np.stack(
             [*map(equations.coefficients, self._times[1:], states, indices)], axis=1
         )
         states = states.swapaxes(0, 1)
-        hierarchy = equations.hierarchy
-        decay = np.inf if self._forgets_all else self._forgetting
-        stretches = Stretches(np.diff(self._times), self._asked, decay)
-        weights = self._requests.weights(strings.codes)
-        memory = strings.lengths.astype(np.float32) * self._fading.lifetimes(strings.codes)
-        backwards = (stretches, weights, memory, self._check_time)
-        found = (sensitivity(hierarchy, c, *backwards) for c in coefficients)
-        felt, effect_of_decay, steps = map(np.array, zip(*found, strict=True))
-        effect_of_decay *= (states * (strings.lengths > 1))[..., None]
-        felt *= self._shares[..., None]
+        felt, effect_of_decay, step = self._sensitivities(coefficients, states)
         entry_size = np.abs(coefficients).max(axis=(0, 1)).astype(float)
         sizes, worths = np.abs(states).max(axis=(0, 1)), np.sqrt(felt.sum(axis=(0, 1)))
         self._of_the_set = Screen(worths, entry_size, sizes, 0.0)
         reach = Reach.of(strings, hierarchy.table, entry_size, sizes, worths)
         followed = (equations.start, self._requests, self._times, coefficients, states)
         sources = Sources(*followed) if follows_errors else None
-        digest = partial(self._digest, sources)
-        arrays = (coefficients, states, felt)
+        arguments = (coefficients, states, felt, partial(self._digest, sources))
         parts = survey_dropped(
-            strings, hierarchy.table, *arrays, digest, reach=reach, fading=self._fading
+            strings, hierarchy.table, *arguments, reach=reach, fading=self._fading
         )
-        if self._origin is not None:
-            parts = chain(parts, [self._digest(None, self._unlinked(self._origin))])
-        returned = np.zeros((len(strings), felt[..., 0].size), np.float32)
-        for part in parts:
-            self._lost += part.effects.reshape(-1, len(self._lost)).sum(axis=0) / reach.share
-            returned[part.rows] += part.self_energy
-            if sources and part.sources:
-                sources.add(*part.sources)
-            self._shortlist.add(part.candidates)
-        self_energy = returned.T.reshape(felt.shape)
+        del felt, arguments  # The survey has its own copy, and a large set is short of memory.
+        self_energy = self._gather(parts, sources, reach.share).T.reshape(states.shape)
         summed = (self_energy[:, :, None] @ effect_of_decay)[:, :, 0]
-        del felt, effect_of_decay, arrays
+        del effect_of_decay
         surveyed = self._lost.sum()
         self._lost += self._alike * hierarchy.dropped / len(self._lost)
         if sources:
             # The links and the products that were passed over are taken to act like the others.
             seen = reach.share * max(surveyed / (self._lost.sum() or 1), 0.1)
-            errors = sources.deviations(hierarchy, steps.min(), self_energy, self._check_time)
+            errors = sources.deviations(hierarchy, step, self_energy, self._check_time)
             # Products of cumulants feed the dropped strings too, the more so with many neighbours.
             factor = (neighbour_factor(equations.model) / seen) ** 0.5
             self._deviations = Deviations(*(factor * own for own in errors))
@@ -261,6 +243,42 @@ class Selection:
         weight = min(self._alike, TUNING.error_over_dropped**-2) * self._shares[:, 0]
         self._lost = np.maximum(self._lost, weight @ (summed**2).sum(axis=2))
         self._lost /= len(strings.lattice.group.first)
+
+    def _sensitivities(
+        self, coefficients: np.ndarray, states: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Carry the requests backwards through each term's run, with `sensitivity`.
+
+        Returns:
+            The squared effect (K, S, n) of a unit source of each string, the effect (K, S, n, 4)
+            of a unit rate of decay, and the longest stable time step.
+        """
+        strings = self._strings
+        decay = np.inf if self._forgets_all else self._forgetting
+        stretches = Stretches(np.diff(self._times), self._asked, decay)
+        weights = self._requests.weights(strings.codes)
+        memory = strings.lengths.astype(np.float32) * self._fading.lifetimes(strings.codes)
+        backwards = (stretches, weights, memory, self._check_time)
+        felt = np.zeros(states.shape, np.float32)
+        signed = np.zeros((*states.shape, 4), np.float32)
+        terms = zip(coefficients, felt, signed, strict=True)
+        step = min(sensitivity(self._hierarchy, c, *backwards, *out) for c, *out in terms)
+        signed *= (states * (strings.lengths > 1))[..., None]
+        felt *= self._shares[..., None]
+        return felt, signed, step
+
+    def _gather(self, parts: Iterator[_Part], sources: Sources | None, share: float) -> np.ndarray:
+        """Count all `parts`, which hold this `share` of the effect, and return the self-energy."""
+        if self._origin is not None:
+            parts = chain(parts, [self._digest(None, self._unlinked(self._origin))])
+        returned = np.zeros((len(self._strings), self._shares.size * len(self._lost)), np.float32)
+        for part in parts:
+            self._lost += part.effects.reshape(-1, len(self._lost)).sum(axis=0) / share
+            returned[part.rows] += part.self_energy
+            if sources and part.sources:
+                sources.add(*part.sources)
+            self._shortlist.add(part.candidates)
+        return returned
 
     def _unlinked(self, origin: Cumulants) -> DroppedStrings:
         """Return the requested strings of the start, which count even without a link to the set."""

@@ -29,15 +29,15 @@ class Stretches(NamedTuple):
 
 def sensitivity(
     hierarchy: Hierarchy, coefficients: np.ndarray, stretches: Stretches, weights: np.ndarray,
-    memory: np.ndarray, check_time: Callable[[], None],
-) -> tuple[np.ndarray, np.ndarray, float]:  # fmt: skip
-    """Return the squared effect (S, n) of a unit source of each cumulant in each interval.
+    memory: np.ndarray, check_time: Callable[[], None], effects: np.ndarray, signed: np.ndarray,
+) -> float:  # fmt: skip
+    """Write to `effects` (S, n) the squared effect of a unit source of each cumulant by interval.
 
     That is `memory` × ∫ λ² dt if the source fluctuates, and (∫ λ dt)² if it is constant. The larger
     counts. λ is carried backwards by the linear part of the equations, with the `coefficients`
     (S, 2E). It starts from four random sums of the strings with `weights`, so that one pass serves
-    for any number of observables. The second result is ∫ λ dt for each of those sums, (S, n, 4).
-    The third is the longest time step that is stable for that linear part.
+    for any number of observables. `signed` (S, n, 4) gets ∫ λ dt for each of those sums.
+    The result is the longest time step that is stable for that linear part.
     """
     rng = np.random.default_rng(0)
     shape = (len(weights), 4)
@@ -48,8 +48,6 @@ def sensitivity(
     longest_step = _STABLE_STEP / (float(np.linalg.norm(probes)) or 1e-30)
 
     probes = np.zeros(shape, np.float32)
-    effects = np.zeros((len(coefficients), len(weights)), np.float32)
-    signed = np.zeros((len(coefficients), *shape), np.float32)
     for s, duration in reversed(list(enumerate(stretches.durations.tolist()))):
         if stretches.asked[s]:
             signs = rng.integers(2, size=shape, dtype=np.int8)
@@ -78,7 +76,7 @@ def sensitivity(
             probes *= exp(-decay)
         effects[s] = np.maximum(memory * varying, TUNING.lasting_push * _squares(lasting))
         signed[s] = lasting
-    return effects, signed, longest_step
+    return longest_step
 
 
 def _squares(probes: np.ndarray) -> np.ndarray:
