@@ -20,6 +20,7 @@ from jax import Array
 
 from netket_vmcs.errors import NonFiniteError
 
+from .devices import jit_of_many_operations
 from .panels import Panels
 from .steppers import ODE, Accuracy, Outlook, ThirdOrder
 
@@ -96,7 +97,7 @@ class Path(NamedTuple):
     motion: Any
 
 
-@partial(jax.jit, static_argnames=("system", "capacity"))
+@partial(jit_of_many_operations, static=("system", "capacity"))
 def take_steps(
     system: System, capacity: int, arrays: Any, drive: Drive, start: StepEnd, accuracy: Accuracy,
     outlook: Outlook, n_steps: int,

@@ -1,5 +1,6 @@
 """Compile loops with Numba, and run them side by side."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -8,6 +9,7 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.compiler import Compiler
 
 from .disk_cache import DiskCache, source_digest
@@ -29,27 +31,33 @@ ALL_THREADS: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 """Independent computations run on as many threads as Numba is set to use."""
 N_THREADS = min(ALL_THREADS, 16)
 """The parts of one loop run on at most 16 of them."""
+ZERO, ONE, FOUR, SIXTEEN = np.array([0, 1, 4, 16])
+"""Constants to pass to an `inner` function, which Numba would compile anew for each plain one."""
 
 
-def compiled(function: F) -> F:
-    """Compile `function` on its first call, and cache it on disk if there is a place for that."""
-    # Closures over different constants must not share the name of their compiled symbol.
-    function.__qualname__ += "".join(
-        f"_{cell.cell_contents}" for cell in function.__closure__ or ()
-    )
-    loop = _compile(function)
-    with suppress(RuntimeError, OSError):
-        # The digest is taken now, since the files may be replaced while this process runs.
-        source_digest()
-        loop._cache = DiskCache(function)
-    return loop
+class _Compiler(Compiler):
+    """Numba's compiler without Python's garbage collector, which would take a tenth of its time."""
+
+    def compile_extra(self, function: Callable) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
-def inner(function: F) -> F:
-    """Compile `function` for inlining into other compiled functions. Python cannot call it."""
-    return _compile(
-        function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_ForInlining
-    )
+class _WithoutVectors(_Compiler):
+    """That compiler without LLVM's vectoriser. Numba's lock guards the change of its setting."""
+
+    def compile_extra(self, function: Callable) -> Any:
+        settings = vars(numba.config)
+        before, settings["LOOP_VECTORIZE"] = settings["LOOP_VECTORIZE"], False
+        try:
+            return super().compile_extra(function)
+        finally:
+            settings["LOOP_VECTORIZE"] = before
 
 
 class _ForInlining(Compiler):
@@ -60,6 +68,32 @@ class _ForInlining(Compiler):
         library._optimize_final_module = lambda: None
         self.state.library = library
         return super().compile_extra(function)
+
+
+def compiled(function: F, compiler: type[Compiler] = _Compiler) -> F:
+    """Compile `function` on its first call, and cache it on disk if there is a place for that."""
+    # Closures over different constants must not share the name of their compiled symbol.
+    function.__qualname__ += "".join(
+        f"_{cell.cell_contents}" for cell in function.__closure__ or ()
+    )
+    loop = _compile(function, pipeline_class=compiler)
+    with suppress(RuntimeError, OSError):
+        # The digest is taken now, since the files may be replaced while this process runs.
+        source_digest()
+        loop._cache = DiskCache(function)
+    return loop
+
+
+def compiled_scalar(function: F) -> F:
+    """Do the same for short loops over scattered numbers, which vectors would only slow down."""
+    return compiled(function, _WithoutVectors)
+
+
+def inner(function: F) -> F:
+    """Compile `function` for inlining into other compiled functions. Python cannot call it."""
+    return _compile(
+        function, forceinline=True, no_cpython_wrapper=True, pipeline_class=_ForInlining
+    )
 
 
 def in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -1,14 +1,22 @@
-"""Keep a computation in JAX on one device of this process.
+"""Keep a computation in JAX on one device of this process, and compile it for that device.
 
 Importing NetKet sets a mesh of all the devices of all processes. Under that mesh JAX takes every
 computation for a joint one, which all processes make with the same numbers. The computations of
 this package are not joint: each process may solve a problem of its own.
 """
 
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_QUICKER_ON_A_CPU = {"xla_cpu_use_fusion_emitters": False}
+"""With this option, XLA compiles many small operations in half the time, and they run as fast."""
 
 
 def own_device() -> Any:
@@ -30,3 +38,32 @@ def on_own_device() -> AbstractContextManager[object]:
     if hasattr(jax, "set_mesh"):
         return jax.set_mesh(mesh)
     return jax.sharding.use_mesh(mesh)  # type: ignore[attr-defined]  # The name in JAX 0.7.0.
+
+
+def jit_of_many_operations(function: Callable[P, R], static: Sequence[str] = ()) -> Callable[P, R]:
+    """Do the same as `jax.jit`, for a long function that no other compiled function calls.
+
+    Args:
+        static: The names of the arguments that are not traced.
+    """
+
+    @cache
+    def jitted() -> Callable[P, R]:
+        return jax.jit(function, static_argnames=static, compiler_options=_known_options())
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return jitted()(*args, **kwargs)
+
+    return call
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """Return the options for a quicker compilation, or none if this release of XLA refuses them."""
+    try:
+        with on_own_device():
+            jax.jit(lambda: 0, compiler_options=_QUICKER_ON_A_CPU).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICKER_ON_A_CPU

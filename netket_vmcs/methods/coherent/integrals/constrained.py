@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from netket_vmcs.methods.coherent.layouts.constraints import Constraints
+from netket_vmcs.numerics.devices import jit_of_many_operations
 from netket_vmcs.numerics.threads import unless_forked
 
 from .force import force_blocks
@@ -102,7 +103,7 @@ def force(rows: Array, lattice: LatticeTables, terms: Sequence[TermBatch], metri
 
 
 @unless_forked
-@jax.jit
+@jit_of_many_operations
 def squared_change(
     flat: Array, lattice: LatticeTables, terms: Sequence[TermBatch],
     subsets: Sequence[tuple[Array, Array]], settings: FitSettings,

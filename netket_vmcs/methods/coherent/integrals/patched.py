@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from netket_vmcs.numerics.devices import jit_of_many_operations
 from netket_vmcs.numerics.threads import unless_forked
 
 from .force import force_blocks
@@ -83,7 +84,7 @@ def motion(
 
 
 @unless_forked
-@jax.jit
+@jit_of_many_operations
 def probed_norms(
     flat: Array,
     flat_velocity: Array,

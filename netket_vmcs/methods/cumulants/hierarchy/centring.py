@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from netket_vmcs.numerics.compiling import compiled, inner
-
-_ONE, _FOUR, _SIXTEEN = np.array([1, 4, 16])
-"""Numba would compile a function anew for each plain integer that is passed to it."""
+from netket_vmcs.numerics.compiling import FOUR, ONE, SIXTEEN, compiled, inner
 
 
 @compiled
@@ -23,9 +20,9 @@ def centre(
     for leg in range(len(legs)):
         start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
         if size == 4 and before == 1 and after == 16:
-            _remove_mean_field(terms[start:], _ONE, _FOUR, _SIXTEEN)
+            _remove_mean_field(terms[start:], ONE, FOUR, SIXTEEN)
         elif size == 4 and before == 16 and after == 1:
-            _remove_mean_field(terms[start:], _SIXTEEN, _FOUR, _ONE)
+            _remove_mean_field(terms[start:], SIXTEEN, FOUR, ONE)
         else:
             _remove_mean_field(terms[start:], before, size, after)
     for k in range(len(positions)):
@@ -59,9 +56,9 @@ def pull_back_centring(
             start, before, size, after = legs[leg, 0], legs[leg, 1], legs[leg, 2], legs[leg, 3]
             own = terms[start:], weights[start:], means[legs[leg, 4] :], by_means[legs[leg, 4] :]
             if size == 4 and before == 1 and after == 16:
-                _pull_back_shift(*own, _ONE, _FOUR, _SIXTEEN, is_undoing)
+                _pull_back_shift(*own, ONE, FOUR, SIXTEEN, is_undoing)
             elif size == 4 and before == 16 and after == 1:
-                _pull_back_shift(*own, _SIXTEEN, _FOUR, _ONE, is_undoing)
+                _pull_back_shift(*own, SIXTEEN, FOUR, ONE, is_undoing)
             else:
                 _pull_back_shift(*own, before, size, after, is_undoing)
 
@@ -103,9 +100,9 @@ def _shift_all(terms: np.ndarray, means: np.ndarray, legs: np.ndarray) -> None:
         term, own = terms[start:], means[legs[leg, 4] :]
         # Pairs of spins 1/2 can be very many, and loops of known lengths are unrolled.
         if size == 4 and before == 1 and after == 16:
-            _shift_spin(term, own, _ONE, _SIXTEEN)
+            _shift_spin(term, own, ONE, SIXTEEN)
         elif size == 4 and before == 16 and after == 1:
-            _shift_spin(term, own, _SIXTEEN, _ONE)
+            _shift_spin(term, own, SIXTEEN, ONE)
         else:
             _shift(term, own, before, size, after)
 

@@ -26,7 +26,7 @@ from netket_vmcs.methods.cumulants.strings.keys import (
 )
 from netket_vmcs.methods.cumulants.strings.sets import StringSet
 from netket_vmcs.methods.cumulants.tuning import TUNING
-from netket_vmcs.numerics.compiling import N_THREADS, compiled, inner, one_by_one
+from netket_vmcs.numerics.compiling import N_THREADS, ZERO, compiled, inner, one_by_one
 from netket_vmcs.operators.symmetry.group import Group
 
 from .products import locate, put_letters, row_in_term
@@ -253,7 +253,7 @@ def _survey(
                 if ~rest & ((1 << position) - 1):
                     continue
                 a = row_in_term(entries, term, string, place, met)
-                n_kept = 0
+                n_kept = ZERO
                 for k in range(length):
                     other[n_kept] = string[k]
                     n_kept += rest >> k & 1

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from netket_vmcs.numerics.compiling import compiled
+from netket_vmcs.numerics.compiling import compiled_scalar
 
 
-@compiled
+@compiled_scalar
 def multiply(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     factors: np.ndarray, rates: np.ndarray,
@@ -34,7 +34,7 @@ def multiply(
         rates[first + row] = total
 
 
-@compiled
+@compiled_scalar
 def multiply_linear(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     probes: np.ndarray, out: np.ndarray,
@@ -55,7 +55,7 @@ def multiply_linear(
         out[first + row, 2], out[first + row, 3] = c, d
 
 
-@compiled
+@compiled_scalar
 def pull_back_linear(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     probes: np.ndarray, out: np.ndarray,
@@ -75,7 +75,7 @@ def pull_back_linear(
             out[target, 3] += coefficient * d
 
 
-@compiled
+@compiled_scalar
 def pull_back_products(
     first: int, stream: np.ndarray, ends: np.ndarray, coefficients: np.ndarray,
     factors: np.ndarray, weights: np.ndarray, by_coefficients: np.ndarray, by_factors: np.ndarray,

@@ -27,7 +27,7 @@ from netket_vmcs.methods.cumulants.strings.keys import (
     row_of,
     scramble,
 )
-from netket_vmcs.numerics.compiling import compiled, inner
+from netket_vmcs.numerics.compiling import ZERO, compiled, inner
 
 from .table import Entries
 
@@ -154,7 +154,7 @@ def list_products(
                     for entry in range(entries.row_start[a], entries.row_start[a + 1]):
                         if not entries.acts[entry]:
                             continue
-                        n_given = put_letters(entries, term, entry, given, 0)
+                        n_given = put_letters(entries, term, entry, given, ZERO)
                         if n_given == 2 and not met & 1:
                             # All heads but the last are looked up once for each string, so the
                             # last should be on the other site, of which there may be very many.
@@ -162,7 +162,7 @@ def list_products(
                         bound = screen.worth[row] * screen.entry_size[entry]
                         for i in range(splits.start[n_own], splits.start[n_own + 1]):
                             for j in range(splits.start[n_given], splits.start[n_given + 1]):
-                                n_blocks = _put_heads(splits, i, own, scratch.heads, 0)
+                                n_blocks = _put_heads(splits, i, own, scratch.heads, ZERO)
                                 signed = entry + n_entries * (n_blocks & 1)
                                 n_blocks = _put_heads(splits, j, given, scratch.heads, n_blocks)
                                 lost = _share_out(

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netket_vmcs.numerics.compiling import compiled, inner
+from netket_vmcs.numerics.compiling import FOUR, ONE, compiled, inner
 from netket_vmcs.numerics.lanes import WIDTH, copy_one, load, plus_i_times, plus_times, store, times
 
 _SINE = tuple((-1) ** k / factorial(2 * k + 1) for k in range(6))
 _COSINE = tuple((-1) ** k / factorial(2 * k) for k in range(7))
-_ONE, _FOUR = np.array([1, 4])
-"""Numba would compile a function anew for each plain integer that is passed to it."""
 _NEGLIGIBLE = 1e-16
 """Smaller amplitudes are set to zero, since subnormal numbers slow some processors down."""
 
@@ -224,9 +222,9 @@ def _apply_block(scratch: Buffers, matrix: np.ndarray, n: int, places: np.ndarra
             real, imaginary = plus_times(times(cr, x), dr, y), plus_times(times(ci, x), di, y)
             store(tile, second, plus_i_times(real, imaginary))
     elif n == 1:
-        _apply_dense(tile, spare, matrix, _ONE, places)
+        _apply_dense(tile, spare, matrix, ONE, places)
     elif n == 4:
-        _apply_dense(tile, spare, matrix, _FOUR, places)
+        _apply_dense(tile, spare, matrix, FOUR, places)
     else:
         _apply_dense(tile, spare, matrix, n, places)
 
