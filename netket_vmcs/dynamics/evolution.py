@@ -196,7 +196,7 @@ class Evolution:
         def allowed(step: float) -> float:
             return min(most, accuracy.share_of(step) / 2)
 
-        rates = model.rates.sum(axis=1).max(axis=1)[: 1 + len(model.coefficients)]
+        rates = model.piece_rates[: 1 + len(model.coefficients)]
         end = min(max(stepper.t + stepper.dt, np.nextafter(stepper.t, limit)), limit)
         smooth, error = smooth_step(model.factors, rates, stepper.t, end, allowed)
         return smooth if smooth < end else limit, error

@@ -4,6 +4,7 @@ A user's function of time cannot be saved, and may give other values once a loop
 `Leg` therefore holds the factors of a driven model as Chebyshev series.
 """
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -130,13 +131,14 @@ def _fitted(
     check_time: Callable[[], None],
 ) -> Series | None:  # fmt: skip
     """Halve the panels between `stops` until ∫ `weights` · |error| dt is about 1 or less."""
-    waiting = [*pairwise(stops.tolist())][::-1]
-    edges, found = [stops[0]], []
+    # The widest panels come first, so that it soon shows if there will be too many.
+    waiting = deque(pairwise(stops.tolist()))
+    found = {}
     for trial in range(most):
         check_time()
         if trial + len(waiting) > most:
             break
-        start, end = waiting.pop()
+        start, end = waiting.popleft()
         times = start + (end - start) * (_NODES + 1) / 2
         series = _TO_SERIES @ np.array([*map(factors, times.tolist())])
         tails = np.abs(series[-2:]).sum(axis=0)
@@ -144,13 +146,13 @@ def _fitted(
         middle = (start + end) / 2
         if not np.isfinite(series).all():
             return None
-        if error > (end - start) / np.ptp(stops) + 0.01 and start < middle < end:
-            waiting += [(middle, end), (start, middle)]
+        if error > (end - start) / (stops[-1] - stops[0]) + 0.01 and start < middle < end:
+            waiting += [(start, middle), (middle, end)]
             continue
-        edges.append(end)
-        found.append(series)
+        found[end] = series
         if not waiting:
-            return Series(np.array(edges), np.array(found))
+            ends = sorted(found)
+            return Series(np.array([stops[0], *ends]), np.array([found[end] for end in ends]))
     return None
 
 

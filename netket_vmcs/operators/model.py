@@ -88,9 +88,14 @@ class Model:
         return np.array([site_rates(piece, self.hilbert.size) for piece in pieces])
 
     @cached_property
+    def piece_rates(self) -> np.ndarray:
+        """The largest sum of a site's three `rates` in each piece, (pieces,)."""
+        return self.rates.sum(axis=1).max(axis=1)
+
+    @cached_property
     def fastest_rate(self) -> float:
-        """The largest sum of a site's three `rates` in any piece, or 1 if all vanish."""
-        return float(self.rates.sum(axis=1).max()) or 1.0
+        """The largest of the `piece_rates`, or 1 if all vanish."""
+        return float(self.piece_rates.max()) or 1.0
 
     @property
     def dissipation(self) -> np.ndarray:
@@ -240,7 +245,7 @@ class Model:
         """
         spacing = np.spacing(abs(t))
         sizes = np.abs([self.factors(t + count * spacing) for count in range(_SHORTEST_STEP)])
-        rates = self.rates.sum(axis=1).max(axis=1)[: sizes.shape[1]]
+        rates = self.piece_rates[: sizes.shape[1]]
         return not (np.isfinite(sizes).all() and (sizes @ rates).max() * spacing < _UNRESOLVED)
 
     def require_invariant(self, group: Group) -> None:

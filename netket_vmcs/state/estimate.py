@@ -37,6 +37,11 @@ class StateEstimate:
     weight: float = 1.0
     pair_bias: float = 0.0
 
+    @property
+    def worst_bias(self) -> float:
+        """The larger of `bias` and `pair_bias`."""
+        return max(self.bias, self.pair_bias)
+
     def deviation(
         self, state: Ansatz, measure: Measure, value: np.ndarray, n_sites: int
     ) -> np.ndarray:
@@ -69,7 +74,7 @@ class StateEstimate:
 
     def bias_as_start(self, state: Ansatz, couplings: sparse.csr_array | None) -> float:
         """Return the `bias` of the strings that a later model can soon turn into a mean."""
-        worst = max(self.bias, self.pair_bias)
+        worst = self.worst_bias
         if self.earlier is None or couplings is None:
             return worst
         for sites in _clusters(state, couplings):

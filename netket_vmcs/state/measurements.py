@@ -350,9 +350,7 @@ class Measurements:
             root = len(ansatz.dims) ** 0.5
             of_total = estimate.deviation(ansatz, _total_spin, total, 1).max() / n_halves
             of_length = float(estimate.error(ansatz, of_total, 1))
-            least = (
-                max(estimate.bias, estimate.pair_bias) * root / length + 2 * value * of_length
-            ) / length
+            least = (estimate.worst_bias * root / length + 2 * value * of_length) / length
             self._checked("ξ²", _squeezing, 2, root * max(value, 1), least=least / 2, value=value)
         return max(float(value), 0.0)
 

@@ -167,7 +167,7 @@ class SetRefinement:
     def _judge(
         self, run: Run, equations: CumulantEquations, settings: Mapping[str, Plain]
     ) -> tuple[Approximation, Selection]:
-        """Estimate the error of a run, and choose the strings for the next."""
+        """Estimate the error of a run. The `Selection` also ranks the strings for the next."""
         selection = self._select(equations, self._room(equations))
         end = cast(Cumulants, run.states[-1])
         left_out, of_observables, of_pairs, weights = self._dropped.of(run, equations, selection)

@@ -59,7 +59,7 @@ class CumulantTuning:
     over_feeds: float = 2.0
     """The signed feeds count this many times, since they leave out products of cumulants."""
     steps_forward: int = 100
-    """It is followed for up to this many steps, and later times are judged without it."""
+    """Errors are followed forwards for up to this many steps. Later times are judged without."""
     still_counts: float = 4.0
     """An earlier set counts in full until the dropped strings' effect has fallen by this factor."""
     least_weight: float = 0.05

@@ -82,7 +82,7 @@ class CompiledEquations(ComponentEquations):
         if self.model.function is not None:
             # Python must read such a Liouvillian anew for each evaluation.
             return ThirdOrder
-        return partial(CompiledSteps, self.model.factors, self.model.rates.sum(axis=1).max(axis=1))
+        return partial(CompiledSteps, self.model.factors, self.model.piece_rates)
 
     def steps(self, drive: Drive, start: StepEnd, accuracy: Accuracy, outlook: Outlook) -> Path:
         """Take steps from `start` in one call, whose duration sets the next call's step count."""
