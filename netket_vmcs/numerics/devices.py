@@ -8,11 +8,10 @@ this package are not joint: each process may solve a problem of its own.
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 _QUICKER_ON_A_CPU = {"xla_cpu_use_fusion_emitters": False}
@@ -40,7 +39,9 @@ def on_own_device() -> AbstractContextManager[object]:
     return jax.sharding.use_mesh(mesh)  # type: ignore[attr-defined]  # The name in JAX 0.7.0.
 
 
-def jit_of_many_operations(function: Callable[P, R], static: Sequence[str] = ()) -> Callable[P, R]:
+def jit_of_many_operations(
+    function: Callable[..., R], static: Sequence[str] = ()
+) -> Callable[..., R]:
     """Do the same as `jax.jit`, for a long function that no other compiled function calls.
 
     Args:
@@ -48,11 +49,11 @@ def jit_of_many_operations(function: Callable[P, R], static: Sequence[str] = ())
     """
 
     @cache
-    def jitted() -> Callable[P, R]:
+    def jitted() -> Callable[..., R]:
         return jax.jit(function, static_argnames=static, compiler_options=_known_options())
 
     @wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: Any, **kwargs: Any) -> R:
         return jitted()(*args, **kwargs)
 
     return call
