@@ -91,7 +91,8 @@ class Continuation:
         times = np.asarray(self._problem.times)
         caveat = cut_short(self._budget, *map(self._problem.model.clock, times[[0, -1]]))
         start = replace(self._problem, times=times[:1], doubt=caveat).completed()
-        effort = replace(self._effort, ansatz="auto")
+        # The state is only measured, by whichever method holds it and however large it is.
+        effort = replace(self._effort, ansatz="auto", max_parameters=None)
         return self._solve(start, effort, self._budget.extended(_DIRECT_SHARE), past)
 
     def _directly(self, problem: Problem, budget: Budget, past: Past | None = None) -> Solution:

@@ -216,9 +216,11 @@ def test_a_past_that_takes_too_long_gives_way_to_a_warning(monkeypatch):
     assert abs(result.expect["x"][1] - whole.expect["x"][2]) < 1e-3
 
 
-def test_a_past_that_takes_too_long_for_another_ansatz_leaves_the_start(monkeypatch):
+@pytest.mark.parametrize("ansatz", ["cumulants", "mps"])
+@pytest.mark.parametrize("limit", [None, 20])
+def test_a_past_that_takes_too_long_for_another_ansatz_leaves_the_start(ansatz, limit, monkeypatch):
     lind = ising(12)
-    first = vmcs.solve(lind, [1, 0, 0], [0, 0.2], ansatz="cumulants", **QUIET)
+    first = vmcs.solve(lind, [1, 0, 0], [0, 0.2], ansatz=ansatz, **QUIET)
     solve = solver._solve
 
     def without_time_for_the_past(problem, *others):
@@ -228,7 +230,7 @@ def test_a_past_that_takes_too_long_for_another_ansatz_leaves_the_start(monkeypa
 
     monkeypatch.setattr(solver, "_solve", without_time_for_the_past)
     with pytest.warns(vmcs.AccuracyWarning, match="ran out at t = 0 of 0.2"):
-        result = vmcs.solve(lind, first.state, [0, 0.2], ansatz="trajectories", **QUIET)
+        result = vmcs.solve(lind, first.state, [0, 0.2], max_parameters=limit, **SAMPLED)
     assert result.expect["x"] == pytest.approx(first.expect["x"][-1:]) and not result.converged
 
 
