@@ -152,7 +152,7 @@ if __name__ == "__main__":
     }
     for squeezes in (False, True):
         points["large array" + ", ξ²" * squeezes] = study.point(
-            dipolar, shape=[side, side], duration=3.0, tol=tol, squeezes=squeezes
+            dipolar, shape=[side, side], duration=0.5 if quick else 3.0, tol=tol, squeezes=squeezes
         )
     found = study.point(dipolar, shape=small, duration=2.7, tol=tol, squeezes=False)
     answer = study.point(by_trajectories, shape=small, duration=2.7, max_seconds=330)
