@@ -55,6 +55,7 @@ def states_of_attempt(
     examples = {type(state): state for state in states}.values()
     is_random = any(isinstance(state, RandomSample) for state in examples)
     last = found.states[-1] if isinstance(found.states[-1], Incomplete) else None
+    weight, converged = found.earlier_weight, attempt.is_converged
     wrapped = []
     for t, state, before, own in zip(times.tolist(), states, earlier, numbers, strict=True):
         error, bias, pair_bias = own
@@ -62,7 +63,7 @@ def states_of_attempt(
         if last is not None and isinstance(state, Incomplete):
             seconds = LATER_SHARE * effort.max_seconds
             state = state.with_rest(own_past.as_rest(task.tol, seconds) if own_past else last.rest)
-        estimate = StateEstimate(bias, effort.tol, before, found.earlier_weight, pair_bias)
+        estimate = StateEstimate(bias, effort.tol, before, weight, pair_bias, converged)
         error *= noise_factor_of(state) if is_random else 1
         core = _core(problem, state, effort.seed, error, estimate, own_past)
         wrapped.append(VMCSState.from_core(core, problem.model.clock(t)))

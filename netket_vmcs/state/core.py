@@ -37,7 +37,7 @@ from .estimate import StateEstimate
 from .past import Past
 from .records import ansatz_from_record
 
-_ESTIMATE_NUMBERS = ("bias", "tol", "weight", "pair_bias")
+_ESTIMATE_NUMBERS = ("bias", "tol", "weight", "pair_bias", "converged")
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from netket_vmcs.ansatz.capabilities import RandomSample
 from netket_vmcs.operators.model import coupling_distances
 
 _WARNED_ABOVE = 2.0
-"""A measurement warns if its estimated error is this many times `tol`, for its size."""
+"""A measurement warns if its estimated error is this many times `tol`, for its size. That allows
+for cautious estimates, which only a converged result is known to have."""
 _MOST_CLUSTERS, _CLUSTER_MOMENTS = 8, 256
 """A start is judged on so many clusters of nearby sites, each with up to so many moments."""
 _FURTHER_SITE = 0.5
@@ -29,6 +30,7 @@ class StateEstimate:
         weight: The share of the difference from `earlier` that counts for one or two sites. For
             more it counts in full, since the call has not judged those.
         pair_bias: The least error of a string on several sites, if that is above the `bias`.
+        converged: Whether the call has met `tol`.
     """
 
     bias: float = 0.0
@@ -36,6 +38,7 @@ class StateEstimate:
     earlier: Ansatz | None = None
     weight: float = 1.0
     pair_bias: float = 0.0
+    converged: bool = True
 
     @property
     def worst_bias(self) -> float:
@@ -69,8 +72,8 @@ class StateEstimate:
         return np.maximum(deviation, size * unseen) + size * self.bias
 
     def is_worth_a_warning(self, error: float, size: float = 1.0) -> bool:
-        """Tell whether a measurement of this `size` is much less accurate than was asked for."""
-        return not error <= _WARNED_ABOVE * self.tol * max(size, 1)
+        """Tell whether a measurement of this `size` is less accurate than was asked for."""
+        return not error <= (_WARNED_ABOVE if self.converged else 1) * self.tol * max(size, 1)
 
     def bias_as_start(self, state: Ansatz, couplings: sparse.csr_array | None) -> float:
         """Return the `bias` of the strings that a later model can soon turn into a mean."""

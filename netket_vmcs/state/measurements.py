@@ -48,7 +48,7 @@ class Measurements:
 
     Spin operators are normalised as NetKet's `sigmax`, `sigmay` and `sigmaz` are: σ = 2S. On the
     state of a result, each issues an `AccuracyWarning` if it estimates its own error to be over
-    twice the `tol` of that result.
+    twice the `tol` of that result, or over `tol` itself if the result has not converged.
     """
 
     core: Core

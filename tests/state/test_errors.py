@@ -45,6 +45,19 @@ def test_a_matrix_of_six_sites_warns_and_what_follows_from_it_has_an_error(n, tm
     assert abs(state.magnetization()[n // 2, 2] - exact.magnetization()[4, 2]) < 1e-2
 
 
+def test_a_result_that_just_misses_tol_has_a_state_that_warns_too(tmp_path):
+    """The same set misses `tol` by less than the factor that a converged result is allowed."""
+    lind, options = ising(12), {"ansatz": "cumulants", "max_parameters": 30, **QUIET}
+    with pytest.warns(vmcs.AccuracyWarning):
+        error = vmcs.solve(lind, [1, 0, 0], [0, 2], tol=1e-5, **options).largest_error
+        result = vmcs.solve(lind, [1, 0, 0], [0, 2], tol=error / 1.3, **options)
+    result.state.save(tmp_path / "state")
+    for state in (result.state, vmcs.VMCSState.load(tmp_path / "state")):
+        with pytest.warns(vmcs.AccuracyWarning, match="estimated error"):
+            state.expect(sigmaz(space(lind), 0))
+        assert state.error_of(lambda own: own.expect(sigmaz(space(lind), 0)).mean) < 1.5 * error
+
+
 def test_squeezing_is_never_negative():
     state = vmcs.VMCSState(nk.hilbert.Spin(1 / 2, 4), 3, [0, 0, 1])
     vectors = np.array([[0, 0, 1], [1, 0, 1], [-1, 0, 1]], float)[:, None].repeat(4, axis=1)
