@@ -28,7 +28,6 @@ nav:
       - continuing.md
       - responses.md
       - gradients.md
-      - sweeps.md
       - files.md
       - limits.md
       - api.md
