@@ -12,7 +12,7 @@ import numpy as np
 from comparisons.awkward import cases, sequences
 from comparisons.common import Study, table
 
-FIRST_SEED, SIZE, BLOCK = 210_000, 500, 10
+FIRST_SEED, SIZE, BLOCK = 220_000, 500, 10
 FIGURES = ("error", "estimate", "covered", "seconds", "measured error", "measured covered")
 
 

@@ -37,7 +37,7 @@ from .estimate import StateEstimate
 from .past import Past
 from .records import ansatz_from_record
 
-_ESTIMATE_NUMBERS = ("bias", "tol", "weight", "pair_bias", "converged")
+_ESTIMATE_FIELDS = ("bias", "tol", "weight", "pair_bias", "converged")
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,7 +203,7 @@ class Core:
             arrays |= {"coupled_sites": np.array(pairs.coords), "couplings": pairs.data}
         if estimate.tol < np.inf:
             version = 4
-            shared["estimate"] = {name: getattr(estimate, name) for name in _ESTIMATE_NUMBERS}
+            shared["estimate"] = {name: getattr(estimate, name) for name in _ESTIMATE_FIELDS}
         for name, part in (("earlier", estimate.earlier), ("past", self.past)):
             if part is not None:
                 version = 4

@@ -30,7 +30,7 @@ class StateEstimate:
         weight: The share of the difference from `earlier` that counts for one or two sites. For
             more it counts in full, since the call has not judged those.
         pair_bias: The least error of a string on several sites, if that is above the `bias`.
-        converged: Whether the call has met `tol`.
+        converged: Whether the method has met `tol`, without a caveat of its own.
     """
 
     bias: float = 0.0

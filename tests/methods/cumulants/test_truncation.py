@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from netket.operator.spin import sigmax, sigmaz
 
 import netket_vmcs as vmcs
+from comparisons import models
 from netket_vmcs.methods.cumulants.hierarchy import dropped_strings
 from netket_vmcs.methods.cumulants.selection.forward import interpolated
+from netket_vmcs.methods.cumulants.tuning import TUNING
 
 pytestmark = pytest.mark.filterwarnings("ignore::netket_vmcs.AccuracyWarning")
 QUIET = {"show_progress": False}
@@ -45,6 +47,20 @@ def test_correlations_that_were_not_asked_for_have_an_error_of_their_own(neel, t
         band = state.error_of(lambda own: own.correlations())
         assert (error <= band)[error > 1e-6].mean() > 0.9
         assert band.min() >= state.core.estimate.pair_bias > np.median(error[error > 1e-6]) / 3
+
+
+def test_following_the_errors_does_not_widen_the_bands_under_long_range_couplings(monkeypatch):
+    lind, obs = models.rydberg_array(4, 0)
+    problem = (lind, [0, 0, -1], np.linspace(0, 4, 9), obs)
+    options = {"ansatz": "cumulants", "max_parameters": 900, "tol": 1e-5} | QUIET
+
+    def errors():
+        runs = vmcs.solve(*problem, **options).runs
+        return np.array([run["error"] for run in runs if run.get("until") is None][1:])
+
+    followed = errors()
+    monkeypatch.setitem(vars(TUNING), "steps_forward", 0)
+    assert len(followed) > 2 and (followed <= 1.2 * errors()).all()
 
 
 def test_the_survey_finds_the_same_in_any_number_of_parts(monkeypatch):

@@ -222,11 +222,11 @@ class Selection:
         reach = Reach.of(strings, hierarchy.table, entry_size, sizes, worths)
         followed = (equations.start, self._requests, self._times, coefficients, states)
         sources = Sources(*followed) if follows_errors else None
-        arguments = (coefficients, states, felt, partial(self._digest, sources))
         parts = survey_dropped(
-            strings, hierarchy.table, *arguments, reach=reach, fading=self._fading
-        )
-        del felt, arguments  # The survey has its own copy, and a large set is short of memory.
+            strings, hierarchy.table, coefficients, states, felt, partial(self._digest, sources),
+            reach=reach, fading=self._fading,
+        )  # fmt: skip
+        del felt  # The survey has its own copy, and a large set is short of memory.
         self_energy = self._gather(parts, sources, reach.share).T.reshape(states.shape)
         summed = (self_energy[:, :, None] @ effect_of_decay)[:, :, 0]
         del effect_of_decay

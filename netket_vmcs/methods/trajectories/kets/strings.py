@@ -33,7 +33,7 @@ def as_reals(ket: np.ndarray) -> np.ndarray:
 
 
 class StringTable:
-    """A list of strings, or of `sums` Bₛ of them, for kets whose parts have the type `real`.
+    """The `sums` Bₛ of strings, tabulated for kets whose parts have the type `real`.
 
     A sum is quicker than its strings, since those that agree on the outer sites are read together.
     """
@@ -44,14 +44,12 @@ class StringTable:
         parts = dict[Sum, int]()
         entries = [np.zeros((0, 4), int)]
         values = [np.zeros(0, complex)]
-        n_products = 0
         for index, terms in enumerate(sums):
             for string, factor, rest in _by_outer_string(terms, cut):
                 outer = _matrix(((string, factor),), dims[:cut])
                 part = parts.setdefault(rest, len(parts))
                 entries.append(np.column_stack(np.broadcast_arrays(*outer.coords, part, index)))
                 values.append(outer.data)
-                n_products += 1
         shifts = list[int]()
         tables = [np.zeros((0, prod(dims[cut:])), complex)]
         for inner in (_matrix(part, dims[cut:]) for part in parts):
@@ -69,7 +67,7 @@ class StringTable:
             np.array(shifts, int),
             np.stack([table.real, table.imag], axis=1).astype(real),
         )
-        self.work = TUNING.work_per_line * prod(dims) * (len(shifts) + n_products)
+        self.work = TUNING.work_per_line * prod(dims) * (len(shifts) + len(values) - 1)
 
     def expectations(self, ket: np.ndarray) -> np.ndarray:
         """Return ⟨ψ|Bₛ|ψ⟩ for each s, (S,)."""
