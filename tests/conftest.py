@@ -4,6 +4,8 @@ import sys
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests run side by side, and idle BLAS threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Otherwise the first of them would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import pytest
 from hypothesis import settings

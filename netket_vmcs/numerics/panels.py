@@ -109,7 +109,8 @@ class Panels:
     @cached_property
     def _to_scan(self) -> sparse.csr_array:
         within = np.split(self.scan, self.scan.searchsorted(self.edges[1:-1]))
-        return sparse.csr_array(sparse.block_diag([*map(self.weights, count(), within)]))
+        blocks = map(self.weights, count(), within)
+        return sparse.block_diag([*map(sparse.coo_array, blocks)], "csr")
 
     def _tails(self, table: np.ndarray) -> np.ndarray:
         """Integrate the `series_error` of each function over the panels."""

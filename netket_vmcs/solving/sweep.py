@@ -33,7 +33,7 @@ from netket_vmcs.state.initial import StateLike
 
 from .problem import MAX_SECONDS, Effort, Problem, SymmetryChoice, checked_model, read_times
 from .solver import solve_problem
-from .sweeps.parallel import gather, map_over_devices, own_share, until_all_are_done
+from .sweeps.parallel import from_all_processes, map_over_devices, own_share
 from .sweeps.points import Point, PointStore, UnwritableFolder, keys_of
 from .tables import html_table, with_error
 
@@ -180,16 +180,15 @@ def sweep(
             bar.update()
         return points
 
+    def solve_own_share() -> list[Any]:
+        chains = map_over_devices(solve_chain, mine, interrupted)
+        return [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
+
     mine = own_share(path)
     with tqdm(
         total=len(mine), bar_format=_BAR, disable=not show_progress or jax.process_index() != 0
     ) as bar:
-        chains = until_all_are_done(
-            lambda: map_over_devices(solve_chain, mine, interrupted), interrupted
-        )
-    found = gather(
-        [(index, point.to_plain()) for chain in chains for index, point in chain.items()]
-    )
+        found = from_all_processes(solve_own_share, interrupted)
     for note in [*notes, *store.notes()]:
         warnings.warn(note, stacklevel=2)
     points = {tuple(index): Point.from_plain(plain) for index, plain in found}

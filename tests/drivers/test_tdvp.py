@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import jax
 import netket as nk
 import netket.experimental as nkx
 import nqxpack
@@ -149,6 +150,7 @@ def test_it_warns_once_when_the_ansatz_falls_behind():
     assert "stopped following the dynamics" in str(caught[0].message)
 
 
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator takes JAX")
 def test_on_a_cpu_new_shapes_compile_nothing(compilations):
     evolve(LIND, fresh(7))
     compilations.clear()
@@ -159,6 +161,7 @@ def test_on_a_cpu_new_shapes_compile_nothing(compilations):
 
 @pytest.mark.slow
 def test_in_jax_new_couplings_and_settings_compile_nothing(compilations):
+    jax.clear_caches()
     evolve(LIND, fresh(7), backend="jax")
     assert sum("take_steps" in name for name in compilations) == 1
     compilations.clear()

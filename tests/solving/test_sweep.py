@@ -25,7 +25,10 @@ if port != "none":
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import numpy as np, netket_vmcs as vmcs
 from helpers import ising
-from jax.experimental.multihost_utils import sync_global_devices
+from jax._src.distributed import global_state
+def meet(name):
+    if port != "none":
+        global_state.client.wait_at_barrier(name, 200_000)
 asked = []
 def model(g):
     asked.append(g)
@@ -38,7 +41,7 @@ Dynamics.sample = lambda self, number: numbers.append(number) or sample(self, nu
 options = {"ansatz": "trajectories", "show_progress": False}
 vmcs.solve(ising(3), None, [0, 1 + rank], tol=0.5, **options)
 numbers.clear()
-sync_global_devices("compiled")
+meet("compiled")
 shared = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, **options)
 found = {"z": shared.expect["z"], "share": len(numbers) / shared.runs[-1]["n_trajectories"]}
 found |= {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
@@ -51,8 +54,7 @@ field = nk.operator.spin.sigmaz(nk.hilbert.Spin(1 / 2), 0) / 2
 f = vmcs.differentiable([(field, lambda t, p: 2 * p * t)], [1, 0, 0], [0, 1], params=1.0)
 found["turned"] = jax.jit(jax.value_and_grad(lambda p: f(p)["x"][-1]))(1.0 + rank)
 found["by_jax"] = own.expect["z"]
-sync_global_devices("finished")
-from jax._src.distributed import global_state
+meet("finished")
 keys = global_state.client.key_value_dir_get_bytes("netket-vmcs") if port != "none" else []
 found["n_calls_kept"] = len({key.split("netket-vmcs/")[1].split("/")[0] for key, _ in keys})
 np.savez(f"{folder}/rank{rank}", devices=jax.device_count(), **found)
@@ -228,6 +230,8 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     environment["JAX_NUM_CPU_DEVICES"] = str(2 // processes)
+    if processes == 1:
+        environment["JAX_PLATFORMS"] = "cpu"
     commands = ([sys.executable, "-c", WORKER, tmp_path, str(r), port] for r in range(processes))
     workers = [subprocess.Popen(command, env=environment) for command in commands]
     try:

@@ -84,7 +84,7 @@ class Channels:
     def _operators(self, factors: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """Return V, (C, C), and the Vcs Vct* that give Jc† Jc from the products Bₜ Bₛ."""
         rows = np.zeros((len(self.kinds),) * 2, complex)
-        values = [np.zeros((0, 0))]
+        values = [sparse.coo_array((0, 0))]
         start = 0
         for _, matrices in self._blocks:
             rates, vectors = np.linalg.eigh(np.tensordot(factors, matrices, axes=1))

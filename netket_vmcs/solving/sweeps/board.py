@@ -84,6 +84,13 @@ class Board:
             return False
         return True
 
+    def is_claimed(self, name: str) -> bool:
+        """Tell whether any process has claimed `name`."""
+        try:
+            return bool(self._get(f"claims/{name}"))
+        except Missing:
+            return False
+
     def post(self, name: str, message: Sequence[memoryview]) -> None:
         """Store a message, which is given as buffers of bytes that follow each other."""
         rank = self._member.rank

@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
 from netket_vmcs.numerics.budget import unshared
 
@@ -22,8 +21,8 @@ from .messages import Unsendable, decode, encode
 T = TypeVar("T")
 R = TypeVar("R")
 
-_SECONDS_BETWEEN_POLLS = 10
-"""A busy process tells the others this often whether it has finished."""
+_SECONDS_BETWEEN_POLLS = 2
+"""A busy process asks this often whether another has failed."""
 _calls: Counter[str] = Counter()
 
 
@@ -51,27 +50,42 @@ def map_over_devices(
         return list(pool.map(on_device, devices, _chunks(items, len(devices))))
 
 
-def until_all_are_done(work: Callable[[], R], interrupted: Event) -> R:
-    """Do `work` while polling the other processes, since a long wait at `gather` times out.
+def from_all_processes(work: Callable[[], list[Any]], interrupted: Event) -> list[Any]:
+    """Do each process's `work`, and join the lists, whose items must be serialisable as JSON.
 
-    If the work raises in one process, all of them stop and raise.
+    If the work raises in one process, all of them stop and raise. They meet in the coordinator's
+    store, since JAX's collective operations time out, and fail if two processes share a GPU.
     """
     if jax.process_count() == 1:
         return work()
-    with _threads(1, interrupted) as pool:
-        job = pool.submit(work)
-        while True:
-            is_done = job.done()
-            has_failed = is_done and job.exception() is not None
-            done, failed = process_allgather(np.array([is_done, has_failed])).T
-            if has_failed or (done.all() and not failed.any()):
-                return job.result()
-            if failed.any():
-                raise RuntimeError(
-                    f"The work of process {failed.argmax()} has ended with an error, so this one "
-                    "has stopped too. See the output of that process."
-                )
-            wait([job], _SECONDS_BETWEEN_POLLS)
+    _calls["joined"] += 1
+    board = Board.of_this_process(f"joined-{_calls['joined']}")
+    own, ranks = str(jax.process_index()), [*map(str, range(jax.process_count()))]
+
+    def check_others() -> None:
+        if board.is_claimed("failure"):
+            raise RuntimeError(
+                f"The work of process {board.read('failure', lambda: None).decode()} has ended "
+                "with an error, so this one has stopped too. See the output of that process."
+            )
+
+    def part_of(rank: str) -> list[Any]:
+        board.claim(rank)  # That process may be late, and only a claimed message is waited for.
+        return json.loads(board.read(rank, check_others))
+
+    try:
+        with _threads(1, interrupted) as pool:
+            job = pool.submit(work)
+            while wait([job], _SECONDS_BETWEEN_POLLS).not_done:
+                check_others()
+        board.post(own, [memoryview(json.dumps(job.result()).encode())])
+        return [item for rank in ranks for item in part_of(rank)]
+    except BaseException:
+        if board.claim("failure"):
+            board.post("failure", [memoryview(own.encode())])
+        raise
+    finally:
+        board.leave()
 
 
 class Call:
@@ -136,17 +150,6 @@ class Call:
             board.withdraw(name)
             raise
         return lambda: result
-
-
-def gather(items: list[Any]) -> list[Any]:
-    """Join the lists of all processes. The items must be serialisable as JSON."""
-    if jax.process_count() == 1:
-        return items
-    data = np.frombuffer(json.dumps(items).encode(), dtype=np.uint8)
-    lengths = process_allgather(np.array(len(data)))
-    rows = process_allgather(np.pad(data, (0, lengths.max() - len(data))))
-    parts = (json.loads(row[:n].tobytes()) for row, n in zip(rows, lengths, strict=True))
-    return [item for part in parts for item in part]
 
 
 @contextmanager

@@ -4,7 +4,9 @@ import enum
 import json
 import pickle
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from threading import Event, local
 
 import jax
 import numpy as np
@@ -91,11 +93,11 @@ class Store(dict):
         return self.key_value_try_get_bytes(key, "DEADLINE_EXCEEDED")
 
     def key_value_dir_get_bytes(self, folder):
-        return [(key, value) for key, value in self.items() if key.startswith(f"{folder}/")]
+        return [item for item in self.copy().items() if item[0].startswith(f"{folder}/")]
 
     def key_value_delete(self, folder):
         for key, _ in self.key_value_dir_get_bytes(folder):
-            del self[key]
+            self.pop(key, None)
 
 
 @pytest.fixture
@@ -166,3 +168,44 @@ def test_a_result_that_cannot_be_sent_is_not_lost(call):
     with pytest.warns(UserWarning, match="keeps its own"):
         assert call(0).first_to_finish({1}) == {1}
     assert call(1).first_to_finish({2}) == {2}
+
+
+@pytest.fixture
+def in_processes(store, monkeypatch):
+    """Calls `from_all_processes` in a thread for each work, and returns the futures."""
+    own = local()
+    monkeypatch.setattr(jax, "process_index", lambda: own.member.rank)
+    monkeypatch.setattr(jax, "process_count", lambda: own.member.n_processes)
+    monkeypatch.setattr(board.Board, "of_this_process", lambda _: board.Board(own.member, "sweep"))
+    monkeypatch.setattr(board, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(parallel, "_SECONDS_BETWEEN_POLLS", 0.01)
+
+    def in_processes(*works):
+        def process(rank):
+            own.member, interrupted = board.Member(store, rank, len(works)), Event()
+            return parallel.from_all_processes(lambda: works[rank](interrupted), interrupted)
+
+        with ThreadPoolExecutor(len(works)) as pool:
+            return [pool.submit(process, rank) for rank in range(len(works))]
+
+    return in_processes
+
+
+def test_all_processes_get_the_work_of_all_in_their_order(in_processes, store):
+    def slow(interrupted):
+        interrupted.wait(0.1)
+        return ["slow"]
+
+    jobs = in_processes(slow, lambda _: [], lambda _: [*range(1000)])
+    assert [job.result() for job in jobs] == [["slow", *range(1000)]] * 3 and not store
+
+
+def test_a_failure_stops_both_a_busy_process_and_a_finished_one(in_processes, store):
+    stopped = []
+    busy, failed, finished = in_processes(
+        lambda interrupted: stopped.append(interrupted.wait(60)), lambda _: 1 / 0, lambda _: []
+    )
+    assert isinstance(failed.exception(), ZeroDivisionError) and stopped == [True] and not store
+    for job in (busy, finished):
+        with pytest.raises(RuntimeError, match="process 1 has ended with an error"):
+            job.result()
