@@ -1,9 +1,9 @@
 """Estimate the truncation error of each run in a sequence of growing sets.
 
 `Selection` finds the effect of the strings just outside the set. In dynamics that effect is
-followed forwards in time, as far as that is affordable and gives the smaller error. Otherwise it is
-judged for the run as a whole. The run is also compared with those of earlier sets, and a
-difference counts less the more that effect has fallen since.
+followed forwards in time, as far as is affordable. Otherwise it is judged for the run as a whole,
+and under long-range couplings also where that gives less. The run is also compared with those of
+earlier sets, and a difference counts less the more that effect has fallen since.
 """
 
 from typing import NamedTuple, cast
@@ -88,14 +88,16 @@ class Truncation:
                 axis=0
             )
             followed = spread_in_time(task, largest[None])[0]
-            # Linearised equations can be unstable, and then the run as a whole tells more.
-            followed = np.where(TUNING.margin * followed > error, np.inf, followed)
+            if task.model.couplings.nnz > TUNING.many_couplings * len(task.dims):
+                # The effect of most links is then only scaled from the rest, and often too large.
+                followed = np.where(TUNING.margin * followed > error, np.inf, followed)
             known = np.isfinite(followed)
+            # Linearised equations can be unstable, so nothing counts beyond the whole effect.
             own = np.minimum(TUNING.margin * deviations.of_observables, sizes * whole)
             of_observables = spread_in_time(task, own * known)
             of_pairs = np.minimum(deviations.of_cumulants, error) * known
             least = TUNING.error_over_dropped * self._lost_by_kick + 1e-9 * whole
-            error = np.where(known, np.maximum(followed, least), error)
+            error = np.where(known, np.clip(followed, least, whole), error)
         is_first = not self._earlier
         weights = self._compare(_Effect(whole, followed))
         if whole.any() and is_first:

@@ -47,7 +47,7 @@ def test_following_a_few_terms_loses_nothing(power, total, monkeypatch):
     (lind, bonds), times = power_law(18, power, total), np.linspace(0, 3, 13)
     result, values = each_x(lind, times, 2e-3)
     assert np.abs(values - free_precession(bonds, times).real).max() < 2e-3
-    monkeypatch.setitem(vars(TUNING), "many_couplings", np.inf)
+    monkeypatch.setitem(vars(TUNING), "followed_couplings", np.inf)
     whole, _ = each_x(lind, times, 2e-3)
     assert len(whole.runs) == len(result.runs)
     assert result.largest_error == pytest.approx(whole.largest_error, rel=0.3)

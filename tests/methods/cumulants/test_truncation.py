@@ -11,6 +11,7 @@ from netket.operator.spin import sigmax, sigmaz
 
 import netket_vmcs as vmcs
 from comparisons import models
+from comparisons.awkward import cases
 from netket_vmcs.methods.cumulants.hierarchy import dropped_strings
 from netket_vmcs.methods.cumulants.selection.forward import interpolated
 from netket_vmcs.methods.cumulants.tuning import TUNING
@@ -61,6 +62,13 @@ def test_following_the_errors_does_not_widen_the_bands_under_long_range_coupling
     followed = errors()
     monkeypatch.setitem(vars(TUNING), "steps_forward", 0)
     assert len(followed) > 2 and (followed <= 1.2 * errors()).all()
+
+
+@pytest.mark.parametrize("seed", [50029, 50261])
+def test_under_short_range_couplings_the_followed_errors_count_at_all_times(seed):
+    """Judged as a whole wherever that gives less, these have estimates of 95 and 1.7 times tol."""
+    found = cases.judge(cases.draw(seed), max_seconds=120)
+    assert found["converged"] and found["covered"] == 1
 
 
 def test_the_survey_finds_the_same_in_any_number_of_parts(monkeypatch):
