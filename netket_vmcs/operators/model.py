@@ -244,8 +244,8 @@ class Model:
         `_SHORTEST_STEP` floating-point times. An integrator gives up that close to a singularity.
         """
         spacing = np.spacing(abs(t))
-        sizes = np.abs([self.factors(t + count * spacing) for count in range(_SHORTEST_STEP)])
-        rates = self.piece_rates[: sizes.shape[1]]
+        sizes = np.abs([self.factors(t + count * spacing)[1:] for count in range(_SHORTEST_STEP)])
+        rates = self.piece_rates[1 : 1 + len(self.coefficients)]
         return not (np.isfinite(sizes).all() and (sizes @ rates).max() * spacing < _UNRESOLVED)
 
     def require_invariant(self, group: Group) -> None:

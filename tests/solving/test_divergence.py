@@ -44,19 +44,21 @@ def test_a_search_for_a_steady_state_ends_once_it_has_run_away(monkeypatch):
     assert max(times) < 10
 
 
-def diverge_after(count, method, monkeypatch):
+def diverge_after(count, method, monkeypatch, time=0.25):
     own = method.approximations
 
     def approximations(task, budget):
         for _, found in zip(range(count), own(task, budget), strict=False):
             yield found.with_error("truncation", np.array(0.5))
-        raise vmcs.NonFiniteError(0.25)
+        raise vmcs.NonFiniteError(time)
 
     monkeypatch.setattr(method, "approximations", approximations)
 
 
-def test_auto_goes_on_to_the_next_method(monkeypatch):
-    diverge_after(0, registry.METHODS["exact"], monkeypatch)
+@pytest.mark.parametrize("time", [0.25, 1e15])
+def test_auto_goes_on_to_the_next_method(time, monkeypatch):
+    """A search for a steady state can reach times at which no rate is resolved."""
+    diverge_after(0, registry.METHODS["exact"], monkeypatch, time)
     result = vmcs.solve(LIND, None, TIMES, **QUIET)
     assert result.converged and result.ansatz != "exact" and "diverged" in result.choice
     with pytest.raises(ValueError, match="Every run diverged"):
