@@ -13,6 +13,7 @@ import numpy as np
 
 from netket_vmcs.dynamics.evolution import Evolution, Stepping
 from netket_vmcs.dynamics.monitor import Monitor
+from netket_vmcs.errors import NonFiniteError
 from netket_vmcs.methods.capabilities import Correlators
 from netket_vmcs.numerics.budget import Budget, OutOfBudget
 from netket_vmcs.numerics.fourier import sampling_error, transform
@@ -103,6 +104,10 @@ def follow(
                 break
     except OutOfBudget:
         if best is None:
+            raise
+    except NonFiniteError:
+        # Exact equations fail only by rounding, at a very late time, so what came before holds.
+        if best is None or equations.is_truncated:
             raise
     assert best is not None
     return rows @ best[0], rows @ np.nan_to_num(best[1], nan=1e300, posinf=1e300)

@@ -11,6 +11,7 @@ import netket_vmcs as vmcs
 from comparisons import ensembles
 from comparisons.awkward import alike, cases
 from comparisons.ensembles import SPIN, atoms, laser
+from netket_vmcs.methods.ensembles import responses
 
 DATA = Path(__file__).parents[2] / "data"
 pytestmark = pytest.mark.filterwarnings("error::netket_vmcs.AccuracyWarning")
@@ -168,6 +169,25 @@ def test_the_spectrum_is_that_of_piqs():
     (model, _, lowering), omegas = laser(12), np.linspace(-1, 1, 5)
     result = vmcs.spectrum(model, omegas, {0: lowering.H / 12}, lowering / 12)
     assert_right(result, {0: ensembles.spectrum_by_piqs(12, omegas)})
+
+
+def test_an_exact_spectrum_keeps_its_values_if_the_steps_fail_at_a_late_time(monkeypatch):
+    (model, _, lowering), omegas = laser(12), np.linspace(-1, 1, 5)
+    calls, at = [], responses._Kicked.at
+
+    def failing(self, times):
+        calls.append(times)
+        if len(calls) > 3:
+            raise vmcs.NonFiniteError(1e14)
+        return at(self, times)
+
+    monkeypatch.setattr(responses._Kicked, "at", failing)
+    with pytest.warns(vmcs.AccuracyWarning):
+        result = vmcs.spectrum(
+            model, omegas, {0: lowering.H / 12}, lowering / 12, tol=1e-9, ansatz="exact"
+        )
+    error = np.abs(result.expect[0] - ensembles.spectrum_by_piqs(12, omegas))
+    assert len(calls) == 4 and error.max() <= result.error[0].max() < np.inf
 
 
 @pytest.mark.slow
