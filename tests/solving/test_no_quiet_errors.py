@@ -215,13 +215,14 @@ def test_a_drive_that_breaks_the_symmetry_only_between_outputs(ansatz):
 @pytest.mark.slow
 @pytest.mark.parametrize("ansatz", ["auto", "coherent", "cumulants"])
 def test_max_seconds_binds_and_the_result_holds_what_was_reached(ansatz):
-    lind = [ising(4, V=0.5), (sum(sigmaz(space(ising(4)), i) for i in range(4)), np.cos)]
+    """No method gets further than a twentieth of these times, so a fast machine cannot finish."""
+    lind = [ising(7, V=0.5), (sum(sigmaz(space(ising(7)), i) for i in range(7)), np.cos)]
     options = {"ansatz": ansatz, "tol": 1e-2, **QUIET}
     vmcs.solve(lind, None, [0, 1], **options)
     began = time.monotonic()
     with pytest.warns(vmcs.AccuracyWarning, match="holds the times up to there"):
         result = vmcs.solve(lind, None, np.arange(3e4), max_seconds=4, **options)
-    # The bound leaves room for a busy machine. Without the limit this takes a quarter of an hour.
+    # The bound leaves room for a busy machine. Without the limit this takes minutes.
     assert time.monotonic() - began < 16
     assert not result.converged
     assert result.state.time == result.times[-1] < 29999
