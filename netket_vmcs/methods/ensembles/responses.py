@@ -196,7 +196,8 @@ def _extrapolations(
     """Double the time that is followed, and yield each part's values and errors each time.
 
     The error is the change since the time before. What the earlier tail has missed of the last
-    sample may be a slower mode, and counts as if it lasted for the `longest` time.
+    sample may be a slower mode, and counts as if it lasted for the `longest` time. The error of
+    the quadrature never falls, so the doubling ends once no other error is worth lowering.
     """
     rate = kicked.equations.model.fastest_rate
     start, end, step = 0.0, _FIRST_WINDOW / rate, _FIRST_STEP / rate
@@ -229,6 +230,9 @@ def _extrapolations(
         if earlier is not None:
             missed = np.abs(earlier.at(grid[-count // 4 :]) - samples[:, -count // 4 :]).max(axis=1)
             errors = np.abs(values - before) + lasting * (missed - floor).clip(0)[:, None]
-        yield values, np.where(is_open, errors, 0) + quadrature
+        errors = np.where(is_open, errors, 0) + quadrature
+        yield values, errors
+        if (errors <= np.maximum(allowed[:, None], 1.1 * quadrature)).all():
+            return
         before, earlier, start, end = values, tail, end, 2 * end
         step *= 2 if (coarseness < allowed / 100).all() else 1

@@ -190,6 +190,20 @@ def test_an_exact_spectrum_keeps_its_values_if_the_steps_fail_at_a_late_time(mon
     assert len(calls) == 4 and error.max() <= result.error[0].max() < np.inf
 
 
+def test_an_exact_spectrum_is_not_followed_on_once_its_quadrature_is_the_limit(monkeypatch):
+    (model, _, lowering), omegas = laser(4), np.linspace(-1, 1, 5)
+    ends, at = [], responses._Kicked.at
+    monkeypatch.setattr(responses._Kicked, "at", lambda own, t: ends.append(t[-1]) or at(own, t))
+    with pytest.warns(vmcs.AccuracyWarning, match="'quadrature'"):
+        result = vmcs.spectrum(model, omegas, lowering.H, lowering, tol=1e-9, ansatz="exact")
+    # PIQS is only good to about 1e-7, so the reference has all 2⁴ states.
+    each = [qutip.expand_operator(qutip.sigmam(), [2] * 4, site) for site in range(4)]
+    down, pumps = sum(each), [0.5**0.5 * own.dag() for own in each]
+    exact = qutip.spectrum(0 * down, omegas, [down / 2, *pumps], down.dag(), down, solver="pi")
+    assert np.abs(result.expect - exact).max() <= result.error.max() < 1e-6
+    assert max(ends) < 200
+
+
 @pytest.mark.slow
 def test_a_narrow_line_has_the_width_of_phase_diffusion():
     """The phase diffuses as if each atom had the transverse noise of the pump and of the decay.
