@@ -16,7 +16,6 @@ from comparisons import models, runs
 from comparisons.common import Study, largest_error, table
 from comparisons.speed import wigner
 from comparisons.speed.cumulants import unit
-from comparisons.weak_damping import ISING, Array, grid
 
 
 def components(side: int, K: int | None, duration: float) -> dict[str, Any]:
@@ -30,7 +29,7 @@ def samples(side: int, model: str, duration: float) -> dict[str, Any]:
     """Phase-space samples with cumulants, for two of the models of `speed.wigner`."""
     array = wigner.dipoles([side, side], duration)
     if model == "Ising":
-        array = Array(grid(side, side), 1, ISING, duration, decay=0.05, dephasing=0.05)
+        array = wigner.damped_ising(side, 1, duration)
     given = (array.spins.lindbladian(), array.start, array.times, array.observables(), wigner.TOL)
     first, later = (
         wigner.timed(lambda: vmcs.solve(*given, ansatz="wigner", **wigner.QUIET)) for _ in range(2)

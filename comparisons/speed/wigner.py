@@ -56,8 +56,12 @@ def both(array: Array, obs: dict[str, Any], ansatz: str, tol: float) -> list[dic
     return [timed(partial(vmcs.solve, *given, ansatz=own, **QUIET)) for own in (ansatz, "dtwa")]
 
 
+def damped_ising(side: int, alpha: float, duration: float) -> Array:
+    return Array(grid(side, side), alpha, ISING, duration, decay=0.05, dephasing=0.05)
+
+
 def ising(side: int, alpha: float, duration: float, tol: float) -> dict[str, Any]:
-    array = Array(grid(side, side), alpha, ISING, duration, decay=0.05, dephasing=0.05)
+    array = damped_ising(side, alpha, duration)
     found, plain = both(array, array.observables(), "auto", tol)
     truth = array.truth()["expect"]
     return found | {"error": distance(found, truth), "plain error": distance(plain, truth)}

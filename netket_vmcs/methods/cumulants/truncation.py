@@ -17,6 +17,7 @@ from netket_vmcs.operators.model import Model, coupling_distances
 
 from .ansatz import Cumulants
 from .equations import CumulantEquations
+from .hierarchy.reach import has_many_couplings
 from .selection.selection import Selection
 from .starts import Kicked
 from .tuning import TUNING
@@ -88,7 +89,7 @@ class Truncation:
                 axis=0
             )
             followed = spread_in_time(task, largest[None])[0]
-            if task.model.couplings.nnz > TUNING.many_couplings * len(task.dims):
+            if has_many_couplings(equations.hierarchy.table):
                 # The effect of most links is then only scaled from the rest, and often too large.
                 followed = np.where(TUNING.margin * followed > error, np.inf, followed)
             known = np.isfinite(followed)

@@ -47,7 +47,8 @@ class CumulantTuning:
 
     # Long-range couplings: `speed/arrays.py`.
     many_couplings: float = 12
-    """Where a site has more couplings than this, only the strongest links are followed."""
+    """Where a site has more couplings than this, only the strongest links are followed. The error
+    that is followed forwards in time then counts only where it is below that of the whole run."""
     followed_couplings: int = 5
     """With long-range couplings, about this many are followed from each site of a string."""
 

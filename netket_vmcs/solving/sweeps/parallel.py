@@ -58,8 +58,7 @@ def from_all_processes(work: Callable[[], list[Any]], interrupted: Event) -> lis
     """
     if jax.process_count() == 1:
         return work()
-    _calls["joined"] += 1
-    board = Board.of_this_process(f"joined-{_calls['joined']}")
+    board = _next_board("joined")
     own, ranks = str(jax.process_index()), [*map(str, range(jax.process_count()))]
 
     def check_others() -> None:
@@ -98,8 +97,7 @@ class Call:
     def __init__(self, name: Callable[[], str]) -> None:
         self._board: Board | None = None
         if jax.process_count() > 1:
-            _calls[problem := name()] += 1
-            self._board = Board.of_this_process(f"{problem}-{_calls[problem]}")
+            self._board = _next_board(name())
             # A call that ends with an exception never gets to `first_to_finish`.
             self._abandon = weakref.finalize(self, self._board.abandon)
 
@@ -150,6 +148,12 @@ class Call:
             board.withdraw(name)
             raise
         return lambda: result
+
+
+def _next_board(name: str) -> Board:
+    """Open the board of a call. Those of one `name` are numbered, alike on every process."""
+    _calls[name] += 1
+    return Board.of_this_process(f"{name}-{_calls[name]}")
 
 
 @contextmanager

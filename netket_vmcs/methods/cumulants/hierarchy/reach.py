@@ -48,11 +48,11 @@ class Reach(NamedTuple):
         """
         entries = table.entries
         n_sites = strings.lattice.group.n_sites
-        is_coupling = (entries.sites >= 0).sum(axis=1) > 1
         is_cumulant = strings.lengths > 1
-        touching = entries.touching[is_coupling[entries.touching]]
-        if len(touching) <= TUNING.many_couplings * n_sites or not size[is_cumulant].any():
+        if not has_many_couplings(table) or not size[is_cumulant].any():
             return cls.unlimited(strings, table)
+        is_coupling = _are_couplings(table)
+        touching = entries.touching[is_coupling[entries.touching]]
         strengths = table.strengths(entry_size[: len(entries.acts)])
         strengths = np.where(is_coupling, strengths / (strengths[touching].max() or 1), np.inf)
         pooled = np.sort(strengths[touching])
@@ -78,6 +78,18 @@ class Reach(NamedTuple):
         missed = np.average(below[passed_over(decades)], weights=weights) / below[-1]
         sampled = TUNING.followed_couplings * n_sites / len(touching)
         return cls(strengths, faintest, max(1 - float(missed), 1e-6), sampled)
+
+
+def has_many_couplings(table: Table) -> bool:
+    """Tell whether so many terms couple the average site to others that few are followed."""
+    entries = table.entries
+    n_sites = len(entries.touching_start) - 1
+    return bool(_are_couplings(table)[entries.touching].sum() > TUNING.many_couplings * n_sites)
+
+
+def _are_couplings(table: Table) -> np.ndarray:
+    """Tell of each term whether it acts on several sites."""
+    return (table.entries.sites >= 0).sum(axis=1) > 1
 
 
 def _relative(values: np.ndarray) -> np.ndarray:
