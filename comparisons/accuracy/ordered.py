@@ -103,9 +103,10 @@ def against_trajectories(study: Study) -> None:
 
 def between_seeds(study: Study) -> None:
     rows = []
-    for side, value in [(6, 1.2), (6, 1.4), (8, 1.2), (8, 1.4)]:
+    for side, value, n_seeds in [(6, 1.2, 5), (6, 1.4, 5), (8, 1.2, 5), (8, 1.4, 2)]:
         case = {"shape": [side] * 2, "model": "XYZ", "value": value, "tol": 2e-2}
-        points = [study.point(steady, **case, max_seconds=LARGE_SECONDS, seed=k) for k in SEEDS]
+        seeds = SEEDS[:n_seeds]
+        points = [study.point(steady, **case, max_seconds=LARGE_SECONDS, seed=k) for k in seeds]
         if len(points := [*filter(None, points)]) < 2:
             continue
         values, bands, seconds = (

@@ -105,7 +105,9 @@ class Truncation:
             error = error + np.inf
         elif whole.any() and not task.is_dynamics and task.model.order is not None:
             # Rare switches between coexisting branches decide their weights, and no set has those.
-            error = np.maximum(error, _far_cumulant(cast(Cumulants, run.states[-1]), task.model))
+            order = _far_cumulant(cast(Cumulants, run.states[-1]), task.model)
+            # Growing sets lose an order that is there, which must not pass for a falling error.
+            error = np.maximum(error, order * (TUNING.lost_order if order > task.tol else 1))
         return TruncationError(error, of_observables, of_pairs, weights)
 
     def _compare(self, effect: _Effect) -> list[np.ndarray]:
