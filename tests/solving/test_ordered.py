@@ -157,6 +157,18 @@ def test_auto_turns_to_components_when_the_correlations_grow_long():
 
 
 @pytest.mark.slow
+def test_cumulants_that_lose_the_order_as_they_grow_have_a_band_that_covers():
+    """The last sets agree on a third of the true correlation of distant sites."""
+    lind = xyz(nk.graph.Square(8), 0.9, 1.4)
+    hi, limits = lind.hilbert.physical, {"max_parameters": 17_000, "max_seconds": np.inf}
+    obs = {"S": sum(sigmax(hi, 0) @ sigmax(hi, j) for j in range(1, 64)) / 63}
+    with pytest.warns(vmcs.AccuracyWarning, match="max_parameters"):
+        result = vmcs.steadystate(lind, obs, 2e-2, ansatz="cumulants", **limits, **QUIET)
+    far = plaquettes.steady_values(5, "XYZ", 1.4)[0][2]  # It hardly depends on the size.
+    assert is_within_its_bands(result, {"S": far})
+
+
+@pytest.mark.slow
 def test_patches_are_not_refined_in_an_ordered_phase():
     lind = xyz(nk.graph.Square(6), 0.9, 1.2)
     with pytest.warns(vmcs.AccuracyWarning, match="long-range order"):
