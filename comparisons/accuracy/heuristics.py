@@ -210,7 +210,7 @@ SCALES = {
         other_error_over_drift""",
     "cumulants": """growth small_set driver_strings strings_per_mean history_states steps_back
         followed_couplings error_over_dropped large_set metric_weight step_share work_per_call
-        work_per_byte listing_calls work_per_string margin""",
+        work_per_byte listing_calls work_per_string margin lost_order""",
     "trajectories": """first_batch first_step bias_limit bias_share repeated samples_per_quarter
         most_samples energy_powers row_length tile_rows work_per_line work_per_call handicap
         typical_bias typical_samples typical_spread work_per_draw work_per_product work_per_move""",
