@@ -142,12 +142,15 @@ class Cost(NamedTuple):
         is_exact: Whether the method truncates nothing, so that `work` is a forecast and the
             tolerance is sure to be met. Otherwise `work` is only typical.
         least_work: If it is given, `work` is a forecast too, and this much gives rough values.
+        first_work: The typical work of the first run, if that may be long. "auto" gives that run
+            up for a rival only after several times as much.
     """
 
     work: float
     reason: str
     is_exact: bool = False
     least_work: float = 0.0
+    first_work: float = 0.0
 
     @property
     def is_forecast(self) -> bool:

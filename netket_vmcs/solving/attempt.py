@@ -120,7 +120,8 @@ class Attempt:
         """The work that is expected before the method tells anything new."""
         if self._running is None:
             # A run that was given up has to be made again, and so have those before it.
-            return 2 * self.work if self.was_cut else self.cost.least_work
+            first = max(self.cost.least_work, self.cost.first_work)
+            return 2 * self.work if self.was_cut else first
         return self._growth * self._last_work
 
     @property

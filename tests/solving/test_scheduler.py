@@ -118,6 +118,13 @@ def test_a_run_that_keeps_a_better_method_waiting_is_given_up():
     assert scheduler.best.is_converged and work < 61
 
 
+@pytest.mark.parametrize(("first_work", "best"), [(0, "flat"), (100, "long")])
+def test_a_first_run_that_is_known_to_be_long_is_not_given_up(first_work, best):
+    long = Cost(30, "typical", first_work=first_work), refining(lambda _: 1e-4, first=120)
+    scheduler, _ = scheduled({"flat": typical(8, refining(lambda _: 0.2)), "long": long})
+    assert scheduler.best.method.name == best
+
+
 def test_a_method_whose_run_was_given_up_begins_anew_if_its_rival_fails():
     def sudden(budget):
         for work, error in [(0.1, 0.1), (0.2, 2e-3), (30, 1e-4)]:

@@ -39,6 +39,8 @@ from .tuning import TUNING
 
 _COLLECTIVE_WORK, _ORDERED_WORK, _OTHER_WORK = 8.0, 30.0, 600.0
 """The typical work where all sites interact alike, for an ordered steady state, and otherwise."""
+_FIRST_WORK = 5e-4
+"""The first run for an ordered steady state takes about this work times N³, as seen on 8×8."""
 _FEW_ORBITS = 25
 """With more orbits of sites, the parameters grow in proportion, and the work like their cube."""
 _SHORT_RANGE = 5.0
@@ -74,7 +76,8 @@ class CoherentMethod:
         if not fits_order(model, limit) and model.order is not None:
             return Cost(np.inf, "the lattice orders, and is too large for components to cover it")
         if task.times is None and model.order is not None:
-            return Cost(_ORDERED_WORK, "a sum of products holds the branches of an ordered phase")
+            reason = "a sum of products holds the branches of an ordered phase"
+            return Cost(_ORDERED_WORK, reason, first_work=_FIRST_WORK * task.group.n_sites**3)
         size_factor = max(len(task.group.first) / _FEW_ORBITS, 1) ** 3
         work = _OTHER_WORK * size_factor * _entangling_factor(task)
         return Cost(work, "each step factorises a dense matrix")
