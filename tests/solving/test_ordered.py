@@ -198,7 +198,8 @@ def test_cumulants_do_not_vouch_for_the_weights_of_coexisting_branches():
     lind = ising(nk.graph.Square(4), 6, 10)
     with pytest.warns(vmcs.AccuracyWarning):
         result = vmcs.steadystate(lind, tol=3e-2, ansatz="cumulants", max_parameters=1800, **QUIET)
-    assert abs(result.expect["z"] + 0.228) < 2 * result.error["z"] < 0.1 and not result.converged
+    distance = abs(result.expect["z"] + 0.228)
+    assert distance < result.error["z"] < 3 * distance and not result.converged
 
 
 @pytest.mark.parametrize("Jy", [1.1, 1.2])
