@@ -36,14 +36,18 @@ def model(g):
 result = vmcs.sweep(model, [0.5, 1.0, 1.5, 2.0], out=folder, show_progress=False)
 cut = vmcs.solve(ising(30), None, np.arange(1e5), max_seconds=0.5, show_progress=False)
 from netket_vmcs.methods.trajectories.dynamics import Dynamics
-numbers, sample = [], Dynamics.sample
-Dynamics.sample = lambda self, number: numbers.append(number) or sample(self, number)
 options = {"ansatz": "trajectories", "show_progress": False}
 vmcs.solve(ising(3), None, [0, 1 + rank], tol=0.5, **options)
-numbers.clear()
-meet("compiled")
+drawn, sample = [], Dynamics.sample
+def recorded(self, number):
+    if not drawn:
+        meet("claimed")  # Otherwise a quick process could draw all before the other has begun.
+    drawn.append(f"{self.name} {number}")
+    return sample(self, number)
+Dynamics.sample = recorded
 shared = vmcs.solve(ising(4), None, [0, 2], tol=3e-2, **options)
-found = {"z": shared.expect["z"], "share": len(numbers) / shared.runs[-1]["n_trajectories"]}
+Dynamics.sample = sample
+found = {"z": shared.expect["z"], "drawn": drawn}
 found |= {"x": result.expect["x"], "asked": asked, "reached": cut.times[-1]}
 for ansatz in ("exact", "trajectories"):
     given = {"times": [0, 1], "initial_state": [1, 0, 0], "ansatz": ansatz, "show_progress": False}
@@ -252,9 +256,9 @@ def test_a_shared_sweep_equals_the_serial_one(processes, serial, tmp_path):
         np.testing.assert_allclose(result["turned"], [np.cos(1 + rank), -np.sin(1 + rank)], 1e-6)
         # Each process has made two calls that the other has not, and only those are still there.
         assert result["n_calls_kept"] == 4 * (processes - 1)
-        assert (result["z"] == alone.expect["z"]).all() and (result["share"] < 0.95) == (
-            processes == 2
-        )
+        assert (result["z"] == alone.expect["z"]).all()
         assert (result["devices"], result["reached"]) == (2, results[0]["reached"])
         np.testing.assert_allclose(result["x"], serial.expect["x"], atol=1e-3)
     assert (2.0 in results[0]["asked"]) == (processes == 1)
+    drawn = [name for result in results for name in result["drawn"]]
+    assert len(set(drawn)) == len(drawn) >= alone.runs[-1]["n_trajectories"]
