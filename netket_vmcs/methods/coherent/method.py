@@ -40,7 +40,7 @@ from .tuning import TUNING
 _COLLECTIVE_WORK, _ORDERED_WORK, _OTHER_WORK = 8.0, 30.0, 600.0
 """The typical work where all sites interact alike, for an ordered steady state, and otherwise."""
 _FIRST_WORK = 5e-4
-"""The first run for an ordered steady state takes about this work times N³, as seen on 8×8."""
+"""The first run for an ordered steady state takes about this work times N³, on 6×6 and 8×8."""
 _FEW_ORBITS = 25
 """With more orbits of sites, the parameters grow in proportion, and the work like their cube."""
 _SHORT_RANGE = 5.0

@@ -107,7 +107,7 @@ class Truncation:
             # Rare switches between coexisting branches decide their weights, and no set has those.
             order = _far_cumulant(cast(Cumulants, run.states[-1]), task.model)
             # Growing sets lose an order that is there, which must not pass for a falling error.
-            error = np.maximum(error, order * (TUNING.lost_order if order > task.tol else 1))
+            error = np.maximum(error, TUNING.lost_order * order)
         return TruncationError(error, of_observables, of_pairs, weights)
 
     def _compare(self, effect: _Effect) -> list[np.ndarray]:

@@ -70,7 +70,7 @@ class CumulantTuning:
     large_set: int = 400
     """From this size on, a set reaches far enough to show long-range order."""
     lost_order: float = 3.0
-    """Long-range order above `tol` counts this many times, since a set holds only part of it."""
+    """Long-range order counts this many times, since a set holds only part of it."""
     metric_weight: float = 0.15
     """A string on n sites weighs this to the power n in a driver's residual."""
 
