@@ -257,6 +257,8 @@ def _remedy(attempt: Attempt, part: str, max_seconds: float) -> str:
     limit = attempt.limit
     if attempt.ending is Ending.EXHAUSTED or (limit is not None and not limit.can_be_raised):
         return f"The ansatz ended because {attempt.describe_ending()}. Try another, or raise `tol`."
+    if attempt.ending is Ending.CONCLUSIVE and part == QUADRATURE:
+        return "This exact solution has no finer quadrature. Raise `tol`."
     remedy = _REMEDIES[part].format(limit=limit or f"`max_seconds` (now {max_seconds:g})")
     if attempt.ending is Ending.OUT_OF_TIME and attempt.next_seconds >= 1 and part == TRUNCATION:
         remedy += f" One more run would take about {attempt.next_seconds:.0f} s, or longer."

@@ -100,7 +100,7 @@ def follow(
             if excess < halved[0] / 2:
                 halved = (excess, sampler.time)
             is_stalled = sampler.time > _PATIENCE * max(halved[1], scales.shortest)
-            if excess <= 1 or equations.is_overdue or (is_stalled and equations.is_truncated):
+            if equations.is_overdue or (is_stalled and equations.is_truncated):
                 break
     except OutOfBudget:
         if best is None:
@@ -197,7 +197,8 @@ def _extrapolations(
 
     The error is the change since the time before. What the earlier tail has missed of the last
     sample may be a slower mode, and counts as if it lasted for the `longest` time. The error of
-    the quadrature never falls, so the doubling ends once no other error is worth lowering.
+    the quadrature never falls, so the doubling ends once every error is `allowed` or little more
+    than that one.
     """
     rate = kicked.equations.model.fastest_rate
     start, end, step = 0.0, _FIRST_WINDOW / rate, _FIRST_STEP / rate

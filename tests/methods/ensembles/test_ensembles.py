@@ -194,7 +194,7 @@ def test_an_exact_spectrum_is_not_followed_on_once_its_quadrature_is_the_limit(m
     (model, _, lowering), omegas = laser(4), np.linspace(-1, 1, 5)
     ends, at = [], responses._Kicked.at
     monkeypatch.setattr(responses._Kicked, "at", lambda own, t: ends.append(t[-1]) or at(own, t))
-    with pytest.warns(vmcs.AccuracyWarning, match="'quadrature'"):
+    with pytest.warns(vmcs.AccuracyWarning, match="'quadrature'.*no finer quadrature. Raise `tol`"):
         result = vmcs.spectrum(model, omegas, lowering.H, lowering, tol=1e-9, ansatz="exact")
     # PIQS is only good to about 1e-7, so the reference has all 2⁴ states.
     each = [qutip.expand_operator(qutip.sigmam(), [2] * 4, site) for site in range(4)]
