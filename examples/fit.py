@@ -50,7 +50,7 @@ def fit(f, p, reach):
 guess = np.append(np.zeros(len(sites)), 1.0)
 f = vmcs.differentiable(model, start, times, obs, tol=1e-2, params=guess)
 rough = fit(f, guess, reach=0.6)
-f = f.refined(rough, tol=3e-3)
+f = f.refined(rough, tol=2e-3)
 best = fit(f, rough, reach=0.02)
 result = f.check(best)
 
